@@ -1,0 +1,67 @@
+/*
+ * The one seam between the store and its medium. Tests put power cuts and faults behind it.
+ *
+ * Offsets and sizes are multiples of the page size. A write is durable once a sync that began
+ * after it has returned 0; until then any of its 512-byte sectors may be lost. Calls may come
+ * from several threads, but no two syncs overlap.
+ */
+#pragma once
+
+#include <sys/uio.h>
+
+#include "pager/base/message.h"
+#include "pager/page.h"
+
+struct device;
+
+struct device_ops {
+    /* All or an error; reading past the end is -EIO. */
+    int (*read)(struct device *device, void *buffer, size_t size, uint64_t offset);
+    int (*write)(struct device *device, const struct iovec *parts, int count, uint64_t offset);
+    int (*sync)(struct device *device);
+    /* Grows the medium as needed so that writes to the range will find room. Keeps contents. */
+    int (*reserve)(struct device *device, uint64_t offset, uint64_t size);
+    /* The range is not needed, and may read as zeros from now on. */
+    void (*release)(struct device *device, uint64_t offset, uint64_t size);
+    /* A hint that a sync is coming. */
+    void (*start_writeback)(struct device *device);
+    /* The present size, and how much more reserve() could get. */
+    int (*measure)(struct device *device, uint64_t *size, uint64_t *room);
+    void (*close)(struct device *device);
+};
+
+struct device {
+    const struct device_ops *ops;
+    bool fixed_size; /* a block device */
+};
+
+enum device_flags {
+    DEVICE_WRITE = 1,   /* for one writer; without it, for any number of readers */
+    DEVICE_CREATE = 2,  /* make an empty file; -EEXIST if the path holds anything already */
+    DEVICE_REPLACE = 4, /* with DEVICE_CREATE: discard what it holds */
+};
+
+/* Opens and locks a regular file or a block device. -EBUSY names the holder in `problem`. */
+int device_open(const char *path, unsigned flags, struct device **device, struct problem *problem);
+
+static inline int device_read(struct device *device, uint64_t addr, uint64_t pages, void *buffer)
+{
+    return device->ops->read(device, buffer, pages * PAGE_BYTES, addr * PAGE_BYTES);
+}
+
+static inline int device_write(struct device *device, uint64_t addr, uint64_t pages,
+                               const void *buffer)
+{
+    struct iovec part = {(void *)buffer, pages * PAGE_BYTES};
+    return device->ops->write(device, &part, 1, addr * PAGE_BYTES);
+}
+
+static inline int device_sync(struct device *device)
+{
+    return device->ops->sync(device);
+}
+
+static inline void device_close(struct device *device)
+{
+    device->ops->close(device);
+}

@@ -1,0 +1,57 @@
+/*
+ * The two root records. Each names a checkpoint and the place in the log where redo starts.
+ * They lie on either side of the log: page 0, and page 1 + log_pages.
+ */
+#pragma once
+
+#include "pager/device.h"
+
+#define FORMAT_VERSION 1
+#define LOG_PAGES_MIN 16
+#define LOG_PAGES_MAX 65536
+/* Far beyond any real count, and far enough from wrapping that nothing need check again. */
+#define ROOT_COUNTER_LIMIT (UINT64_C(1) << 55)
+
+struct root {
+    uint32_t version;
+    bool clean;              /* closed in order: the log holds nothing newer */
+    uint64_t read_features;  /* a reader must know all of these; none is defined */
+    uint64_t write_features; /* a writer must know all of these; none is defined */
+    uint64_t image_id;       /* random; seeds the checksums that pages carry of themselves */
+    uint64_t log_pages;      /* a power of two */
+    uint64_t capacity;       /* the most pages the image may grow to */
+    uint64_t length;         /* the pages it had; a shorter image has been cut */
+    uint64_t generation;     /* counts writes of either root */
+    uint64_t seq;            /* the last commit that the checkpoint holds */
+    uint64_t log_start;      /* the log position of the first record after it */
+    uint64_t next_id;
+    uint64_t file_nodes; /* how many nodes `files` has */
+    struct page_ref files, meta, space;
+};
+
+static inline uint64_t root_addr(uint64_t log_pages, unsigned slot)
+{
+    return slot ? 1 + log_pages : 0;
+}
+
+/* The first page that the allocator owns. */
+static inline uint64_t root_first_free(const struct root *root)
+{
+    return root->log_pages + 2;
+}
+
+void root_encode(const struct root *root, uint8_t page[PAGE_BYTES]);
+
+/* -EMEDIUMTYPE if this is no root, -EPROTONOSUPPORT for a newer format, -EUCLEAN if damaged. */
+int root_decode(const uint8_t page[PAGE_BYTES], struct root *root);
+
+int root_write(struct device *device, const struct root *root, unsigned slot);
+
+struct root_pair {
+    struct root root[2];
+    int status[2];   /* as from root_decode(), or the read's error */
+    unsigned newest; /* of the valid ones */
+};
+
+/* Fills in `pair` whatever happens. Fails unless a root is valid and none is of a newer format. */
+int root_find(struct device *device, struct root_pair *pair, struct problem *problem);

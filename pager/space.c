@@ -1,0 +1,296 @@
+#include "pager/space.h"
+
+#define GROWTH_MIN_PAGES (MIB / PAGE_BYTES)
+#define GROWTH_MAX_PAGES (32 * MIB / PAGE_BYTES)
+#define BACKING_REFUSALS_MAX 4096
+
+static struct space_group *group_of(const struct space *space, uint64_t segment)
+{
+    return space->groups.at[segment / GROUP_SEGMENTS];
+}
+
+static uint64_t *busy_word(const struct space *space, uint64_t segment)
+{
+    return &group_of(space, segment)->busy[segment % GROUP_SEGMENTS];
+}
+
+static uint64_t *live_word(const struct space *space, uint64_t segment)
+{
+    return &group_of(space, segment)->live[segment % GROUP_SEGMENTS];
+}
+
+static bool is_backed(const struct space *space, uint64_t segment)
+{
+    return group_of(space, segment)->backed[segment % GROUP_SEGMENTS];
+}
+
+/* The bits of `segment` that stand for pages from `start` up to `end`. */
+static uint64_t bits_between(uint64_t segment, uint64_t start, uint64_t end)
+{
+    uint64_t base = segment * SEGMENT_PAGES;
+    start = MAX(start, base);
+    end = MIN(end, base + SEGMENT_PAGES);
+    return start < end ? UINT64_MAX >> (SEGMENT_PAGES - (end - start)) << (start - base) : 0;
+}
+
+static uint64_t bits_of(uint64_t segment, struct extent extent)
+{
+    return bits_between(segment, extent.addr, extent.addr + extent.count);
+}
+
+static uint64_t first_segment(struct extent extent)
+{
+    return extent.addr / SEGMENT_PAGES;
+}
+
+static uint64_t end_segment(struct extent extent)
+{
+    return divide_up(extent.addr + extent.count, SEGMENT_PAGES);
+}
+
+static uint64_t available_bits(const struct space *space, uint64_t segment)
+{
+    if (!is_backed(space, segment))
+        return 0;
+    return ~*busy_word(space, segment) & bits_between(segment, space->first, space->capacity);
+}
+
+/* The only writer of `busy` and `backed`, so the only keeper of invariant 3. */
+static void set_segment(struct space *space, uint64_t segment, uint64_t busy, bool backed)
+{
+    struct space_group *group = group_of(space, segment);
+    int before = __builtin_popcountll(available_bits(space, segment));
+    space->busy += __builtin_popcountll(busy) - __builtin_popcountll(*busy_word(space, segment));
+    *busy_word(space, segment) = busy;
+    group->backed[segment % GROUP_SEGMENTS] = backed;
+    int change = __builtin_popcountll(available_bits(space, segment)) - before;
+    group->available += change;
+    space->available += change;
+}
+
+static void set_busy(struct space *space, struct extent extent, bool busy)
+{
+    for (uint64_t s = first_segment(extent); s < end_segment(extent); s++) {
+        uint64_t word = *busy_word(space, s);
+        uint64_t bits = bits_of(s, extent);
+        set_segment(space, s, busy ? word | bits : word & ~bits, is_backed(space, s));
+    }
+}
+
+void space_init(struct space *space, struct device *device, uint64_t first, uint64_t capacity,
+                uint64_t length)
+{
+    *space = (struct space){
+        .device = device,
+        .first = first,
+        .capacity = capacity,
+        .length = MIN(length, capacity),
+        .first_unbacked = first / SEGMENT_PAGES,
+    };
+}
+
+void space_destroy(struct space *space)
+{
+    for (size_t i = 0; i < space->groups.count; i++)
+        free(space->groups.at[i]);
+    array_free(&space->groups);
+}
+
+int space_cover(struct space *space, uint64_t pages)
+{
+    while (space->groups.count < divide_up(pages, GROUP_PAGES)) {
+        struct space_group *group = calloc(1, sizeof(*group));
+        if (!group || array_push(&space->groups, group)) {
+            free(group);
+            return -ENOMEM;
+        }
+    }
+    return 0;
+}
+
+bool space_contains(const struct space *space, struct extent extent)
+{
+    return extent.addr >= space->first && extent.addr < space->length &&
+           extent.count <= space->length - extent.addr;
+}
+
+static bool is_covered(const struct space *space, struct extent extent)
+{
+    return space_contains(space, extent) &&
+           extent.addr + extent.count <= space->groups.count * GROUP_PAGES;
+}
+
+bool space_is_live(const struct space *space, uint64_t addr)
+{
+    return is_covered(space, (struct extent){addr, 1}) &&
+           (*live_word(space, addr / SEGMENT_PAGES) >> addr % SEGMENT_PAGES & 1);
+}
+
+static bool is_worth_backing(const struct space *space, uint64_t segment)
+{
+    if (bits_of(segment, space->releasing))
+        return false;
+    return segment >= space->groups.count * GROUP_SEGMENTS ||
+           (!is_backed(space, segment) && *busy_word(space, segment) != UINT64_MAX);
+}
+
+static int back(struct space *space, uint64_t segment, uint64_t count)
+{
+    uint64_t start = segment * SEGMENT_PAGES;
+    uint64_t end = MIN(start + count * SEGMENT_PAGES, space->capacity);
+    int err = space_cover(space, end);
+    if (!err)
+        err = space->device->ops->reserve(space->device, start * PAGE_BYTES,
+                                          (end - start) * PAGE_BYTES);
+    if (err)
+        return err;
+    space->length = MAX(space->length, end);
+    for (uint64_t s = segment; s < segment + count; s++)
+        set_segment(space, s, *busy_word(space, s), true);
+    return 0;
+}
+
+/*
+ * Backs the lowest segments first, several at a time. A full host refuses; then it goes on singly,
+ * because segments that an earlier mount used are there already and need nothing of the host.
+ */
+int space_ensure(struct space *space, uint64_t pages)
+{
+    if (pages <= space->available)
+        return 0;
+    if (pages > space->capacity - space->first - space->busy)
+        return -ENOSPC;
+    uint64_t end = divide_up(space->capacity, SEGMENT_PAGES);
+    uint64_t growth = MIN(MAX(space->busy / 8, GROWTH_MIN_PAGES), GROWTH_MAX_PAGES);
+    unsigned refusals = 0;
+    for (uint64_t s = space->first_unbacked; s < end && space->available < pages;) {
+        if (!is_worth_backing(space, s)) {
+            space->first_unbacked += space->first_unbacked == s;
+            s++;
+            continue;
+        }
+        uint64_t most = refusals ? 1 : MAX(pages - space->available, growth) / SEGMENT_PAGES;
+        uint64_t count = 1;
+        while (count < most && s + count < end && is_worth_backing(space, s + count))
+            count++;
+        int err = back(space, s, count);
+        if (!err)
+            continue;
+        if (err != -ENOSPC)
+            return err;
+        if (refusals++ == 0)
+            continue;
+        if (refusals > BACKING_REFUSALS_MAX || ++s * SEGMENT_PAGES >= space->length)
+            break;
+    }
+    return space->available < pages ? -ENOSPC : 0;
+}
+
+/* The first available page at or after the cursor, wrapping round. There is one. */
+static uint64_t next_available(const struct space *space)
+{
+    uint64_t end = space->groups.count * GROUP_SEGMENTS;
+    uint64_t s = space->cursor / SEGMENT_PAGES;
+    uint64_t eligible = UINT64_MAX << space->cursor % SEGMENT_PAGES;
+    for (;; eligible = UINT64_MAX) {
+        if (s >= end) {
+            s = 0;
+        } else if (!group_of(space, s)->available) {
+            s += GROUP_SEGMENTS - s % GROUP_SEGMENTS;
+        } else {
+            uint64_t bits = available_bits(space, s) & eligible;
+            if (bits)
+                return s * SEGMENT_PAGES + (uint64_t)__builtin_ctzll(bits);
+            s++;
+        }
+    }
+}
+
+int space_allocate(struct space *space, uint64_t wanted, struct extent *extent)
+{
+    int err = space_ensure(space, 1);
+    if (err)
+        return err;
+    uint64_t start = next_available(space);
+    uint64_t limit = MIN(start + wanted, space->groups.count * GROUP_PAGES);
+    uint64_t end = start;
+    while (end < limit) {
+        uint64_t s = end / SEGMENT_PAGES;
+        uint64_t taken = ~available_bits(space, s) & bits_between(s, end, limit);
+        if (taken) {
+            end = s * SEGMENT_PAGES + (uint64_t)__builtin_ctzll(taken);
+            break;
+        }
+        end = MIN((s + 1) * SEGMENT_PAGES, limit);
+    }
+    *extent = (struct extent){start, end - start};
+    set_busy(space, *extent, true);
+    space->cursor = end;
+    return 0;
+}
+
+int space_claim(struct space *space, struct extent extent)
+{
+    if (!space_contains(space, extent))
+        return -EUCLEAN;
+    int err = space_cover(space, extent.addr + extent.count);
+    if (err)
+        return err;
+    for (uint64_t s = first_segment(extent); s < end_segment(extent); s++)
+        if (*busy_word(space, s) & bits_of(s, extent))
+            return -EUCLEAN;
+    set_busy(space, extent, true);
+    return 0;
+}
+
+void space_free(struct space *space, struct extent extent)
+{
+    assert(is_covered(space, extent));
+    set_busy(space, extent, false);
+    if (!is_backed(space, first_segment(extent)) || !is_backed(space, end_segment(extent) - 1) ||
+        extent.count > SEGMENT_PAGES)
+        space->first_unbacked = MIN(space->first_unbacked, first_segment(extent));
+}
+
+int space_set_live(struct space *space, struct extent extent, bool live)
+{
+    if (!is_covered(space, extent))
+        return -EUCLEAN;
+    for (uint64_t s = first_segment(extent); s < end_segment(extent); s++) {
+        uint64_t may_change =
+            live ? *busy_word(space, s) & ~*live_word(space, s) : *live_word(space, s);
+        if (bits_of(s, extent) & ~may_change)
+            return -EUCLEAN;
+    }
+    for (uint64_t s = first_segment(extent); s < end_segment(extent); s++) {
+        *live_word(space, s) ^= bits_of(s, extent);
+        group_of(space, s)->changed = true;
+    }
+    space->live = live ? space->live + extent.count : space->live - extent.count;
+    return 0;
+}
+
+static bool is_releasable(const struct space *space, uint64_t segment)
+{
+    return available_bits(space, segment) == UINT64_MAX;
+}
+
+bool space_pick_release(struct space *space, uint64_t keep, uint64_t below)
+{
+    uint64_t end = MIN(below / SEGMENT_PAGES, space->groups.count * GROUP_SEGMENTS);
+    if (space->available < keep + SEGMENT_PAGES)
+        return false;
+    while (end > 0 && !is_releasable(space, end - 1))
+        end--;
+    uint64_t start = end;
+    while (start > 0 && is_releasable(space, start - 1) && space->available >= keep + SEGMENT_PAGES)
+        set_segment(space, --start, 0, false);
+    space->releasing = (struct extent){start * SEGMENT_PAGES, (end - start) * SEGMENT_PAGES};
+    return start < end;
+}
+
+void space_released(struct space *space)
+{
+    space->first_unbacked = MIN(space->first_unbacked, first_segment(space->releasing));
+    space->releasing = (struct extent){0};
+}

@@ -1,0 +1,76 @@
+/*
+ * The allocator. It keeps two bits for each page:
+ *
+ *   live  the committed state or a snapshot reaches it. Checkpoints save this bit.
+ *   busy  it must not be handed out: it is live, uncommitted, or waits to be reclaimed.
+ *
+ * and one for each segment: whether the host is known to have room behind it.
+ *
+ * 1. Every live page is busy. A crash forgets the busy bits, and so undoes all uncommitted work.
+ * 2. Pages are handed out only from backed segments, so writing one cannot find the host full.
+ * 3. `available` counts the pages that are backed and not busy.
+ */
+#pragma once
+
+#include "pager/base/array.h"
+#include "pager/device.h"
+
+#define GROUP_PAGES (PAGE_BYTES * 8) /* what one page of bitmap covers: 128 MiB */
+#define SEGMENT_PAGES ((size_t)64)   /* what one word covers: 256 KiB */
+#define GROUP_SEGMENTS (GROUP_PAGES / SEGMENT_PAGES)
+
+struct extent {
+    uint64_t addr, count;
+};
+
+struct space_group {
+    uint64_t live[GROUP_SEGMENTS], busy[GROUP_SEGMENTS];
+    bool backed[GROUP_SEGMENTS];
+    uint32_t available;
+    bool changed;          /* `live` differs from `saved` */
+    struct page_ref saved; /* the last checkpoint's copy; none if nothing was live */
+};
+
+struct space {
+    struct device *device;
+    uint64_t first, capacity; /* the allocator owns the pages from one up to the other */
+    uint64_t length;          /* pages that the device has */
+    ARRAY(struct space_group *) groups;
+    uint64_t live, busy, available;
+    uint64_t cursor;         /* where the next search starts */
+    uint64_t first_unbacked; /* no segment below this one is worth backing */
+    struct extent releasing; /* on its way back to the host: not to be backed meanwhile */
+};
+
+void space_init(struct space *space, struct device *device, uint64_t first, uint64_t capacity,
+                uint64_t length);
+void space_destroy(struct space *space);
+
+/* Makes the groups that cover the first `pages` pages. */
+int space_cover(struct space *space, uint64_t pages);
+
+/* Whether the extent lies in the part of the device that the allocator owns. */
+bool space_contains(const struct space *space, struct extent extent);
+bool space_is_live(const struct space *space, uint64_t addr);
+
+/* Backs more segments until `pages` are available, or fails with -ENOSPC. */
+int space_ensure(struct space *space, uint64_t pages);
+
+/* Makes a run of one to `wanted` pages busy. */
+int space_allocate(struct space *space, uint64_t wanted, struct extent *extent);
+
+/* Makes these very pages busy; -EUCLEAN if one is busy already or out of bounds. */
+int space_claim(struct space *space, struct extent extent);
+
+/* Makes pages that are not live available again. */
+void space_free(struct space *space, struct extent extent);
+
+/* -EUCLEAN, with nothing changed, if a page is out of bounds, not busy, or that way already. */
+int space_set_live(struct space *space, struct extent extent, bool live);
+
+/*
+ * Unbacks the last run of unused segments below page `below` that can go while `keep` pages stay
+ * available, and leaves it in `releasing`. The caller releases it and calls space_released().
+ */
+bool space_pick_release(struct space *space, uint64_t keep, uint64_t below);
+void space_released(struct space *space);
