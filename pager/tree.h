@@ -1,0 +1,72 @@
+/*
+ * Copy-on-write B+trees: the page directory, and every other ordered map.
+ *
+ * 1. A node with an address is never changed. Changing it makes a draft: a copy in memory, which
+ *    its parent, a draft too, points to directly.
+ * 2. Sealing gives each draft an address and a checksum, children first. A copy of a sealed tree's
+ *    root is therefore a version of it that stays as it is.
+ * 3. No node is empty. A change that fails leaves the tree as it was.
+ *
+ * Items are copied in and out, so there are no cursors to go stale. Damage is -EIO.
+ */
+#pragma once
+
+#include "pager/cache.h"
+#include "pager/node.h"
+
+struct store;
+
+struct tree {
+    struct store *store;
+    enum tree_kind kind;
+    struct page_ref root;
+    uint64_t nodes, drafts;
+    bool broken; /* holds part of a commit, and so must not be read */
+};
+
+static inline bool tree_is_empty(const struct tree *tree)
+{
+    return !tree->root.addr && !tree->root.draft;
+}
+
+/* -ENOENT if there is none. */
+int tree_get(const struct tree *tree, struct key key, struct item *item);
+
+/* The first item from `from` up to and including `last`, or -ENOENT. */
+int tree_seek(const struct tree *tree, struct key from, struct key last, struct item *item);
+
+int tree_put(struct tree *tree, struct key key, const void *value, size_t size);
+
+/* Deleting what is not there is no error. */
+int tree_delete(struct tree *tree, struct key key);
+
+/* After a failure some drafts remain, and the tree holds the same items. */
+int tree_seal(struct tree *tree);
+
+/* Frees the drafts, and the pages too if the tree is scratch. Leaves it empty. */
+void tree_destroy(struct tree *tree);
+
+/*
+ * The first key from `from` on that only one of the trees has, or that has other values in them;
+ * -ENOENT if there is none. Subtrees that they share are not read.
+ */
+int tree_next_difference(const struct tree *a, const struct tree *b, struct key from,
+                         struct key *key);
+
+/* The way from the root to the leaf where a key belongs. */
+struct tree_path {
+    unsigned height; /* 0 in an empty tree */
+    struct tree_step {
+        struct page *page;
+        struct page_ref ref;
+        unsigned index;   /* of the child taken; in the leaf, of the first key not less */
+        struct key bound; /* every key under this node is less */
+    } step[NODE_LEVELS];  /* by level, so the leaf comes first */
+};
+
+#define TREE_ANY_LEVEL NODE_LEVELS
+
+/* For code that walks nodes itself. The pages hold for as long as cache.h says. */
+int tree_load(const struct tree *tree, struct page_ref ref, unsigned level, struct page **page);
+int tree_descend(const struct tree *tree, struct key key, struct tree_path *path);
+bool tree_path_found(const struct tree_path *path, struct key key);
