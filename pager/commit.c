@@ -1,0 +1,129 @@
+#include "pager/commit.h"
+
+#include "pager/snapshot.h"
+#include "pager/syncer.h"
+
+void commit_begin(struct store *store)
+{
+    assert(store_is_writable(store));
+    struct pending *pending = &store->pending;
+    store->seq++;
+    if (!pending->record.first_seq) {
+        pending->record.first_seq = store->seq;
+        pending->since = clock_now();
+    }
+    pending->record.last_seq = store->seq;
+}
+
+static int adopt(struct store *store, struct extent run)
+{
+    if (store->recovering) {
+        int err = space_claim(&store->space, run);
+        return err ? err : space_set_live(&store->space, run, true);
+    }
+    store->pending.vouched += run.count;
+    for (uint64_t i = 0; store->cache.dirty_count && i < run.count; i++) {
+        struct page *page = cache_find(&store->cache, run.addr + i);
+        if (page && page->dirty)
+            cache_set_unlogged(&store->cache, page, true);
+    }
+    return space_set_live(&store->space, run, true);
+}
+
+static int apply_map(struct store *store, const struct change *change)
+{
+    struct map_patch patch;
+    struct reader r = reader_on(change->value, change->size);
+    if (map_patch_decode(&r, &patch))
+        return -EUCLEAN;
+    struct item item;
+    int err = tree_get(&store->files, change->key, &item);
+    if (err && err != -ENOENT)
+        return err;
+    struct page_map map;
+    r = reader_on(item.value, err ? 0 : item.size);
+    err = map_decode(&r, &map);
+
+    struct extent run;
+    for (uint64_t slots = map.present & patch.mask; !err && slots;) {
+        unsigned first = map_take_run(&map, &slots, &run);
+        reclaim_data(store, run, map.page[first].birth);
+    }
+    for (uint64_t slots = patch.map.present; !err && slots;) {
+        unsigned first = map_take_run(&patch.map, &slots, &run);
+        for (unsigned i = 0; i < run.count; i++)
+            patch.map.page[first + i].birth = store->seq;
+        err = adopt(store, run);
+    }
+    if (err)
+        return err;
+    map_apply(&map, &patch);
+    if (!map.present)
+        return tree_delete(&store->files, change->key);
+    struct writer w = writer_on(item.value, VALUE_MAX);
+    map_encode(&w, &map);
+    return tree_put(&store->files, change->key, item.value, writer_size(&w));
+}
+
+int commit_apply(struct store *store, const struct change *change)
+{
+    int err;
+    if (change->kind == CHANGE_MAP)
+        err = apply_map(store, change);
+    else if (change->kind == CHANGE_PUT)
+        err = tree_put(&store->files, change->key, change->value, change->size);
+    else
+        err = tree_delete(&store->files, change->key);
+    if (!err)
+        err = snapshot_record_deaths(store);
+    return err ? err : store->reclaim.error;
+}
+
+void commit_bypass_log(struct store *store)
+{
+    store->pending.overflowed = true;
+}
+
+static int make(struct store *store, const struct change *change)
+{
+    assert(key_is_map(change->key) == (change->kind == CHANGE_MAP));
+    int err = commit_apply(store, change);
+    struct pending *pending = &store->pending;
+    /* Limiting what a record vouches for bounds the time that recovery takes. */
+    if (log_record_pages(&pending->record) >= log_record_pages_max(&store->root) ||
+        pending->vouched > store->root.log_pages)
+        commit_bypass_log(store);
+    if (!err && !pending->overflowed)
+        log_add_change(&pending->record, change);
+    return err;
+}
+
+int commit_put(struct store *store, struct key key, const void *value, size_t size)
+{
+    return make(store, &(struct change){CHANGE_PUT, key, value, size});
+}
+
+int commit_delete(struct store *store, struct key key)
+{
+    return make(store, &(struct change){CHANGE_DELETE, key, NULL, 0});
+}
+
+int commit_map(struct store *store, struct key key, const struct map_patch *patch)
+{
+    uint8_t value[VALUE_MAX];
+    struct writer w = writer_on(value, sizeof(value));
+    map_patch_encode(&w, patch);
+    return make(store, &(struct change){CHANGE_MAP, key, value, writer_size(&w)});
+}
+
+int commit_end(struct store *store, int err)
+{
+    if (!err)
+        err = store->reclaim.error;
+    if (err) {
+        store->files.broken = true;
+        return store_fail(store, err, "applying a commit");
+    }
+    syncer_notice(store);
+    return 0;
+}

@@ -1,0 +1,173 @@
+#include "pager/reclaim.h"
+
+#include "pager/store.h"
+#include "pager/syncer.h"
+
+static int dead_list_add(struct dead_list *list, struct dead_extent dead)
+{
+    struct dead_extent *last =
+        list->extents.count ? &list->extents.at[list->extents.count - 1] : NULL;
+    if (last && last->extent.addr + last->extent.count == dead.extent.addr &&
+        last->birth == dead.birth && last->death == dead.death && last->is_node == dead.is_node)
+        last->extent.count += dead.extent.count;
+    else if (array_push(&list->extents, dead))
+        return -ENOMEM;
+    list->pages += dead.extent.count;
+    return 0;
+}
+
+static void dead_list_clear(struct dead_list *list)
+{
+    array_free(&list->extents);
+    list->pages = 0;
+}
+
+void reclaim_init(struct reclaim *reclaim)
+{
+    *reclaim = (struct reclaim){0};
+    list_init(&reclaim->pins);
+}
+
+void reclaim_destroy(struct reclaim *reclaim)
+{
+    dead_list_clear(&reclaim->for_snapshots);
+    dead_list_clear(&reclaim->fresh);
+    dead_list_clear(&reclaim->cut);
+    dead_list_clear(&reclaim->old);
+}
+
+void reclaim_now(struct store *store, struct extent extent)
+{
+    cache_forget(&store->cache, extent);
+    space_free(&store->space, extent);
+}
+
+void reclaim_after_checkpoints(struct store *store, struct extent extent)
+{
+    dead_list_add(&store->reclaim.fresh, (struct dead_extent){.extent = extent});
+}
+
+/* The newest pin on a version that has the extent. */
+static struct pin *pin_needing(struct reclaim *reclaim, const struct dead_extent *dead)
+{
+    for (struct list *link = reclaim->pins.prev; link != &reclaim->pins; link = link->prev) {
+        struct pin *pin = container_of(link, struct pin, link);
+        if (pin->seq < dead->death)
+            return pin->seq >= dead->birth ? pin : NULL;
+    }
+    return NULL;
+}
+
+static void pass_on(struct store *store, struct dead_extent dead)
+{
+    struct pin *pin = pin_needing(&store->reclaim, &dead);
+    if (pin)
+        dead_list_add(&pin->kept, dead);
+    else if (dead.is_node && dead.birth > store->checkpoint_seq && !store->recovering)
+        reclaim_now(store, dead.extent); /* no root has it, and the log names no nodes */
+    else
+        reclaim_after_checkpoints(store, dead.extent);
+}
+
+void reclaim_release(struct store *store, struct dead_extent dead)
+{
+    int err = space_set_live(&store->space, dead.extent, false);
+    if (err)
+        store->reclaim.error = err;
+    else
+        pass_on(store, dead);
+}
+
+static void file_pages_died(struct store *store, struct dead_extent dead)
+{
+    if (!store->newest_snapshot || dead.birth > store->newest_snapshot)
+        reclaim_release(store, dead);
+    else if (dead_list_add(&store->reclaim.for_snapshots, dead))
+        store->reclaim.error = -ENOMEM;
+}
+
+void reclaim_data(struct store *store, struct extent extent, uint64_t birth)
+{
+    file_pages_died(store, (struct dead_extent){extent, birth, store->seq, false});
+}
+
+void reclaim_node(struct store *store, enum tree_kind kind, struct page_ref ref)
+{
+    struct dead_extent dead = {{ref.addr, 1}, ref.birth, store->seq, true};
+    if (kind == TREE_SCRATCH) {
+        reclaim_now(store, dead.extent);
+    } else if (kind == TREE_FILES) {
+        file_pages_died(store, dead);
+    } else {
+        dead.death = dead.birth; /* nobody reads old versions of the meta tree */
+        reclaim_release(store, dead);
+    }
+}
+
+void reclaim_checkpoint_begun(struct store *store)
+{
+    struct reclaim *reclaim = &store->reclaim;
+    assert(reclaim->cut.pages == 0);
+    reclaim->cut = reclaim->fresh;
+    reclaim->fresh = (struct dead_list){0};
+}
+
+static void free_all(struct store *store, struct dead_list *list)
+{
+    for (size_t i = 0; i < list->extents.count; i++)
+        reclaim_now(store, list->extents.at[i].extent);
+    dead_list_clear(list);
+}
+
+void reclaim_checkpoint_done(struct store *store, bool both_roots)
+{
+    struct reclaim *reclaim = &store->reclaim;
+    free_all(store, &reclaim->old);
+    reclaim->old = reclaim->cut;
+    reclaim->cut = (struct dead_list){0};
+    if (both_roots)
+        free_all(store, &reclaim->old);
+}
+
+uint64_t reclaim_aging_pages(const struct reclaim *reclaim)
+{
+    return reclaim->fresh.pages + reclaim->cut.pages + reclaim->old.pages;
+}
+
+uint64_t reclaim_pinned_pages(const struct reclaim *reclaim)
+{
+    uint64_t pages = 0;
+    list_each (pin, &reclaim->pins, struct pin, link)
+        pages += pin->kept.pages;
+    return pages;
+}
+
+void pin_version(struct store *store, struct pin *pin, struct page_ref root, uint64_t seq)
+{
+    *pin = (struct pin){.tree = {.store = store, .kind = TREE_FILES, .root = root}, .seq = seq};
+    struct list *pins = &store->reclaim.pins;
+    struct list *before = pins->prev;
+    while (before != pins && container_of(before, struct pin, link)->seq > seq)
+        before = before->prev;
+    list_insert(before->next, &pin->link);
+}
+
+int pin_newest(struct store *store, struct pin *pin)
+{
+    /* A store that takes no more commits never changes its drafts. */
+    int err = store_is_writable(store) ? tree_seal(&store->files) : 0;
+    if (err || store->files.broken)
+        return err ? err : -EIO;
+    pin_version(store, pin, store->files.root, store->seq);
+    return 0;
+}
+
+void pin_release(struct pin *pin)
+{
+    list_remove(&pin->link);
+    for (size_t i = 0; i < pin->kept.extents.count; i++)
+        pass_on(pin->tree.store, pin->kept.extents.at[i]);
+    if (pin->kept.pages)
+        syncer_notice(pin->tree.store);
+    dead_list_clear(&pin->kept);
+}

@@ -1,0 +1,138 @@
+#include "pager/syncer.h"
+
+#include "pager/checkpoint.h"
+
+/* After this long without a commit, the store is tidied and the thread sleeps for good. */
+#define IDLE_AFTER (2 * SECOND)
+/* Starting the disk early leaves little for the sync at the end of a large write. */
+#define WRITEBACK_PAGES (4 * MIB / PAGE_BYTES)
+
+struct syncer {
+    struct store *store;
+    pthread_t thread;
+    pthread_cond_t wake;
+    uint64_t interval;
+    bool stopping;
+    uint64_t sleeps_until; /* 0 while it is awake */
+    uint64_t written_back; /* the cache's `written` when writeback was last started */
+    uint64_t quiet_seq;    /* the last commit seen, */
+    uint64_t quiet_since;  /* and when */
+    uint64_t tidy_seq;     /* the last commit before the store was last tidied */
+};
+
+static bool writeback_is_due(const struct syncer *syncer)
+{
+    return syncer->store->cache.written - syncer->written_back >= WRITEBACK_PAGES;
+}
+
+/* Half the interval leaves the other half for the sync itself. */
+static uint64_t sync_time(const struct syncer *syncer)
+{
+    const struct store *store = syncer->store;
+    const struct pending *pending = &store->pending;
+    if (!pending->record.first_seq)
+        return NEVER;
+    bool filling = log_record_pages(&pending->record) > log_record_pages_max(&store->root) / 2;
+    return filling ? 0 : pending->since + syncer->interval / 2;
+}
+
+static uint64_t tidy_time(const struct syncer *syncer)
+{
+    const struct store *store = syncer->store;
+    bool tidy = syncer->tidy_seq == store->seq && !reclaim_aging_pages(&store->reclaim);
+    return tidy ? NEVER : syncer->quiet_since + MAX(IDLE_AFTER, syncer->interval);
+}
+
+static uint64_t next_work(const struct syncer *syncer)
+{
+    if (syncer->store->failure)
+        return NEVER;
+    if (writeback_is_due(syncer) || checkpoint_is_due(syncer->store))
+        return 0;
+    return MIN(sync_time(syncer), tidy_time(syncer));
+}
+
+/* A failure needs no handling here: it has failed the store, which tells everyone. */
+static void work(struct syncer *syncer, uint64_t now)
+{
+    struct store *store = syncer->store;
+    if (checkpoint_is_due(store)) {
+        checkpoint_run(store, CHECKPOINT_FLIP);
+    } else if (sync_time(syncer) <= now) {
+        store_sync(store, store->seq);
+    } else if (writeback_is_due(syncer)) {
+        syncer->written_back = store->cache.written;
+        store_unlock(store);
+        store->device->ops->start_writeback(store->device);
+        store_lock(store);
+    } else {
+        syncer->tidy_seq = store->seq;
+        checkpoint_run(store, CHECKPOINT_IDLE);
+    }
+}
+
+static void *run(void *argument)
+{
+    struct syncer *syncer = argument;
+    struct store *store = syncer->store;
+    store_lock(store);
+    while (!syncer->stopping) {
+        uint64_t now = clock_now();
+        if (syncer->quiet_seq != store->seq) {
+            syncer->quiet_seq = store->seq;
+            syncer->quiet_since = now;
+        }
+        uint64_t when = next_work(syncer);
+        if (when <= now) {
+            work(syncer, now);
+            continue;
+        }
+        syncer->sleeps_until = when;
+        clock_wait(&syncer->wake, &store->mutex, when);
+        syncer->sleeps_until = 0;
+    }
+    store_unlock(store);
+    return NULL;
+}
+
+void syncer_notice(struct store *store)
+{
+    struct syncer *syncer = store->syncer;
+    if (syncer && next_work(syncer) < syncer->sleeps_until) {
+        syncer->sleeps_until = 0;
+        pthread_cond_signal(&syncer->wake);
+    }
+}
+
+int syncer_start(struct store *store, uint64_t commit_interval)
+{
+    struct syncer *syncer = calloc(1, sizeof(*syncer));
+    if (!syncer)
+        return -ENOMEM;
+    syncer->store = store;
+    syncer->interval = commit_interval;
+    clock_cond_init(&syncer->wake);
+    store_lock(store);
+    syncer->tidy_seq = store->checkpoint_seq;
+    int err = -pthread_create(&syncer->thread, NULL, run, syncer);
+    store->syncer = err ? NULL : syncer;
+    store_unlock(store);
+    if (err)
+        free(syncer);
+    return err;
+}
+
+void syncer_stop(struct store *store)
+{
+    struct syncer *syncer = store->syncer;
+    if (!syncer)
+        return;
+    store_lock(store);
+    syncer->stopping = true;
+    pthread_cond_signal(&syncer->wake);
+    store_unlock(store);
+    pthread_join(syncer->thread, NULL);
+    store->syncer = NULL;
+    pthread_cond_destroy(&syncer->wake);
+    free(syncer);
+}
