@@ -1,0 +1,142 @@
+/*
+ * The lock manager. It knows keys and modes; the hierarchy is the business of claims.h.
+ *
+ * 1. Locks held by different parties are compatible. All plain lockers are one party.
+ * 2. A new request waits for conflicting holders, and for conflicting requests ahead of it. An
+ *    upgrade goes ahead of all new requests, and waits only for holders.
+ * 3. Nothing here blocks. A request that must wait stays queued, its locker is marked `woken`
+ *    when it leaves the queue, and the caller then asks again.
+ * 4. When a call returns, no lockers wait for each other in a cycle.
+ */
+#pragma once
+
+#include "pager/base/table.h"
+#include "pager/page.h"
+
+/* "Ask again when woken." */
+#define EWAITING EINPROGRESS
+
+/* A mode is a set of rights, so `|` gives the weakest mode that covers two others. */
+enum lock_right {
+    RIGHT_READ_BELOW = 1,
+    RIGHT_WRITE_BELOW = 2,
+    RIGHT_READ = 4,
+    RIGHT_WRITE = 8,
+};
+
+#define LOCK_RIGHTS 4
+#define RIGHTS_TO_WRITE (RIGHT_WRITE_BELOW | RIGHT_WRITE)
+
+enum lock_mode {
+    MODE_NONE = 0,
+    MODE_IS = RIGHT_READ_BELOW,
+    MODE_IX = MODE_IS | RIGHT_WRITE_BELOW,
+    MODE_S = MODE_IS | RIGHT_READ,
+    MODE_SIX = MODE_S | MODE_IX,
+    MODE_X = MODE_SIX | RIGHT_WRITE,
+};
+
+/* The rights that nobody else may have beside these. */
+unsigned lock_excludes(unsigned rights);
+const char *lock_mode_name(enum lock_mode mode);
+
+static inline bool lock_compatible(enum lock_mode a, enum lock_mode b)
+{
+    return !(lock_excludes(a) & b);
+}
+
+static inline bool lock_covers(enum lock_mode held, enum lock_mode wanted)
+{
+    return (held & wanted) == wanted;
+}
+
+struct resource {
+    struct key key;
+    const char *label; /* for reports, where the key cannot say what it stands for; or NULL */
+};
+
+static inline uint64_t resource_hash(struct key key)
+{
+    return hash_number(hash_number(key.major) + key.minor);
+}
+
+enum deadlock_policy {
+    DEADLOCK_DETECT,     /* the youngest on a cycle dies */
+    DEADLOCK_WAIT_DIE,   /* and one that would wait for an older one dies */
+    DEADLOCK_WOUND_WAIT, /* and one that an older one would wait for dies */
+};
+
+#define STAMP_LATEST UINT64_MAX
+
+struct locker {
+    uint64_t age;   /* the smaller, the older */
+    uint64_t stamp; /* for lock_watch() */
+    bool plain;     /* never a victim */
+    bool patient;   /* holds nothing worth dying for, so wait-die lets it wait */
+    bool woken;
+    struct list requests, waits;
+    uint64_t visited; /* by which search for cycles */
+};
+
+struct lock {
+    struct table_link link;
+    struct key key;
+    struct list requests; /* in order of arrival */
+    size_t waiters;
+    char label[];
+};
+
+struct lock_request {
+    struct lock *lock;
+    struct locker *locker;
+    enum lock_mode held, wanted; /* `wanted` is MODE_NONE unless it waits */
+    uint64_t arrival;
+    bool upgrade;
+    bool watch;             /* only waits for the lock to be free, and blocks nobody */
+    uint64_t watched_until; /* holders with a later stamp do not count */
+    struct list in_lock, in_requests, in_waits;
+};
+
+struct lock_conflict {
+    struct locker *victim, *other;
+    const struct lock *lock;
+};
+
+struct lock_manager {
+    struct table locks;
+    enum deadlock_policy policy;
+    /* Must end the victim's waits, and under wound-wait its locks too. */
+    void (*evict)(struct lock_manager *manager, const struct lock_conflict *conflict);
+    bool stirred; /* some locker was woken; the owner clears it */
+    uint64_t arrivals, searches, waits;
+};
+
+void locker_init(struct locker *locker, uint64_t age, bool plain);
+
+/* 0, -EWAITING, -EDEADLK if this locker was evicted, or -ENOMEM. */
+int lock_acquire(struct lock_manager *manager, struct locker *locker, struct resource resource,
+                 enum lock_mode mode);
+
+/* Never queues: 0, -EAGAIN, or as above. */
+int lock_try(struct lock_manager *manager, struct locker *locker, struct resource resource,
+             enum lock_mode mode);
+
+/* Takes nothing, but waits until no holder with a stamp up to `until` conflicts with `mode`. */
+int lock_watch(struct lock_manager *manager, struct locker *locker, struct resource resource,
+               enum lock_mode mode, uint64_t until);
+
+/* Keeps no more than `mode` of one lock. */
+void lock_downgrade(struct lock_manager *manager, struct locker *locker, struct key key,
+                    enum lock_mode mode);
+
+void lock_cancel_waits(struct lock_manager *manager, struct locker *locker);
+void lock_release_all(struct lock_manager *manager, struct locker *locker);
+
+struct lock *lock_find(const struct lock_manager *manager, struct key key);
+
+/* Walks the requests that a waiting one waits for, starting from NULL. */
+struct lock_request *lock_next_blocker(const struct lock_request *waiting,
+                                       const struct lock_request *after);
+
+/* One of the locker's waits, as a conflict of which it would be the victim. False if none. */
+bool lock_first_wait(struct locker *locker, struct lock_conflict *conflict);
