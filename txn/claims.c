@@ -1,0 +1,121 @@
+#include "txn/claims.h"
+
+#include "txn/scheduler.h"
+
+/* Escalation first only tries. At this many times the threshold it waits, to bound memory. */
+#define INSIST_FACTOR 32
+
+bool txn_needs_claim(const struct txn *txn, enum access access)
+{
+    if (!txn->id)
+        return txn->manager->contenders > 0;
+    if (txn->options.read_only)
+        return false;
+    switch (txn->options.isolation) {
+    case ISOLATION_SERIALIZABLE:
+        return true;
+    case ISOLATION_REPEATABLE_READ:
+        return access != ACCESS_SEARCH;
+    default:
+        return access >= ACCESS_WRITE;
+    }
+}
+
+static struct claim *find(const struct txn *txn, struct key key)
+{
+    struct table_link *link = table_find(&txn->claims, resource_hash(key));
+    while (link && !key_equal(claim_of(link)->key, key))
+        link = table_find_next(link);
+    return link ? claim_of(link) : NULL;
+}
+
+enum lock_mode txn_claimed(const struct txn *txn, struct key key)
+{
+    const struct claim *claim = find(txn, key);
+    return claim ? claim->mode : MODE_NONE;
+}
+
+static struct claim *add(struct txn *txn, struct resource resource)
+{
+    const char *label = resource.label ? resource.label : "";
+    size_t size = strlen(label) + 1;
+    struct claim *claim = malloc(sizeof(*claim) + size);
+    if (!claim)
+        return NULL;
+    *claim = (struct claim){.key = resource.key};
+    memcpy(claim->label, label, size);
+    table_insert(&txn->claims, &claim->link, resource_hash(claim->key));
+    return claim;
+}
+
+/* Asks the scheduler, and records what it grants. `*claim` is the present claim, or NULL. */
+static int strengthen(struct txn *txn, struct resource resource, enum lock_mode mode, bool blind,
+                      struct claim **claim)
+{
+    blind = blind && !*claim;
+    int err = txn->scheduler->claim ? txn->scheduler->claim(txn, resource, mode, blind) : 0;
+    if (err)
+        return err;
+    if (!*claim)
+        *claim = add(txn, resource);
+    if (!*claim)
+        return -ENOMEM;
+    (*claim)->mode |= mode;
+    (*claim)->blind = blind;
+    return 0;
+}
+
+/* Counts one more claim under `parent`, and when there are many, claims all of it instead. */
+static int escalate(struct txn *txn, struct claim *parent, enum lock_mode mode)
+{
+    uint32_t count = ++*(mode == MODE_X ? &parent->writes_below : &parent->reads_below);
+    unsigned threshold = txn->scheduler->escalate_at;
+    if (count < threshold)
+        return 0;
+    bool no_wait = txn->no_wait;
+    txn->no_wait = no_wait || count < threshold * INSIST_FACTOR;
+    int err = strengthen(txn, claim_resource(parent), mode, false, &parent);
+    txn->no_wait = no_wait;
+    return err == -EAGAIN ? 0 : err;
+}
+
+int txn_access(struct txn *txn, const struct resource *path, size_t length, enum access access)
+{
+    assert(txn->state == TXN_ACTIVE);
+    if (!txn_needs_claim(txn, access))
+        return 0;
+    enum lock_mode full = access_mode(access);
+    struct claim *parent = NULL;
+    for (size_t i = 0; i < length; i++) {
+        bool last = i + 1 == length;
+        enum lock_mode mode = last ? full : access_intention(access);
+        struct claim *claim = find(txn, path[i].key);
+        if (claim && lock_covers(claim->mode, full))
+            return 0;
+        if (!claim || !lock_covers(claim->mode, mode)) {
+            int err = parent ? escalate(txn, parent, full) : 0;
+            if (err || (parent && lock_covers(parent->mode, full)))
+                return err;
+            err = strengthen(txn, path[i], mode, last && access == ACCESS_OVERWRITE, &claim);
+            if (err)
+                return err;
+        }
+        parent = claim;
+    }
+    return 0;
+}
+
+int txn_lock(struct txn *txn, struct resource resource, enum lock_mode mode)
+{
+    struct lock_manager *locks = &txn->manager->locks;
+    return txn->no_wait ? lock_try(locks, &txn->locker, resource, mode)
+                        : lock_acquire(locks, &txn->locker, resource, mode);
+}
+
+void txn_drop_claims(struct txn *txn)
+{
+    lock_release_all(&txn->manager->locks, &txn->locker);
+    table_each (link, &txn->claims)
+        free(claim_of(link));
+    table_clear(&txn->claims);
+}

@@ -1,0 +1,63 @@
+/*
+ * What a transaction has read and written, as modes on a hierarchy of resources. A locking
+ * scheduler holds a lock for each claim; the others check the same claims in their own way.
+ */
+#pragma once
+
+#include "txn/txn.h"
+
+enum access {
+    ACCESS_READ,
+    ACCESS_SEARCH,    /* a read that finds what is not there: only phantoms change its answer */
+    ACCESS_WRITE,     /* and read */
+    ACCESS_OVERWRITE, /* without reading */
+};
+
+/* Not an error: the Thomas write rule says to leave this write out. */
+#define ACCESS_OBSOLETE 1
+
+struct claim {
+    struct table_link link;
+    struct key key;
+    enum lock_mode mode;
+    bool blind;
+    uint32_t reads_below, writes_below;
+    char label[];
+};
+
+static inline struct claim *claim_of(struct table_link *link)
+{
+    return container_of(link, struct claim, link);
+}
+
+static inline struct resource claim_resource(const struct claim *claim)
+{
+    return (struct resource){claim->key, claim->label};
+}
+
+static inline enum lock_mode access_mode(enum access access)
+{
+    return access >= ACCESS_WRITE ? MODE_X : MODE_S;
+}
+
+static inline enum lock_mode access_intention(enum access access)
+{
+    return access >= ACCESS_WRITE ? MODE_IX : MODE_IS;
+}
+
+/* Whether txn_access() would do anything, and so whether its path is worth working out. */
+bool txn_needs_claim(const struct txn *txn, enum access access);
+
+enum lock_mode txn_claimed(const struct txn *txn, struct key key);
+
+/*
+ * Claims the last resource of `path`, and the intention on each one before it. The path starts at
+ * the top, or at a resource that has the intention already. A resource with several parents is
+ * claimed along each path.
+ *
+ * Returns 0, ACCESS_OBSOLETE, -EWAITING, -EAGAIN, -ENOMEM, or -EDEADLK once doomed.
+ */
+int txn_access(struct txn *txn, const struct resource *path, size_t length, enum access access);
+
+/* Gives up all claims and locks. Only for one whose work does not depend on them. */
+void txn_drop_claims(struct txn *txn);

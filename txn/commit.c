@@ -1,0 +1,148 @@
+/* The one commit path: for plain changes, file sessions and explicit transactions alike. */
+#include "pager/commit.h"
+#include "txn/scheduler.h"
+
+/* What the meta tree takes for each extent that dies while a snapshot has it. */
+#define DEAD_ITEM_BYTES 40
+
+/* Counts what a commit will do to the store's tree. Edits come in key order. */
+struct forecast {
+    struct key bound[NODE_LEVELS]; /* of the node last touched at each level */
+    unsigned survivors;            /* items of that leaf that are not known to go */
+    uint64_t nodes, bytes, deaths;
+};
+
+static void touch(struct forecast *forecast, const struct tree_path *path, bool removes)
+{
+    for (unsigned level = 0; level < path->height; level++) {
+        const struct tree_step *step = &path->step[level];
+        if (key_equal(forecast->bound[level], step->bound))
+            break;
+        forecast->bound[level] = step->bound;
+        forecast->nodes++;
+        forecast->deaths++;
+        if (level == 0)
+            forecast->survivors = node_count(step->page->bytes);
+    }
+    if (removes && --forecast->survivors == 0)
+        forecast->nodes--; /* a leaf that is emptied needs no new page */
+}
+
+static int foresee_map(struct forecast *forecast, const struct tree_path *path,
+                       const struct item *edit, bool *removes)
+{
+    struct map_patch patch;
+    struct page_map map;
+    struct reader r = reader_on(edit->value, edit->size);
+    int err = map_patch_decode(&r, &patch);
+    size_t size;
+    const uint8_t *value = node_value(path->step[0].page->bytes, path->step[0].index, &size);
+    r = reader_on(value, size);
+    if (err || map_decode(&r, &map))
+        return -EIO;
+    struct extent run;
+    for (uint64_t slots = map.present & patch.mask; slots; forecast->deaths++)
+        map_take_run(&map, &slots, &run);
+    *removes = !patch.map.present && !(map.present & ~patch.mask);
+    return 0;
+}
+
+static int foresee(struct forecast *forecast, const struct tree *files, const struct edit *edit)
+{
+    struct tree_path path;
+    int err = tree_descend(files, edit->item.key, &path);
+    if (err)
+        return err;
+    bool found = tree_path_found(&path, edit->item.key);
+    bool removes = found && edit->kind == EDIT_DELETE;
+    if (found && edit->kind == EDIT_MAP)
+        err = foresee_map(forecast, &path, &edit->item, &removes);
+    touch(forecast, &path, removes);
+    if (!removes && edit->kind != EDIT_DELETE)
+        forecast->bytes += edit->item.size + NODE_SLOT_BYTES;
+    return err;
+}
+
+/* Reads every node that the commit will change, and makes sure of room for the new ones. */
+static int rehearse(struct txn *txn)
+{
+    struct store *store = txn->manager->store;
+    struct forecast forecast = {0};
+    struct edit edit;
+    int err;
+    for (struct key at = KEY_FIRST; !(err = workspace_seek(&txn->workspace, at, KEY_LAST, &edit));
+         at = key_next(edit.item.key)) {
+        err = foresee(&forecast, &store->files, &edit);
+        if (err)
+            return err;
+    }
+    if (err != -ENOENT)
+        return err;
+    if (store->newest_snapshot)
+        forecast.bytes += forecast.deaths * DEAD_ITEM_BYTES;
+    /* Any node touched may split, but only as often as there are new items to cause it. */
+    uint64_t splits = MIN(forecast.nodes, forecast.bytes / (2 * NODE_SLOT_BYTES)) / 8 +
+                      forecast.bytes / (NODE_ROOM / 3);
+    return store_room(store, forecast.nodes + splits + NODE_LEVELS / 2, ROOM_TO_FINISH);
+}
+
+static int apply(struct store *store, merge_fn *merge, const struct edit *edit)
+{
+    const struct item *item = &edit->item;
+    if (edit->kind == EDIT_PUT)
+        return commit_put(store, item->key, item->value, item->size);
+    if (edit->kind == EDIT_DELETE)
+        return commit_delete(store, item->key);
+    if (edit->kind == EDIT_MAP) {
+        struct map_patch patch;
+        struct reader r = reader_on(item->value, item->size);
+        int err = map_patch_decode(&r, &patch);
+        return err ? err : commit_map(store, item->key, &patch);
+    }
+    struct item merged;
+    int err = tree_get(&store->files, item->key, &merged);
+    if (err == -ENOENT)
+        return 0; /* what it would change is gone */
+    if (!err)
+        err = merge(&merged, false, item);
+    return err ? err : commit_put(store, item->key, merged.value, merged.size);
+}
+
+static int apply_all(struct store *store, const struct workspace *workspace)
+{
+    struct edit edit;
+    int err;
+    for (struct key at = KEY_FIRST; !(err = workspace_seek(workspace, at, KEY_LAST, &edit));
+         at = key_next(edit.item.key)) {
+        err = apply(store, workspace->merge, &edit);
+        if (err)
+            return err;
+    }
+    return err == -ENOENT ? 0 : err;
+}
+
+int txn_commit(struct txn *txn)
+{
+    struct store *store = txn->manager->store;
+    int err = txn_check(txn);
+    if (err)
+        return err;
+    if (!txn_has_changes(txn)) {
+        txn_end(txn, TXN_COMMITTED);
+        return 0;
+    }
+    err = txn->scheduler->validate ? txn->scheduler->validate(txn) : 0;
+    if (!err)
+        err = rehearse(txn);
+    if (err)
+        return err;
+
+    commit_begin(store);
+    err = commit_end(store, apply_all(store, &txn->workspace));
+    if (!err)
+        txn_announce(txn);
+    txn->workspace.pages = 0; /* they are the store's now, even if it has failed */
+    if (!err)
+        txn_end(txn, TXN_COMMITTED);
+    return err;
+}

@@ -1,0 +1,18 @@
+txn_sources = files(
+  'claims.c',
+  'commit.c',
+  'deadlock.c',
+  'lock.c',
+  'locking.c',
+  'optimistic.c',
+  'overlay.c',
+  'stamps.c',
+  'timestamp.c',
+  'txn.c',
+  'workspace.c',
+)
+
+txn = declare_dependency(
+  link_with: static_library('txn', txn_sources, dependencies: pager),
+  dependencies: pager,
+)

@@ -1,0 +1,84 @@
+/*
+ * Backward validation. The transaction reads the version at its start and takes no locks. It may
+ * commit if nothing that it claimed has been written since, and is then ordered at its commit.
+ * Snapshot isolation is the same with no claims for reads.
+ */
+#include "txn/scheduler.h"
+
+static bool blame_stale_claims(struct txn *txn)
+{
+    bool any = false;
+    table_each (link, &txn->claims) {
+        struct claim *claim = claim_of(link);
+        struct stamp written =
+            stamps_latest(&txn->manager->versions, claim->key, lock_excludes(claim->mode));
+        if (written.time > txn->pin->seq) {
+            txn_blame(txn, claim_resource(claim), written.by, NULL);
+            any = true;
+        }
+    }
+    return any;
+}
+
+/*
+ * Its writes must not spoil what a locking transaction has used, so it waits for those, holding
+ * nothing. Under timestamps it commits as the youngest, so it waits for writers of what it read
+ * too.
+ */
+static int wait_for_lockers(struct txn *txn)
+{
+    struct txn_manager *manager = txn->manager;
+    table_each (link, &txn->claims) {
+        struct claim *claim = claim_of(link);
+        enum lock_mode mode = claim->mode;
+        if (manager->scheduling == SCHEDULING_2PL && mode != MODE_X)
+            mode = lock_covers(mode, MODE_IX) ? MODE_IX : MODE_NONE;
+        int err =
+            lock_watch(&manager->locks, &txn->locker, claim_resource(claim), mode, STAMP_LATEST);
+        if (err)
+            return err;
+    }
+    return 0;
+}
+
+static int validate(struct txn *txn)
+{
+    return blame_stale_claims(txn) ? txn_doom(txn, DOOM_VALIDATION) : wait_for_lockers(txn);
+}
+
+static struct txn *oldest(struct txn_manager *manager)
+{
+    list_each (txn, &manager->active, struct txn, link)
+        if (txn->scheduler == &optimistic_scheduler)
+            return txn;
+    return NULL;
+}
+
+static void observe(struct txn *txn)
+{
+    struct txn_manager *manager = txn->manager;
+    if (!oldest(manager))
+        return;
+    struct stamp stamp = {manager->store->seq, txn->id};
+    table_each (link, &txn->claims)
+        stamps_raise(&manager->versions, claim_of(link)->key,
+                     claim_of(link)->mode & RIGHTS_TO_WRITE, stamp);
+}
+
+static void tidy(struct txn *ended)
+{
+    struct txn_manager *manager = ended->manager;
+    if (!manager->versions.table.count)
+        return;
+    struct txn *txn = oldest(manager);
+    stamps_prune(&manager->versions, txn ? txn->pin->seq : STAMP_LATEST);
+}
+
+const struct scheduler optimistic_scheduler = {
+    .name = "optimistic",
+    .escalate_at = 8192,
+    .reads_own_version = true,
+    .validate = validate,
+    .observe = observe,
+    .tidy = tidy,
+};

@@ -1,0 +1,37 @@
+/* The one interface to concurrency control. All schedulers share the workspace and the commit. */
+#pragma once
+
+#include "txn/claims.h"
+
+struct scheduler {
+    const char *name;
+    unsigned escalate_at;   /* claims under one parent */
+    bool reads_own_version; /* pinned at the start, instead of the newest */
+
+    /* Each may be NULL. */
+    int (*begin)(struct txn *txn);
+    /* Returns as txn_access(). `blind`: the write does not depend on what it replaces. */
+    int (*claim)(struct txn *txn, struct resource resource, enum lock_mode mode, bool blind);
+    /* The last word before a transaction with changes commits. */
+    int (*validate)(struct txn *txn);
+    /* Some transaction, of any scheduler, has committed its workspace and still has its claims. */
+    void (*observe)(struct txn *txn);
+    /* Some transaction, of any scheduler, has ended. */
+    void (*tidy)(struct txn *txn);
+};
+
+extern const struct scheduler locking_scheduler, optimistic_scheduler, to_scheduler, mvto_scheduler;
+
+/* The rest is for the schedulers and the commit path. */
+
+/* Takes the lock, or only tries to if the transaction must not wait. */
+int txn_lock(struct txn *txn, struct resource resource, enum lock_mode mode);
+
+/* An active explicit transaction, or NULL. */
+struct txn *txn_find(struct txn_manager *manager, uint64_t id);
+
+/* Tells every scheduler in use of a commit. */
+void txn_announce(struct txn *txn);
+
+/* Gives up everything that an active transaction holds. Allocates nothing of its own. */
+void txn_end(struct txn *txn, enum txn_state state);

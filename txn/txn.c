@@ -1,0 +1,271 @@
+#include "txn/txn.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "txn/scheduler.h"
+
+/* It changes nothing, so its version is all that it needs. */
+static const struct scheduler read_only_scheduler = {.name = "read-only",
+                                                     .reads_own_version = true};
+
+static const struct scheduler *mount_scheduler(const struct txn_manager *manager)
+{
+    if (manager->scheduling == SCHEDULING_2PL)
+        return &locking_scheduler;
+    return manager->scheduling == SCHEDULING_TO ? &to_scheduler : &mvto_scheduler;
+}
+
+static const struct scheduler *choose_scheduler(const struct txn_manager *manager,
+                                                const struct txn_options *options)
+{
+    bool weak = options->isolation > ISOLATION_SNAPSHOT;
+    if (weak && (options->read_only || options->optimistic))
+        return NULL;
+    if (options->read_only)
+        return &read_only_scheduler;
+    if (options->optimistic || options->isolation == ISOLATION_SNAPSHOT)
+        return &optimistic_scheduler;
+    return weak ? &locking_scheduler : mount_scheduler(manager);
+}
+
+static void evict(struct lock_manager *locks, const struct lock_conflict *conflict)
+{
+    (void)locks;
+    txn_doom_for_lock(DOOM_DEADLOCK, conflict);
+}
+
+void txn_manager_init(struct txn_manager *manager, struct store *store,
+                      const struct txn_hooks *hooks, enum scheduling scheduling,
+                      enum deadlock_policy policy)
+{
+    *manager = (struct txn_manager){.store = store, .hooks = *hooks, .scheduling = scheduling};
+    /* The Thomas rule has older writers wait for younger ones, which the age rules would undo. */
+    manager->locks.policy = scheduling == SCHEDULING_2PL ? policy : DEADLOCK_DETECT;
+    manager->locks.evict = evict;
+    list_init(&manager->active);
+}
+
+void txn_manager_destroy(struct txn_manager *manager)
+{
+    assert(manager->open == 0 && manager->locks.locks.count == 0);
+    table_clear(&manager->locks.locks);
+}
+
+static struct txn *create(struct txn_manager *manager, const struct scheduler *scheduler)
+{
+    struct txn *txn = malloc(sizeof(*txn));
+    if (!txn)
+        return NULL;
+    *txn = (struct txn){.manager = manager, .scheduler = scheduler};
+    list_init(&txn->link);
+    locker_init(&txn->locker, 0, true);
+    workspace_init(&txn->workspace, manager->store, manager->hooks.merge);
+    txn->sees = (struct overlay){&manager->store->files, 1, {&txn->workspace}};
+    return txn;
+}
+
+struct txn *txn_begin_plain(struct txn_manager *manager, uid_t uid, pid_t pid)
+{
+    struct txn *txn = create(manager, &locking_scheduler);
+    if (txn) {
+        txn->options.uid = uid;
+        txn->options.pid = pid;
+    }
+    return txn;
+}
+
+static int pin_start(struct txn *txn)
+{
+    struct pin *pin = malloc(sizeof(*pin));
+    int err = pin ? pin_newest(txn->manager->store, pin) : -ENOMEM;
+    if (err) {
+        free(pin);
+        return err;
+    }
+    txn->pin = pin;
+    txn->sees.base = &pin->tree;
+    return 0;
+}
+
+int txn_begin(struct txn_manager *manager, const struct txn_options *options, struct txn **begun)
+{
+    const struct scheduler *scheduler = choose_scheduler(manager, options);
+    if (!scheduler || options->age > manager->clock)
+        return -EINVAL;
+    if (!options->read_only && !store_is_writable(manager->store))
+        return -EROFS;
+    if (manager->open >= TXN_OPEN_MAX)
+        return -EMFILE;
+    struct txn *txn = create(manager, scheduler);
+    if (!txn)
+        return -ENOMEM;
+    txn->id = ++manager->clock;
+    txn->options = *options;
+    locker_init(&txn->locker, options->age ? options->age : txn->id, false);
+    list_insert(&manager->active, &txn->link);
+    manager->open++;
+    if (options->read_only)
+        manager->last_reader = txn->id;
+    else
+        manager->contenders++;
+
+    int err = scheduler->reads_own_version ? pin_start(txn) : 0;
+    if (!err && scheduler->begin)
+        err = scheduler->begin(txn);
+    if (err)
+        txn_free(txn);
+    else
+        *begun = txn;
+    return err;
+}
+
+struct txn *txn_find(struct txn_manager *manager, uint64_t id)
+{
+    list_each (txn, &manager->active, struct txn, link)
+        if (txn->id == id)
+            return txn;
+    return NULL;
+}
+
+int txn_check(struct txn *txn)
+{
+    if (txn->state == TXN_DOOMED && txn->doom.cause != DOOM_ERROR && !txn->doom.told) {
+        txn->doom.told = true;
+        return -EDEADLK;
+    }
+    if (txn->state == TXN_ACTIVE)
+        return 0;
+    return txn->state == TXN_COMMITTED ? -EROFS : -ECANCELED;
+}
+
+void txn_announce(struct txn *txn)
+{
+    optimistic_scheduler.observe(txn);
+    if (mount_scheduler(txn->manager)->observe)
+        mount_scheduler(txn->manager)->observe(txn);
+}
+
+void txn_end(struct txn *txn, enum txn_state state)
+{
+    assert(txn->state == TXN_ACTIVE);
+    struct txn_manager *manager = txn->manager;
+    txn->state = state;
+    list_remove(&txn->link);
+    workspace_clear(&txn->workspace);
+    txn_drop_claims(txn);
+    txn->sees = (struct overlay){&manager->store->files, 1, {&txn->workspace}};
+    if (!txn->id)
+        return;
+
+    /* Whatever waits in its name must learn that it has ended. */
+    txn->locker.woken = manager->locks.stirred = true;
+    manager->contenders -= !txn->options.read_only;
+    manager->open -= state != TXN_DOOMED;
+    manager->counters.commits += state == TXN_COMMITTED;
+    manager->counters.aborts += state != TXN_COMMITTED;
+    if (txn->pin)
+        pin_release(txn->pin);
+    free(txn->pin);
+    txn->pin = NULL;
+    optimistic_scheduler.tidy(txn);
+    if (mount_scheduler(manager)->tidy)
+        mount_scheduler(manager)->tidy(txn);
+}
+
+void txn_abort(struct txn *txn)
+{
+    if (txn->state == TXN_ACTIVE) {
+        txn_end(txn, TXN_ABORTED);
+    } else if (txn->state == TXN_DOOMED) {
+        txn->state = TXN_ABORTED;
+        txn->manager->open--;
+    }
+}
+
+void txn_restart(struct txn *txn)
+{
+    assert(!txn->id && txn->state != TXN_ACTIVE);
+    txn->state = TXN_ACTIVE;
+}
+
+void txn_free(struct txn *txn)
+{
+    if (!txn)
+        return;
+    txn_abort(txn);
+    for (size_t i = 0; i < txn->doom.paths.count; i++)
+        free(txn->doom.paths.at[i]);
+    array_free(&txn->doom.paths);
+    free(txn);
+}
+
+int txn_doom(struct txn *txn, enum doom_cause cause)
+{
+    assert(txn->id);
+    if (txn->state != TXN_ACTIVE)
+        return -EDEADLK;
+    txn->doom.cause = cause;
+    txn->manager->counters.conflicts += cause != DOOM_ERROR;
+    txn_end(txn, TXN_DOOMED);
+    if (txn->manager->hooks.doomed)
+        txn->manager->hooks.doomed(txn);
+    return -EDEADLK;
+}
+
+/* The reason is a courtesy: what there is no memory for is left out. */
+void txn_blame(struct txn *txn, struct resource resource, uint64_t other_id,
+               const struct txn *other)
+{
+    struct doom *doom = &txn->doom;
+    doom->other_id = other_id;
+    if (other)
+        txn_describe(other, doom->other);
+    else if (other_id)
+        snprintf(doom->other, sizeof(doom->other), "transaction %" PRIu64, other_id);
+    else
+        snprintf(doom->other, sizeof(doom->other), "plain work");
+
+    if (doom->paths.count == TXN_CONFLICTS_MAX)
+        return;
+    char *path = txn->manager->hooks.name(txn, resource);
+    bool known = !path;
+    for (size_t i = 0; !known && i < doom->paths.count; i++)
+        known = !strcmp(doom->paths.at[i], path);
+    if (known || array_push(&doom->paths, path))
+        free(path);
+}
+
+void txn_doom_for_lock(enum doom_cause cause, const struct lock_conflict *conflict)
+{
+    struct txn *victim = txn_of_locker(conflict->victim);
+    const struct txn *other = txn_of_locker(conflict->other);
+    txn_blame(victim, (struct resource){conflict->lock->key, conflict->lock->label}, other->id,
+              other);
+    txn_doom(victim, cause);
+}
+
+void txn_describe(const struct txn *txn, char text[TXN_PARTY_BYTES])
+{
+    const struct txn_options *options = &txn->options;
+    if (txn->id)
+        snprintf(text, TXN_PARTY_BYTES, "transaction %" PRIu64 " (%s%spid %d)", txn->id,
+                 options->label, options->label[0] ? ", " : "", (int)options->pid);
+    else
+        snprintf(text, TXN_PARTY_BYTES, "plain work (pid %d)", (int)options->pid);
+}
+
+const char *txn_scheduler_name(const struct txn *txn)
+{
+    return txn->scheduler->name;
+}
+
+bool txn_reads_repeat(const struct txn *txn)
+{
+    return txn->state == TXN_ACTIVE && txn->options.isolation != ISOLATION_READ_COMMITTED;
+}
+
+bool txn_prevents_phantoms(const struct txn *txn)
+{
+    return txn->state == TXN_ACTIVE && txn->options.isolation <= ISOLATION_SNAPSHOT;
+}

@@ -1,0 +1,170 @@
+/*
+ * Transactions. Each reads through `sees`, writes to its workspace, and claims what it touches
+ * (claims.h), so that its scheduler can make it wait or lose.
+ *
+ *   ACTIVE --commit--> COMMITTED
+ *     |----abort-----> ABORTED
+ *     '----conflict--> DOOMED: holds nothing but the reason
+ *
+ * Plain work is made of transactions too. They lock, never lose, and can be restarted.
+ */
+#pragma once
+
+#include <sys/types.h>
+
+#include "txn/lock.h"
+#include "txn/stamps.h"
+#include "txn/workspace.h"
+
+#define TXN_OPEN_MAX 1024
+#define TXN_LABEL_BYTES 64
+#define TXN_PARTY_BYTES 160
+#define TXN_CONFLICTS_MAX 1000
+
+enum txn_state {
+    TXN_ACTIVE,
+    TXN_DOOMED,
+    TXN_COMMITTED,
+    TXN_ABORTED,
+};
+
+enum isolation {
+    ISOLATION_SERIALIZABLE,
+    ISOLATION_SNAPSHOT,
+    ISOLATION_REPEATABLE_READ,
+    ISOLATION_READ_COMMITTED,
+};
+
+/* What serializable transactions that are neither optimistic nor read-only run under. */
+enum scheduling {
+    SCHEDULING_2PL,
+    SCHEDULING_TO,
+    SCHEDULING_MVTO,
+};
+
+struct txn_options {
+    bool read_only, optimistic;
+    enum isolation isolation;
+    uint64_t age; /* of the attempt that this one repeats, or 0 */
+    uid_t uid;
+    pid_t pid;
+    char label[TXN_LABEL_BYTES];
+};
+
+enum doom_cause {
+    DOOM_DEADLOCK,
+    DOOM_TIMEOUT,
+    DOOM_VALIDATION, /* others committed changes to what it used */
+    DOOM_TOO_LATE,   /* a younger transaction got there first */
+    DOOM_ERROR,      /* no conflict: a change failed halfway */
+};
+
+struct doom {
+    enum doom_cause cause;
+    int error;
+    bool told;                   /* the owner has had its -EDEADLK */
+    uint64_t other_id;           /* 0 for plain work */
+    char other[TXN_PARTY_BYTES]; /* in words */
+    ARRAY(char *) paths;
+};
+
+struct txn {
+    struct txn_manager *manager;
+    const struct scheduler *scheduler;
+    uint64_t id; /* 0 for plain work */
+    struct txn_options options;
+    enum txn_state state;
+    struct list link; /* on the manager's `active`, oldest first */
+
+    struct workspace workspace;
+    struct overlay sees;
+    struct pin *pin; /* the version beneath, unless that is the newest */
+    struct inheritance *inheritance;
+
+    struct locker locker;
+    struct table claims;
+    bool no_wait; /* for now, claims fail with -EAGAIN instead of waiting */
+    struct doom doom;
+};
+
+struct txn_hooks {
+    merge_fn *merge;
+    /* The path that a resource stands for, from malloc; or NULL. */
+    char *(*name)(struct txn *txn, struct resource resource);
+    /* The transaction has just been doomed. May be NULL. */
+    void (*doomed)(struct txn *txn);
+};
+
+struct txn_manager {
+    struct store *store;
+    struct txn_hooks hooks;
+    enum scheduling scheduling;
+    struct lock_manager locks;
+    uint64_t clock;       /* gives out ids and timestamps */
+    struct list active;   /* explicit transactions */
+    size_t open;          /* those, and the doomed ones */
+    size_t contenders;    /* the active ones that may write; with none, plain work claims nothing */
+    uint64_t last_reader; /* the id of the last read-only transaction */
+    struct stamps versions; /* for the optimistic: the commit that last wrote each resource */
+    struct stamps times;    /* for the timestamp schedulers */
+    struct {
+        uint64_t commits, aborts, conflicts;
+    } counters; /* of explicit transactions */
+};
+
+void txn_manager_init(struct txn_manager *manager, struct store *store,
+                      const struct txn_hooks *hooks, enum scheduling scheduling,
+                      enum deadlock_policy policy);
+void txn_manager_destroy(struct txn_manager *manager);
+
+/* -EINVAL for options that contradict each other; -EMFILE with TXN_OPEN_MAX open. */
+int txn_begin(struct txn_manager *manager, const struct txn_options *options, struct txn **txn);
+
+/* NULL if out of memory. */
+struct txn *txn_begin_plain(struct txn_manager *manager, uid_t uid, pid_t pid);
+
+/* 0 while active. Once doomed, -EDEADLK and then -ECANCELED. Once committed, -EROFS. */
+int txn_check(struct txn *txn);
+
+/*
+ * Makes the changes visible, all at once; store_sync() of the store's `seq` makes them durable.
+ * A transaction that fails to commit has changed nothing. It is doomed after -EDEADLK, and is
+ * otherwise still active: -EWAITING and -ENOSPC are worth trying again.
+ */
+int txn_commit(struct txn *txn);
+
+void txn_abort(struct txn *txn);
+
+/* Begins plain work afresh after it has committed or aborted. */
+void txn_restart(struct txn *txn);
+
+/* Aborts it if need be. */
+void txn_free(struct txn *txn);
+
+/* Dooms an explicit transaction, unless it has ended. Returns -EDEADLK. */
+int txn_doom(struct txn *txn, enum doom_cause cause);
+
+/* Before txn_doom(): adds to the reason. `other` may be NULL if that party is gone. */
+void txn_blame(struct txn *txn, struct resource resource, uint64_t other_id,
+               const struct txn *other);
+
+void txn_doom_for_lock(enum doom_cause cause, const struct lock_conflict *conflict);
+
+/* "transaction 7 (make, pid 123)", say. */
+void txn_describe(const struct txn *txn, char text[TXN_PARTY_BYTES]);
+
+const char *txn_scheduler_name(const struct txn *txn);
+
+/* Whether the same read will give the same answer until the end, so that it may be cached. */
+bool txn_reads_repeat(const struct txn *txn);
+bool txn_prevents_phantoms(const struct txn *txn);
+
+static inline struct txn *txn_of_locker(struct locker *locker)
+{
+    return container_of(locker, struct txn, locker);
+}
+
+static inline bool txn_has_changes(const struct txn *txn)
+{
+    return !tree_is_empty(&txn->workspace.tree);
+}

@@ -1,0 +1,232 @@
+#include "txn/workspace.h"
+
+#include "pager/data.h"
+
+void workspace_init(struct workspace *workspace, struct store *store, merge_fn *merge)
+{
+    *workspace = (struct workspace){.tree = {.store = store, .kind = TREE_SCRATCH}, .merge = merge};
+}
+
+/* In the tree, an edit is its value with its kind as one more byte at the end. */
+int workspace_seek(const struct workspace *workspace, struct key from, struct key last,
+                   struct edit *edit)
+{
+    if (tree_is_empty(&workspace->tree))
+        return -ENOENT;
+    int err = tree_seek(&workspace->tree, from, last, &edit->item);
+    if (!err)
+        edit->kind = edit->item.value[--edit->item.size];
+    return err;
+}
+
+/* Each edit may change one leaf, while there are leaves; new bytes may fill leaves by a third. */
+static void promise(struct workspace *workspace)
+{
+    struct store *store = workspace->tree.store;
+    uint64_t pages =
+        MIN(workspace->edits, store->files.nodes) + divide_up(workspace->bytes, NODE_ROOM / 3);
+    store->promised += pages - workspace->promised;
+    workspace->promised = pages;
+}
+
+/* `old` is the edit that this one replaces, if any. */
+static int record(struct workspace *workspace, struct edit *edit, const struct edit *old,
+                  bool needs_room)
+{
+    struct item *item = &edit->item;
+    assert(item->size <= WORKSPACE_VALUE_MAX);
+    item->value[item->size] = (uint8_t)edit->kind;
+    int err = tree_put(&workspace->tree, item->key, item->value, item->size + 1);
+    if (err)
+        return err;
+    workspace->changes++;
+    if (needs_room) {
+        size_t counted = old ? MIN(old->item.size, item->size) + NODE_SLOT_BYTES : 0;
+        workspace->edits += !old;
+        workspace->bytes += item->size + NODE_SLOT_BYTES - counted;
+        promise(workspace);
+    }
+    return 0;
+}
+
+/* Points `*old` at the edit for the key, or at nothing. */
+static int find(const struct workspace *workspace, struct key key, struct edit *buffer,
+                const struct edit **old)
+{
+    int err = workspace_seek(workspace, key, key, buffer);
+    *old = err ? NULL : buffer;
+    return err == -ENOENT ? 0 : err;
+}
+
+static int replace(struct workspace *workspace, enum edit_kind kind, struct key key,
+                   const void *value, size_t size)
+{
+    struct edit buffer;
+    const struct edit *old;
+    int err = find(workspace, key, &buffer, &old);
+    if (err)
+        return err;
+    struct edit edit;
+    edit.kind = kind;
+    edit.item.key = key;
+    edit.item.size = size;
+    memcpy(edit.item.value, value, size);
+    return record(workspace, &edit, old, true);
+}
+
+int workspace_put(struct workspace *workspace, struct key key, const void *value, size_t size)
+{
+    assert(!key_is_map(key) && size <= WORKSPACE_VALUE_MAX);
+    return replace(workspace, EDIT_PUT, key, value, size);
+}
+
+int workspace_delete(struct workspace *workspace, struct key key)
+{
+    assert(!key_is_map(key));
+    return replace(workspace, EDIT_DELETE, key, "", 0);
+}
+
+int workspace_patch(struct workspace *workspace, const struct item *patch)
+{
+    struct edit edit;
+    const struct edit *old;
+    int err = find(workspace, patch->key, &edit, &old);
+    if (err || !old)
+        return err ? err : replace(workspace, EDIT_PATCH, patch->key, patch->value, patch->size);
+    if (edit.kind == EDIT_DELETE)
+        return 0;
+    err = workspace->merge(&edit.item, edit.kind == EDIT_PATCH, patch);
+    return err ? err : record(workspace, &edit, old, true);
+}
+
+/* The workspace's patch for one map, while it is being changed. */
+struct map_edit {
+    struct map_patch patch;
+    struct edit buffer;
+    const struct edit *old;
+};
+
+static int load_map(const struct workspace *workspace, struct key key, struct map_edit *edit)
+{
+    assert(key_is_map(key));
+    edit->patch.mask = edit->patch.map.present = 0;
+    int err = find(workspace, key, &edit->buffer, &edit->old);
+    if (err || !edit->old)
+        return err;
+    struct reader r = reader_on(edit->old->item.value, edit->old->item.size);
+    return map_patch_decode(&r, &edit->patch);
+}
+
+/* A patch that only makes holes frees more than it takes. */
+static int save_map(struct workspace *workspace, struct key key, const struct map_edit *map)
+{
+    struct edit edit;
+    struct writer w = writer_on(edit.item.value, WORKSPACE_VALUE_MAX);
+    map_patch_encode(&w, &map->patch);
+    edit.kind = EDIT_MAP;
+    edit.item.key = key;
+    edit.item.size = writer_size(&w);
+    return record(workspace, &edit, map->old, map->patch.map.present != 0);
+}
+
+static void free_pages(struct workspace *workspace, const struct page_map *map, uint64_t slots)
+{
+    while (slots) {
+        struct extent run;
+        map_take_run(map, &slots, &run);
+        reclaim_now(workspace->tree.store, run);
+        workspace->pages -= run.count;
+    }
+}
+
+int workspace_write(struct workspace *workspace, struct key key, unsigned first, unsigned count,
+                    const uint8_t *bytes)
+{
+    struct map_edit edit;
+    int err = load_map(workspace, key, &edit);
+    if (err)
+        return err;
+    struct page_map *map = &edit.patch.map;
+    uint64_t slots = map_bits(first, count);
+    uint64_t fresh = slots & ~map->present;
+    for (uint64_t rest = fresh; rest; rest &= rest - 1)
+        map->page[__builtin_ctzll(rest)] = (struct page_ref){0};
+    err = data_write(workspace->tree.store, bytes, count, &map->page[first]);
+    if (err)
+        return err;
+    workspace->pages += (uint64_t)__builtin_popcountll(fresh);
+    edit.patch.mask |= slots;
+    map->present |= slots;
+    err = save_map(workspace, key, &edit);
+    if (err) {
+        free_pages(workspace, map, fresh);
+        workspace->changes += fresh != slots; /* overwritten pages no longer match their sums */
+    }
+    return err;
+}
+
+int workspace_punch(struct workspace *workspace, struct key key, uint64_t slots)
+{
+    struct map_edit edit;
+    int err = load_map(workspace, key, &edit);
+    if (err)
+        return err;
+    uint64_t own = edit.patch.map.present & slots;
+    edit.patch.mask |= slots;
+    edit.patch.map.present &= ~slots;
+    err = save_map(workspace, key, &edit);
+    if (!err)
+        free_pages(workspace, &edit.patch.map, own);
+    return err;
+}
+
+static int absorb_map(struct workspace *workspace, const struct item *item)
+{
+    struct map_patch patch;
+    struct map_edit edit;
+    struct reader r = reader_on(item->value, item->size);
+    int err = map_patch_decode(&r, &patch);
+    if (!err)
+        err = load_map(workspace, item->key, &edit);
+    if (err)
+        return err;
+    edit.patch.mask |= patch.mask;
+    map_apply(&edit.patch.map, &patch);
+    return save_map(workspace, item->key, &edit);
+}
+
+int workspace_absorb(struct workspace *workspace, const struct workspace *from)
+{
+    struct edit edit;
+    const struct item *item = &edit.item;
+    int err;
+    for (struct key at = KEY_FIRST; !(err = workspace_seek(from, at, KEY_LAST, &edit));
+         at = key_next(item->key)) {
+        if (edit.kind == EDIT_MAP)
+            err = absorb_map(workspace, item);
+        else if (edit.kind == EDIT_PATCH)
+            err = workspace_patch(workspace, item);
+        else
+            err = replace(workspace, edit.kind, item->key, item->value, item->size);
+        if (err)
+            return err;
+    }
+    return err == -ENOENT ? 0 : err;
+}
+
+/* Pages that an unreadable spilled node points to stay busy until the next mount. */
+void workspace_clear(struct workspace *workspace)
+{
+    struct edit edit;
+    for (struct key at = KEY_FIRST;
+         workspace->pages && !workspace_seek(workspace, at, KEY_LAST, &edit);
+         at = key_next(edit.item.key)) {
+        struct map_patch patch;
+        struct reader r = reader_on(edit.item.value, edit.item.size);
+        if (edit.kind == EDIT_MAP && !map_patch_decode(&r, &patch))
+            free_pages(workspace, &patch.map, patch.map.present);
+    }
+    tree_destroy(&workspace->tree);
+    workspace->edits = workspace->bytes = workspace->pages = 0;
+    promise(workspace);
+}

@@ -1,0 +1,81 @@
+/*
+ * A workspace holds changes that are not committed, and an overlay reads through them.
+ *
+ * The changes lie in a scratch tree, which spills to the image when memory is short. Data goes
+ * straight to free pages, which the workspace owns until a commit hands them to the store.
+ */
+#pragma once
+
+#include "pager/store.h"
+
+#define WORKSPACE_VALUE_MAX (VALUE_MAX - 1)
+
+enum edit_kind {
+    EDIT_PUT,
+    EDIT_DELETE,
+    EDIT_PATCH, /* changes part of a value, so that it merges with what others commit */
+    EDIT_MAP,   /* a map_patch */
+};
+
+struct edit {
+    enum edit_kind kind;
+    struct item item;
+};
+
+/* Applies `patch` to `onto`: a whole value, or an earlier patch. Only the caller knows the bytes.
+ */
+typedef int merge_fn(struct item *onto, bool onto_is_patch, const struct item *patch);
+
+struct workspace {
+    struct tree tree;
+    merge_fn *merge;
+    uint64_t changes;      /* counts calls that changed it */
+    uint64_t edits, bytes; /* that may need room in the store's tree */
+    uint64_t promised;     /* its part of the store's */
+    uint64_t pages;        /* of data that it owns */
+};
+
+void workspace_init(struct workspace *workspace, struct store *store, merge_fn *merge);
+
+/* Forgets every change, and frees the data pages that it still owns. */
+void workspace_clear(struct workspace *workspace);
+
+int workspace_put(struct workspace *workspace, struct key key, const void *value, size_t size);
+int workspace_delete(struct workspace *workspace, struct key key);
+int workspace_patch(struct workspace *workspace, const struct item *patch);
+
+/* Writes `count` whole pages to the map's slots from `first` on. */
+int workspace_write(struct workspace *workspace, struct key key, unsigned first, unsigned count,
+                    const uint8_t *bytes);
+int workspace_punch(struct workspace *workspace, struct key key, uint64_t slots);
+
+/* Repeats the changes of `from`, without taking over its pages. */
+int workspace_absorb(struct workspace *workspace, const struct workspace *from);
+
+/* The first edit from `from` up to and including `last`, or -ENOENT. */
+int workspace_seek(const struct workspace *workspace, struct key from, struct key last,
+                   struct edit *edit);
+
+#define OVERLAY_LAYERS 2
+
+/* A version of the store as it looks with some workspaces laid over it, the last on top. */
+struct overlay {
+    const struct tree *base;
+    unsigned count;
+    const struct workspace *layer[OVERLAY_LAYERS];
+};
+
+/* As tree_get() and tree_seek(). */
+int overlay_get(const struct overlay *overlay, struct key key, struct item *item);
+int overlay_seek(const struct overlay *overlay, struct key from, struct key last,
+                 struct item *item);
+
+/* A map that is not there is all holes. */
+int overlay_map(const struct overlay *overlay, struct key key, struct page_map *map);
+
+static inline struct overlay overlay_beneath(const struct overlay *overlay)
+{
+    struct overlay beneath = *overlay;
+    beneath.count--;
+    return beneath;
+}
