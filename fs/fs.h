@@ -1,0 +1,82 @@
+/*
+ * The filesystem, with no FUSE in it: the daemon, the offline tools and the simulator all use this.
+ *
+ *   fs.h       opening and closing          view.h     transactions and snapshots, as trees
+ *   op.h       one operation in one view    session.h  files that plain work has open for writing
+ *   names.h, file.h, attr.h, xattr.h        the operations
+ *
+ * As in the store, the caller holds the store's mutex, except to format, open and close.
+ */
+#pragma once
+
+#include "fs/schema.h"
+#include "txn/txn.h"
+
+struct fs_options {
+    struct store_options store;
+    enum scheduling scheduling;
+    enum deadlock_policy deadlock;
+};
+
+enum view_kind {
+    VIEW_PLAIN,
+    VIEW_TXN,
+    VIEW_SNAPSHOT,
+};
+
+/* The whole tree as somebody sees it. */
+struct view {
+    struct fs *fs;
+    enum view_kind kind;
+    struct list link; /* on the filesystem's `views` while it can be found by id or by name */
+    unsigned refs;
+    struct txn *txn;    /* of VIEW_TXN */
+    uint64_t first_ino; /* of VIEW_TXN: it has created no inode with a smaller number */
+    bool detached;      /* of VIEW_TXN: no descriptor owns it */
+    bool has_worked;    /* of VIEW_TXN: something may depend on its claims */
+    time_t began;
+    struct pin pin; /* of VIEW_SNAPSHOT, until the snapshot is deleted */
+};
+
+/* What the filesystem asks of, and tells, whoever serves it. Each may be NULL. */
+struct fs_client {
+    void *context;
+    /* Whether somebody can still reach this inode of the newest version without a name. */
+    bool (*in_use)(void *context, uint64_t ino);
+    /* The view's transaction has lost a conflict. */
+    void (*doomed)(void *context, struct view *view);
+};
+
+struct fs {
+    struct store *store;
+    struct txn_manager txns;
+    struct fs_client client;
+    uint64_t seed; /* of the name hashes */
+    struct view plain;
+    struct list views;
+    struct table sessions;
+    struct tree unborn; /* the entries of files whose first session has not committed */
+    uint64_t rollbacks; /* of sessions */
+};
+
+/* Makes an empty filesystem whose root belongs to `uid` and `gid`. */
+int fs_format(struct device *device, uint64_t max_bytes, uid_t uid, gid_t gid,
+              struct problem *problem);
+
+/* The device stays the caller's, to close afterwards. */
+int fs_open(struct device *device, const struct fs_options *options, struct fs **fs,
+            struct problem *problem);
+
+/* Drops open sessions and transactions, makes all commits durable, and frees everything. */
+int fs_close(struct fs *fs);
+
+/* Frees everything and writes nothing, as a crash would. */
+void fs_abandon(struct fs *fs);
+
+/* Makes every commit so far durable. Lets go of the mutex. */
+int fs_sync(struct fs *fs);
+
+static inline const struct logger *fs_logger(const struct fs *fs)
+{
+    return &fs->store->options.logger;
+}

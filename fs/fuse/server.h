@@ -1,0 +1,26 @@
+/* The daemon: serves an open filesystem at a mount point. */
+#pragma once
+
+#include "fs/fs.h"
+
+struct server_options {
+    const char *image;         /* absolute: the source that the mount table shows */
+    const char *mountpoint;    /* absolute */
+    const char *mount_options; /* for libfuse, from a fixed set: "ro,noatime", say; or "" */
+    bool strict;               /* sessions=strict */
+    uint64_t commit_interval;  /* these four in nanoseconds */
+    uint64_t lock_timeout;
+    uint64_t max_session; /* 0 for no limit */
+    uint64_t poll;        /* how long to look for the next request before sleeping; may be 0 */
+    /* Called once, from another thread or this one, when the mount is usable. May be NULL. */
+    void (*ready)(void *context);
+    void *context;
+};
+
+#define SERVER_POLL_DEFAULT (100 * MICROSECOND)
+
+/*
+ * Mounts, and serves until the mount goes, or until SIGTERM, SIGINT or SIGHUP, when it unmounts.
+ * Call it without the mutex, from a process with one thread. Closing `fs` is left to the caller.
+ */
+int server_run(struct fs *fs, const struct server_options *options, struct problem *problem);

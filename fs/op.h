@@ -1,0 +1,70 @@
+/*
+ * One operation in one view. Every operation has the same shape:
+ *
+ *   1. op_start() or op_start_change(), which may let go of the mutex
+ *   2. claim and read; this may fail with -EWAITING, and then nothing has happened
+ *   3. change a workspace
+ *   4. op_finish()
+ *
+ * In the plain view an operation is a transaction of its own, which op_finish() commits, except
+ * that changes to a file with a session go to the session. After -EWAITING the op keeps its place
+ * in the queue: call the same function again with the same op once op_waiter() has been woken, or
+ * give up with op_cancel(). An op holds nothing otherwise, and can be used again.
+ *
+ * Permissions are the caller's to check, as the kernel does for the daemon.
+ */
+#pragma once
+
+#include "fs/fs.h"
+
+struct caller {
+    uid_t uid;
+    gid_t gid;
+    pid_t pid;
+    mode_t umask;
+    /* Whether the caller has this supplementary group. NULL if it has none. */
+    bool (*in_group)(void *context, gid_t gid);
+    void *context;
+};
+
+struct op {
+    struct view *view;
+    struct caller caller;
+    /* The rest starts as zeros. */
+    struct timespec now;
+    bool changing;
+    struct txn *own;    /* of a plain change */
+    struct txn *writer; /* the transaction that it last asked for in order to write */
+    uint64_t changes;   /* what the writer's workspace had counted by then */
+    struct overlay committed;
+};
+
+static inline struct op op_in(struct view *view, struct caller caller)
+{
+    return (struct op){.view = view, .caller = caller};
+}
+
+struct locker *op_waiter(const struct op *op);
+void op_cancel(struct op *op);
+
+/* The rest is for the operations themselves. */
+
+int op_start(struct op *op);
+
+/* `pages` is how much data it may write. */
+int op_start_change(struct op *op, uint64_t pages, enum room room);
+
+/* Commits a plain change if `err` is 0. A longer transaction that is left half changed is ruined.
+ */
+int op_finish(struct op *op, int err);
+
+/* Where to read the items of an inode. */
+const struct overlay *op_sees(struct op *op, uint64_t ino);
+
+/* The transaction that takes changes to names and link counts; NULL for a read with no claims. */
+struct txn *op_txn(struct op *op);
+
+/* The transaction that takes changes to the contents and attributes of an inode. */
+struct txn *op_txn_for(struct op *op, uint64_t ino);
+
+bool caller_in_group(const struct caller *caller, gid_t gid);

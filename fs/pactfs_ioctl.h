@@ -1,0 +1,117 @@
+/*
+ * The ioctls of pactfs. Each is made on a descriptor of any directory of a mount.
+ *
+ * The layouts are fixed, and the same for 32-bit and 64-bit programs. Set `version` to
+ * PACTFS_IOCTL_VERSION and all that is unused to zero; anything else is EINVAL. Strings end
+ * with a zero byte inside their field. An `id` of 0 means the transaction that was begun on this
+ * descriptor, or else the one whose view the descriptor is in. An id that is not open is ESRCH,
+ * and one of another user's is EPERM.
+ */
+#ifndef PACTFS_IOCTL_H
+#define PACTFS_IOCTL_H
+
+#include <stdint.h>
+#include <sys/ioctl.h>
+
+#define PACTFS_IOCTL_VERSION 1
+
+/* Relative to the root of a mount. */
+#define PACTFS_CONTROL_DIR ".pactfs"
+#define PACTFS_TXN_DIR ".pactfs/txn"   /* a transaction's view is its id here, in decimal */
+#define PACTFS_SNAP_DIR ".pactfs/snap" /* a snapshot is its name here */
+
+#define PACTFS_DETACHED 1U   /* outlives the descriptor */
+#define PACTFS_READ_ONLY 2U  /* reads the state at its start; never waits or loses */
+#define PACTFS_OPTIMISTIC 4U /* reads that state, blocks nobody, and is validated at commit */
+
+#define PACTFS_SERIALIZABLE 0U
+#define PACTFS_SNAPSHOT 1U
+#define PACTFS_REPEATABLE_READ 2U
+#define PACTFS_READ_COMMITTED 3U
+
+/*
+ * EALREADY inside a view, or if the descriptor has a transaction. EMFILE with 1,024 open. EROFS.
+ * EINVAL for READ_ONLY or OPTIMISTIC with an isolation weaker than SNAPSHOT.
+ */
+struct pactfs_ioc_begin {
+    uint32_t version;
+    uint32_t flags;
+    uint32_t isolation;
+    uint32_t reserved;
+    uint64_t age;   /* in: 0, or what the attempt being retried got here; out: its age */
+    uint64_t id;    /* out */
+    char label[64]; /* shown by status and in reasons */
+};
+
+#define PACTFS_LOCK_SHARED 'S'
+#define PACTFS_LOCK_EXCLUSIVE 'X'
+
+/*
+ * Takes all the locks together. `paths` has `count` strings one after another, each a
+ * PACTFS_LOCK_ character and then a path from the descriptor's directory. Symbolic links are not
+ * followed, and ".." is EINVAL. The last name need not exist. EACCES without permission to read
+ * (shared) or write (exclusive); EINVAL for a transaction that takes no locks; EDEADLK, EINTR.
+ */
+struct pactfs_ioc_lock {
+    uint32_t version;
+    uint32_t count;
+    uint64_t id;
+    char paths[8176];
+};
+
+/*
+ * Commit and abort. A commit that returns 0 is durable. After EDEADLK or ECANCELED the transaction
+ * has lost, and stays only to tell why until it is aborted. After ENOSPC or EINTR it is as it was.
+ * After EIO it may or may not survive a crash.
+ */
+struct pactfs_ioc_end {
+    uint32_t version;
+    uint32_t reserved;
+    uint64_t id;
+};
+
+/* The first argument of `pactfs_ioc_query`. All but the backup are one JSON object. */
+#define PACTFS_QUERY_STATUS 1U
+#define PACTFS_QUERY_LOCKS 2U
+#define PACTFS_QUERY_TRANSACTION 3U /* of `id`: its state, and why it lost */
+#define PACTFS_QUERY_CHANGES 4U     /* of `id` */
+#define PACTFS_QUERY_SNAPSHOTS 5U
+#define PACTFS_QUERY_BACKUP 6U /* of the snapshot `name`; after `since`, unless that is empty */
+
+/* Starts an answer, for PACTFS_IOC_READ on the same descriptor, and drops the one before. */
+struct pactfs_ioc_query {
+    uint32_t version;
+    uint32_t what;
+    uint64_t id;
+    char name[256];
+    char since[256];
+};
+
+struct pactfs_ioc_read {
+    uint32_t size; /* 0 at the end of the answer */
+    uint32_t reserved;
+    char data[16368];
+};
+
+#define PACTFS_SNAPSHOT_CREATE 1U
+#define PACTFS_SNAPSHOT_DELETE 2U
+#define PACTFS_SNAPSHOT_RESTORE 3U
+
+/* For the mount's owner and root, like a backup (EPERM). Durable on return. EALREADY in a view. */
+struct pactfs_ioc_snapshot {
+    uint32_t version;
+    uint32_t action;
+    char name[256];
+};
+
+#define PACTFS_IOCTL_TYPE 0xe9
+#define PACTFS_IOC_BEGIN _IOWR(PACTFS_IOCTL_TYPE, 1, struct pactfs_ioc_begin)
+#define PACTFS_IOC_LOCK _IOW(PACTFS_IOCTL_TYPE, 2, struct pactfs_ioc_lock)
+#define PACTFS_IOC_COMMIT _IOW(PACTFS_IOCTL_TYPE, 3, struct pactfs_ioc_end)
+#define PACTFS_IOC_ABORT _IOW(PACTFS_IOCTL_TYPE, 4, struct pactfs_ioc_end)
+#define PACTFS_IOC_SYNC _IO(PACTFS_IOCTL_TYPE, 5) /* makes every commit so far durable */
+#define PACTFS_IOC_QUERY _IOW(PACTFS_IOCTL_TYPE, 6, struct pactfs_ioc_query)
+#define PACTFS_IOC_READ _IOR(PACTFS_IOCTL_TYPE, 7, struct pactfs_ioc_read)
+#define PACTFS_IOC_SNAPSHOT _IOW(PACTFS_IOCTL_TYPE, 8, struct pactfs_ioc_snapshot)
+
+#endif

@@ -1,0 +1,35 @@
+/* Explicit transactions and snapshots, as views. Each function that gives a view gives a reference.
+ */
+#pragma once
+
+#include "fs/op.h"
+
+int view_begin(struct fs *fs, const struct txn_options *options, struct view **view);
+
+/* As txn_commit(); fs_sync() then makes it durable. Orphans wait for orphan_reap_all(). */
+int view_commit(struct view *view);
+void view_abort(struct view *view);
+
+/* A transaction that is active or doomed, or NULL. Gives no reference. */
+struct view *view_find(struct fs *fs, uint64_t id);
+
+int view_of_snapshot(struct fs *fs, const char *name, struct view **view);
+
+/* Deletes the snapshot. Its view, if it has one, answers -ESTALE from then on. */
+int view_delete_snapshot(struct fs *fs, const char *name);
+
+struct view *view_hold(struct view *view);
+
+/* An open transaction has a reference of its own, until it is committed or aborted. */
+void view_release(struct view *view);
+
+/* Why a doomed transaction lost, as one sentence. */
+void view_explain(const struct view *view, char *text, size_t size);
+
+struct path_lock {
+    const char *path;
+    bool exclusive;
+};
+
+/* Takes all of the locks or waits with none, checking the caller's permissions. See op.h. */
+int fs_lock_paths(struct op *op, uint64_t dir, const struct path_lock *locks, size_t count);
