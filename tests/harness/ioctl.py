@@ -1,0 +1,130 @@
+"""The ioctls of fs/pactfs_ioctl.h, laid out again here so that a change to them is noticed."""
+
+import contextlib
+import ctypes
+import json
+import os
+import struct
+from pathlib import Path
+
+VERSION = 1
+DETACHED, READ_ONLY, OPTIMISTIC = 1, 2, 4
+ISOLATIONS = ["serializable", "snapshot", "repeatable-read", "read-committed"]
+STATUS, LOCKS, TRANSACTION, CHANGES, SNAPSHOTS, BACKUP = range(1, 7)
+CREATE, DELETE, RESTORE = range(1, 4)
+
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+class Request:
+    def __init__(self, direction, number, layout):
+        self.layout = struct.Struct("=" + layout)
+        self.code = direction << 30 | self.layout.size << 16 | 0xe9 << 8 | number
+
+    def __call__(self, fd, *fields):
+        """Takes and returns every field of the structure, in order."""
+        # Not fcntl.ioctl, which stops other threads while a buffer of over 1,024 bytes is out.
+        buffer = bytearray(self.layout.pack(*fields))
+        pointer = (ctypes.c_char * len(buffer)).from_buffer(buffer)
+        if _libc.ioctl(fd, ctypes.c_ulong(self.code), pointer) < 0:
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+        return self.layout.unpack(buffer)
+
+
+IOC_BEGIN = Request(3, 1, "IIIIQQ64s")
+IOC_LOCK = Request(1, 2, "IIQ8176s")
+IOC_COMMIT = Request(1, 3, "IIQ")
+IOC_ABORT = Request(1, 4, "IIQ")
+IOC_SYNC = Request(0, 5, "")
+IOC_QUERY = Request(1, 6, "IIQ256s256s")
+IOC_READ = Request(2, 7, "II16368s")
+IOC_SNAPSHOT = Request(1, 8, "II256s")
+
+
+@contextlib.contextmanager
+def directory(path):
+    fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        yield fd
+    finally:
+        os.close(fd)
+
+
+def query(path, what, id=0):
+    with directory(path) as fd:
+        IOC_QUERY(fd, VERSION, what, id, b"", b"")
+        answer = bytearray()
+        while True:
+            size, _, data = IOC_READ(fd, 0, 0, b"")
+            if size == 0:
+                return json.loads(answer)
+            answer += data[:size]
+
+
+def sync(path):
+    with directory(path) as fd:
+        IOC_SYNC(fd)
+
+
+def snapshot(path, action, name):
+    with directory(path) as fd:
+        IOC_SNAPSHOT(fd, VERSION, action, os.fsencode(name))
+
+
+class Transaction:
+    """Work under `path`, or `transaction / name`. A `with` block commits unless it raises."""
+
+    def __init__(self, root, *, detached=False, read_only=False, optimistic=False,
+                 isolation="serializable", age=0, label=""):
+        flags = DETACHED * detached | READ_ONLY * read_only | OPTIMISTIC * optimistic
+        self.root = Path(root)
+        self.fd = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            *_, self.age, self.id, _ = IOC_BEGIN(
+                self.fd, VERSION, flags, ISOLATIONS.index(isolation), 0, age, 0, os.fsencode(label))
+        except OSError:
+            self.close()
+            raise
+        self.path = self.root / ".pactfs/txn" / str(self.id)
+
+    def __truediv__(self, name):
+        return self.path / name
+
+    def lock(self, *exclusive, shared=()):
+        paths = [b"X" + os.fsencode(path) for path in exclusive]
+        paths += [b"S" + os.fsencode(path) for path in shared]
+        IOC_LOCK(self.fd, VERSION, len(paths), self.id, b"\0".join(paths))
+
+    def commit(self):
+        """If it fails, the transaction stays, to be asked why."""
+        IOC_COMMIT(self.fd, VERSION, 0, self.id)
+        self.close()
+
+    def abort(self):
+        IOC_ABORT(self.fd, VERSION, 0, self.id)
+        self.close()
+
+    def close(self):
+        """Closes the descriptor, which soon aborts the transaction unless it is detached."""
+        fd, self.fd = self.fd, None
+        if fd is not None:
+            os.close(fd)
+
+    def describe(self):
+        return query(self.root, TRANSACTION, self.id)
+
+    def changes(self):
+        return query(self.root, CHANGES, self.id)["changes"]
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, failure, *_):
+        try:
+            if self.fd is not None and failure is None:
+                self.commit()
+        finally:
+            if self.fd is not None:
+                with contextlib.suppress(OSError):
+                    self.abort()
+            self.close()
