@@ -1,0 +1,9 @@
+fs_transfer_sources = files(
+  'backup.c',
+  'frame.c',
+)
+
+fs_transfer = declare_dependency(
+  link_with: static_library('fs_transfer', fs_transfer_sources, dependencies: fs),
+  dependencies: fs,
+)
