@@ -1,6 +1,9 @@
 fs_transfer_sources = files(
   'backup.c',
+  'export.c',
+  'extract.c',
   'frame.c',
+  'host.c',
 )
 
 fs_transfer = declare_dependency(
