@@ -1,0 +1,67 @@
+/* Asking a mount for a report, and saying why a mount could not be reached. */
+#include <sys/stat.h>
+
+#include "tools/cli.h"
+#include "tools/lib/pactfs.h"
+#include "tools/mount_table.h"
+
+static int explain_refusal(const char *dir)
+{
+    struct mount_entry entry;
+    if (!mount_table_find(dir, &entry) && mount_entry_shuts_out(&entry))
+        return cli_error("%s: mounted by user %u for that user alone; run the command as that "
+                         "user, or mount with -o allow_other",
+                         dir, entry.owner);
+    return cli_error("%s: %s", dir, strerror(EACCES));
+}
+
+int cli_mount_error(const char *dir, int err)
+{
+    switch (-err) {
+    case ENOTTY:
+        return cli_error("%s: not on a pactfs mount; 'findmnt -t fuse.pactfs' lists them, and "
+                         "'pactfs mount IMAGE DIR' makes one",
+                         dir);
+    case ENOTDIR:
+        return cli_error("%s: not a directory; name the directory where the image is mounted", dir);
+    case ENOENT:
+        return cli_error("%s: no such directory; 'findmnt -t fuse.pactfs' lists the mounts", dir);
+    case ENOTCONN:
+    case ECONNABORTED:
+        return cli_error("%s: the daemon has gone; 'pactfs mount IMAGE DIR' recovers the image",
+                         dir);
+    case EACCES:
+        return explain_refusal(dir);
+    case EALREADY:
+        return cli_error("%s: already inside a transaction or snapshot, and they do not nest; run "
+                         "the command outside it",
+                         dir);
+    case EROFS:
+        return cli_error("%s: the filesystem is read-only; 'pactfs status' says why", dir);
+    case ENOSPC:
+        return cli_error("%s: no space left; delete files or snapshots, free space on the host, or "
+                         "mount with a larger max_size",
+                         dir);
+    case EIO:
+        return cli_error("%s: the image could not be read or written; see 'pactfs status' and the "
+                         "system log, then unmount and run 'pactfs fsck'",
+                         dir);
+    default:
+        return cli_error("%s: %s", dir, strerror(-err));
+    }
+}
+
+json_t *cli_report(const char *dir, unsigned what)
+{
+    char *text;
+    int err = pactfs_report(dir, what, &text);
+    if (err) {
+        cli_mount_error(dir, err);
+        return NULL;
+    }
+    json_t *report = json_loads(text, 0, NULL);
+    free(text);
+    if (!report)
+        cli_error("%s: the daemon's answer is not JSON", dir);
+    return report;
+}

@@ -1,0 +1,67 @@
+/* Reading and writing the members of JSON reports. */
+#include "tools/cli.h"
+
+#define KEY_MAX 64
+#define REPLACEMENT "\xef\xbf\xbd"
+
+int cli_json_print(json_t *object)
+{
+    /* As ASCII, no name can reach a terminal as a control sequence. */
+    int failed =
+        json_dumpf(object, stdout, JSON_INDENT(2) | JSON_ENSURE_ASCII | JSON_REAL_PRECISION(15));
+    json_decref(object);
+    putchar('\n');
+    return failed ? cli_error("the report could not be written") : EXIT_SUCCESS;
+}
+
+int cli_json_set_name(json_t *object, const char *key, const char *name)
+{
+    size_t size = strlen(name);
+    char *text = malloc(size * 3 + 1);
+    if (!text)
+        return -ENOMEM;
+    size_t used = 0;
+    for (const char *at = name; *at;) {
+        size_t length = text_character(at);
+        memcpy(text + used, length ? at : REPLACEMENT, length ? length : 3);
+        used += length ? length : 3;
+        at += length ? length : 1;
+    }
+    int failed = json_object_set_new(object, key, json_stringn(text, used));
+    if (!failed && used != size) {
+        char hex_key[KEY_MAX];
+        snprintf(hex_key, sizeof(hex_key), "%s_hex", key);
+        for (size_t i = 0; i < size; i++)
+            snprintf(text + 2 * i, 3, "%02x", (uint8_t)name[i]);
+        failed = json_object_set_new(object, hex_key, json_string(text));
+    }
+    free(text);
+    return failed ? -ENOMEM : 0;
+}
+
+char *cli_json_name(const json_t *object, const char *key)
+{
+    char hex_key[KEY_MAX];
+    snprintf(hex_key, sizeof(hex_key), "%s_hex", key);
+    const char *hex = cli_json_text(object, hex_key);
+    size_t size = strlen(hex) / 2;
+    if (!size)
+        return cli_format("%s", cli_json_text(object, key));
+    char *name = cli_must(calloc(size + 1, 1));
+    for (size_t i = 0; i < size; i++)
+        name[i] = (char)strtoul((char[]){hex[2 * i], hex[2 * i + 1], '\0'}, NULL, 16);
+    return name;
+}
+
+const char *cli_json_text(const json_t *object, const char *key)
+{
+    const char *text = json_string_value(json_object_get(object, key));
+    return text ? text : "";
+}
+
+uint64_t cli_json_number(const json_t *object, const char *key)
+{
+    const json_t *member = json_object_get(object, key);
+    return json_is_real(member) ? (uint64_t)json_real_value(member)
+                                : (uint64_t)json_integer_value(member);
+}

@@ -1,0 +1,20 @@
+# Installed, the two public headers lie side by side.
+public_headers = include_directories('.', '../../fs')
+
+client_code = static_library('client', 'pactfs.c', include_directories: [top, public_headers])
+
+# The command carries its own copy, so it runs from any prefix with no search path.
+client = declare_dependency(link_with: client_code, include_directories: [top, public_headers])
+
+libpactfs = shared_library(
+  'pactfs',
+  link_whole: client_code,
+  link_args: '-Wl,--version-script=' + meson.current_source_dir() / 'libpactfs.map',
+  link_depends: 'libpactfs.map',
+  version: '1.0.0',
+  install: true,
+)
+
+install_headers('pactfs.h', '../../fs/pactfs_ioctl.h')
+
+import('pkgconfig').generate(libpactfs, description: 'Transactions on a pactfs mount')

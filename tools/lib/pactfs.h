@@ -1,0 +1,113 @@
+/*
+ * libpactfs: transactions on a pactfs mount.
+ *
+ * The hazards:
+ *
+ * 1. Only what is reached from the descriptor that pactfs_begin() returns, or from the path that
+ *    pactfs_view() gives, is in the transaction. An absolute path is not, nor an absolute symbolic
+ *    link, nor ".." above the view, nor a file that was open before.
+ * 2. A change made outside the transaction waits for the transaction's locks, also in the same
+ *    thread. There it waits until `lock_timeout`, and gets EBUSY.
+ * 3. Any call on the view can lose a conflict. It gets EDEADLK, and all later ones ECANCELED. Then
+ *    close the transaction and do all of it again, with the `age` of the first attempt.
+ * 4. Commit takes what the kernel has been given: call fflush() first.
+ * 5. -EIO from commit means that the outcome is unknown. Look after the next mount.
+ * 6. A child made by fork() keeps the transaction open until it calls exec or exits. So if the
+ *    parent dies, the abort waits for the child.
+ *
+ * Functions return 0 or a negative errno; -ENOTTY says that a directory is not on a pactfs mount.
+ * Threads may share a transaction, but for pactfs_close(). Link with `pkg-config --libs pactfs`.
+ */
+#ifndef PACTFS_H
+#define PACTFS_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#include <pactfs_ioctl.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+struct pactfs_txn;
+
+struct pactfs_lock {
+    /* From the directory given to pactfs_begin(), or the view's root after pactfs_attach(). No ".."
+     * and no symbolic links. The last name need not exist. */
+    const char *path;
+    int mode; /* PACTFS_LOCK_SHARED or PACTFS_LOCK_EXCLUSIVE */
+};
+
+/* All zeros asks for a serializable transaction. */
+struct pactfs_options {
+    uint32_t flags;     /* PACTFS_DETACHED, PACTFS_READ_ONLY, PACTFS_OPTIMISTIC */
+    uint32_t isolation; /* PACTFS_SERIALIZABLE and so on */
+    uint64_t age;       /* pactfs_age() of the attempt that lost, so that a retry cannot starve */
+    const char *label;  /* shown to those it blocks; cut to 63 bytes */
+    const struct pactfs_lock *locks; /* taken all together, before anything else */
+    size_t lock_count;
+};
+
+/*
+ * Begins a transaction on the mount that holds `dir`. Returns a descriptor of that same directory
+ * inside the transaction, for openat() and the like; pactfs_close() closes it. `options` may be
+ * NULL. Pass *txn to pactfs_close() even after a failure: it is then NULL, or can say why it lost.
+ *
+ * -EALREADY inside a transaction; -EMFILE with 1,024 open; -EXDEV if only a part of the filesystem
+ * is bound at this mount point; and the errors of pactfs_lock().
+ */
+int pactfs_begin(const char *dir, const struct pactfs_options *options, struct pactfs_txn **txn);
+
+/*
+ * Finds the open transaction whose view holds the path `view`, without waiting for its locks.
+ * -EINVAL if the path is in no view; -ESRCH if the transaction has ended; -EPERM if it is another
+ * user's.
+ */
+int pactfs_attach(const char *view, struct pactfs_txn **txn);
+
+/* Takes the locks together. -E2BIG beyond 8,176 bytes, counting two more for each path. */
+int pactfs_lock(struct pactfs_txn *txn, const struct pactfs_lock *locks, size_t count);
+
+/*
+ * Atomic, and durable on return. -EDEADLK or -ECANCELED if the transaction has lost. After -ENOSPC
+ * or -EINTR it is still open.
+ */
+int pactfs_commit(struct pactfs_txn *txn);
+
+int pactfs_abort(struct pactfs_txn *txn);
+
+/*
+ * Frees `txn`, which may be NULL. A transaction that is still open is aborted, unless it was
+ * attached, or successfully begun as detached.
+ */
+void pactfs_close(struct pactfs_txn *txn);
+
+uint64_t pactfs_id(const struct pactfs_txn *txn);
+
+/* 0 for one that was attached. */
+uint64_t pactfs_age(const struct pactfs_txn *txn);
+
+/* The absolute path of the view's root. It lasts until pactfs_close(). */
+const char *pactfs_view(const struct pactfs_txn *txn);
+
+/*
+ * JSON, as a string to free(). `what` is PACTFS_QUERY_TRANSACTION, which tells why it lost, or
+ * PACTFS_QUERY_CHANGES. One thread at a time.
+ */
+int pactfs_describe(struct pactfs_txn *txn, uint32_t what, char **json);
+
+/* The same for a mount: PACTFS_QUERY_STATUS, PACTFS_QUERY_LOCKS or PACTFS_QUERY_SNAPSHOTS. */
+int pactfs_report(const char *dir, uint32_t what, char **json);
+
+/* Makes every commit so far durable. */
+int pactfs_sync(const char *dir);
+
+/* `action` is PACTFS_SNAPSHOT_CREATE, PACTFS_SNAPSHOT_DELETE or PACTFS_SNAPSHOT_RESTORE. */
+int pactfs_snapshot(const char *dir, uint32_t action, const char *name);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

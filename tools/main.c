@@ -1,0 +1,104 @@
+/* The `pactfs` command, and the other names under which it is installed. */
+#include <fcntl.h>
+#include <unistd.h>
+
+#include "pager/base/bytes.h"
+#include "tools/cli.h"
+
+struct command {
+    const char *name;
+    int (*run)(int argc, char **argv);
+    const char *summary;
+};
+
+static const struct command commands[] = {
+    {"mkfs", command_mkfs, "make an image"},
+    {"mount", command_mount, "mount an image on a directory"},
+    {"umount", command_umount, "unmount it, and wait until the image is durable and free"},
+    {"sync", command_sync, "make every commit so far durable"},
+    {"status", command_status, "show space, transactions, open file sessions and counters"},
+    {"locks", command_locks, "show who holds locks and who waits"},
+};
+
+static const struct command helpers[] = {
+    {"mkfs.pactfs", command_mkfs},
+    {"mount.pactfs", command_mount_helper},
+    {"mount.fuse.pactfs", command_mount_helper},
+};
+
+static const struct command *find(const struct command *table, size_t count, const char *name)
+{
+    for (size_t i = 0; i < count; i++) {
+        if (!strcmp(table[i].name, name))
+            return &table[i];
+    }
+    return NULL;
+}
+
+static int print_overview(FILE *out, int status)
+{
+    fputs("Usage: pactfs COMMAND [ARGUMENT...]\n\n"
+          "A transactional filesystem in one image file.\n\nCommands:\n",
+          out);
+    for (size_t i = 0; i < COUNT_OF(commands); i++)
+        fprintf(out, "  %-10s%s\n", commands[i].name, commands[i].summary);
+    fputs("\nExample:\n"
+          "  pactfs mount --create data.img data\n"
+          "  pactfs run data -- ./migrate.sh\n\n"
+          "'pactfs COMMAND --help' describes one, and 'man pactfs' all of them.\n",
+          out);
+    return status;
+}
+
+static int refuse_unknown(const char *name)
+{
+    struct cli_guess guess = {.typed = name};
+    for (size_t i = 0; i < COUNT_OF(commands); i++)
+        cli_guess_offer(&guess, commands[i].name);
+    if (guess.best)
+        cli_error("unknown command '%s'; did you mean '%s'?", name, guess.best);
+    else
+        cli_error("unknown command '%s'; 'pactfs --help' lists the commands", name);
+    return EXIT_USAGE;
+}
+
+static int dispatch(int argc, char **argv)
+{
+    const struct command *command = find(helpers, COUNT_OF(helpers), program_invocation_short_name);
+    if (command)
+        return command->run(argc, argv);
+    if (argc < 2)
+        return print_overview(stderr, EXIT_USAGE);
+    if (!strcmp(argv[1], "--version") || !strcmp(argv[1], "-V")) {
+        puts("pactfs " PACTFS_VERSION);
+        return EXIT_SUCCESS;
+    }
+    if (!strcmp(argv[1], "help") && argc == 3) {
+        argv[1] = argv[2];
+        argv[2] = "--help";
+    }
+    if (!strcmp(argv[1], "help") || !strcmp(argv[1], "--help") || !strcmp(argv[1], "-h"))
+        return print_overview(stdout, EXIT_SUCCESS);
+    command = find(commands, COUNT_OF(commands), argv[1]);
+    return command ? command->run(argc - 1, argv + 1) : refuse_unknown(argv[1]);
+}
+
+/* Otherwise an image could be opened as descriptor 2, and a message be written into it. */
+static bool fill_standard_descriptors(void)
+{
+    for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++) {
+        if (fcntl(fd, F_GETFD) < 0 && open("/dev/null", O_RDONLY) != fd)
+            return false;
+    }
+    return true;
+}
+
+int main(int argc, char **argv)
+{
+    if (!fill_standard_descriptors())
+        return EXIT_FAILURE;
+    int status = dispatch(argc, argv);
+    if ((fflush(stdout) || ferror(stdout)) && !status)
+        return cli_error("standard output could not be written: %s", strerror(errno));
+    return status;
+}

@@ -1,0 +1,35 @@
+/* What the kernel knows of a mount. Nothing here asks a daemon, so it works for a dead one too. */
+#pragma once
+
+#include <limits.h>
+#include <stdbool.h>
+#include <sys/types.h>
+
+struct mount_entry {
+    char path[PATH_MAX];  /* what was asked about, resolved */
+    char point[PATH_MAX]; /* where the mount that holds it is attached */
+    char root[PATH_MAX];  /* which directory of the filesystem is there: "/" but for a bind mount */
+    char source[PATH_MAX]; /* the image */
+    unsigned id;
+    dev_t device;
+    bool is_pactfs;
+    uid_t owner;
+    bool allow_other;
+};
+
+int mount_table_find(const char *path, struct mount_entry *entry);
+
+/* Whether the same filesystem is attached somewhere else too, and if so where. */
+bool mount_table_find_twin(const struct mount_entry *entry, struct mount_entry *twin);
+
+/* Whether the path is itself the mount point of a pactfs mount. */
+bool mount_entry_is_point(const struct mount_entry *entry);
+
+/* Whether the kernel keeps this process out, as it does all but the owner, root included. */
+bool mount_entry_shuts_out(const struct mount_entry *entry);
+
+/* Whether the mount's daemon has gone. This one does ask. */
+bool mount_entry_is_stale(const struct mount_entry *entry);
+
+/* Takes the mount out of the table, through fusermount3 if need be. -EBUSY unless `lazy`. */
+int mount_entry_detach(const struct mount_entry *entry, bool lazy);
