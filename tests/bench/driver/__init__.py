@@ -1,0 +1,1 @@
+"""The driver of the benchmark: it mounts, times and reports."""
