@@ -3,3 +3,6 @@ if not get_option('tests')
 endif
 
 cmocka = dependency('cmocka')
+
+subdir('crash')
+subdir('pager')

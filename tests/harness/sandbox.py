@@ -25,7 +25,7 @@ _libc = ctypes.CDLL(None, use_errno=True)
 def mount_table():
     """(path, type) of each mount. Asks no filesystem, so it cannot hang."""
     table = []
-    for line in Path("/proc/self/mountinfo").read_bytes().split(b"\n")[:-1]:
+    for line in Path("/proc/thread-self/mountinfo").read_bytes().split(b"\n")[:-1]:
         fields = line.split(b" ")
         path = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), fields[4])
         table.append((Path(os.fsdecode(path)), fields[fields.index(b"-") + 1].decode()))
