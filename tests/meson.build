@@ -6,3 +6,4 @@ cmocka = dependency('cmocka')
 
 subdir('crash')
 subdir('pager')
+subdir('bench')
