@@ -112,7 +112,7 @@ static void store(struct parser *parser, const struct cli_option *option, const 
     if (option->value)
         *option->value = argument;
     else if (array_push(&option->values->list, argument))
-        cli_must(NULL);
+        cli_out_of_memory();
 }
 
 static void parse_name(struct parser *parser, const char *word)

@@ -117,7 +117,10 @@ void cli_line(FILE *out, const char *format, ...) PRINTF_LIKE(2, 3);
 /* Sends warnings and worse to standard error. */
 struct logger cli_logger(void);
 
-/* Returns `pointer`, or exits if it is NULL. Not for use while an image is open for writing. */
+/* Exits. Not for use while an image is open for writing. */
+_Noreturn void cli_out_of_memory(void);
+
+/* Returns `pointer`, or exits if it is NULL. */
 void *cli_must(void *pointer);
 
 /* A string to free. Exits as cli_must() does. */
@@ -127,6 +130,9 @@ char *cli_format(const char *format, ...) PRINTF_LIKE(1, 2);
 
 /* Prints the object on standard output, and drops the reference. Returns the exit status. */
 int cli_json_print(json_t *object);
+
+/* Parses a daemon's answer, and frees it. NULL after saying why not. */
+json_t *cli_json_parse(char *text);
 
 /* Sets `key`, and `key`_hex if the name is not UTF-8. */
 int cli_json_set_name(json_t *object, const char *key, const char *name);
@@ -160,3 +166,6 @@ int cli_mount_error(const char *dir, int err);
 
 /* One of the PACTFS_QUERY_ reports, or NULL after saying why not. */
 json_t *cli_report(const char *dir, unsigned what);
+
+/* Fetches one and prints it, as JSON if `print` is NULL. Returns the exit status. */
+int cli_show_report(const char *dir, unsigned what, void (*print)(const json_t *report));

@@ -1,6 +1,4 @@
 /* Asking a mount for a report, and saying why a mount could not be reached. */
-#include <sys/stat.h>
-
 #include "tools/cli.h"
 #include "tools/lib/pactfs.h"
 #include "tools/mount_table.h"
@@ -36,6 +34,10 @@ int cli_mount_error(const char *dir, int err)
         return cli_error("%s: already inside a transaction or snapshot, and they do not nest; run "
                          "the command outside it",
                          dir);
+    case EXDEV:
+        return cli_error("%s: only a part of the filesystem is bound there; name the directory "
+                         "where the image is mounted",
+                         dir);
     case EROFS:
         return cli_error("%s: the filesystem is read-only; 'pactfs status' says why", dir);
     case ENOSPC:
@@ -55,13 +57,20 @@ json_t *cli_report(const char *dir, unsigned what)
 {
     char *text;
     int err = pactfs_report(dir, what, &text);
-    if (err) {
-        cli_mount_error(dir, err);
-        return NULL;
-    }
-    json_t *report = json_loads(text, 0, NULL);
-    free(text);
+    if (!err)
+        return cli_json_parse(text);
+    cli_mount_error(dir, err);
+    return NULL;
+}
+
+int cli_show_report(const char *dir, unsigned what, void (*print)(const json_t *report))
+{
+    json_t *report = cli_report(dir, what);
     if (!report)
-        cli_error("%s: the daemon's answer is not JSON", dir);
-    return report;
+        return EXIT_FAILURE;
+    if (!print)
+        return cli_json_print(report);
+    print(report);
+    json_decref(report);
+    return EXIT_SUCCESS;
 }

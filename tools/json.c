@@ -14,6 +14,16 @@ int cli_json_print(json_t *object)
     return failed ? cli_error("the report could not be written") : EXIT_SUCCESS;
 }
 
+json_t *cli_json_parse(char *text)
+{
+    json_error_t error;
+    json_t *report = json_loads(text, 0, &error);
+    free(text);
+    if (!report)
+        cli_error("the daemon's answer cannot be read: %s", error.text);
+    return report;
+}
+
 int cli_json_set_name(json_t *object, const char *key, const char *name)
 {
     size_t size = strlen(name);

@@ -16,8 +16,14 @@ static const struct command commands[] = {
     {"mount", command_mount, "mount an image on a directory"},
     {"umount", command_umount, "unmount it, and wait until the image is durable and free"},
     {"sync", command_sync, "make every commit so far durable"},
+    {"run", command_run, "run a command as one transaction"},
+    {"begin", command_begin, "begin a transaction, and print the path of its view"},
+    {"diff", command_diff, "list what a transaction has changed"},
+    {"commit", command_commit, "commit a transaction"},
+    {"abort", command_abort, "abort a transaction"},
     {"status", command_status, "show space, transactions, open file sessions and counters"},
     {"locks", command_locks, "show who holds locks and who waits"},
+    {"snapshot", command_snapshot, "create, list, delete or restore snapshots"},
 };
 
 static const struct command helpers[] = {

@@ -122,6 +122,14 @@ bool mount_table_find_twin(const struct mount_entry *entry, struct mount_entry *
     return !search(is_twin, entry, twin);
 }
 
+const char *mount_entry_below(const struct mount_entry *entry, const char *path)
+{
+    size_t length = strcmp(entry->point, "/") ? strlen(entry->point) : 0;
+    if (strncmp(path, entry->point, length) != 0 || (path[length] && path[length] != '/'))
+        return NULL;
+    return path + length;
+}
+
 bool mount_entry_is_point(const struct mount_entry *entry)
 {
     return entry->is_pactfs && !strcmp(entry->path, entry->point);

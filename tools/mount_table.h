@@ -22,6 +22,9 @@ int mount_table_find(const char *path, struct mount_entry *entry);
 /* Whether the same filesystem is attached somewhere else too, and if so where. */
 bool mount_table_find_twin(const struct mount_entry *entry, struct mount_entry *twin);
 
+/* What follows the mount point in a resolved path: "" or "/..."; NULL if it is elsewhere. */
+const char *mount_entry_below(const struct mount_entry *entry, const char *path);
+
 /* Whether the path is itself the mount point of a pactfs mount. */
 bool mount_entry_is_point(const struct mount_entry *entry);
 

@@ -3,12 +3,16 @@
 
 #include "tools/cli.h"
 
+void cli_out_of_memory(void)
+{
+    fputs("pactfs: out of memory\n", stderr);
+    exit(EXIT_FAILURE);
+}
+
 void *cli_must(void *pointer)
 {
-    if (!pointer) {
-        fputs("pactfs: out of memory\n", stderr);
-        exit(EXIT_FAILURE);
-    }
+    if (!pointer)
+        cli_out_of_memory();
     return pointer;
 }
 

@@ -127,18 +127,6 @@ static void print_status(const json_t *status)
     print_members("Counters", json_object_get(status, "counters"));
 }
 
-static int show(const char *dir, unsigned what, void (*print)(const json_t *))
-{
-    json_t *report = cli_report(dir, what);
-    if (!report)
-        return EXIT_FAILURE;
-    if (!print)
-        return cli_json_print(report);
-    print(report);
-    json_decref(report);
-    return EXIT_SUCCESS;
-}
-
 int command_status(int argc, char **argv)
 {
     bool json = false;
@@ -153,7 +141,7 @@ int command_status(int argc, char **argv)
         .options = options,
     };
     cli_parse(&syntax, argc, argv);
-    return show(argv[0], PACTFS_QUERY_STATUS, json ? NULL : print_status);
+    return cli_show_report(argv[0], PACTFS_QUERY_STATUS, json ? NULL : print_status);
 }
 
 static void print_parties(const char *verb, const json_t *parties)
@@ -254,5 +242,5 @@ int command_locks(int argc, char **argv)
     if (dot && json)
         cli_usage(&syntax, "--dot and --json exclude each other");
     void (*print)(const json_t *) = dot ? print_dot : print_locks;
-    return show(argv[0], PACTFS_QUERY_LOCKS, json ? NULL : print);
+    return cli_show_report(argv[0], PACTFS_QUERY_LOCKS, json ? NULL : print);
 }

@@ -15,6 +15,8 @@ libpactfs = shared_library(
   install: true,
 )
 
+executable('example', 'example.c', include_directories: public_headers, link_with: libpactfs)
+
 install_headers('pactfs.h', '../../fs/pactfs_ioctl.h')
 
 import('pkgconfig').generate(libpactfs, description: 'Transactions on a pactfs mount')

@@ -1,0 +1,12 @@
+/* Showing what a transaction has changed, from its PACTFS_QUERY_CHANGES report, as git would. */
+#pragma once
+
+#include "tools/transaction.h"
+
+void changes_print_list(const json_t *report);
+
+/* Compares the view with the plain mount, by diff(1). Returns the exit status. */
+int changes_print_patch(struct pactfs_txn *txn, const json_t *report);
+
+/* `prefix` and `path`, in C quotes if need be, as a string to free. */
+char *changes_quote(const char *prefix, const char *path);
