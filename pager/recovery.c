@@ -6,6 +6,9 @@
 #include "pager/commit.h"
 #include "pager/snapshot.h"
 
+/* How far beyond the end of a short file its lost pages are still taken for the image's own. */
+#define RESCUE_REACH_PAGES (UINT64_C(1) << 20)
+
 static bool rides(const struct log_record *record, uint64_t addr)
 {
     for (uint32_t i = 0; i < record->riders; i++) {
@@ -19,13 +22,13 @@ static bool rides(const struct log_record *record, uint64_t addr)
 
 /* -ENOENT if a page did not reach the disk. A read error is no proof of that, and is passed on. */
 static int check_vouched(struct store *store, const struct log_record *record,
-                         const struct page_map *map, uint64_t *budget)
+                         const struct page_map *map, uint64_t length, uint64_t *budget)
 {
     for (uint64_t slots = map->present; slots; slots &= slots - 1) {
         struct page_ref ref = map->page[__builtin_ctzll(slots)];
         if ((*budget)-- == 0)
             return -EUCLEAN;
-        if (!space_contains(&store->space, (struct extent){ref.addr, 1}))
+        if (ref.addr >= length || !space_contains(&store->space, (struct extent){ref.addr, 1}))
             return -ENOENT; /* the growth of the image was lost */
         if (rides(record, ref.addr))
             continue;
@@ -39,90 +42,196 @@ static int check_vouched(struct store *store, const struct log_record *record,
     return 0;
 }
 
-static int check_whole(struct store *store, const struct log_record *record)
+/* `patch` is empty unless the change is to a map. */
+static int next_change(struct reader *changes, struct change *change, struct map_patch *patch)
 {
+    patch->mask = patch->map.present = 0;
+    int err = log_next_change(changes, change);
+    if (err || change->kind != CHANGE_MAP)
+        return err;
+    struct reader r = reader_on(change->value, change->size);
+    return map_patch_decode(&r, patch) ? -EUCLEAN : 0;
+}
+
+static bool is_well_formed(const struct log_record *record)
+{
+    struct change change;
+    struct map_patch patch;
+    for (struct reader changes = log_changes(record); reader_left(&changes);)
+        if (next_change(&changes, &change, &patch))
+            return false;
+    return true;
+}
+
+/* Only the last record can have been cut short of its data pages: then this is -ENOENT. */
+static int check_whole(struct store *store, const struct rescue *rescue,
+                       const struct log_record *record)
+{
+    uint64_t length = rescue ? rescue->length : store->space.length;
     uint64_t budget = store->root.log_pages;
     int err = 0;
     for (struct reader changes = log_changes(record); !err && reader_left(&changes);) {
         struct change change;
-        err = log_next_change(&changes, &change);
-        if (err || change.kind != CHANGE_MAP)
-            continue;
         struct map_patch patch;
-        struct reader r = reader_on(change.value, change.size);
-        err = map_patch_decode(&r, &patch) ? -EUCLEAN
-                                           : check_vouched(store, record, &patch.map, &budget);
+        err = next_change(&changes, &change, &patch);
+        if (!err)
+            err = check_vouched(store, record, &patch.map, length, &budget);
     }
-    return err;
+    /* Where there is another reason for a page to be missing, it costs only its own file. */
+    return rescue && (err != -ENOENT || rescue->cut_short) ? 0 : err;
 }
 
-static int redo(struct store *store, const struct log_record *record)
+/* As commit_apply(), but it holds nothing against the allocator's accounts. */
+static int apply_regardless(struct store *store, struct rescue *rescue, const struct change *change,
+                            struct map_patch *patch)
 {
-    store->seq = store->durable_seq = record->last_seq;
-    store->next_id = MAX(store->next_id, record->next_id);
-    int err = 0;
-    for (struct reader changes = log_changes(record); !err && reader_left(&changes);) {
-        struct change change;
-        err = log_next_change(&changes, &change);
-        if (!err)
-            err = commit_apply(store, &change);
+    struct tree *files = &store->files;
+    if (change->kind == CHANGE_PUT)
+        return tree_put(files, change->key, change->value, change->size);
+    struct item item;
+    int err = change->kind == CHANGE_MAP ? tree_get(files, change->key, &item) : -ENOENT;
+    if (err && err != -ENOENT)
+        return err;
+    struct page_map map;
+    struct reader r = reader_on(item.value, err ? 0 : item.size);
+    if (map_decode(&r, &map))
+        map.present = 0;
+    for (uint64_t slots = map.present & patch->mask; slots; slots &= slots - 1)
+        space_set_live(&store->space, (struct extent){map.page[__builtin_ctzll(slots)].addr, 1},
+                       false);
+    for (uint64_t slots = patch->map.present; slots; slots &= slots - 1) {
+        struct page_ref *page = &patch->map.page[__builtin_ctzll(slots)];
+        page->birth = store->seq;
+        rescue->cut_short |= page->addr >= rescue->length;
+        if (space_claim(&store->space, (struct extent){page->addr, 1}) == -ENOMEM)
+            return -ENOMEM;
     }
-    for (uint32_t i = 0; !err && i < record->riders; i++) {
+    map_apply(&map, patch);
+    if (!map.present)
+        return tree_delete(files, change->key);
+    struct writer w = writer_on(item.value, VALUE_MAX);
+    map_encode(&w, &map);
+    return tree_put(files, change->key, item.value, writer_size(&w));
+}
+
+static int unload_riders(struct store *store, const struct rescue *rescue,
+                         const struct log_record *record)
+{
+    for (uint32_t i = 0; i < record->riders; i++) {
         uint64_t addr;
         const uint8_t *bytes = log_rider(record, i, &addr);
-        err = cache_stock(&store->cache, 1);
         /* A rider that a later commit of the same record replaced is not needed. */
-        if (err || !space_is_live(&store->space, addr))
+        if (!rescue && !space_is_live(&store->space, addr))
             continue;
+        int err = cache_stock(&store->cache, 1);
+        if (err)
+            return err;
         struct page *page = cache_take(&store->cache);
         memcpy(page->bytes, bytes, PAGE_BYTES);
         cache_add(&store->cache, page, addr);
     }
-    store->recovery.records++;
-    store->recovery.commits += record->last_seq - record->first_seq + 1;
-    return err;
-}
-
-/* The last commit in any sound record at or after `position`, or 0. */
-static int find_stranded(struct store *store, uint64_t position, uint64_t *last_seq)
-{
-    const struct root *root = &store->root;
-    struct log_record record = {.bytes = store->log_buffer};
-    *last_seq = 0;
-    while (position < root->log_start + root->log_pages) {
-        int err = log_read(store->device, root, position, &record);
-        if (err && err != -ENOENT)
-            return err;
-        position += err ? 1 : log_record_pages(&record);
-        if (!err)
-            *last_seq = MAX(*last_seq, record.last_seq);
-    }
     return 0;
 }
 
-static int redo_log(struct store *store)
+static int redo(struct store *store, struct rescue *rescue, const struct log_record *record)
+{
+    store->seq = store->durable_seq = MAX(store->seq, record->last_seq);
+    store->next_id = MAX(store->next_id, record->next_id);
+    store->recovery.records++;
+    store->recovery.commits += record->last_seq - record->first_seq + 1;
+    int err = 0;
+    for (struct reader changes = log_changes(record); !err && reader_left(&changes);) {
+        struct change change;
+        struct map_patch patch;
+        err = next_change(&changes, &change, &patch);
+        if (!err)
+            err = rescue ? apply_regardless(store, rescue, &change, &patch)
+                         : commit_apply(store, &change);
+    }
+    return err ? err : unload_riders(store, rescue, record);
+}
+
+/* The first sound record of this lap at or after `*position`, which moves past it; or -ENOENT. */
+static int next_record(struct store *store, bool skip_unreadable, uint64_t *position,
+                       struct log_record *record)
+{
+    const struct root *root = &store->root;
+    for (; *position < root->log_start + root->log_pages; ++*position) {
+        int err = log_read(store->device, root, *position, record);
+        if (err == -ENOENT || (err && skip_unreadable))
+            continue;
+        if (!err)
+            *position += log_record_pages(record);
+        return err;
+    }
+    return -ENOENT;
+}
+
+/* The last commit in any sound record, or 0. */
+static int find_last_seq(struct store *store, bool skip_unreadable, uint64_t *last_seq)
+{
+    struct log_record record = {.bytes = store->log_buffer};
+    uint64_t position = store->root.log_start;
+    int err;
+    for (*last_seq = 0; !(err = next_record(store, skip_unreadable, &position, &record));)
+        *last_seq = MAX(*last_seq, record.last_seq);
+    return err == -ENOENT ? 0 : err;
+}
+
+int recovery_redo(struct store *store, struct rescue *rescue)
 {
     const struct root *root = &store->root;
     uint64_t position = root->log_start;
     struct log_record record = {.bytes = store->pending.record.bytes};
     uint64_t known_seq;
-    int err = find_stranded(store, position, &known_seq);
+    int err = find_last_seq(store, rescue, &known_seq);
     while (!err && store->seq < known_seq) {
         err = log_read(store->device, root, position, &record);
-        if (!err && record.first_seq != store->seq + 1)
-            err = -ENOENT;
-        if (err == -ENOENT) {
+        if (err && err != -ENOENT && !rescue)
+            return err;
+        if (err || record.first_seq != store->seq + 1 || !is_well_formed(&record)) {
             store->recovery.lost_commits = known_seq - store->seq;
             return 0;
         }
-        /* Only the last record can have been cut short of its data pages. */
-        if (!err && record.last_seq == known_seq)
-            err = check_whole(store, &record);
+        if (record.last_seq == known_seq)
+            err = check_whole(store, rescue, &record);
         if (err == -ENOENT)
             return 0;
         if (!err)
-            err = redo(store, &record);
+            err = redo(store, rescue, &record);
         position += log_record_pages(&record);
+    }
+    /* What cannot be read may have been one more record. */
+    if (!err && rescue &&
+        device_read(store->device, 1 + position % root->log_pages, 1, record.bytes))
+        store->recovery.lost_commits = 1;
+    return err;
+}
+
+int recovery_redo_stranded(struct store *store, struct rescue *rescue, uint64_t after)
+{
+    struct log_record record = {.bytes = store->pending.record.bytes};
+    uint64_t position = store->root.log_start;
+    uint64_t known_seq;
+    int err = find_last_seq(store, true, &known_seq);
+    while (!err && !next_record(store, true, &position, &record))
+        if (record.last_seq > after && is_well_formed(&record) &&
+            (record.last_seq < known_seq || !check_whole(store, rescue, &record)))
+            err = redo(store, rescue, &record);
+    return err;
+}
+
+int recovery_each_stranded(struct store *store,
+                           int (*visit)(void *context, const struct change *change), void *context)
+{
+    struct log_record record = {.bytes = store->pending.record.bytes};
+    uint64_t position = store->root.log_start;
+    int err = 0;
+    while (!err && !next_record(store, true, &position, &record)) {
+        struct reader changes = log_changes(&record);
+        struct change change;
+        while (!err && record.last_seq > store->seq && !log_next_change(&changes, &change))
+            err = visit(context, &change);
     }
     return err;
 }
@@ -155,7 +264,7 @@ static int read_from(struct device *device, const struct store_options *options,
     }
     if (!err && may_have_log) {
         part = "its log, or a page that the log changes,";
-        err = redo_log(store);
+        err = recovery_redo(store, NULL);
     }
     store_unlock(store);
     if (!err) {
@@ -166,6 +275,21 @@ static int read_from(struct device *device, const struct store_options *options,
     if (err == -ENOMEM)
         return problem_set(problem, err, "out of memory");
     return problem_set(problem, -EUCLEAN, "%s cannot be read; run 'pactfs fsck'", part);
+}
+
+/* Where the other root is gone, it may have been the newer, and not clean. */
+static bool is_clean(const struct root_pair *pair)
+{
+    return pair->root[pair->newest].clean && !pair->status[!pair->newest];
+}
+
+static void note_roots(struct store *store, const struct root_pair *pair, unsigned slot)
+{
+    memcpy(store->recovery.root_status, pair->status, sizeof(pair->status));
+    store->recovery.was_clean = is_clean(pair);
+    store->recovery.used_older_root = slot != pair->newest;
+    store->root_slot = slot;
+    store->root.generation = pair->root[pair->newest].generation;
 }
 
 int recovery_read(struct device *device, const struct store_options *options, struct store **store,
@@ -180,9 +304,7 @@ int recovery_read(struct device *device, const struct store_options *options, st
     if (newest->write_features && !options->read_only)
         return problem_set(problem, -EPROTONOSUPPORT,
                            "uses features of a newer pactfs; upgrade, or mount it with -o ro");
-    /* Where the other root is gone, it may have been the newer, and not clean. */
-    bool clean = newest->clean && !pair.status[!slot];
-    err = read_from(device, options, newest, !clean, store, problem);
+    err = read_from(device, options, newest, !is_clean(&pair), store, problem);
     struct problem ignored;
     if (err == -EUCLEAN && !pair.status[!slot] &&
         !read_from(device, options, &pair.root[!slot], true, store, &ignored)) {
@@ -192,14 +314,10 @@ int recovery_read(struct device *device, const struct store_options *options, st
     if (err)
         return err;
 
+    note_roots(*store, &pair, slot);
     struct recovery *found = &(*store)->recovery;
-    memcpy(found->root_status, pair.status, sizeof(pair.status));
-    found->was_clean = clean;
-    found->used_older_root = slot != pair.newest;
     if (newest->seq > (*store)->seq)
         found->lost_commits = MAX(found->lost_commits, newest->seq - (*store)->seq);
-    (*store)->root_slot = slot;
-    (*store)->root.generation = newest->generation;
     if (found->lost_commits && !options->read_only) {
         err = problem_set(problem, -EUCLEAN,
                           "a damaged log record has cut off %" PRIu64 " commits; run "
@@ -208,6 +326,30 @@ int recovery_read(struct device *device, const struct store_options *options, st
         store_abandon(*store);
     }
     return err;
+}
+
+int recovery_rescue(struct device *device, const struct store_options *options,
+                    const struct root_pair *pair, struct rescue *rescue, struct store **store)
+{
+    const struct root *root = &pair->root[pair->newest];
+    uint64_t size;
+    uint64_t room;
+    int err = device->ops->measure(device, &size, &room);
+    if (err)
+        return err;
+    *rescue = (struct rescue){.length = MIN(size / PAGE_BYTES, root->capacity)};
+    rescue->cut_short = rescue->length < root->length;
+    uint64_t reach = rescue->length + (device->fixed_size ? 0 : RESCUE_REACH_PAGES);
+    err = store_create(device, options, root, reach, store);
+    if (err)
+        return err;
+    (*store)->recovering = true;
+    note_roots(*store, pair, pair->newest);
+    rescue->map_status = spacemap_load(*store, root->space);
+    if (rescue->map_status != -ENOMEM)
+        return 0;
+    store_abandon(*store);
+    return -ENOMEM;
 }
 
 /*
@@ -227,15 +369,23 @@ static int drop_other_root(struct store *store)
     return err;
 }
 
-int recovery_resume(struct store *store, struct problem *problem)
+int recovery_take_over(struct store *store, struct problem *problem)
 {
     int err = drop_other_root(store);
     if (err)
         return problem_set(problem, err, "cannot be written: %s", strerror(-err));
-    store_lock(store);
     store->recovering = false;
     /* A whole lap on, no record left in the ring has a position that will be looked for. */
     store->pending.record.position = store->root.log_start + store->root.log_pages;
+    return 0;
+}
+
+int recovery_resume(struct store *store, struct problem *problem)
+{
+    int err = recovery_take_over(store, problem);
+    if (err)
+        return err;
+    store_lock(store);
     err = checkpoint_run(store, CHECKPOINT_SETTLE);
     store_unlock(store);
     return err ? problem_set(problem, store->failure, "%s", store->failure_text) : 0;

@@ -1,4 +1,7 @@
-/* Getting from the bytes of an image to the store that they hold. Called without the mutex. */
+/*
+ * Getting from the bytes of an image to the store that they hold. Nobody else knows of the store
+ * yet, so its mutex is not needed; recovery_resume() takes it.
+ */
 #pragma once
 
 #include "pager/store.h"
@@ -9,3 +12,30 @@ int recovery_read(struct device *device, const struct store_options *options, st
 
 /* Checkpoints what recovery_read() found, so that new commits can follow. */
 int recovery_resume(struct store *store, struct problem *problem);
+
+/* The first half of that. Pages may now be allocated, and the next checkpoint retires the log. */
+int recovery_take_over(struct store *store, struct problem *problem);
+
+/*
+ * The rest is for fsck, where recovery_read() gives up. A rescued store's live bits are only
+ * evidence, and its length may exceed the device's: both must be put right before it is written.
+ */
+struct rescue {
+    uint64_t length; /* the pages that are really there */
+    bool cut_short;  /* the root or the log knows of more */
+    int map_status;  /* of loading the allocation map */
+};
+
+/* Takes the newest root as it is. The log waits until the caller has made the tree readable. */
+int recovery_rescue(struct device *device, const struct store_options *options,
+                    const struct root_pair *pair, struct rescue *rescue, struct store **store);
+
+/* Redoes the log up to its end or its first bad record. `rescue` is NULL for a sound store. */
+int recovery_redo(struct store *store, struct rescue *rescue);
+
+/* Redoes each sound record with commits beyond `after`, whatever is missing between them. */
+int recovery_redo_stranded(struct store *store, struct rescue *rescue, uint64_t after);
+
+/* Visits the changes of the sound records that were not redone. */
+int recovery_each_stranded(struct store *store,
+                           int (*visit)(void *context, const struct change *change), void *context);

@@ -1,0 +1,182 @@
+/*
+ * The state of one check, and its passes in the order that check.c runs them. Each leaves what it
+ * has looked at sound, in drafts, so that the next can use the ordinary tree functions.
+ *
+ * Damage is reported and dealt with. A pass fails only for want of memory, or if a page that was
+ * read once cannot be read again.
+ */
+#pragma once
+
+#include "fs/check/page_set.h"
+#include "fs/check/report.h"
+#include "fs/schema.h"
+#include "pager/recovery.h"
+#include "pager/snapshot.h"
+
+/* From `floor` up to, not including, `bound`. */
+struct key_range {
+    struct key floor, bound;
+};
+
+#define KEY_RANGE_ALL ((struct key_range){KEY_FIRST, KEY_LAST})
+
+/* A subtree that is sound throughout, or a node that cannot be read. */
+struct piece {
+    struct key_range range;
+    struct page_ref ref;
+    unsigned level; /* TREE_ANY_LEVEL for a lost root */
+    bool lost;
+};
+
+/* Keys of which nothing is known. */
+struct gap {
+    struct key_range range;
+    bool presumed_empty; /* it lies between two leaves that are both known to belong */
+};
+
+/* The pages of one map that a version cannot keep. */
+struct bad_map {
+    struct key key;
+    uint64_t slots;
+    bool overhangs; /* the file's last page is not zero beyond its size */
+};
+
+typedef ARRAY(struct key_range) range_array;
+typedef ARRAY(struct piece) piece_array;
+
+/* One tree under check: the newest version, a snapshot, or the meta tree. Arrays are in key order.
+ */
+struct version {
+    struct snapshot snapshot; /* only a snapshot has a name; the others have just a seq */
+    struct tree *tree, own_tree;
+    piece_array pieces;
+    ARRAY(struct page *) spent; /* drafts that are in none of the pieces */
+    ARRAY(struct gap) gaps;
+    range_array uncertain; /* filled with leaves that may be of another version */
+    ARRAY(struct bad_map) bad_maps;
+    bool has_lost_nodes, has_odd_items;
+    bool has_lost; /* a loss was reported */
+};
+
+/* A node that vouches for itself. */
+struct found_node {
+    struct page_ref ref;
+    struct key first, last;
+    enum tree_kind kind;
+    unsigned level;
+};
+
+struct checker {
+    const struct check_options *options;
+    struct check_result *result;
+    struct store *store;
+    bool rescued;  /* a mount would refuse the image */
+    bool rootless; /* even the root is guesswork */
+    struct rescue rescue;
+    uint64_t seed;
+
+    struct version meta;
+    ARRAY(struct version *) versions; /* the oldest first, so the newest version is last */
+    struct table sound_nodes;         /* that a snapshot may share */
+    bool scanned;
+    ARRAY(struct found_node) found; /* in order of first key */
+
+    struct page_set structure; /* nodes that were read, and the allocation map */
+    struct page_set mentioned; /* whatever anything on the disk points to: never to be written */
+    struct page_set reached;   /* by the trees as they now are */
+    uint64_t newest_nodes;
+    /* What only snapshots keep: as the meta tree lists it, and as walking them shows. */
+    ARRAY(struct dead_extent) dead_listed, dead_walked;
+    bool dead_list_damaged;
+
+    uint64_t work_done, work_expected;
+};
+
+static inline struct version *checker_newest(const struct checker *checker)
+{
+    return checker->versions.at[checker->versions.count - 1];
+}
+
+static inline bool checker_trusts_map(const struct checker *checker)
+{
+    return !checker->rootless && !checker->rescue.map_status;
+}
+
+/* Any other root was sealed before its snapshot was taken. */
+static inline bool version_was_repaired(const struct version *version)
+{
+    return version->snapshot.name[0] && version->snapshot.root.birth == version->snapshot.seq;
+}
+
+static inline bool range_has(struct key_range range, struct key key)
+{
+    return !key_less(key, range.floor) && key_less(key, range.bound);
+}
+
+static inline int compare_numbers(uint64_t a, uint64_t b)
+{
+    return (a > b) - (a < b);
+}
+
+static inline int compare_keys(struct key a, struct key b)
+{
+    return key_less(b, a) - key_less(a, b);
+}
+
+/* Unlike qsort(), these take an empty array, whose pointer is NULL. */
+#define array_sort(array, compare)                                                       \
+    ((array)->count                                                                      \
+         ? qsort((array)->at, (array)->count, sizeof(__typeof__(*(array)->at)), compare) \
+         : (void)0)
+#define array_search(array, wanted, compare)                                                      \
+    ((array)->count ? bsearch(wanted, (array)->at, (array)->count, sizeof(*(array)->at), compare) \
+                    : NULL)
+
+/* rootless.c: makes up a root from the log, and later a tree from the nodes that a scan finds. */
+int rootless_guess_root(struct device *device, struct root *root);
+int rootless_guess_tree(struct checker *checker);
+
+/* survey.c: reads every node, and divides the tree into pieces. */
+int survey_version(struct checker *checker, struct version *version);
+void survey_forget(struct checker *checker);
+/* A copy, since walking on may evict the page. */
+int survey_load(const struct tree *tree, struct page_ref ref, unsigned level,
+                uint8_t node[PAGE_BYTES]);
+
+/* scan.c: fills `found`, the first time that it is called. */
+int scan_for_nodes(struct checker *checker);
+/* Calls `visit` for each readable page of `where` that `wanted` accepts, until it is not 0. */
+int scan_pages(struct device *device, struct extent where,
+               bool (*wanted)(void *context, uint64_t addr),
+               int (*visit)(void *context, uint64_t addr, const uint8_t *page), void *context);
+
+/* graft.c: makes a readable tree of the pieces, and of the leaves found under lost nodes. */
+int graft_version(struct checker *checker, struct version *version);
+void graft_report(struct checker *checker, struct version *version, bool all_leaves_found);
+bool graft_gap_within(const struct version *version, struct key_range range);
+bool graft_uncertain_within(const struct version *version, struct key_range range);
+/* Whether whole files may have vanished, so that not even their names are known. */
+bool graft_lost_links(const struct version *version);
+
+/* snapshots.c: fills `versions` and `dead_listed`; later adds the snapshots that the list lost. */
+int snapshots_read(struct checker *checker);
+int snapshots_recover(struct checker *checker);
+
+/* pages.c: fills `reached` and `dead_walked`. With `verify` it reads the data and judges items. */
+int pages_walk(struct checker *checker, bool verify);
+const struct bad_map *pages_bad_map(const struct version *version, struct key key);
+
+/* accounts.c: holds the allocator's records against the walk. */
+void accounts_sort(struct checker *checker);
+const struct dead_extent *accounts_listed(const struct checker *checker, uint64_t addr);
+bool accounts_all_explained(const struct checker *checker);
+void accounts_compare(struct checker *checker);
+
+/* items.c: each item on its own. `home` is where a sound one belongs. */
+bool items_judge(uint64_t seed, const struct item *item, struct key *home);
+
+/* names.c: items against each other. */
+int names_check(struct checker *checker, struct version *version);
+
+/* rewrite.c: makes the trees as they now are the image's state. */
+int rewrite_image(struct checker *checker, struct problem *problem);

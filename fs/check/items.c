@@ -1,0 +1,164 @@
+/* Each item on its own: whether it decodes, and lies under the key that its contents give. */
+#include "fs/check/names.h"
+
+/* No image has drawn this many numbers, and its counter must have room to stay above them. */
+#define INO_PLAUSIBLE (ROOT_COUNTER_LIMIT / 2)
+
+static bool judge_global(const struct item *item)
+{
+    uint64_t seed;
+    if (key_type(item->key) == ITEM_ORPHAN)
+        return item->key.minor > ROOT_INO && item->key.minor < INO_PLAUSIBLE;
+    return key_equal(item->key, SETTINGS_KEY) && !settings_decode(item, &seed);
+}
+
+static bool judge_inode(const struct item *item)
+{
+    struct inode inode;
+    return !item->key.minor && !inode_decode(item, &inode) &&
+           (inode.ino != ROOT_INO || S_ISDIR(inode.mode));
+}
+
+static bool judge_link(uint64_t seed, const struct item *item, struct key *home)
+{
+    struct entry link;
+    if (link_decode(item, &link) || link.ino == ROOT_INO || link.dir >= INO_PLAUSIBLE)
+        return false;
+    home->minor = link_hash(seed, link.dir, link.name);
+    return true;
+}
+
+static bool judge_entry(uint64_t seed, const struct item *item, struct key *home)
+{
+    struct entry entry;
+    if (entry_decode(item, &entry) || entry.ino >= INO_PLAUSIBLE)
+        return false;
+    home->minor = entry_hash(seed, entry.name) + entry.position % ENTRY_SLOTS;
+    return true;
+}
+
+/* The census holds the later parts against the first. */
+static bool judge_xattr(uint64_t seed, const struct item *item, struct key *home)
+{
+    struct xattr_head head;
+    if (item->key.minor % XATTR_PARTS)
+        return true;
+    if (xattr_head_decode(item, &head))
+        return false;
+    home->minor = xattr_hash(seed, head.name);
+    return true;
+}
+
+static bool judge_map(const struct item *item)
+{
+    struct page_map map;
+    struct reader r = reader_on(item->value, item->size);
+    return item->key.minor < FILE_SIZE_MAX / PAGE_BYTES / MAP_PAGES && !map_decode(&r, &map) &&
+           map.present;
+}
+
+bool items_judge(uint64_t seed, const struct item *item, struct key *home)
+{
+    *home = item->key;
+    if (key_ino(item->key) == 0)
+        return judge_global(item);
+    if (key_ino(item->key) >= INO_PLAUSIBLE)
+        return false;
+    switch (key_type(item->key)) {
+    case ITEM_INODE:
+        return judge_inode(item);
+    case ITEM_LINK:
+        return judge_link(seed, item, home);
+    case ITEM_ENTRY:
+        return judge_entry(seed, item, home);
+    case ITEM_XATTR:
+        return judge_xattr(seed, item, home);
+    case ITEM_INLINE:
+        return !item->key.minor && item->size <= INLINE_MAX;
+    case ITEM_MAP:
+        return judge_map(item);
+    default:
+        return false;
+    }
+}
+
+int items_each(struct names *names, struct key first, struct key last,
+               int (*visit)(void *context, const struct item *item), void *context)
+{
+    struct item item;
+    for (struct key at = first;; at = key_next(item.key)) {
+        int err = tree_seek(names->tree, at, last, &item);
+        if (err)
+            return err == -ENOENT ? 0 : err;
+        err = visit(context, &item);
+        if (err)
+            return err;
+    }
+}
+
+struct mending {
+    struct names *names;
+    uint64_t moved;
+    uint64_t from, to; /* the minor parts of the key that is being moved */
+};
+
+/* What lies there already wins. Pairing the names, or the census, deals with the outcome. */
+static int move_item(void *context, const struct item *item)
+{
+    struct mending *mending = context;
+    struct tree *tree = mending->names->tree;
+    struct key home = {item->key.major, item->key.minor - mending->from + mending->to};
+    struct item occupant;
+    int err = tree_get(tree, home, &occupant);
+    if (err == -ENOENT)
+        err = tree_put(tree, home, item->value, item->size);
+    else if (!err && key_type(home) == ITEM_XATTR)
+        err = notes_add_plain(mending->names, key_ino(home), FAULT_XATTRS);
+    return err ? err : tree_delete(tree, item->key);
+}
+
+static int mend_item(void *context, const struct item *item)
+{
+    struct mending *mending = context;
+    struct names *names = mending->names;
+    struct key home;
+    if (!items_judge(names->checker->seed, item, &home)) {
+        int err = notes_add_plain(names, key_ino(item->key), FAULT_MALFORMED);
+        return err ? err : tree_delete(names->tree, item->key);
+    }
+    if (key_equal(home, item->key))
+        return 0;
+    struct key last = item->key;
+    if (key_type(last) == ITEM_XATTR)
+        last.minor += XATTR_PARTS - 1;
+    mending->moved++;
+    mending->from = item->key.minor;
+    mending->to = home.minor;
+    return items_each(names, item->key, last, move_item, mending);
+}
+
+static int mend_settings(struct names *names)
+{
+    struct item wanted;
+    struct item found;
+    settings_encode(names->checker->seed, &wanted);
+    int err = tree_get(names->tree, SETTINGS_KEY, &found);
+    if (err && err != -ENOENT)
+        return err;
+    if (!err && found.size == wanted.size && !memcmp(found.value, wanted.value, wanted.size))
+        return 0;
+    report_fault(names->checker, names->version, FAULT_SETTINGS, (struct check_finding){0});
+    return names_put(names, &wanted);
+}
+
+int items_mend(struct names *names)
+{
+    struct mending mending = {.names = names};
+    int err = mend_settings(names);
+    if (!err)
+        err = items_each(names, KEY_FIRST, KEY_LAST, mend_item, &mending);
+    if (mending.moved)
+        report_fault(names->checker, names->version, FAULT_MISPLACED,
+                     (struct check_finding){.count = mending.moved});
+    return err;
+}

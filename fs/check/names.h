@@ -1,0 +1,90 @@
+/* The check of one version's items against each other: its state, shared by the files below. */
+#pragma once
+
+#include "fs/check/checker.h"
+
+/* What is remembered of each inode that anything mentions. */
+struct record {
+    struct table_link link;
+    uint64_t ino;
+    uint64_t balance;      /* the hashes of its links less those of its entries: 0 if they agree */
+    struct record *parent; /* of a directory */
+    uint64_t nlink;        /* as the inode has it */
+    uint32_t links, subdirs;
+    uint16_t type;        /* the S_IFMT bits; 0 if there is no inode, or it is to go */
+    uint16_t named_types; /* a bit for each type that an entry gives it */
+    bool orphan : 1;      /* is on the list of them */
+    bool is_parent : 1;   /* has an entry, or a link says so */
+    bool impaired : 1;    /* has lost bytes, and must give up its names */
+    bool noted : 1, changed_in_log : 1;
+    bool climbing : 1, climbed : 1; /* in the search for cycles */
+};
+
+/* A finding that waits until the names are sound enough to give it a path. */
+struct note {
+    enum fault fault;
+    struct check_finding finding;
+    char *name; /* the finding is about this name in the directory, rather than the inode */
+};
+
+struct names {
+    struct checker *checker;
+    struct version *version;
+    struct tree *tree;
+    struct table by_ino;
+    ARRAY(struct record *) records;
+    ARRAY(struct note) notes;
+    bool has_owner;
+    uint32_t uid, gid;     /* of inodes that are made up: as the first that survives */
+    char shelter_name[32]; /* "lost+found", unless that is taken by something else */
+    struct record *shelter;
+};
+
+static inline uint16_t type_bit(uint32_t type)
+{
+    return (uint16_t)(1U << (type >> 12));
+}
+
+static inline int names_put(struct names *names, const struct item *item)
+{
+    return tree_put(names->tree, item->key, item->value, item->size);
+}
+
+/* items.c: drops what is malformed and moves what is misplaced. */
+int items_mend(struct names *names);
+/* Visits the items from `first` to `last`. The visitor may change the tree. */
+int items_each(struct names *names, struct key first, struct key last,
+               int (*visit)(void *context, const struct item *item), void *context);
+
+/* census.c: makes the records, and squares each inode with its own items. */
+int census_take(struct names *names);
+struct record *census_find(const struct names *names, uint64_t ino);
+int census_record(struct names *names, uint64_t ino, struct record **record);
+struct inode census_blank_inode(const struct names *names, uint64_t ino, uint32_t type);
+int census_put_inode(struct names *names, struct record *record, const struct inode *inode);
+
+/* pairs.c: entries and links, which say the same thing twice. */
+int pairs_mend(struct names *names);
+int pairs_lookup(const struct names *names, uint64_t dir, const char *name, struct entry *entry);
+/* The inode's first link from `*at` on, which starts as zeros and moves past it; or -ENOENT. */
+int pairs_next_link(const struct names *names, uint64_t ino, struct key *at, struct entry *link);
+int pairs_add(struct names *names, struct record *record, uint64_t dir, const char *name);
+int pairs_remove(struct names *names, struct record *record, const struct entry *link);
+
+/* notes.c */
+int notes_add(struct names *names, uint64_t ino, enum fault fault, struct check_finding finding);
+int notes_add_name(struct names *names, enum fault fault, const struct entry *entry);
+int notes_report(struct names *names);
+/* The name that the inode gets in the shelter. */
+int notes_shelter_name(const struct names *names, uint64_t ino, char name[NAME_MAX + 1]);
+
+static inline int notes_add_plain(struct names *names, uint64_t ino, enum fault fault)
+{
+    return notes_add(names, ino, fault, (struct check_finding){0});
+}
+
+static inline bool record_needs_shelter(const struct record *record)
+{
+    return record->type && !record->orphan && record->ino != ROOT_INO &&
+           (record->impaired || !record->links);
+}

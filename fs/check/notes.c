@@ -1,0 +1,156 @@
+/* Findings about inodes, and the paths by which they are reported. */
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "fs/check/names.h"
+
+#define PATH_BYTES ((size_t)4 * PATH_MAX)
+#define HINT_BYTES 200 /* of a file's old name, in its new one */
+
+/* A path is built from its end. One that does not fit loses its beginning. */
+struct path {
+    char bytes[PATH_BYTES];
+    char *start;
+};
+
+int notes_add(struct names *names, uint64_t ino, enum fault fault, struct check_finding finding)
+{
+    struct record *record = census_find(names, ino);
+    if (record)
+        record->noted = true;
+    struct note *last = names->notes.count ? &names->notes.at[names->notes.count - 1] : NULL;
+    if (last && last->fault == fault && last->finding.ino == ino && !last->name &&
+        last->finding.offset + last->finding.length == finding.offset) {
+        last->finding.length += finding.length;
+        return 0;
+    }
+    finding.ino = ino;
+    return array_push(&names->notes, (struct note){fault, finding, NULL});
+}
+
+int notes_add_name(struct names *names, enum fault fault, const struct entry *entry)
+{
+    struct note note = {fault, {.ino = entry->dir}, strdup(entry->name)};
+    if (note.name && !array_push(&names->notes, note))
+        return 0;
+    free(note.name);
+    return -ENOMEM;
+}
+
+static int first_link(const struct names *names, uint64_t ino, struct entry *link)
+{
+    struct key at = {0};
+    return pairs_next_link(names, ino, &at, link);
+}
+
+int notes_shelter_name(const struct names *names, uint64_t ino, char name[NAME_MAX + 1])
+{
+    struct entry entry;
+    int err = first_link(names, ino, &entry);
+    if (err && err != -ENOENT)
+        return err;
+    int length = snprintf(name, NAME_MAX + 1, "%" PRIu64 "%s%.*s", ino, err ? "" : "-", HINT_BYTES,
+                          err ? "" : entry.name);
+    for (unsigned attempt = 1; names->shelter; attempt++) {
+        err = pairs_lookup(names, names->shelter->ino, name, &entry);
+        if (err && err != -ENOENT)
+            return err;
+        if (err && entry.position)
+            break;
+        snprintf(name + length, (size_t)(NAME_MAX + 1 - length), ".%u", attempt);
+    }
+    return 0;
+}
+
+static void path_init(struct path *path)
+{
+    path->start = &path->bytes[PATH_BYTES - 1];
+    *path->start = '\0';
+}
+
+static void prepend(struct path *path, const char *name)
+{
+    size_t length = strlen(name);
+    if (*path->start)
+        *--path->start = '/';
+    path->start -= length;
+    memcpy(path->start, name, length);
+}
+
+static int prepend_sheltered(const struct names *names, uint64_t ino, struct path *path)
+{
+    char name[NAME_MAX + 1];
+    int err = notes_shelter_name(names, ino, name);
+    if (err)
+        return err;
+    prepend(path, name);
+    prepend(path, names->shelter_name);
+    return 0;
+}
+
+/* What the root no longer leads to is given by the place that repair finds for it. */
+static int path_of(const struct names *names, uint64_t dir, const char *name, struct path *path)
+{
+    path_init(path);
+    prepend(path, name);
+    while (dir != ROOT_INO) {
+        if (path->start - path->bytes < (ptrdiff_t)2 * NAME_MAX) {
+            prepend(path, "...");
+            return 0;
+        }
+        struct entry link;
+        int err = first_link(names, dir, &link);
+        if (err)
+            return err == -ENOENT ? prepend_sheltered(names, dir, path) : err;
+        prepend(path, link.name);
+        dir = link.dir;
+    }
+    return 0;
+}
+
+static int report_at(struct names *names, enum fault fault, struct check_finding finding,
+                     uint64_t dir, const char *name)
+{
+    struct path path;
+    int err = path_of(names, dir, name, &path);
+    finding.path = path.start;
+    if (!err)
+        report_fault(names->checker, names->version, fault, finding);
+    return err;
+}
+
+/* A file is reported under each of its names. */
+static int report_note(struct names *names, const struct note *note)
+{
+    struct check_finding finding = note->finding;
+    uint64_t ino = finding.ino;
+    if (note->name)
+        return report_at(names, note->fault, (struct check_finding){0}, ino, note->name);
+    if (ino == ROOT_INO)
+        return report_at(names, note->fault, finding, ROOT_INO, ".");
+
+    const struct record *record = census_find(names, ino);
+    struct path moved_to;
+    path_init(&moved_to);
+    int err = record && record_needs_shelter(record) ? prepend_sheltered(names, ino, &moved_to) : 0;
+    finding.moved_to = *moved_to.start ? moved_to.start : NULL;
+    if (!err && !(record && record->links))
+        report_fault(names->checker, names->version, note->fault, finding);
+    struct key at = {0};
+    struct entry link;
+    while (!err && !(err = pairs_next_link(names, ino, &at, &link)))
+        err = report_at(names, note->fault, finding, link.dir, link.name);
+    return err == -ENOENT ? 0 : err;
+}
+
+int notes_report(struct names *names)
+{
+    int err = 0;
+    for (size_t i = 0; i < names->notes.count; i++) {
+        if (!err)
+            err = report_note(names, &names->notes.at[i]);
+        free(names->notes.at[i].name);
+    }
+    names->notes.count = 0;
+    return err;
+}

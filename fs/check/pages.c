@@ -1,0 +1,214 @@
+/*
+ * Who has which page. The versions are walked from the newest back, so a page is credited to the
+ * last one that has it, and what they share is read once.
+ */
+#include "fs/check/checker.h"
+#include "pager/data.h"
+
+struct walk {
+    struct checker *checker;
+    struct version *version;
+    size_t index;             /* of the version; the meta tree counts as the newest */
+    uint8_t *buffer;          /* for the data of one map; NULL if nothing is to be verified */
+    struct page_set flawless; /* nodes with nothing wrong beneath them */
+    uint64_t flaws, nodes;
+    struct inode inode; /* the last one that the newest version had */
+};
+
+static bool is_snapshot(const struct walk *walk)
+{
+    return walk->index + 1 < walk->checker->versions.count;
+}
+
+static int credit(struct walk *walk, struct page_ref ref)
+{
+    struct checker *checker = walk->checker;
+    if (!ref.addr || page_set_has(&checker->reached, ref.addr))
+        return 0;
+    page_set_add(&checker->reached, ref.addr);
+    if (!is_snapshot(walk))
+        return 0;
+    struct dead_extent dead = {{ref.addr, 1}, ref.birth, walk->version->snapshot.seq + 1, false};
+    size_t count = checker->dead_walked.count;
+    struct dead_extent *last = count ? &checker->dead_walked.at[count - 1] : NULL;
+    if (!last || last->extent.addr + last->extent.count != ref.addr || last->birth != dead.birth ||
+        last->death != dead.death)
+        return array_push(&checker->dead_walked, dead);
+    last->extent.count++;
+    return 0;
+}
+
+static int compare_bad_map(const void *key, const void *member)
+{
+    return compare_keys(*(const struct key *)key, ((const struct bad_map *)member)->key);
+}
+
+const struct bad_map *pages_bad_map(const struct version *version, struct key key)
+{
+    return array_search(&version->bad_maps, &key, compare_bad_map);
+}
+
+/* Takes out of `*slots` those where a newer version keeps the very same page. */
+static int drop_shared(const struct walk *walk, struct key key, const struct page_map *map,
+                       uint64_t *slots)
+{
+    const struct checker *checker = walk->checker;
+    for (size_t i = walk->index + 1; *slots && i < checker->versions.count; i++) {
+        struct item item;
+        int err = tree_get(checker->versions.at[i]->tree, key, &item);
+        if (err && err != -ENOENT)
+            return err;
+        struct page_map newer;
+        struct reader r = reader_on(item.value, err ? 0 : item.size);
+        if (map_decode(&r, &newer))
+            continue;
+        const struct bad_map *bad = pages_bad_map(checker->versions.at[i], key);
+        for (uint64_t s = *slots & newer.present & ~(bad ? bad->slots : 0); s; s &= s - 1) {
+            unsigned slot = (unsigned)__builtin_ctzll(s);
+            if (!memcmp(&map->page[slot], &newer.page[slot], sizeof(struct page_ref)))
+                *slots &= ~map_bit(slot);
+        }
+    }
+    return 0;
+}
+
+/* Reads the slots into their places in the buffer. Returns those that cannot be read. */
+static uint64_t read_slots(struct walk *walk, const struct page_map *map, uint64_t slots)
+{
+    struct store *store = walk->checker->store;
+    uint64_t bad = 0;
+    while (slots) {
+        struct extent run;
+        unsigned first = map_take_run(map, &slots, &run);
+        report_progress(walk->checker, run.count);
+        if (!data_read(store, &map->page[first], run.count, walk->buffer + first * PAGE_BYTES))
+            continue;
+        for (unsigned slot = first; slot < first + run.count; slot++)
+            if (data_read(store, &map->page[slot], 1, walk->buffer + slot * PAGE_BYTES))
+                bad |= map_bit(slot);
+    }
+    return bad;
+}
+
+static bool overhangs(const struct walk *walk, struct key key, uint64_t slots_read)
+{
+    uint64_t page = walk->inode.size / PAGE_BYTES;
+    size_t used = walk->inode.size % PAGE_BYTES;
+    if (walk->inode.ino != key_ino(key) || !used || page / MAP_PAGES != key.minor ||
+        !(slots_read & map_bit(page % MAP_PAGES)))
+        return false;
+    const uint8_t *rest = walk->buffer + page % MAP_PAGES * PAGE_BYTES + used;
+    return rest[0] || memcmp(rest, rest + 1, PAGE_BYTES - used - 1) != 0;
+}
+
+static int verify_map(struct walk *walk, struct key key, const struct page_map *map,
+                      uint64_t latest_birth)
+{
+    struct checker *checker = walk->checker;
+    struct bad_map bad = {.key = key};
+    uint64_t taken = 0;
+    for (uint64_t s = map->present; s; s &= s - 1) {
+        unsigned slot = (unsigned)__builtin_ctzll(s);
+        struct page_ref ref = map->page[slot];
+        page_set_add(&checker->mentioned, ref.addr);
+        if (!space_contains(&checker->store->space, (struct extent){ref.addr, 1}) ||
+            ref.birth > latest_birth || page_set_has(&checker->structure, ref.addr))
+            bad.slots |= map_bit(slot);
+        else if (page_set_has(&checker->reached, ref.addr))
+            taken |= map_bit(slot);
+    }
+    uint64_t fresh = map->present & ~bad.slots & ~taken;
+    int err = drop_shared(walk, key, map, &taken);
+    bad.slots |= taken | read_slots(walk, map, fresh);
+    for (uint64_t s = fresh & ~bad.slots; !err && s; s &= s - 1) {
+        unsigned slot = (unsigned)__builtin_ctzll(s);
+        if (page_set_has(&checker->reached, map->page[slot].addr))
+            bad.slots |= map_bit(slot);
+        err = credit(walk, map->page[slot]);
+    }
+    bad.overhangs = !is_snapshot(walk) && overhangs(walk, key, fresh & ~bad.slots);
+    if (err || !(bad.slots || bad.overhangs))
+        return err;
+    walk->flaws++;
+    return array_push(&walk->version->bad_maps, bad);
+}
+
+static int walk_item(struct walk *walk, const struct item *item, uint64_t latest_birth)
+{
+    struct key home;
+    if (walk->buffer &&
+        !(items_judge(walk->checker->seed, item, &home) && key_equal(home, item->key))) {
+        walk->version->has_odd_items = true;
+        walk->flaws++;
+        return 0;
+    }
+    if (key_type(item->key) == ITEM_INODE)
+        inode_decode(item, &walk->inode);
+    struct page_map map;
+    struct reader r = reader_on(item->value, item->size);
+    if (!key_is_map(item->key) || map_decode(&r, &map))
+        return 0;
+    if (walk->buffer)
+        return verify_map(walk, item->key, &map, latest_birth);
+    int err = 0;
+    for (uint64_t slots = map.present; !err && slots; slots &= slots - 1)
+        err = credit(walk, map.page[__builtin_ctzll(slots)]);
+    return err;
+}
+
+/* Recurses no deeper than NODE_LEVELS. */
+static int walk_node(struct walk *walk, struct page_ref ref, unsigned level)
+{
+    if (page_set_has(&walk->flawless, ref.addr))
+        return 0;
+    const struct tree *tree = walk->version->tree;
+    uint8_t node[PAGE_BYTES];
+    int err = survey_load(tree, ref, level, node);
+    if (!err)
+        err = credit(walk, ref);
+    walk->nodes++;
+    report_progress(walk->checker, 1);
+    uint64_t flaws_before = walk->flaws;
+    for (unsigned i = 0; !err && i < node_count(node); i++) {
+        if (node_level(node) > 0) {
+            err = walk_node(walk, node_child(node, i), node_level(node) - 1);
+        } else if (tree->kind == TREE_FILES) {
+            struct item item;
+            node_item(node, i, &item);
+            err = walk_item(walk, &item, ref.addr ? ref.birth : walk->version->snapshot.seq);
+        }
+    }
+    if (ref.addr && walk->flaws == flaws_before)
+        page_set_add(&walk->flawless, ref.addr);
+    return err;
+}
+
+static int walk_version(struct walk *walk, struct version *version, size_t index)
+{
+    walk->version = version;
+    walk->index = index;
+    walk->nodes = 0;
+    return tree_is_empty(version->tree) ? 0 : walk_node(walk, version->tree->root, TREE_ANY_LEVEL);
+}
+
+int pages_walk(struct checker *checker, bool verify)
+{
+    struct walk walk = {.checker = checker};
+    size_t newest = checker->versions.count - 1;
+    uint64_t length = checker->store->space.length;
+    checker->dead_walked.count = 0;
+    int err = 0;
+    if (page_set_init(&checker->reached, length) || page_set_init(&walk.flawless, length) ||
+        (verify && !(walk.buffer = malloc(MAP_PAGES * PAGE_BYTES))))
+        err = -ENOMEM;
+    if (!err)
+        err = walk_version(&walk, &checker->meta, newest);
+    for (size_t i = newest + 1; !err && i-- > 0;) {
+        err = walk_version(&walk, checker->versions.at[i], i);
+        if (i == newest)
+            checker->newest_nodes = walk.nodes;
+    }
+    free(walk.buffer);
+    free(walk.flawless.words);
+    return err;
+}

@@ -1,0 +1,141 @@
+/* Every name is stored twice, far apart, so whichever record survives restores the other. */
+#include "fs/check/names.h"
+
+/* Without a match, -ENOENT, and `position` is that of a free slot or 0. */
+int pairs_lookup(const struct names *names, uint64_t dir, const char *name, struct entry *entry)
+{
+    uint64_t first = entry_hash(names->checker->seed, name);
+    uint64_t unused = 0;
+    for (uint64_t position = first; position < first + ENTRY_SLOTS; position++) {
+        struct item item;
+        int err = tree_get(names->tree, item_key(dir, ITEM_ENTRY, position), &item);
+        if (!err)
+            err = entry_decode(&item, entry);
+        if (err == -ENOENT)
+            unused = unused ? unused : position;
+        else if (err || !strcmp(entry->name, name))
+            return err;
+    }
+    entry->position = unused;
+    return -ENOENT;
+}
+
+int pairs_next_link(const struct names *names, uint64_t ino, struct key *at, struct entry *link)
+{
+    struct key first = item_key(ino, ITEM_LINK, 0);
+    struct item item;
+    int err = tree_seek(names->tree, key_less(*at, first) ? first : *at, item_last(ino, ITEM_LINK),
+                        &item);
+    if (err)
+        return err;
+    *at = key_next(item.key);
+    return link_decode(&item, link);
+}
+
+/* -EEXIST if the name is taken, or all slots for its hash are. */
+static int add_entry(struct names *names, const struct record *record, struct entry entry)
+{
+    struct entry found;
+    int err = pairs_lookup(names, entry.dir, entry.name, &found);
+    if (err != -ENOENT || !found.position)
+        return err && err != -ENOENT ? err : -EEXIST;
+    entry.position = found.position;
+    entry.type = record->type;
+    struct item item;
+    entry_encode(&entry, &item);
+    return names_put(names, &item);
+}
+
+int pairs_add(struct names *names, struct record *record, uint64_t dir, const char *name)
+{
+    struct entry entry = {.dir = dir, .ino = record->ino};
+    memcpy(entry.name, name, strlen(name) + 1);
+    int err = add_entry(names, record, entry);
+    if (err)
+        return err;
+    struct item item;
+    link_encode(names->checker->seed, &entry, &item);
+    record->links++;
+    return names_put(names, &item);
+}
+
+int pairs_remove(struct names *names, struct record *record, const struct entry *link)
+{
+    struct entry entry;
+    int err = pairs_lookup(names, link->dir, link->name, &entry);
+    if (!err && entry.ino == link->ino)
+        err = tree_delete(names->tree, item_key(entry.dir, ITEM_ENTRY, entry.position));
+    if (err && err != -ENOENT)
+        return err;
+    struct item item;
+    link_encode(names->checker->seed, link, &item);
+    record->links--;
+    return tree_delete(names->tree, item.key);
+}
+
+static bool is_in_doubt(const struct record *record)
+{
+    return record->balance || (record->type && (record->named_types & ~type_bit(record->type)));
+}
+
+static int mend_from_entry(void *context, const struct item *item)
+{
+    struct names *names = context;
+    struct entry entry;
+    if (key_type(item->key) != ITEM_ENTRY || entry_decode(item, &entry))
+        return 0;
+    struct record *record = census_find(names, entry.ino);
+    if (!record || !is_in_doubt(record))
+        return 0;
+    struct item link;
+    struct item found;
+    link_encode(names->checker->seed, &entry, &link);
+    int err = tree_get(names->tree, link.key, &found);
+    if (err == -ENOENT) {
+        record->links++;
+        err = names_put(names, &link);
+    }
+    if (err || !record->type || entry.type == record->type)
+        return err;
+    entry.type = record->type;
+    entry_encode(&entry, &found);
+    return names_put(names, &found);
+}
+
+static int mend_from_link(struct names *names, struct record *record, const struct entry *link)
+{
+    const struct record *dir = census_find(names, link->dir);
+    struct entry entry;
+    int err = pairs_lookup(names, link->dir, link->name, &entry);
+    if (!err && entry.ino == link->ino)
+        return 0;
+    err = dir && dir->type == S_IFDIR ? add_entry(names, record, *link) : -EEXIST;
+    if (err != -EEXIST)
+        return err;
+    err = notes_add_name(names, FAULT_NAME_DROPPED, link);
+    return err ? err : pairs_remove(names, record, link);
+}
+
+static int mend_from_links(struct names *names, struct record *record)
+{
+    struct key at = {0};
+    struct entry link;
+    int err;
+    while (!(err = pairs_next_link(names, record->ino, &at, &link)))
+        if ((err = mend_from_link(names, record, &link)))
+            return err;
+    return err == -ENOENT ? notes_add_plain(names, record->ino, FAULT_NAME) : err;
+}
+
+int pairs_mend(struct names *names)
+{
+    bool any = false;
+    for (size_t i = 0; i < names->records.count; i++)
+        any |= is_in_doubt(names->records.at[i]);
+    int err = any ? items_each(names, KEY_FIRST, KEY_LAST, mend_from_entry, names) : 0;
+    /* The links of a lost file stay for now, to say what it was called. */
+    for (size_t i = 0; any && !err && i < names->records.count; i++)
+        if (names->records.at[i]->type && is_in_doubt(names->records.at[i]))
+            err = mend_from_links(names, names->records.at[i]);
+    return err;
+}
