@@ -184,9 +184,9 @@ static int check_names(struct checker *checker)
     int err = names_check(checker, checker_newest(checker));
     for (size_t i = 0; !err && i + 1 < checker->versions.count; i++) {
         struct version *snapshot = checker->versions.at[i];
-        if (is_damaged(snapshot))
+        if (is_damaged(snapshot) || checker->options->every_snapshot)
             err = names_check(checker, snapshot);
-        if (!err && (guessed || is_damaged(snapshot))) {
+        if (!err && (guessed || is_damaged(snapshot) || snapshot->tree->drafts)) {
             struct item item;
             settings_encode(checker->seed, &item);
             err = tree_put(snapshot->tree, item.key, item.value, item.size);

@@ -33,6 +33,8 @@ struct check_finding {
 /* All zeros is a silent check. */
 struct check_options {
     enum check_mode mode;
+    bool
+        every_snapshot; /* check the names of undamaged snapshots too, each at the cost of a tree */
     void *context;
     void (*report)(void *context, const struct check_finding *finding);
     void (*progress)(void *context, uint64_t done, uint64_t total);

@@ -1,0 +1,234 @@
+/* pactfs fsck, and fsck.pactfs */
+#include "tools/fsck.h"
+
+#include <inttypes.h>
+#include <limits.h>
+#include <signal.h>
+
+/* Those of fsck(8). */
+enum {
+    FSCK_CLEAN = 0,
+    FSCK_CORRECTED = 1,
+    FSCK_UNCORRECTED = 4,
+    FSCK_FAILED = 8,
+    FSCK_USAGE = 16,
+};
+
+/* Room for the longest path that a finding has, with every byte escaped. */
+#define LINE_BYTES (20 * PATH_MAX)
+
+static void set_name(json_t *object, const char *key, const char *name)
+{
+    if (name)
+        cli_json_set_name(object, key, name);
+    else
+        json_object_set_new(object, key, json_null());
+}
+
+static void set_number(json_t *object, const char *key, uint64_t number, bool known)
+{
+    json_object_set_new(object, key, known ? json_integer((json_int_t)number) : json_null());
+}
+
+/* There may be a finding for each file, so the object is printed as it grows. */
+static void print_json_finding(const struct fsck_job *job, const struct check_finding *finding)
+{
+    json_t *object = cli_must(json_pack("{sssb}", "kind", finding->kind, "loss", finding->loss));
+    set_name(object, "message", finding->text);
+    set_name(object, "snapshot", finding->snapshot);
+    set_name(object, "path", finding->path);
+    set_name(object, "moved_to", finding->moved_to);
+    set_number(object, "inode", finding->ino, finding->ino);
+    set_number(object, "page", finding->page, finding->page);
+    set_number(object, "offset", finding->offset, finding->length);
+    set_number(object, "length", finding->length, finding->length);
+    set_number(object, "count", finding->count, finding->count);
+    fputs(job->printed ? ",\n" : "{\"findings\": [\n", stdout);
+    json_dumpf(object, stdout, JSON_ENSURE_ASCII);
+    json_decref(object);
+}
+
+void fsck_report(void *context, const struct check_finding *finding)
+{
+    struct fsck_job *job = context;
+    char line[LINE_BYTES];
+    check_describe(finding, line, sizeof(line));
+    cli_progress_clear(&job->progress);
+    if (job->json)
+        print_json_finding(job, finding);
+    else
+        printf("%s: %s\n", finding->loss ? "loss" : "fault", line);
+    /* The list must be out before a repair makes it impossible to draw up again. */
+    fflush(stdout);
+    job->printed++;
+    if (job->losses && finding->loss && !finding->snapshot)
+        fprintf(job->losses, "%s\n", line);
+}
+
+static void show_progress(void *context, uint64_t done, uint64_t total)
+{
+    struct fsck_job *job = context;
+    cli_progress_update(&job->progress, done * PAGE_BYTES, total * PAGE_BYTES);
+}
+
+static int status_of(const struct fsck_job *job, const struct check_result *result, int err)
+{
+    if (err && err != -EUCLEAN)
+        return FSCK_FAILED | (result->findings ? FSCK_UNCORRECTED : 0);
+    int status = job->copied.losses ? FSCK_FAILED : FSCK_CLEAN;
+    if (err || result->findings)
+        status |= result->written ? FSCK_CORRECTED : FSCK_UNCORRECTED;
+    return status;
+}
+
+static const char *verdict(const struct check_result *result, int err)
+{
+    if (err)
+        return err == -EUCLEAN ? "damaged" : "failed";
+    if (!result->findings)
+        return "clean";
+    return result->written ? "repaired" : "damaged";
+}
+
+static void print_json_summary(const struct fsck_job *job, const struct check_result *result,
+                               int err, const struct problem *problem)
+{
+    json_t *object =
+        cli_must(json_pack("{sssb}", "state", verdict(result, err), "written", result->written));
+    set_name(object, "image", job->image);
+    set_name(object, "error", err ? problem->text : NULL);
+    set_number(object, "losses", result->losses + job->copied.losses, true);
+    set_number(object, "files", result->files, true);
+    set_number(object, "directories", result->directories, true);
+    set_number(object, "snapshots", result->snapshots, true);
+    set_number(object, "used", result->pages * PAGE_BYTES, true);
+    set_number(object, "commits_redone", result->commits_redone, true);
+    json_t *salvage = job->dir ? cli_must(json_object()) : json_null();
+    if (job->dir) {
+        set_name(salvage, "directory", job->dir);
+        set_name(salvage, "list", job->list_name[0] ? job->list_name : NULL);
+        set_number(salvage, "files", job->copied.files, true);
+        set_number(salvage, "bytes", job->copied.bytes, true);
+        set_number(salvage, "owners_not_kept", job->copied.disowned, true);
+    }
+    json_object_set_new(object, "salvage", salvage);
+    fputs(job->printed ? "\n], " : "{\"findings\": [], ", stdout);
+    json_dumpf(object, stdout, JSON_ENSURE_ASCII | JSON_EMBED);
+    fputs("}\n", stdout);
+    json_decref(object);
+}
+
+static void print_salvage(const struct fsck_job *job)
+{
+    cli_line(stdout, "%s: %" PRIu64 " files and directories, %s copied", job->dir,
+             job->copied.files, cli_format_size(job->copied.bytes).text);
+    if (job->copied.disowned)
+        cli_line(stdout, "%s: %" PRIu64 " did not keep their owner or group, which takes root",
+                 job->dir, job->copied.disowned);
+    if (job->list_name[0])
+        cli_line(stdout, "%s/%s lists what is missing or cannot be vouched for", job->dir,
+                 job->list_name);
+}
+
+static void print_summary(const struct fsck_job *job, const struct check_result *result)
+{
+    if (result->commits_redone)
+        cli_line(stdout, "%s: %" PRIu64 " commits redone from the log%s", job->image,
+                 result->commits_redone, result->written ? "" : ", in memory");
+    cli_line(stdout,
+             "%s: %s; %" PRIu64 " files, %" PRIu64 " directories, %" PRIu64 " snapshots, %s used",
+             job->image, verdict(result, 0), result->files, result->directories, result->snapshots,
+             cli_format_size(result->pages * PAGE_BYTES).text);
+    if (job->dir)
+        print_salvage(job);
+    else if (result->losses && !result->written)
+        cli_line(stdout,
+                 "%s: unchanged; -y repairs it with the losses listed, and --salvage DIR "
+                 "copies the files out first",
+                 job->image);
+    else if (result->findings && !result->written)
+        cli_line(stdout, "%s: unchanged; -p repairs it without loss", job->image);
+}
+
+static int run(struct fsck_job *job, enum check_mode mode)
+{
+    struct check_options options = {
+        .mode = mode,
+        .context = job,
+        .report = fsck_report,
+        .progress = show_progress,
+        .salvage = fsck_salvage,
+    };
+    struct check_result result = {0};
+    struct problem problem;
+    struct device *device;
+    bool writes = mode == CHECK_PREEN || mode == CHECK_REPAIR;
+    int err = job->dir ? fsck_salvage_prepare(job, &problem) : 0;
+    if (!err)
+        err = device_open(job->image, writes ? DEVICE_WRITE : 0, &device, &problem);
+    if (!err) {
+        err = check_image(device, &options, &result, &problem);
+        device_close(device);
+    }
+    cli_progress_clear(&job->progress);
+    if (err == -EMEDIUMTYPE && !job->dir)
+        problem_set(&problem, err,
+                    "not a pactfs image, or both its root records are wiped; check "
+                    "the path, then try 'pactfs fsck --salvage DIR'");
+    if (err)
+        cli_error("%s: %s", job->image, problem.text);
+    if (job->json)
+        print_json_summary(job, &result, err, &problem);
+    else if (!err)
+        print_summary(job, &result);
+    fsck_salvage_release(job);
+    return status_of(job, &result, err) | (fflush(stdout) || ferror(stdout) ? FSCK_FAILED : 0);
+}
+
+int command_fsck(int argc, char **argv)
+{
+    struct fsck_job job = {.progress = cli_progress_start("checking", true)};
+    bool only_check = false;
+    bool preen = false;
+    bool repair = false;
+    bool force = false;
+    const struct cli_option options[] = {
+        {NULL, 'n', NULL, "only check, and write nothing (the default)", .flag = &only_check},
+        {NULL, 'p', NULL, "redo the log, and repair unless that loses anything", .flag = &preen},
+        {NULL, 'a', NULL, "the same as -p", .flag = &preen},
+        {NULL, 'y', NULL, "repair whatever it loses, and list each loss", .flag = &repair},
+        {NULL, 'f', NULL, "no effect: every check is a full one", .flag = &force},
+        {"salvage", 0, "DIR", "copy all that can be read to DIR; leave the image alone",
+         .value = &job.dir},
+        CLI_JSON_OPTION(&job.json),
+        {0},
+    };
+    const struct cli_syntax syntax = {
+        .name = "fsck",
+        .operands = "IMAGE",
+        .least = 1,
+        .most = 1,
+        .about = "Check an image that is not mounted, and name any damage by path. Files that\n"
+                 "have lost bytes or their names are repaired into lost+found.\n\n"
+                 "The exit status is a sum: 0 clean, 1 repaired, 4 damage left, 8 could not do\n"
+                 "the work, 16 usage error.",
+        .example = "pactfs fsck data.img\n"
+                   "pactfs fsck data.img --salvage rescued\n"
+                   "pactfs fsck data.img -y",
+        .options = options,
+        .usage_status = FSCK_USAGE,
+    };
+    cli_parse(&syntax, argc, argv);
+    if (only_check + preen + repair > 1)
+        cli_usage(&syntax, "give only one of -n, -p and -y");
+    if (job.dir && (preen || repair))
+        cli_usage(&syntax, "--salvage leaves the image alone; repair it in a second run");
+    job.image = argv[0];
+    /* A limit on file size is then an error like a full disk, not the end of the process. */
+    signal(SIGXFSZ, SIG_IGN);
+    if (job.dir)
+        return run(&job, CHECK_SALVAGE);
+    if (repair)
+        return run(&job, CHECK_REPAIR);
+    return run(&job, preen ? CHECK_PREEN : CHECK_ONLY);
+}
