@@ -26,3 +26,16 @@ pactfs = executable(
   dependencies: [client, fs, fs_fuse, jansson],
   install: true,
 )
+
+# mount(8), mkfs(8) and fsck(8) run TOOL.TYPE, and the command goes by the name it was run under.
+usual_layout = get_option('bindir') == 'bin' and get_option('sbindir') == 'sbin'
+bindir = usual_layout ? '../bin' : get_option('prefix') / get_option('bindir')
+foreach name : ['fsck.pactfs', 'mkfs.pactfs', 'mount.pactfs', 'mount.fuse.pactfs']
+  install_symlink(name, pointing_to: bindir / 'pactfs', install_dir: get_option('sbindir'))
+endforeach
+
+install_data(
+  'completion.bash',
+  rename: 'pactfs',
+  install_dir: get_option('datadir') / 'bash-completion/completions',
+)

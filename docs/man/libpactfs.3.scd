@@ -1,0 +1,91 @@
+libpactfs(3)
+
+# NAME
+
+libpactfs - transactions on a pactfs mount
+
+# SYNOPSIS
+
+```
+#include <pactfs.h>
+
+int pactfs_begin(const char *dir, const struct pactfs_options *options,
+                 struct pactfs_txn **txn);
+int pactfs_attach(const char *view, struct pactfs_txn **txn);
+int pactfs_lock(struct pactfs_txn *txn,
+                const struct pactfs_lock *locks, size_t count);
+int pactfs_commit(struct pactfs_txn *txn);
+int pactfs_abort(struct pactfs_txn *txn);
+void pactfs_close(struct pactfs_txn *txn);
+
+uint64_t pactfs_id(const struct pactfs_txn *txn);
+uint64_t pactfs_age(const struct pactfs_txn *txn);
+const char *pactfs_view(const struct pactfs_txn *txn);
+int pactfs_describe(struct pactfs_txn *txn, uint32_t what, char **json);
+
+int pactfs_report(const char *dir, uint32_t what, char **json);
+int pactfs_sync(const char *dir);
+int pactfs_snapshot(const char *dir, uint32_t action, const char *name);
+```
+
+Compile and link with *pkg-config --cflags --libs pactfs*.
+
+# DESCRIPTION
+
+*pactfs_begin*() begins a transaction on the mount that holds _dir_, and returns
+a descriptor of that directory inside the transaction. What is opened from it,
+with *openat*(2) and the like, belongs to the transaction. _options_ may be
+NULL; it holds flags, the isolation level, a label, the age of an attempt being
+retried, and locks to take before anything else. Pass _txn_ to *pactfs_close*()
+even after a failure.
+
+*pactfs_commit*() is atomic, and durable on return. *pactfs_close*() aborts a
+transaction that is still open, unless it is detached, and so does the death of
+the process. *pactfs_attach*() finds an open transaction by a path in its view.
+
+*pactfs_describe*() gives a transaction's state, with why it lost, or its
+changes. *pactfs_report*() gives a mount's status, locks or snapshots. Both give
+JSON in a string to *free*(3).
+
+pactfs.h describes each function and member, and pactfs_ioctl.h the ioctls that
+they wrap.
+
+# RETURN VALUE
+
+0, or the descriptor from *pactfs_begin*(); otherwise a negative errno.
+
+# ERRORS
+
+*EDEADLK*, *ECANCELED*
+	The transaction has lost a conflict. Any system call on its view may say
+	so too. Close it, and do all of it again with its *pactfs_age*().
+
+*ENOTTY*
+	The directory is not on a pactfs mount.
+
+*EALREADY*
+	The directory is inside a transaction already.
+
+*EMFILE*
+	1,024 transactions are open on the mount.
+
+*ESRCH*, *EPERM*
+	The transaction has ended, or is another user's.
+
+*ENOSPC*, *EINTR*
+	From commit: the transaction is still open.
+
+*EIO*
+	From commit: all of it or none of it will be there after the next mount.
+
+# CAVEATS
+
+Absolute paths, absolute symbolic links and files that were open before are
+outside the transaction. A change made outside waits for the transaction's
+locks, also in the same thread. Call *fflush*(3) before commit. A child made by
+*fork*(2) keeps the transaction open until it calls exec or exits.
+
+# SEE ALSO
+
+*pactfs*(1). A whole program is in /usr/share/doc/libpactfs-dev/examples, or
+tools/lib/example.c of the source.

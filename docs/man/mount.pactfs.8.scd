@@ -1,0 +1,118 @@
+mount.pactfs(8)
+
+# NAME
+
+mount.pactfs - mount a pactfs image
+
+# SYNOPSIS
+
+*pactfs mount* _IMAGE_ _DIR_ [*--create*] [*-f*] [*-o* _OPTION_,...]++
+*mount -t pactfs* _IMAGE_ _DIR_ [*-o* _OPTION_,...]
+
+# DESCRIPTION
+
+Recovers the image if need be, starts a daemon for it, and returns when the
+mount is usable. The daemon logs to syslog as *pactfs*. It unmounts and closes
+the image on SIGTERM, SIGINT or SIGHUP.
+
+The mount of a daemon that was killed is cleared first. An image has one writer
+or any number of read-only mounts; a refusal names the process that holds it.
+The mount table shows the image as the source and *fuse.pactfs* as the type.
+
+*mount*(8) looks for its helper in /sbin only. After an install under another
+prefix, link mount.pactfs there.
+
+# OPTIONS
+
+These are for *pactfs mount*.
+
+*--create*
+	Make _IMAGE_ and _DIR_ if they are not there. An existing image is mounted
+	as it is, and a block device is never formatted.
+
+*-f*, *--foreground*
+	Stay in the foreground, and log to standard error.
+
+*-o*, *--options* _OPTION_,...
+	Mount options. It may be repeated; the last value counts.
+
+# MOUNT OPTIONS
+
+A _TIME_ is in seconds and may have a fraction, or ends in *ms*, *s*, *m* or
+*h*. A _SIZE_ is as in *mkfs.pactfs*(8). Options cannot be changed by a remount.
+
+*sessions*=*shared*|*strict*
+	With *shared*, the default, programs see each other's writes at once. With
+	*strict* a file is locked from open to close, so nobody reads one that is
+	half written, and the work of a writer that is killed is rolled back.
+
+*scheduler*=*2pl*|*to*|*mvto*
+	Keep transactions apart by two-phase locking (the default), timestamp
+	ordering, or multiversion timestamp ordering.
+
+*deadlock*=*detect*|*wait-die*|*wound-wait*
+	Abort the youngest on a cycle (the default), one that would wait for an
+	older one, or one that an older one would wait for.
+
+*lock_timeout*=_TIME_
+	How long to wait for a lock; 30 by default. Then plain work gets EBUSY,
+	and a transaction is aborted.
+
+*commit_interval*=_TIME_
+	How soon a commit becomes durable without *fsync*(2); 1 by default.
+
+*max_session*=_TIME_
+	Commit a file that has been open for writing this long, between two
+	writes. 0, the default, never does.
+
+*cache_size*=_SIZE_
+	The daemon's page cache; 128M by default, and at least 256K.
+
+*max_size*=_SIZE_
+	Raise the image's size limit for good. With *--create*, a new image's
+	limit.
+
+*poll*=_MICROSECONDS_
+	How long the daemon looks for the next request before it sleeps; 100 by
+	default. 0 saves processor time and slows small operations.
+
+*ro*
+	Write nothing to the image, which then only has to be readable.
+
+*allow_other*
+	Let other users in, under the files' permissions. Without it even root is
+	kept out of a user's mount. A user other than root needs
+	*user_allow_other* in /etc/fuse.conf.
+
+*suid*, *dev*
+	Honour set-user-ID bits and device files; for root only. The defaults are
+	*nosuid* and *nodev*, also with *defaults*.
+
+*noexec*, *noatime*, *sync*
+	As in *mount*(8), like their opposites.
+
+The options that speak to *mount*(8) or the init system, such as *defaults*,
+*noauto*, *nofail* and *x-systemd.automount*, are accepted.
+
+# EXIT STATUS
+
+*pactfs mount* exits 0, 1 on failure, or 2 on a usage error. *mount.pactfs*
+exits 0, 32 or 1, and succeeds if the image is mounted there already.
+
+# FILES
+
+A line of /etc/fstab:
+
+	/srv/data.img /srv/data pactfs allow_other,nofail 0 0
+
+# EXAMPLES
+
+```
+pactfs mount --create jobs.img jobs -o sessions=strict,max_size=10G
+findmnt jobs
+pactfs umount jobs
+```
+
+# SEE ALSO
+
+*pactfs*(1), *mkfs.pactfs*(8), *fsck.pactfs*(8), *mount*(8), *fstab*(5)

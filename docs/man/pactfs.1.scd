@@ -1,0 +1,249 @@
+pactfs(1)
+
+# NAME
+
+pactfs - a transactional filesystem in one image file
+
+# SYNOPSIS
+
+*pactfs mkfs* _IMAGE_ [*--max-size* _SIZE_] [*--from* _DIR_] [*--force*]++
+*pactfs mount* _IMAGE_ _DIR_ [*--create*] [*-f*] [*-o* _OPTION_,...]++
+*pactfs umount* _DIR_ [*--force*]++
+*pactfs sync* _DIR_++
+*pactfs run* _DIR_ [_OPTION_...] *--* _COMMAND_...++
+*pactfs begin* _DIR_ [_OPTION_...]++
+*pactfs diff* _VIEW_ [*--patch*]++
+*pactfs commit* _VIEW_++
+*pactfs abort* _VIEW_++
+*pactfs status* _DIR_++
+*pactfs locks* _DIR_ [*--dot*]++
+*pactfs snapshot* *create*|*delete*|*restore* _DIR_ _NAME_++
+*pactfs snapshot list* _DIR_++
+*pactfs backup* _DIR_ _SNAPSHOT_ [*--since* _SNAPSHOT_] > _STREAM_++
+*pactfs restore* _IMAGE_ _STREAM_...++
+*pactfs export* _IMAGE_ _DIR_++
+*pactfs fsck* _IMAGE_ [*-n*|*-p*|*-y*] [*--salvage* _DIR_]
+
+# DESCRIPTION
+
+pactfs is a FUSE filesystem that needs no root. On the plain mount each
+open-modify-close of a file is a transaction: after a crash the file is wholly
+as before or wholly as after. *pactfs run* makes a whole command one
+transaction.
+
+A transaction is a _view_: the whole tree again at _MOUNT_/.pactfs/txn/_ID_.
+Nobody else sees what is done there until it commits. Only its owner and root
+may enter, inspect or end it. At most 1,024 are open on a mount.
+
+Every command takes *--help*. Those that report take *--json*, and then print
+one JSON object. Options may come before or after the operands and are never
+abbreviated. In messages and reports, control characters and stray bytes of a
+name are shown as \\x_NN_.
+
+# IMAGES AND MOUNTS
+
+*mkfs*, *mount* and *fsck* are described in *mkfs.pactfs*(8), *mount.pactfs*(8)
+and *fsck.pactfs*(8).
+
+*umount* _DIR_ [*--force*]
+	Unmount, and return when the image is durable and free. It refuses while
+	a transaction is open or the mount is busy. *--force* aborts the
+	transactions, and drops what files that are open for writing have not
+	committed. If the last commits could not be made durable it still
+	unmounts, says so and exits 1. *umount*(8) works too, but returns before
+	the daemon has finished.
+
+*sync* _DIR_
+	Make every commit so far durable. *sync*(1) and *syncfs*(2) do not reach a
+	FUSE daemon; *fsync*(2) does. A file that is still open for writing has
+	not committed.
+
+*status* _DIR_ [*--json*]
+	Show space, open transactions and why any has lost, open file sessions,
+	waits, options and counters.
+
+*locks* _DIR_ [*--dot*|*--json*]
+	Show the holders of each lock, its waiters, and who waits for whom.
+	*--dot* prints that graph for *dot*(1).
+
+# TRANSACTIONS
+
+*run* _DIR_ [_OPTION_...] *--* _COMMAND_...
+	Run the command in a transaction on the whole mount that holds _DIR_.
+	Commit if it exits 0; otherwise abort and pass its status on. See *RUN*.
+
+*begin* _DIR_ [_OPTION_...] [*--json*]
+	Begin a transaction, and print the path of _DIR_ in its view. It lasts
+	until it is committed or aborted, or the image is unmounted.
+
+*diff* _VIEW_ [*--patch*|*--json*]
+	Print *A*, *M*, *D* or *R*, a tab and the path for each change; *R* has
+	the old path, a tab and the new. Paths are quoted as git quotes them.
+	With *-p* or *--patch*, print a patch from the plain mount to the view.
+	That reads the changed files as part of the transaction.
+
+*commit* _VIEW_ [*--json*]
+	Make all the changes visible and durable at once. If the transaction has
+	lost a conflict, name the other party and the paths, abort it and exit 75.
+
+*abort* _VIEW_
+	Drop the changes and release the locks. This ends any transaction that
+	*status* lists, also one of *run* or of a program.
+
+*run* and *begin* take these options. With none, the transaction is
+serializable and locks what it touches until it ends.
+
+*--lock* _PATH_, *--lock-shared* _PATH_
+	Lock a file, or a directory with all below it, for writing or for
+	reading. All named locks are taken together before anything runs, so a
+	transaction that touches nothing else cannot deadlock. The last name need
+	not exist, and is not followed if it is a symbolic link. A relative path
+	that does not lead into the mount from the working directory is taken
+	from _DIR_.
+
+*--read-only*
+	Read the tree as it was at the start. Never wait, block or lose.
+
+*--optimistic*
+	Read the tree as it was at the start, block nobody, and lose at commit if
+	something that was read or written has changed. Use it for long work.
+
+*--isolation* _LEVEL_
+	*serializable*, *snapshot*, *repeatable-read* or *read-committed*.
+
+# RUN
+
+The view is bound over the mount point in a mount namespace of the command's
+own, and the working directory is entered again, so absolute paths are inside
+the transaction. *PACTFS_VIEW* holds the path of the view's root. For a user
+other than root this takes a user namespace, in which set-user-ID programs such
+as *sudo*(8) gain nothing and other users' files appear to be nobody's.
+
+These are *not* in the transaction:
+
+- files outside the mount, and other places where the same filesystem is bound;
+- inherited descriptors: in "pactfs run data -- cmd > data/out" the shell opens
+  data/out, so redirect inside the command;
+- work that the command asks of a server that was already running;
+- what background processes do after the command has exited, which fails.
+
+Signals are passed on to the command, and the terminal is left to it. If *run*
+is killed, so is the command, and the transaction aborts. One *run* refuses to
+start inside another.
+
+*--retry* _N_
+	After a lost conflict, wait a random and growing time of at most half a
+	second and run the command again, up to _N_ times. A retry keeps its age,
+	so it wins in the end. What the command did outside the mount is done
+	again. Standard input is rewound if it is a file; if it is a pipe that has
+	been read, there is no retry.
+
+*--dry-run*
+	List the changes as *diff* does, and abort.
+
+*--review*
+	List the changes and ask: *y* commits, *p* shows the patch, and anything
+	else aborts and exits 1. The answer is read from standard input, or from
+	the terminal when that is used up. Locks are held meanwhile, unless the
+	transaction is *--optimistic*.
+
+*--json*
+	With *--dry-run* or *--review*, list the changes as JSON.
+
+*--no-namespace*
+	For where namespaces are forbidden. The command starts in the view's twin
+	of the working directory, or of _DIR_ if that is outside the mount.
+	Absolute paths escape the transaction.
+
+# SNAPSHOTS AND BACKUP
+
+Only root and the user who mounted the image may manage snapshots or take
+backups.
+
+*snapshot create* _DIR_ _NAME_
+	Keep all that is committed, to be read at _MOUNT_/.pactfs/snap/_NAME_.
+
+*snapshot list* _DIR_ [*--json*]
+	Show each one's time and the space that deleting it would free.
+
+*snapshot delete* _DIR_ _NAME_
+	Delete one.
+
+*snapshot restore* _DIR_ _NAME_
+	Make the whole tree equal to the snapshot, as one transaction. _DIR_ must
+	be the mount point.
+
+*backup* _DIR_ _SNAPSHOT_ [*--since* _SNAPSHOT_]
+	Write the snapshot to standard output as a checksummed stream; with
+	*--since*, only what changed after the earlier one. Writers go on.
+
+*restore* _IMAGE_ _STREAM_... [*--max-size* _SIZE_] [*--force*]
+	Make an image from a full stream and the incremental ones after it, in
+	order. A _STREAM_ of - is standard input. An existing image is replaced
+	only with *--force*.
+
+*export* _IMAGE_ _DIR_
+	Copy the files of an unmounted image into a new or empty directory,
+	without FUSE.
+
+# EXIT STATUS
+
+*0*
+	Success.
+
+*1*
+	Failure. The message names the thing, the cause and the next step.
+
+*2*
+	A usage error.
+
+*75*
+	A conflict was lost and nothing was committed; trying again may succeed.
+
+*125*, *126*, *127*
+	From *run*: it failed itself, the command cannot be run, or the command
+	was not found. Otherwise *run* gives the command's status, or 128 plus the
+	signal that killed it.
+
+*fsck* has the codes of *fsck*(8).
+
+# EXAMPLES
+
+Mount a new image, and see what a command would do:
+
+```
+pactfs mount --create data.img data
+echo 1 > data/version
+pactfs run data --dry-run -- rm data/version
+```
+
+Change two files together:
+
+```
+pactfs run data --retry 5 -- sh -c \\
+    'echo 2 > data/version && date > data/upgraded'
+```
+
+Build a change step by step:
+
+```
+view=$(pactfs begin data)
+echo 3 > "$view/version"
+pactfs diff "$view" --patch
+pactfs commit "$view"
+```
+
+Take a backup, and make a second image from it:
+
+```
+pactfs snapshot create data monday
+pactfs backup data monday > monday.stream
+pactfs umount data
+pactfs restore copy.img monday.stream
+```
+
+# SEE ALSO
+
+*mkfs.pactfs*(8), *mount.pactfs*(8), *fsck.pactfs*(8), *libpactfs*(3). The
+guarantees, recipes and JSON members are in /usr/share/doc/pactfs, or in docs/
+of the source.
