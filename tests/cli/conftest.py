@@ -1,0 +1,94 @@
+"""A stand-in for the machine, so that tests can log to it and install on it, and leave no trace."""
+
+import contextlib
+import json
+import os
+import socket
+import threading
+from pathlib import Path
+
+import pytest
+
+from harness import BUILD, run
+
+
+@contextlib.contextmanager
+def mounted(point, *arguments):
+    run("mount", "-n", *arguments, point)
+    try:
+        yield
+    finally:
+        run("umount", "-n", "--lazy", point)
+
+
+def collect(listener, lines):
+    while line := listener.recv(8192):
+        lines.append(os.fsdecode(line))
+
+
+@pytest.fixture
+def syslog(workdir):
+    """The lines sent to /dev/log. Every test that starts a daemon in the background uses it."""
+    dev, lines = workdir / "dev", []
+    dev.mkdir()
+    run("mount", "-n", "-t", "tmpfs", "-o", "mode=755", "tmpfs", dev)
+    run("cp", "-a", *(f"/dev/{name}" for name in "null zero full urandom tty fuse fd".split()), dev)
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as listener:
+        listener.bind(str(dev / "log"))
+        (dev / "log").chmod(0o666)
+        reader = threading.Thread(target=collect, args=(listener, lines))
+        reader.start()
+        try:
+            with mounted("/dev", "--bind", dev):
+                yield lines
+        finally:
+            listener.shutdown(socket.SHUT_RD)
+            reader.join()
+
+
+@pytest.fixture
+def system(workdir, syslog):
+    """Until the test ends, whatever is written to the system's directories is thrown away."""
+    layers = workdir / "layers"
+    layers.mkdir()
+    run("mount", "-n", "-t", "tmpfs", "tmpfs", layers)
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(mounted("/run", "-t", "tmpfs", "tmpfs"))
+        for top in "usr", "etc", "var":
+            upper, work = layers / top, layers / f"{top}.work"
+            upper.mkdir()
+            work.mkdir()
+            options = f"lowerdir=/{top},upperdir={upper},workdir={work}"
+            stack.enter_context(mounted(f"/{top}", "-t", "overlay", "-o", options, "overlay"))
+        yield
+
+
+@pytest.fixture(scope="session")
+def build_options():
+    options = json.loads((BUILD / "meson-info/intro-buildoptions.json").read_text())
+    return {option["name"]: option["value"] for option in options}
+
+
+@pytest.fixture(scope="session")
+def staged(sandbox, build_options):
+    """The prefix, as `meson install` fills it under a DESTDIR."""
+    destdir = sandbox.shared / "staged"
+    run("meson", "install", "--no-rebuild", "-C", BUILD, "--destdir", destdir)
+    return destdir / Path(build_options["prefix"]).relative_to("/")
+
+
+@pytest.fixture
+def client_env(staged, build_options, workdir):
+    """Variables under which the staged command runs, and `cc` finds the staged library."""
+    tools, libdir = workdir / "bin", staged / build_options["libdir"]
+    tools.mkdir()
+    sanitize = build_options["b_sanitize"]
+    flags = "" if sanitize == "none" else f"-fsanitize={sanitize}"
+    (tools / "cc").write_text(f'#!/bin/sh\nexec /usr/bin/cc {flags} "$@"\n')
+    (tools / "cc").chmod(0o755)
+    return {
+        "PATH": f"{tools}:{staged}/bin:{staged}/sbin:/usr/bin:/usr/sbin",
+        "PKG_CONFIG_PATH": libdir / "pkgconfig",
+        "PKG_CONFIG_SYSROOT_DIR": str(staged).removesuffix(build_options["prefix"]),
+        "LD_LIBRARY_PATH": libdir,
+    }

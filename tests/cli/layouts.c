@@ -1,0 +1,81 @@
+/* Compiles only while the public headers mean what they meant in release 1. Never change a line. */
+#include <pactfs.h>
+
+#define PIN(expression, value) _Static_assert((expression) == (value), #expression " has changed")
+#define FIELD(type, member, offset, size)       \
+    PIN(offsetof(struct type, member), offset); \
+    PIN(sizeof(((struct type *)0)->member), size)
+
+PIN(sizeof(struct pactfs_ioc_begin), 96);
+FIELD(pactfs_ioc_begin, version, 0, 4);
+FIELD(pactfs_ioc_begin, flags, 4, 4);
+FIELD(pactfs_ioc_begin, isolation, 8, 4);
+FIELD(pactfs_ioc_begin, age, 16, 8);
+FIELD(pactfs_ioc_begin, id, 24, 8);
+FIELD(pactfs_ioc_begin, label, 32, 64);
+
+PIN(sizeof(struct pactfs_ioc_lock), 8192);
+FIELD(pactfs_ioc_lock, version, 0, 4);
+FIELD(pactfs_ioc_lock, count, 4, 4);
+FIELD(pactfs_ioc_lock, id, 8, 8);
+FIELD(pactfs_ioc_lock, paths, 16, 8176);
+
+PIN(sizeof(struct pactfs_ioc_end), 16);
+FIELD(pactfs_ioc_end, version, 0, 4);
+FIELD(pactfs_ioc_end, id, 8, 8);
+
+PIN(sizeof(struct pactfs_ioc_query), 528);
+FIELD(pactfs_ioc_query, version, 0, 4);
+FIELD(pactfs_ioc_query, what, 4, 4);
+FIELD(pactfs_ioc_query, id, 8, 8);
+FIELD(pactfs_ioc_query, name, 16, 256);
+FIELD(pactfs_ioc_query, since, 272, 256);
+
+PIN(sizeof(struct pactfs_ioc_read), 16376);
+FIELD(pactfs_ioc_read, size, 0, 4);
+FIELD(pactfs_ioc_read, data, 8, 16368);
+
+PIN(sizeof(struct pactfs_ioc_snapshot), 264);
+FIELD(pactfs_ioc_snapshot, version, 0, 4);
+FIELD(pactfs_ioc_snapshot, action, 4, 4);
+FIELD(pactfs_ioc_snapshot, name, 8, 256);
+
+PIN(PACTFS_IOC_BEGIN, _IOWR(0xe9, 1, char[96]));
+PIN(PACTFS_IOC_LOCK, _IOW(0xe9, 2, char[8192]));
+PIN(PACTFS_IOC_COMMIT, _IOW(0xe9, 3, char[16]));
+PIN(PACTFS_IOC_ABORT, _IOW(0xe9, 4, char[16]));
+PIN(PACTFS_IOC_SYNC, _IO(0xe9, 5));
+PIN(PACTFS_IOC_QUERY, _IOW(0xe9, 6, char[528]));
+PIN(PACTFS_IOC_READ, _IOR(0xe9, 7, char[16376]));
+PIN(PACTFS_IOC_SNAPSHOT, _IOW(0xe9, 8, char[264]));
+
+PIN(PACTFS_IOCTL_VERSION, 1);
+PIN(PACTFS_DETACHED, 1);
+PIN(PACTFS_READ_ONLY, 2);
+PIN(PACTFS_OPTIMISTIC, 4);
+PIN(PACTFS_SERIALIZABLE, 0);
+PIN(PACTFS_SNAPSHOT, 1);
+PIN(PACTFS_REPEATABLE_READ, 2);
+PIN(PACTFS_READ_COMMITTED, 3);
+PIN(PACTFS_LOCK_SHARED, 0x53);
+PIN(PACTFS_LOCK_EXCLUSIVE, 0x58);
+PIN(PACTFS_QUERY_STATUS, 1);
+PIN(PACTFS_QUERY_LOCKS, 2);
+PIN(PACTFS_QUERY_TRANSACTION, 3);
+PIN(PACTFS_QUERY_CHANGES, 4);
+PIN(PACTFS_QUERY_SNAPSHOTS, 5);
+PIN(PACTFS_QUERY_BACKUP, 6);
+PIN(PACTFS_SNAPSHOT_CREATE, 1);
+PIN(PACTFS_SNAPSHOT_DELETE, 2);
+PIN(PACTFS_SNAPSHOT_RESTORE, 3);
+
+#define WORD sizeof(void *)
+
+PIN(sizeof(struct pactfs_lock), 2 * WORD);
+FIELD(pactfs_lock, mode, WORD, 4);
+FIELD(pactfs_options, flags, 0, 4);
+FIELD(pactfs_options, isolation, 4, 4);
+FIELD(pactfs_options, age, 8, 8);
+PIN(offsetof(struct pactfs_options, label), 16);
+PIN(offsetof(struct pactfs_options, locks), 16 + WORD);
+FIELD(pactfs_options, lock_count, 16 + 2 * WORD, WORD);

@@ -1,0 +1,2 @@
+# The tests compile these against the installed files. This puts them before the linters too.
+static_library('cli-clients', 'layouts.c', 'library.c', dependencies: client)

@@ -1,0 +1,48 @@
+"""The commands in the README, the recipes, the manual and --help run as they are written."""
+
+import re
+
+import pytest
+
+from cli.helpers import COMMANDS, run_script, script_of
+from harness import SOURCE, pactfs
+
+MANUAL = SOURCE / "docs/man"
+PAGES = ["README.md", "docs/recipes.md", "docs/man/pactfs.1.scd", "docs/man/mkfs.pactfs.8.scd",
+         "docs/man/mount.pactfs.8.scd", "docs/man/fsck.pactfs.8.scd"]
+
+MOUNTED = "pactfs mount --create data.img data -o max_size=16M\n"
+BACKED_UP = MOUNTED + """
+for day in monday tuesday; do date > data/$day; pactfs snapshot create data $day; done
+pactfs backup data monday > monday.stream
+pactfs backup data tuesday --since monday > tuesday.stream
+"""
+UNMOUNTED = BACKED_UP + "pactfs umount data\n"
+UNMOUNT_ALL = """
+for dir in data new; do if mountpoint -q $dir; then pactfs umount $dir; fi; done
+"""
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_page(page, workdir, syslog, client_env, user):
+    run_script(script_of(SOURCE / page), workdir / "home", user, client_env)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_example_in_help(command, workdir, syslog):
+    example = pactfs(command, "--help").stdout.partition("\nExample:\n")[2]
+    assert f"pactfs {command} " in example
+    setting = {"mkfs": "", "mount": "", "backup": BACKED_UP, "restore": UNMOUNTED,
+               "export": UNMOUNTED, "fsck": UNMOUNTED}.get(command, MOUNTED)
+    run_script(setting + example + UNMOUNT_ALL, workdir / "home")
+
+
+def test_manual_has_every_option():
+    manual = "".join(page.read_text() for page in MANUAL.glob("*.scd"))
+    for command in COMMANDS:
+        text = pactfs(command, "--help").stdout
+        assert f"*pactfs {command}*" in manual
+        for option in re.findall(r"(?:^  |, )(--?[a-z-]+)", text.partition("Options:")[2], re.M):
+            assert option in ("-h", "--help") or f"*{option}*" in manual, (command, option)
+    for setting in re.findall(r"^  (\w+)=", pactfs("mount", "--help").stdout, re.M):
+        assert f"*{setting}*=" in manual

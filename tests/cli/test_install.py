@@ -1,0 +1,106 @@
+"""What is installed, and pactfs as the system's own tools use it."""
+
+import os
+import shlex
+from pathlib import Path
+
+import pytest
+
+from cli.helpers import COMMANDS, run_script, script_of
+from harness import SOURCE, pactfs, run
+from harness.sandbox import mount_table
+
+SYSTEM_PATH = {"PATH": "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"}
+
+
+def system_run(*argv, **options):
+    return run(*argv, env=SYSTEM_PATH, **options).stdout
+
+
+def use_as_a_system_filesystem(workdir, user):
+    image, path = workdir / "my disk, new.img", workdir / "my files"
+    path.mkdir()
+    system_run("mkfs", "-t", "pactfs", "--max-size", "16M", image)
+    system_run("mount", "-t", "pactfs", image, path, "-o", "noatime,allow_other")
+    (path / "file").write_text("kept")
+    assert run("cat", path / "file", user=user).stdout == "kept"
+    run("touch", path / "intruder", user=user, status=1)
+    assert system_run("findmnt", "-no", "SOURCE", path) == f"{image}\n"
+    assert "noatime" in system_run("findmnt", "-t", "fuse.pactfs", "-no", "OPTIONS", path)
+    assert system_run("df", "--output=source", path).splitlines()[1] == str(image)
+    system_run("umount", path)
+    system_run("fsck", "-t", "pactfs", image)
+    system_run("fsck", "-t", "pactfs", "-a", "-f", image)
+
+    fields = [str(name).replace(" ", r"\040") for name in (image, path)]
+    Path("/etc/fstab").write_text(
+        f"{fields[0]} {fields[1]} pactfs defaults,ro,nofail,x-systemd.automount 0 2\n")
+    system_run("mount", "-a")
+    system_run("mount", "-a")
+    assert mount_table().count((path, "fuse.pactfs")) == 1
+    assert (path / "file").read_text() == "kept" and os.statvfs(path).f_flag & os.ST_RDONLY
+    system_run("pactfs", "umount", path)
+
+    system_run("mount", "-t", "pactfs", image, path, "-o", "bogus", status=1)
+    system_run("mount", "-t", "pactfs", workdir / "absent", path, status=32)
+    system_run("mount", "--fake", "-t", "fuse.pactfs", image, path)
+    assert not os.path.ismount(path)
+
+
+def test_installed_files(staged, build_options):
+    lib = build_options["libdir"]
+    files = {str(path.relative_to(staged)) for path in staged.rglob("*") if path.is_file()}
+    assert files == {
+        "bin/pactfs", "sbin/mkfs.pactfs", "sbin/fsck.pactfs", "sbin/mount.pactfs",
+        "sbin/mount.fuse.pactfs", "include/pactfs.h", "include/pactfs_ioctl.h",
+        f"{lib}/libpactfs.so", f"{lib}/libpactfs.so.1", f"{lib}/libpactfs.so.1.0.0",
+        f"{lib}/pkgconfig/pactfs.pc", "share/bash-completion/completions/pactfs",
+        "share/man/man1/pactfs.1", "share/man/man3/libpactfs.3", "share/man/man8/fsck.pactfs.8",
+        "share/man/man8/mkfs.pactfs.8", "share/man/man8/mount.pactfs.8",
+        "share/man/man8/mount.fuse.pactfs.8",
+    }
+
+
+def test_mount_fstab_mkfs_and_fsck(staged, system, workdir, user):
+    run("cp", "-a", staged / "bin", staged / "sbin", "/usr")
+    use_as_a_system_filesystem(workdir, user)
+
+
+def test_completion(staged, mount):
+    def complete(line):
+        script = f"""source /usr/share/bash-completion/bash_completion
+            source {staged}/share/bash-completion/completions/pactfs
+            COMP_LINE={shlex.quote(line)}; COMP_POINT=${{#COMP_LINE}}
+            COMP_WORDS=($COMP_LINE{" ''" if line.endswith(" ") else ""})
+            COMP_CWORD=$((${{#COMP_WORDS[@]}} - 1))
+            _pactfs pactfs; printf '%s\\n' "${{COMPREPLY[@]}}" """
+        return run("bash", "-c", script, cwd=mount.path.parent).stdout.splitlines()
+
+    pactfs("snapshot", "create", mount.path, "$(echo day)")
+    assert complete("pactfs ") == ["--help", "--version", *COMMANDS]
+    assert complete("pactfs run mnt --re") == ["--read-only", "--retry", "--review"]
+    assert complete("pactfs begin mnt --isolation s") == ["serializable", "snapshot"]
+    assert complete("pactfs mount a b -o ro,allow") == ["ro,allow_other"]
+    assert complete("pactfs mount a b -o ro,sessions=st") == ["strict"]
+    assert complete("pactfs snapshot restore mnt ") == ["$(echo day)"]
+    view = mount.begin().path
+    assert complete("pactfs commit ") == [str(view)]
+
+
+@pytest.mark.soak
+@pytest.mark.timeout(1200)
+@pytest.mark.parametrize("how", ["package", "meson"])
+def test_installed_from_a_clone_that_is_gone(how, system, workdir, user):
+    clone = workdir / "clone"
+    run("git", "clone", "-q", SOURCE.as_uri(), clone)
+    if how == "package":
+        system_run("dpkg-buildpackage", "--build=binary", "--no-sign", cwd=clone)
+        system_run("dpkg", "--install", *workdir.glob("*.deb"))
+    else:
+        system_run("meson", "setup", "build", "-Dtests=false", "--prefix=/usr", cwd=clone)
+        system_run("meson", "install", "-C", "build", cwd=clone)
+    run("rm", "-rf", clone)
+    for page in "README.md", "docs/recipes.md":
+        run_script(script_of(SOURCE / page), workdir / Path(page).stem, user, SYSTEM_PATH)
+    assert "lock_timeout" in system_run("man", "mount.pactfs")
+    use_as_a_system_filesystem(workdir, user)
