@@ -98,7 +98,8 @@ void atomic_deposit(struct job *job)
 
 static int move_money(const struct job *job, int dir, const struct transfer *transfer)
 {
-    struct account from = {0}, to = {0};
+    struct account from = {0};
+    struct account to = {0};
     int err = access_account(job, dir, transfer->from, O_RDONLY, &from);
     if (!err)
         err = access_account(job, dir, transfer->to, O_RDONLY, &to);

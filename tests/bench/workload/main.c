@@ -125,7 +125,10 @@ static void *run_thread(void *argument)
 
 static void report(const struct thread *threads, uint64_t count)
 {
-    uint64_t began = NEVER, ended = 0, done = 0, aborts = 0;
+    uint64_t began = NEVER;
+    uint64_t ended = 0;
+    uint64_t done = 0;
+    uint64_t aborts = 0;
     for (uint64_t i = 0; i < count; i++) {
         const struct job *job = &threads[i].job;
         began = MIN(began, job->began);
