@@ -17,3 +17,13 @@ enum attr_field {
 
 /* Sets `fields` from `inode`, then fills all of it in. A time may have UTIME_NOW as nanoseconds. */
 int fs_setattr(struct op *op, uint64_t ino, unsigned fields, struct inode *inode);
+
+/*
+ * For operations that change data. Claims the attributes if there is a privilege to take away;
+ * after all other claims, attr_drop_privileges() does so. `clear_setid` as WRITE_CLEAR_SETID.
+ */
+int attr_claim_privileges(struct txn *txn, const struct inode *inode, bool clear_setid);
+int attr_drop_privileges(struct txn *txn, struct inode *inode, bool clear_setid);
+
+/* fs_setattr() within an operation that has started. */
+int attr_set(struct op *op, uint64_t ino, unsigned fields, struct inode *inode);

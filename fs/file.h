@@ -1,10 +1,10 @@
 /* The operations on the data of regular files and symbolic links. */
 #pragma once
 
+#include "fs/content.h"
 #include "fs/op.h"
 
-#define IO_BYTES_MAX MIB /* of one read or write */
-#define READ_BUFFER_BYTES (IO_BYTES_MAX + PAGE_BYTES)
+#define READ_BUFFER_BYTES (IO_PAGES_MAX * PAGE_BYTES)
 
 enum write_flags {
     WRITE_TRUNCATE = 1,    /* for opening */

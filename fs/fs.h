@@ -30,10 +30,9 @@ struct view {
     enum view_kind kind;
     struct list link; /* on the filesystem's `views` while it can be found by id or by name */
     unsigned refs;
-    struct txn *txn;    /* of VIEW_TXN */
-    uint64_t first_ino; /* of VIEW_TXN: it has created no inode with a smaller number */
-    bool detached;      /* of VIEW_TXN: no descriptor owns it */
-    bool has_worked;    /* of VIEW_TXN: something may depend on its claims */
+    struct txn *txn; /* of VIEW_TXN */
+    bool detached;   /* of VIEW_TXN: no descriptor owns it */
+    bool has_worked; /* of VIEW_TXN: something may depend on its claims */
     time_t began;
     struct pin pin; /* of VIEW_SNAPSHOT, until the snapshot is deleted */
 };
@@ -75,6 +74,17 @@ void fs_abandon(struct fs *fs);
 
 /* Makes every commit so far durable. Lets go of the mutex. */
 int fs_sync(struct fs *fs);
+
+static inline struct fs *fs_of_txn(const struct txn *txn)
+{
+    return container_of(txn->manager, struct fs, txns);
+}
+
+/* The newest version, with nobody's uncommitted work. */
+static inline struct overlay fs_committed(const struct fs *fs)
+{
+    return (struct overlay){.base = &fs->store->files};
+}
 
 static inline const struct logger *fs_logger(const struct fs *fs)
 {

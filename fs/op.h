@@ -32,10 +32,10 @@ struct op {
     struct caller caller;
     /* The rest starts as zeros. */
     struct timespec now;
+    struct txn *own;      /* of a plain change */
+    uint64_t session_ino; /* the file whose session it went to, if any */
+    uint64_t changes;     /* the count of that session's or the view's workspace, beforehand */
     bool changing;
-    struct txn *own;    /* of a plain change */
-    struct txn *writer; /* the transaction that it last asked for in order to write */
-    uint64_t changes;   /* what the writer's workspace had counted by then */
     struct overlay committed;
 };
 
@@ -44,6 +44,7 @@ static inline struct op op_in(struct view *view, struct caller caller)
     return (struct op){.view = view, .caller = caller};
 }
 
+/* NULL if what it waited for is gone, and it may go on. */
 struct locker *op_waiter(const struct op *op);
 void op_cancel(struct op *op);
 

@@ -90,7 +90,7 @@ void inode_encode(const struct inode *inode, struct item *item)
     item->size = writer_size(&w);
 }
 
-static bool is_file_type(uint32_t mode)
+bool mode_has_type(uint32_t mode)
 {
     return S_ISREG(mode) || S_ISDIR(mode) || S_ISLNK(mode) || S_ISCHR(mode) || S_ISBLK(mode) ||
            S_ISFIFO(mode) || S_ISSOCK(mode);
@@ -103,7 +103,7 @@ int inode_decode(const struct item *item, struct inode *inode)
     inode_get_fields(&r, inode);
     bool size_fits = S_ISLNK(inode->mode) ? inode->size > 0 && inode->size < PATH_MAX
                                           : S_ISREG(inode->mode) || inode->size == 0;
-    return reader_done(&r) && is_file_type(inode->mode) && size_fits ? 0 : -EIO;
+    return reader_done(&r) && mode_has_type(inode->mode) && size_fits ? 0 : -EIO;
 }
 
 bool name_is_valid(const char *name)
@@ -140,7 +140,7 @@ int entry_decode(const struct item *item, struct entry *entry)
     entry->ino = get_below(&r, INO_LIMIT);
     entry->type = (uint32_t)get8(&r) << 12;
     bool sound = get_name(&r, reader_left(&r), entry->name) && name_is_valid(entry->name) &&
-                 entry->ino > ROOT_INO && entry->type <= S_IFMT && is_file_type(entry->type) &&
+                 entry->ino > ROOT_INO && entry->type <= S_IFMT && mode_has_type(entry->type) &&
                  entry->position >= ENTRY_SLOTS && entry->position < INT64_MAX;
     return sound ? 0 : -EIO;
 }

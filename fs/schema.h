@@ -14,7 +14,6 @@
 #define INO_LIMIT (UINT64_C(1) << 56)
 #define FILE_SIZE_MAX (UINT64_C(1) << 62)
 #define LINKS_MAX 65000
-#define DEPTH_MAX 4096  /* directories above any inode */
 #define INLINE_MAX 1920 /* a first page with no more bytes than this stays in the tree */
 #define XATTR_PART_BYTES ((size_t)1536)
 
@@ -73,6 +72,9 @@ struct inode {
     uint64_t rdev;
     struct timespec atime, mtime, ctime;
 };
+
+/* Whether the S_IFMT bits are those of a kind of file that exists. */
+bool mode_has_type(uint32_t mode);
 
 void inode_encode(const struct inode *inode, struct item *item);
 int inode_decode(const struct item *item, struct inode *inode);

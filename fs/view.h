@@ -18,9 +18,21 @@ int view_of_snapshot(struct fs *fs, const char *name, struct view **view);
 /* Deletes the snapshot. Its view, if it has one, answers -ESTALE from then on. */
 int view_delete_snapshot(struct fs *fs, const char *name);
 
+/* The view of the snapshot with this number, if one was made. Gives no reference. */
+struct view *view_find_snapshot(struct fs *fs, uint64_t seq);
+
+/* Until its transaction is committed or aborted, or its snapshot deleted. */
+static inline bool view_is_open(const struct view *view)
+{
+    return !list_empty(&view->link);
+}
+
+/* Closes a view of either kind, if it is still open. */
+void view_end(struct view *view);
+
 struct view *view_hold(struct view *view);
 
-/* An open transaction has a reference of its own, until it is committed or aborted. */
+/* An open view has a reference of its own. */
 void view_release(struct view *view);
 
 /* Why a doomed transaction lost, as one sentence. */

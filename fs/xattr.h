@@ -12,8 +12,13 @@ int fs_setxattr(struct op *op, uint64_t ino, const char *name, const void *value
                 int flags);
 int fs_removexattr(struct op *op, uint64_t ino, const char *name);
 
-/* For other operations, which have claimed the inode's attributes and change the inode itself. */
-ssize_t xattr_read(struct op *op, const struct inode *inode, const char *name, void *value,
-                   size_t room);
-int xattr_write(struct op *op, uint64_t ino, const char *name, const void *value, size_t size);
-int xattr_erase(struct op *op, uint64_t ino, const char *name);
+/* For other operations, which have claimed the inode's attributes and save the inode themselves. */
+ssize_t xattr_read(const struct overlay *sees, uint64_t seed, const struct inode *inode,
+                   const char *name, void *value, size_t room);
+int xattr_write(struct txn *txn, struct inode *inode, const char *name, const void *value,
+                size_t size);
+int xattr_erase(struct txn *txn, const struct inode *inode, const char *name);
+
+/* Walks the names; `*position` starts at 0. -ENOENT after the last. */
+int xattr_next(const struct overlay *sees, uint64_t ino, uint64_t *position,
+               char name[XATTR_NAME_MAX + 1]);

@@ -171,3 +171,16 @@ void pin_release(struct pin *pin)
         syncer_notice(pin->tree.store);
     dead_list_clear(&pin->kept);
 }
+
+/* Each extent is listed by the newest pin that needs it. */
+uint64_t pin_held_pages(const struct pin *pin)
+{
+    const struct list *pins = &pin->tree.store->reclaim.pins;
+    uint64_t pages = 0;
+    for (const struct pin *later = pin; later;
+         later = list_after(pins, &later->link, struct pin, link))
+        for (size_t i = 0; i < later->kept.extents.count; i++)
+            if (later->kept.extents.at[i].birth <= pin->seq)
+                pages += later->kept.extents.at[i].extent.count;
+    return pages;
+}

@@ -70,3 +70,6 @@ int pin_newest(struct store *store, struct pin *pin);
 void pin_version(struct store *store, struct pin *pin, struct page_ref root, uint64_t seq);
 
 void pin_release(struct pin *pin);
+
+/* The dead pages that this pin keeps, alone or with others. */
+uint64_t pin_held_pages(const struct pin *pin);

@@ -11,7 +11,7 @@ bool txn_needs_claim(const struct txn *txn, enum access access)
         return txn->manager->contenders > 0;
     if (txn->options.read_only)
         return false;
-    switch (txn->options.isolation) {
+    switch (txn->claims_all ? ISOLATION_SERIALIZABLE : txn->options.isolation) {
     case ISOLATION_SERIALIZABLE:
         return true;
     case ISOLATION_REPEATABLE_READ:

@@ -83,7 +83,8 @@ struct txn {
 
     struct locker locker;
     struct table claims;
-    bool no_wait; /* for now, claims fail with -EAGAIN instead of waiting */
+    bool no_wait;    /* for now, claims fail with -EAGAIN instead of waiting */
+    bool claims_all; /* for now, reads are claimed whatever the isolation level */
     struct doom doom;
 };
 

@@ -1,0 +1,198 @@
+#include "fs/access.h"
+
+#include "fs/entry.h"
+#include "fs/inode.h"
+#include "fs/path.h"
+#include "fs/session.h"
+
+/* One claim to make: an inode's tree, or resources up to two levels below it. */
+struct target {
+    struct txn *txn;
+    const struct overlay *sees;
+    uint64_t ino;
+    enum access access;
+    bool linked; /* the inode may have several names */
+    bool afresh; /* do not stop at an ancestor that is claimed already */
+    size_t depth;
+    struct resource below[2];
+    size_t more; /* how many further resources follow the lowest, by their minor keys */
+    bool *obsolete;
+};
+
+typedef ARRAY(struct resource) resource_path;
+
+static struct resource resource_of(uint64_t ino, enum resource_kind kind, uint64_t minor)
+{
+    return (struct resource){item_key(ino, kind, minor), NULL};
+}
+
+static int add_tree(resource_path *path, uint64_t ino)
+{
+    return array_push(path, resource_of(ino, RESOURCE_TREE, 0));
+}
+
+/* Adds `from` and its ancestors, upwards, as far as one that has the intention already. */
+static int add_ancestry(const struct target *target, uint64_t from, resource_path *path)
+{
+    struct ascent ascent = ascent_from(from);
+    for (;;) {
+        int err = add_tree(path, ascent.ino);
+        enum lock_mode held = txn_claimed(target->txn, item_key(ascent.ino, RESOURCE_TREE, 0));
+        if (err || (!target->afresh && lock_covers(held, access_intention(target->access))))
+            return err;
+        struct entry link;
+        err = ascend(target->sees, &ascent, &link);
+        if (err)
+            return err == -ENOENT ? 0 : err;
+    }
+}
+
+/* `dir` is the directory to go through, or 0 for that of the inode's first name. */
+static int claim_through(const struct target *target, uint64_t dir, resource_path *path)
+{
+    path->count = 0;
+    int err = dir ? add_tree(path, target->ino) : 0;
+    if (!err)
+        err = add_ancestry(target, dir ? dir : target->ino, path);
+    if (!err)
+        err = array_reserve(path, target->depth);
+    if (err)
+        return err;
+    for (size_t i = 0, j = path->count - 1; i < j; i++, j--) {
+        struct resource lower = path->at[i];
+        path->at[i] = path->at[j];
+        path->at[j] = lower;
+    }
+    for (size_t i = 0; i < target->depth; i++)
+        path->at[path->count++] = target->below[i];
+
+    for (size_t i = 0; i <= target->more; i++, path->at[path->count - 1].key.minor++) {
+        err = txn_access(target->txn, path->at, path->count, target->access);
+        if (err < 0)
+            return err;
+        if (err == ACCESS_OBSOLETE)
+            target->obsolete[i] = true;
+    }
+    return 0;
+}
+
+static int claim(const struct target *target)
+{
+    resource_path path = {0};
+    struct entry link;
+    uint64_t position = 0;
+    uint64_t done = 0;
+    int err = -ENOENT;
+    while (target->linked && !(err = link_seek(target->sees, target->ino, &position, &link))) {
+        err = link.dir == done ? 0 : claim_through(target, link.dir, &path);
+        done = link.dir;
+        if (err)
+            break;
+    }
+    if (err == -ENOENT)
+        err = done ? 0 : claim_through(target, 0, &path);
+    array_free(&path);
+    return err;
+}
+
+/* False if there is nothing to claim. */
+static bool aim(struct target *target, struct txn *txn, uint64_t ino, enum access access)
+{
+    if (!txn || !txn_needs_claim(txn, access) || inode_is_new(txn, ino))
+        return false;
+    const struct session *session = txn->id ? NULL : session_find(fs_of_txn(txn), ino);
+    *target = (struct target){
+        .txn = txn,
+        .sees = session ? &session->txn->sees : &txn->sees,
+        .ino = ino,
+        .access = access,
+    };
+    return true;
+}
+
+static int claim_part(struct txn *txn, const struct inode *inode, struct resource first,
+                      size_t count, enum access access, bool *obsolete)
+{
+    struct target target;
+    if (count == 0 || !aim(&target, txn, inode->ino, access))
+        return 0;
+    target.linked = !S_ISDIR(inode->mode) && inode->nlink > 1;
+    if (key_type(first.key) != RESOURCE_TREE && (txn->id || S_ISDIR(inode->mode))) {
+        target.below[target.depth++] = first;
+        target.more = count - 1;
+        target.obsolete = obsolete;
+    } else if (access == ACCESS_OVERWRITE) {
+        target.access = ACCESS_WRITE;
+    }
+    return claim(&target);
+}
+
+int access_tree(struct txn *txn, const struct inode *inode, enum access access)
+{
+    return claim_part(txn, inode, resource_of(inode->ino, RESOURCE_TREE, 0), 1, access, NULL);
+}
+
+int access_attributes(struct txn *txn, const struct inode *inode, enum access access)
+{
+    return claim_part(txn, inode, resource_of(inode->ino, RESOURCE_ATTRIBUTES, 0), 1, access, NULL);
+}
+
+int access_size(struct txn *txn, const struct inode *inode, enum access access)
+{
+    return claim_part(txn, inode, resource_of(inode->ino, RESOURCE_SIZE, 0), 1, access, NULL);
+}
+
+int access_stat(struct txn *txn, const struct inode *inode)
+{
+    int err = access_attributes(txn, inode, ACCESS_READ);
+    return err || !S_ISREG(inode->mode) ? err : access_size(txn, inode, ACCESS_READ);
+}
+
+int access_pages(struct txn *txn, const struct inode *inode, uint64_t first, size_t count,
+                 enum access access, bool *obsolete)
+{
+    return claim_part(txn, inode, resource_of(inode->ino, RESOURCE_PAGE, first), count, access,
+                      obsolete);
+}
+
+static void aim_at_name(struct target *target, const char *name)
+{
+    uint64_t hash = entry_hash(fs_of_txn(target->txn)->seed, name);
+    target->below[0] = resource_of(target->ino, RESOURCE_NAMES, 0);
+    target->below[1] = (struct resource){item_key(target->ino, RESOURCE_NAME, hash), name};
+    target->depth = 2;
+}
+
+int access_names(struct txn *txn, uint64_t dir)
+{
+    struct target target;
+    if (!aim(&target, txn, dir, ACCESS_SEARCH))
+        return 0;
+    target.below[target.depth++] = resource_of(dir, RESOURCE_NAMES, 0);
+    return claim(&target);
+}
+
+int access_name(struct txn *txn, uint64_t dir, const char *name, enum access access)
+{
+    struct target target;
+    if (!aim(&target, txn, dir, access))
+        return 0;
+    aim_at_name(&target, name);
+    return claim(&target);
+}
+
+int access_afresh(struct txn *txn, const struct overlay *sees, uint64_t ino, const char *name,
+                  enum access access)
+{
+    if (!txn_needs_claim(txn, access))
+        return 0;
+    struct target target = {txn, sees, ino, access, .linked = !name, .afresh = true};
+    if (name)
+        aim_at_name(&target, name);
+    return claim(&target);
+}
+
+char *access_path(struct txn *txn, struct resource resource)
+{
+    return path_for_report(fs_of_txn(txn), txn, key_ino(resource.key), resource.label);
+}

@@ -1,0 +1,26 @@
+/* POSIX ACLs, in the form that the kernel gives them as extended attributes. */
+#pragma once
+
+#include "fs/op.h"
+
+#define ACL_ACCESS_XATTR "system.posix_acl_access"
+#define ACL_DEFAULT_XATTR "system.posix_acl_default"
+
+struct acl {
+    size_t size; /* 0 for none */
+    uint8_t bytes[PAGE_BYTES];
+};
+
+/* -EINVAL if malformed. */
+int acl_parse(struct acl *acl, const void *value, size_t size);
+int acl_read(struct op *op, const struct inode *inode, const char *name, struct acl *acl);
+
+/* Whether it says more than a mode can. */
+bool acl_is_extended(const struct acl *acl);
+
+/* The permission bits that go with it. */
+mode_t acl_mode(const struct acl *acl);
+void acl_set_mode(struct acl *acl, mode_t mode);
+
+/* `wanted` is a set of R_OK, W_OK and X_OK. 0 or -EACCES. For what the kernel cannot check. */
+int acl_check(struct op *op, const struct inode *inode, unsigned wanted);

@@ -1,0 +1,116 @@
+#include "fs/attr.h"
+
+#include "fs/access.h"
+#include "fs/acl.h"
+#include "fs/content.h"
+#include "fs/inode.h"
+#include "fs/session.h"
+#include "fs/xattr.h"
+
+#define CAPABILITY_XATTR "security.capability"
+
+int fs_getattr(struct op *op, uint64_t ino, struct inode *inode)
+{
+    int err = op_start(op);
+    if (!err)
+        err = inode_read(op_sees(op, ino), ino, inode);
+    return op_finish(op, err ? err : access_stat(op_txn(op), inode));
+}
+
+/* Set-gid without group execute grants nothing, and stays. */
+static mode_t setid_bits(mode_t mode)
+{
+    return mode & (mode & S_IXGRP ? S_ISUID | S_ISGID : S_ISUID);
+}
+
+int attr_claim_privileges(struct txn *txn, const struct inode *inode, bool clear_setid)
+{
+    ssize_t size = xattr_read(&txn->sees, fs_of_txn(txn)->seed, inode, CAPABILITY_XATTR, NULL, 0);
+    if (size < 0 && size != -ENODATA)
+        return (int)size;
+    bool any = size >= 0 || (clear_setid && setid_bits(inode->mode));
+    return any ? access_attributes(txn, inode, ACCESS_WRITE) : 0;
+}
+
+int attr_drop_privileges(struct txn *txn, struct inode *inode, bool clear_setid)
+{
+    if (clear_setid)
+        inode->mode &= ~setid_bits(inode->mode);
+    int err = xattr_erase(txn, inode, CAPABILITY_XATTR);
+    return err == -ENODATA ? 0 : err;
+}
+
+static int set_mode(struct op *op, struct inode *inode, mode_t mode)
+{
+    inode->mode = (inode->mode & S_IFMT) | (mode & ALLPERMS);
+    struct acl acl;
+    int err = acl_read(op, inode, ACL_ACCESS_XATTR, &acl);
+    if (err || !acl.size)
+        return err;
+    acl_set_mode(&acl, mode);
+    return xattr_write(op_txn_for(op, inode->ino), inode, ACL_ACCESS_XATTR, acl.bytes, acl.size);
+}
+
+static int set_size(struct op *op, struct inode *inode, uint64_t size)
+{
+    bool cuts = size < inode->size;
+    inode->mtime = op->now;
+    int err = content_resize(op_txn_for(op, inode->ino), inode, size);
+    if (!err && cuts && op->session_ino) {
+        struct session *session = session_find(op->view->fs, inode->ino);
+        session->truncated |= !session->unborn;
+        session->write_error = 0;
+    }
+    return err;
+}
+
+static struct timespec given_time(const struct op *op, struct timespec time)
+{
+    return time.tv_nsec == UTIME_NOW ? op->now : time;
+}
+
+static int claim(struct txn *txn, const struct inode *inode, unsigned fields, uint64_t size)
+{
+    if (!(fields & ATTR_SIZE))
+        return access_attributes(txn, inode, ACCESS_WRITE);
+    if (!S_ISREG(inode->mode))
+        return S_ISDIR(inode->mode) ? -EISDIR : -EINVAL;
+    return size > FILE_SIZE_MAX ? -EFBIG : access_tree(txn, inode, ACCESS_WRITE);
+}
+
+int attr_set(struct op *op, uint64_t ino, unsigned fields, struct inode *inode)
+{
+    struct txn *txn = op_txn_for(op, ino);
+    struct inode wanted = *inode;
+    struct inode before;
+    int err = inode_read(&txn->sees, ino, &before);
+    if (!err)
+        err = claim(txn, &before, fields, wanted.size);
+    if (err)
+        return err;
+    *inode = before;
+    inode->ctime = op->now;
+    if (fields & ATTR_SIZE)
+        err = set_size(op, inode, wanted.size);
+    if (!err && (fields & (ATTR_SIZE | ATTR_UID | ATTR_GID | ATTR_CLEAR_SETID)) &&
+        !S_ISDIR(inode->mode))
+        err = attr_drop_privileges(txn, inode, fields & ATTR_CLEAR_SETID);
+    if (!err && (fields & ATTR_MODE))
+        err = set_mode(op, inode, wanted.mode);
+    if (fields & ATTR_UID)
+        inode->uid = wanted.uid;
+    if (fields & ATTR_GID)
+        inode->gid = wanted.gid;
+    if (fields & ATTR_ATIME)
+        inode->atime = given_time(op, wanted.atime);
+    if (fields & ATTR_MTIME)
+        inode->mtime = given_time(op, wanted.mtime);
+    bool mtime_chosen = (fields & ATTR_MTIME) && wanted.mtime.tv_nsec != UTIME_NOW;
+    return err ? err : inode_save(txn, &before, inode, mtime_chosen);
+}
+
+int fs_setattr(struct op *op, uint64_t ino, unsigned fields, struct inode *inode)
+{
+    int err = op_start_change(op, 0, ROOM_TO_SHRINK);
+    return op_finish(op, err ? err : attr_set(op, ino, fields, inode));
+}

@@ -1,0 +1,29 @@
+/* What an active transaction would change by committing. */
+#pragma once
+
+#include "fs/fs.h"
+
+/* For those who cache the newest version. */
+struct stale_visitor {
+    /* Attributes; with `contents`, data or entries too. */
+    int (*inode)(void *context, uint64_t ino, bool contents);
+    int (*name)(void *context, uint64_t dir, const char *name);
+    /* Whether to bother with an inode, or with the names in a directory. */
+    bool (*is_cached)(void *context, uint64_t ino);
+    void *context;
+};
+
+int changes_visit_stale(const struct txn *txn, const struct stale_visitor *visitor);
+
+struct path_change {
+    char status; /* 'A', 'M', 'D' or 'R' */
+    uint32_t type;
+    char *path;
+    char *from; /* for 'R' */
+};
+
+typedef ARRAY(struct path_change) path_changes;
+
+/* For people: in order of path. */
+int changes_list(const struct txn *txn, path_changes *changes);
+void changes_free(path_changes *changes);

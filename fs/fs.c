@@ -1,0 +1,136 @@
+#include "fs/fs.h"
+
+#include <sys/random.h>
+
+#include "fs/access.h"
+#include "fs/inode.h"
+#include "fs/orphan.h"
+#include "fs/session.h"
+#include "fs/view.h"
+#include "pager/checkpoint.h"
+#include "pager/commit.h"
+#include "pager/syncer.h"
+
+static int commit_root(struct store *store, uid_t uid, gid_t gid)
+{
+    uint64_t seed;
+    if (getentropy(&seed, sizeof(seed)))
+        return -errno;
+    struct inode root = {
+        .ino = store->next_id++, .mode = S_IFDIR | 0755, .uid = uid, .gid = gid, .nlink = 2};
+    assert(root.ino == ROOT_INO);
+    clock_gettime(CLOCK_REALTIME, &root.ctime);
+    root.atime = root.mtime = root.ctime;
+
+    struct item item;
+    commit_begin(store);
+    settings_encode(seed, &item);
+    int err = commit_put(store, item.key, item.value, item.size);
+    inode_encode(&root, &item);
+    return commit_end(store, err ? err : commit_put(store, item.key, item.value, item.size));
+}
+
+int fs_format(struct device *device, uint64_t max_bytes, uid_t uid, gid_t gid,
+              struct problem *problem)
+{
+    struct store *store;
+    int err = store_format(device, max_bytes, problem);
+    if (!err)
+        err = store_open(device, &(struct store_options){0}, &store, problem);
+    if (err)
+        return err;
+    store_lock(store);
+    err = store_room(store, 0, ROOM_TO_GROW);
+    if (!err)
+        err = commit_root(store, uid, gid);
+    store_unlock(store);
+    int closed = store_close(store);
+    err = err ? err : closed;
+    return err ? problem_set(problem, err, "cannot be written: %s", strerror(-err)) : 0;
+}
+
+static void doomed(struct txn *txn)
+{
+    struct fs *fs = fs_of_txn(txn);
+    struct view *view = view_find(fs, txn->id);
+    if (view && fs->client.doomed)
+        fs->client.doomed(fs->client.context, view);
+}
+
+static int load(struct fs *fs, struct problem *problem)
+{
+    struct item item;
+    int err = tree_get(&fs->store->files, SETTINGS_KEY, &item);
+    if (err == -ENOENT)
+        return problem_set(problem, -EUCLEAN, "making this image was not finished; make it again");
+    if (!err)
+        err = settings_decode(&item, &fs->seed);
+    if (err == -ENOMEM)
+        return problem_set(problem, err, "out of memory");
+    if (err)
+        return problem_set(problem, -EUCLEAN, "its root directory is damaged; run 'pactfs fsck'");
+    orphan_reap_all(fs);
+    return 0;
+}
+
+int fs_open(struct device *device, const struct fs_options *options, struct fs **opened,
+            struct problem *problem)
+{
+    static const struct txn_hooks hooks = {inode_merge, access_path, doomed};
+    struct fs *fs = calloc(1, sizeof(*fs));
+    if (!fs)
+        return problem_set(problem, -ENOMEM, "out of memory");
+    int err = store_open(device, &options->store, &fs->store, problem);
+    if (err) {
+        free(fs);
+        return err;
+    }
+    txn_manager_init(&fs->txns, fs->store, &hooks, options->scheduling, options->deadlock);
+    fs->plain = (struct view){.fs = fs, .kind = VIEW_PLAIN, .refs = 1};
+    fs->unborn = (struct tree){.store = fs->store, .kind = TREE_SCRATCH};
+    list_init(&fs->views);
+    store_lock(fs->store);
+    err = load(fs, problem);
+    store_unlock(fs->store);
+    if (err)
+        fs_abandon(fs);
+    else
+        *opened = fs;
+    return err;
+}
+
+/* Frees all but the store, and returns that. */
+static struct store *dismantle(struct fs *fs, bool reap)
+{
+    struct store *store = fs->store;
+    syncer_stop(store);
+    store_lock(store);
+    fs->client = (struct fs_client){0};
+    list_each (view, &fs->views, struct view, link)
+        view_end(view);
+    table_each (link, &fs->sessions)
+        session_end(session_of(link));
+    if (reap)
+        orphan_reap_all(fs);
+    table_clear(&fs->sessions);
+    tree_destroy(&fs->unborn);
+    txn_manager_destroy(&fs->txns);
+    store_unlock(store);
+    free(fs);
+    return store;
+}
+
+int fs_close(struct fs *fs)
+{
+    return store_close(dismantle(fs, true));
+}
+
+void fs_abandon(struct fs *fs)
+{
+    store_abandon(dismantle(fs, false));
+}
+
+int fs_sync(struct fs *fs)
+{
+    return store_sync(fs->store, fs->store->seq);
+}

@@ -1,0 +1,151 @@
+#include "fs/op.h"
+
+#include "fs/session.h"
+#include "pager/checkpoint.h"
+
+/* For the tree nodes that one operation may come to change. */
+#define OP_PAGES 12
+
+static struct session *session_in(const struct op *op, uint64_t ino)
+{
+    return op->view->kind == VIEW_PLAIN ? session_find(op->view->fs, ino) : NULL;
+}
+
+int op_start(struct op *op)
+{
+    struct view *view = op->view;
+    op->changing = false;
+    op->session_ino = 0;
+    op->committed = fs_committed(view->fs);
+    if (view->kind == VIEW_SNAPSHOT) {
+        op->committed.base = &view->pin.tree;
+        return list_empty(&view->link) ? -ESTALE : 0;
+    }
+    if (view->kind == VIEW_PLAIN || view->txn->state == TXN_COMMITTED)
+        return 0;
+    view->has_worked = true;
+    view->txn->locker.patient = false;
+    return txn_check(view->txn);
+}
+
+static int check_writable(struct op *op)
+{
+    struct view *view = op->view;
+    int err = op_start(op);
+    if (err || view->kind == VIEW_PLAIN)
+        return err;
+    return view->kind == VIEW_SNAPSHOT || view->txn->options.read_only ? -EROFS
+                                                                       : txn_check(view->txn);
+}
+
+int op_start_change(struct op *op, uint64_t pages, enum room room)
+{
+    struct fs *fs = op->view->fs;
+    int err = check_writable(op);
+    if (!err)
+        err = store_room(fs->store, pages + OP_PAGES, room);
+    if (err == -ENOSPC && checkpoint_make_room(fs->store)) {
+        err = check_writable(op);
+        if (!err)
+            err = store_room(fs->store, pages + OP_PAGES, room);
+    }
+    if (err)
+        return err;
+    clock_gettime(CLOCK_REALTIME, &op->now);
+    op->changing = true;
+    if (op->view->kind == VIEW_TXN)
+        op->changes = op->view->txn->workspace.changes;
+    else if (!op->own)
+        op->own = txn_begin_plain(&fs->txns, op->caller.uid, op->caller.pid);
+    return op_txn(op) ? 0 : -ENOMEM;
+}
+
+struct txn *op_txn(struct op *op)
+{
+    struct txn *txn = op->view->txn;
+    return txn && txn->state == TXN_ACTIVE ? txn : op->own;
+}
+
+struct txn *op_txn_for(struct op *op, uint64_t ino)
+{
+    struct session *session = op->changing ? session_in(op, ino) : NULL;
+    if (!session)
+        return op_txn(op);
+    if (op->session_ino != ino)
+        op->changes = session->txn->workspace.changes;
+    op->session_ino = ino;
+    return session->txn;
+}
+
+const struct overlay *op_sees(struct op *op, uint64_t ino)
+{
+    const struct session *session = session_in(op, ino);
+    const struct txn *txn = session ? session->txn : op_txn(op);
+    return txn ? &txn->sees : &op->committed;
+}
+
+static void finish_in_txn(struct op *op, int err)
+{
+    struct txn *txn = op->view->txn;
+    if (err == -EDEADLK)
+        txn->doom.told = true;
+    if (err && op->changing && txn->state == TXN_ACTIVE && txn->workspace.changes != op->changes) {
+        txn->doom.error = err;
+        txn_doom(txn, DOOM_ERROR);
+    }
+}
+
+static void finish_in_session(struct op *op, struct session *session, int err)
+{
+    if (session->txn->workspace.changes == op->changes)
+        return;
+    if (err)
+        session->ruin = err;
+    if (!session->dirty_since)
+        session->dirty_since = clock_now();
+}
+
+int op_finish(struct op *op, int err)
+{
+    struct session *session = op->session_ino ? session_in(op, op->session_ino) : NULL;
+    if (op->view->kind == VIEW_TXN)
+        finish_in_txn(op, err);
+    if (session)
+        finish_in_session(op, session, err);
+    if (!op->own)
+        return err;
+    if (err == -EWAITING) {
+        assert(!txn_has_changes(op->own));
+        return err;
+    }
+    if (!err)
+        err = txn_commit(op->own);
+    txn_free(op->own);
+    op->own = NULL;
+    return err;
+}
+
+struct locker *op_waiter(const struct op *op)
+{
+    if (op->view->kind == VIEW_TXN)
+        return &op->view->txn->locker;
+    if (!op->session_ino)
+        return op->own ? &op->own->locker : NULL;
+    struct session *session = session_in(op, op->session_ino);
+    return session ? &session->txn->locker : NULL;
+}
+
+/* Others that wait in the same locker's name are woken by this, and queue again. */
+void op_cancel(struct op *op)
+{
+    struct locker *waiter = op_waiter(op);
+    if (waiter)
+        lock_cancel_waits(&op->view->fs->txns.locks, waiter);
+    txn_free(op->own);
+    op->own = NULL;
+}
+
+bool caller_in_group(const struct caller *caller, gid_t gid)
+{
+    return caller->gid == gid || (caller->in_group && caller->in_group(caller->context, gid));
+}

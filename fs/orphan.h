@@ -1,0 +1,18 @@
+/*
+ * Inodes with no name left. Removing a name only lists the inode as an orphan, whatever its size;
+ * it is deleted, a batch at a time, once nobody can reach it. A crash leaves the list for the next
+ * mount. Reaping may let go of the mutex, and what it cannot delete now it leaves for later.
+ */
+#pragma once
+
+#include "fs/fs.h"
+
+int orphan_add(struct txn *txn, uint64_t ino);
+int orphan_remove(struct txn *txn, uint64_t ino);
+
+/* Does nothing unless the inode is an orphan that is not in use. */
+void orphan_reap(struct fs *fs, uint64_t ino);
+void orphan_reap_all(struct fs *fs);
+
+/* Nothing refers to the inode through this view any more. */
+void orphan_forget(struct view *view, uint64_t ino);

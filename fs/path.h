@@ -1,0 +1,14 @@
+/* Paths, for reports. They start at the root, with no leading slash; the root itself is ".". */
+#pragma once
+
+#include "fs/fs.h"
+
+/*
+ * The path of an inode by its first name, with `name` after it unless that is NULL or empty. From
+ * malloc. NULL if the inode has no name, its names cannot be read, or memory is short.
+ */
+char *path_of(const struct overlay *sees, uint64_t ino, const char *name);
+
+/* The same, from wherever the inode has a name: `txn` (or NULL), the newest version or a session.
+ */
+char *path_for_report(struct fs *fs, const struct txn *txn, uint64_t ino, const char *name);

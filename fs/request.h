@@ -1,0 +1,22 @@
+/* Decoding the ioctls of pactfs_ioctl.h. Their bytes are untrusted. */
+#pragma once
+
+#include "fs/pactfs_ioctl.h"
+#include "fs/view.h"
+
+#define REQUEST_LOCKS_MAX (sizeof(((struct pactfs_ioc_lock *)0)->paths) / 2)
+
+/* The strings point into the bytes that were decoded. */
+struct request {
+    unsigned command;
+    uint64_t id;
+    uint32_t what; /* PACTFS_QUERY_ or PACTFS_SNAPSHOT_ */
+    const char *name, *since;
+    bool detached;
+    struct txn_options options;
+    size_t lock_count;
+    struct path_lock locks[REQUEST_LOCKS_MAX];
+};
+
+/* -ENOTTY for an ioctl that is not ours, -EINVAL for a malformed one. */
+int request_decode(unsigned command, const void *bytes, size_t size, struct request *request);

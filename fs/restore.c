@@ -1,0 +1,154 @@
+#include "fs/restore.h"
+
+#include "fs/access.h"
+#include "fs/inode.h"
+#include "fs/orphan.h"
+#include "fs/view.h"
+#include "pager/data.h"
+#include "pager/snapshot.h"
+
+int restore_begin(struct fs *fs, const char *name, const struct caller *caller,
+                  struct restore **begun)
+{
+    /* This level locks under every scheduler, and the one lock makes it serializable. */
+    struct txn_options options = {
+        .isolation = ISOLATION_REPEATABLE_READ,
+        .uid = caller->uid,
+        .pid = caller->pid,
+        .label = "snapshot restore",
+    };
+    struct snapshot snapshot;
+    struct restore *restore = calloc(1, sizeof(*restore));
+    int err = restore ? snapshot_find(fs->store, name, &snapshot) : -ENOMEM;
+    if (!err)
+        err = view_begin(fs, &options, &restore->view);
+    if (err) {
+        free(restore);
+        return err;
+    }
+    pin_version(fs->store, &restore->snapshot, snapshot.root, snapshot.seq);
+    restore->next = item_key(ROOT_INO, 0, 0);
+    *begun = restore;
+    return 0;
+}
+
+void restore_free(struct restore *restore)
+{
+    view_abort(restore->view);
+    view_release(restore->view);
+    pin_release(&restore->snapshot);
+    free(restore);
+}
+
+/* 1 if the inode is there and has a name, 0 if not. */
+static int is_named(const struct overlay *sees, uint64_t ino, struct inode *inode)
+{
+    int err = inode_read(sees, ino, inode);
+    if (err)
+        return err == -ESTALE ? 0 : err;
+    return inode->nlink > 0;
+}
+
+static int copy_pages(struct txn *txn, struct key key, const struct page_map *from, uint64_t slots)
+{
+    uint8_t *bytes = slots ? malloc(MAP_PAGES * PAGE_BYTES) : NULL;
+    int err = slots && !bytes ? -ENOMEM : 0;
+    while (!err && slots) {
+        struct extent run;
+        unsigned first = map_take_run(from, &slots, &run);
+        err = data_read(txn->manager->store, &from->page[first], run.count, bytes);
+        if (!err)
+            err = workspace_write(&txn->workspace, key, first, (unsigned)run.count, bytes);
+    }
+    free(bytes);
+    return err;
+}
+
+static int restore_map(struct txn *txn, const struct overlay *snapshot, struct key key)
+{
+    struct page_map then;
+    struct page_map now;
+    int err = overlay_map(snapshot, key, &then);
+    if (!err)
+        err = overlay_map(&txn->sees, key, &now);
+    if (err)
+        return err;
+    uint64_t differing = then.present & ~now.present;
+    for (uint64_t both = then.present & now.present; both; both &= both - 1) {
+        unsigned slot = (unsigned)__builtin_ctzll(both);
+        if (then.page[slot].addr != now.page[slot].addr)
+            differing |= map_bit(slot);
+    }
+    if (now.present & ~then.present)
+        err = workspace_punch(&txn->workspace, key, now.present & ~then.present);
+    return err ? err : copy_pages(txn, key, &then, differing);
+}
+
+static int restore_item(struct txn *txn, const struct overlay *snapshot, struct key key)
+{
+    if (key_is_map(key))
+        return restore_map(txn, snapshot, key);
+    struct item item;
+    int err = overlay_get(snapshot, key, &item);
+    if (err)
+        return err == -ENOENT ? workspace_delete(&txn->workspace, key) : err;
+    if (item.size > WORKSPACE_VALUE_MAX)
+        return -EIO;
+    return workspace_put(&txn->workspace, key, item.value, item.size);
+}
+
+/* The inode is the first of its items to differ whenever it gains or loses its last name. */
+static int restore_inode(struct txn *txn, const struct overlay *snapshot, uint64_t ino, bool stays)
+{
+    struct inode now = {.ino = ino};
+    int named = is_named(&txn->sees, ino, &now);
+    if (named < 0 || (!named && !stays))
+        return named;
+    int err = 0;
+    if (!stays) {
+        struct inode orphan = now;
+        orphan.nlink = 0;
+        err = inode_save(txn, &now, &orphan, false);
+        return err ? err : orphan_add(txn, ino);
+    }
+    /* An orphan lies under no directory: its writers and the reaper need a lock of its own. */
+    if (!named && !(err = access_tree(txn, &now, ACCESS_WRITE)))
+        err = orphan_remove(txn, ino);
+    return err ? err : restore_item(txn, snapshot, item_key(ino, ITEM_INODE, 0));
+}
+
+static int undo_difference(struct txn *txn, struct restore *restore, struct key key)
+{
+    struct overlay snapshot = {.base = &restore->snapshot.tree};
+    struct inode then;
+    uint64_t ino = key_ino(key);
+    unsigned type = key_type(key);
+    int stays = is_named(&snapshot, ino, &then);
+    int err = MIN(stays, 0);
+    if (!err && type == ITEM_INODE)
+        err = restore_inode(txn, &snapshot, ino, stays);
+    else if (!err && (stays || type == ITEM_LINK || type == ITEM_ENTRY))
+        err = restore_item(txn, &snapshot, key);
+    else if (key_is_map(key))
+        key.minor =
+            MAX(key.minor, FILE_SIZE_MAX); /* an orphan keeps its contents: pass over them all */
+    if (!err)
+        restore->next = key_next(key);
+    return err;
+}
+
+int restore_step(struct op *op, struct restore *restore)
+{
+    struct inode root = {.ino = ROOT_INO, .mode = S_IFDIR};
+    struct key key;
+    int err = op_start_change(op, MAP_PAGES, ROOM_TO_SHRINK);
+    if (!err)
+        err = access_tree(op_txn(op), &root, ACCESS_WRITE);
+    if (!err)
+        err =
+            tree_next_difference(&restore->snapshot.tree, op->committed.base, restore->next, &key);
+    if (err)
+        return op_finish(op, err == -ENOENT ? 0 : err);
+    err = op_finish(op, undo_difference(op_txn(op), restore, key));
+    return err ? err : -EAGAIN;
+}

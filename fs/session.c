@@ -1,0 +1,155 @@
+#include "fs/session.h"
+
+#include "fs/access.h"
+#include "fs/entry.h"
+#include "pager/checkpoint.h"
+
+struct session *session_find(const struct fs *fs, uint64_t ino)
+{
+    struct table_link *link = table_find(&fs->sessions, hash_number(ino));
+    return link ? session_of(link) : NULL;
+}
+
+int session_begin(struct op *op, uint64_t ino, struct session **begun)
+{
+    struct fs *fs = op->view->fs;
+    struct session *session = malloc(sizeof(*session));
+    if (!session)
+        return -ENOMEM;
+    *session = (struct session){
+        .ino = ino,
+        .txn = txn_begin_plain(&fs->txns, op->caller.uid, op->caller.pid),
+        .guard = txn_begin_plain(&fs->txns, op->caller.uid, op->caller.pid),
+    };
+    if (!session->txn || !session->guard) {
+        txn_free(session->txn);
+        txn_free(session->guard);
+        free(session);
+        return -ENOMEM;
+    }
+    table_insert(&fs->sessions, &session->link, hash_number(ino));
+    *begun = session;
+    return 0;
+}
+
+int session_adopt(struct session *session, const struct entry *entry)
+{
+    struct entry *unborn = malloc(sizeof(*unborn));
+    struct item item;
+    entry_encode(entry, &item);
+    int err = unborn ? tree_put(&fs_of_txn(session->txn)->unborn, item.key, item.value, item.size)
+                     : -ENOMEM;
+    if (err) {
+        free(unborn);
+        return err;
+    }
+    *unborn = *entry;
+    session->unborn = unborn;
+    session->dirty_since = clock_now();
+    return 0;
+}
+
+/* A name that stayed behind would be a ghost in every plain listing, so that fails the store. */
+static void drop_unborn(struct session *session)
+{
+    struct fs *fs = fs_of_txn(session->txn);
+    const struct entry *entry = session->unborn;
+    if (!entry)
+        return;
+    int err = tree_delete(&fs->unborn, item_key(entry->dir, ITEM_ENTRY, entry->position));
+    if (err) {
+        store_fail(fs->store, err, "ending a file session");
+        tree_destroy(&fs->unborn);
+    }
+    free(session->unborn);
+    session->unborn = NULL;
+}
+
+/* None of this can wait: plain work holds these locks already, or nobody else holds any. */
+int session_claim(struct session *session, const struct overlay *names)
+{
+    const struct entry *unborn = session->unborn;
+    int err = access_afresh(session->guard, unborn ? &session->txn->sees : names, session->ino,
+                            NULL, ACCESS_READ);
+    if (!err && unborn)
+        return access_afresh(session->txn, names, unborn->dir, unborn->name, ACCESS_WRITE);
+    if (!err && txn_has_changes(session->txn))
+        return access_afresh(session->txn, names, session->ino, NULL, ACCESS_WRITE);
+    return err;
+}
+
+int session_claim_all(struct fs *fs, const struct overlay *names)
+{
+    int err = 0;
+    if (fs->txns.contenders)
+        table_each (link, &fs->sessions)
+            err = err ? err : session_claim(session_of(link), names);
+    return err;
+}
+
+int session_moved(struct fs *fs, const struct inode *inode, const struct overlay *names)
+{
+    if (S_ISDIR(inode->mode))
+        return session_claim_all(fs, names);
+    struct session *session = session_find(fs, inode->ino);
+    return session ? session_claim(session, names) : 0;
+}
+
+int session_failure(const struct session *session)
+{
+    if (session->ruin)
+        return session->ruin;
+    return session->truncated ? session->write_error : 0;
+}
+
+int session_commit(struct session *session)
+{
+    int err = session_failure(session);
+    if (err || !txn_has_changes(session->txn))
+        return err;
+    if (session->unborn)
+        err = entry_put(session->txn, session->unborn);
+    if (!err)
+        err = txn_commit(session->txn);
+    if (err)
+        return err;
+    txn_restart(session->txn);
+    drop_unborn(session);
+    session->dirty_since = 0;
+    session->truncated = false;
+    return 0;
+}
+
+int session_commit_patiently(struct fs *fs, uint64_t ino)
+{
+    struct session *session = session_find(fs, ino);
+    int err = session ? session_commit(session) : 0;
+    if (err != -ENOSPC || session_failure(session) || !checkpoint_make_room(fs->store))
+        return err;
+    session = session_find(fs, ino);
+    return session ? session_commit(session) : 0;
+}
+
+void session_end(struct session *session)
+{
+    table_remove(&fs_of_txn(session->txn)->sessions, &session->link);
+    drop_unborn(session);
+    txn_free(session->txn);
+    txn_free(session->guard);
+    free(session);
+}
+
+uint64_t session_commit_old(struct fs *fs, uint64_t age)
+{
+    uint64_t now = clock_now();
+    uint64_t next = NEVER;
+    table_each (link, &fs->sessions) {
+        struct session *session = session_of(link);
+        /* One that cannot commit now is tried again after the same time. */
+        if (session->dirty_since && now - session->dirty_since >= age && session_commit(session))
+            session->dirty_since = now;
+        if (session->dirty_since)
+            next = MIN(next, session->dirty_since + age);
+    }
+    return next;
+}

@@ -1,0 +1,244 @@
+#include "fs/xattr.h"
+
+#include <sys/xattr.h>
+
+#include "fs/access.h"
+#include "fs/acl.h"
+#include "fs/inode.h"
+
+_Static_assert(XATTR_PARTS *XATTR_PART_BYTES >= XATTR_SIZE_MAX, "the largest value has keys");
+
+static bool has_prefix(const char *name, const char *prefix)
+{
+    return !strncmp(name, prefix, strlen(prefix));
+}
+
+static bool is_acl(const char *name)
+{
+    return !strcmp(name, ACL_ACCESS_XATTR) || !strcmp(name, ACL_DEFAULT_XATTR);
+}
+
+static int check_name(const char *name)
+{
+    if (strlen(name) > XATTR_NAME_MAX)
+        return -ERANGE;
+    if (!has_prefix(name, "user.") && !has_prefix(name, "trusted.") &&
+        !has_prefix(name, "security.") && !is_acl(name))
+        return -EOPNOTSUPP;
+    return strchr(name, '.')[1] ? 0 : -EINVAL;
+}
+
+static size_t parts_of(size_t size)
+{
+    return MAX(divide_up(size, XATTR_PART_BYTES), 1);
+}
+
+/* -ENODATA if there is none; -ENOSPC if another name has its hash. `head` points into `item`. */
+static int find(const struct overlay *sees, uint64_t seed, const struct inode *inode,
+                const char *name, struct item *item, struct xattr_head *head)
+{
+    if (!(inode->flags & INODE_HAS_XATTRS))
+        return -ENODATA;
+    int err = overlay_get(sees, item_key(inode->ino, ITEM_XATTR, xattr_hash(seed, name)), item);
+    if (!err)
+        err = xattr_head_decode(item, head);
+    if (err)
+        return err == -ENOENT ? -ENODATA : err;
+    return strcmp(head->name, name) != 0 ? -ENOSPC : 0;
+}
+
+ssize_t xattr_read(const struct overlay *sees, uint64_t seed, const struct inode *inode,
+                   const char *name, void *value, size_t room)
+{
+    struct item item;
+    struct xattr_head head;
+    int err = find(sees, seed, inode, name, &item, &head);
+    if (err)
+        return err == -ENOSPC ? -ENODATA : err;
+    if (room < head.size)
+        return room ? -ERANGE : (ssize_t)head.size;
+    for (size_t done = 0; done < head.size; done += XATTR_PART_BYTES) {
+        size_t size = MIN(head.size - done, XATTR_PART_BYTES);
+        err = done ? overlay_get(sees, key_next(item.key), &item) : 0;
+        if (err || (done && item.size != size))
+            return err == -ENOMEM ? err : -EIO;
+        memcpy((uint8_t *)value + done, done ? item.value : head.bytes, size);
+    }
+    return (ssize_t)head.size;
+}
+
+int xattr_next(const struct overlay *sees, uint64_t ino, uint64_t *position,
+               char name[XATTR_NAME_MAX + 1])
+{
+    struct item item;
+    struct xattr_head head;
+    do {
+        if (*position == UINT64_MAX)
+            return -ENOENT;
+        int err = overlay_seek(sees, item_key(ino, ITEM_XATTR, *position),
+                               item_last(ino, ITEM_XATTR), &item);
+        if (err)
+            return err;
+        *position = item.key.minor | (XATTR_PARTS - 1);
+        *position += *position < UINT64_MAX;
+    } while (item.key.minor % XATTR_PARTS);
+    int err = xattr_head_decode(&item, &head);
+    if (!err)
+        memcpy(name, head.name, strlen(head.name) + 1);
+    return err;
+}
+
+int xattr_erase(struct txn *txn, const struct inode *inode, const char *name)
+{
+    struct item item;
+    struct xattr_head head;
+    int err = find(&txn->sees, fs_of_txn(txn)->seed, inode, name, &item, &head);
+    if (err)
+        return err == -ENOSPC ? -ENODATA : err;
+    for (size_t part = 0; !err && part < parts_of(head.size); part++)
+        err =
+            workspace_delete(&txn->workspace, (struct key){item.key.major, item.key.minor + part});
+    return err;
+}
+
+int xattr_write(struct txn *txn, struct inode *inode, const char *name, const void *value,
+                size_t size)
+{
+    uint64_t seed = fs_of_txn(txn)->seed;
+    struct item item;
+    struct xattr_head head;
+    int err = find(&txn->sees, seed, inode, name, &item, &head);
+    if (!err)
+        err = xattr_erase(txn, inode, name);
+    if (err && err != -ENODATA)
+        return err;
+
+    inode->flags |= INODE_HAS_XATTRS;
+    head = (struct xattr_head){.size = size, .bytes = value};
+    memcpy(head.name, name, strlen(name) + 1);
+    xattr_head_encode(&head, &item);
+    struct key key = item_key(inode->ino, ITEM_XATTR, xattr_hash(seed, name));
+    err = workspace_put(&txn->workspace, key, item.value, item.size);
+    for (size_t done = XATTR_PART_BYTES; !err && done < size; done += XATTR_PART_BYTES) {
+        key = key_next(key);
+        err = workspace_put(&txn->workspace, key, (const uint8_t *)value + done,
+                            MIN(size - done, XATTR_PART_BYTES));
+    }
+    return err;
+}
+
+static int start_reading(struct op *op, uint64_t ino, struct inode *inode)
+{
+    int err = op_start(op);
+    if (!err)
+        err = inode_read(op_sees(op, ino), ino, inode);
+    return err ? err : access_attributes(op_txn(op), inode, ACCESS_READ);
+}
+
+static ssize_t finish_reading(struct op *op, ssize_t size)
+{
+    int err = op_finish(op, size < 0 ? (int)size : 0);
+    return err ? err : size;
+}
+
+ssize_t fs_getxattr(struct op *op, uint64_t ino, const char *name, void *value, size_t room)
+{
+    struct inode inode;
+    ssize_t result = start_reading(op, ino, &inode);
+    if (!result)
+        result = check_name(name);
+    if (!result)
+        result = xattr_read(op_sees(op, ino), op->view->fs->seed, &inode, name, value, room);
+    return finish_reading(op, result);
+}
+
+static ssize_t list(struct op *op, uint64_t ino, char *names, size_t room)
+{
+    size_t used = 0;
+    char name[XATTR_NAME_MAX + 1];
+    int err;
+    for (uint64_t position = 0; !(err = xattr_next(op_sees(op, ino), ino, &position, name));) {
+        size_t size = strlen(name) + 1;
+        if (has_prefix(name, "trusted.") && op->caller.uid != 0)
+            continue;
+        if (room && size > room - used)
+            return -ERANGE;
+        if (room)
+            memcpy(names + used, name, size);
+        used += size;
+    }
+    return err == -ENOENT ? (ssize_t)used : err;
+}
+
+ssize_t fs_listxattr(struct op *op, uint64_t ino, char *names, size_t room)
+{
+    struct inode inode;
+    int err = start_reading(op, ino, &inode);
+    return finish_reading(op, err ? err : list(op, ino, names, room));
+}
+
+/* Setting the access ACL sets the mode, and one that the mode can express is not stored. */
+static int set_acl(struct op *op, struct inode *inode, const char *name, const void *value,
+                   size_t size)
+{
+    struct txn *txn = op_txn_for(op, inode->ino);
+    struct acl acl;
+    int err = acl_parse(&acl, value, size);
+    if (err)
+        return err;
+    if (!strcmp(name, ACL_DEFAULT_XATTR))
+        return S_ISDIR(inode->mode) ? xattr_write(txn, inode, name, value, size) : -EACCES;
+    inode->mode = (inode->mode & ~(mode_t)ACCESSPERMS) | acl_mode(&acl);
+    if ((inode->mode & S_ISGID) && op->caller.uid != 0 && !caller_in_group(&op->caller, inode->gid))
+        inode->mode &= ~(mode_t)S_ISGID;
+    if (acl_is_extended(&acl))
+        return xattr_write(txn, inode, name, value, size);
+    err = xattr_erase(txn, inode, name);
+    return err == -ENODATA ? 0 : err;
+}
+
+static int set(struct op *op, struct inode *inode, const char *name, const void *value, size_t size,
+               int flags)
+{
+    ssize_t old = xattr_read(op_sees(op, inode->ino), op->view->fs->seed, inode, name, NULL, 0);
+    if (old < 0 && (old != -ENODATA || (flags & XATTR_REPLACE)))
+        return (int)old;
+    if (old >= 0 && (flags & XATTR_CREATE))
+        return -EEXIST;
+    return is_acl(name) ? set_acl(op, inode, name, value, size)
+                        : xattr_write(op_txn_for(op, inode->ino), inode, name, value, size);
+}
+
+/* With no `value` it removes the attribute. */
+static int change(struct op *op, uint64_t ino, const char *name, const void *value, size_t size,
+                  int flags)
+{
+    struct txn *txn = op_txn_for(op, ino);
+    struct inode before;
+    int err = check_name(name);
+    if (!err)
+        err = inode_read(&txn->sees, ino, &before);
+    if (!err)
+        err = access_attributes(txn, &before, ACCESS_WRITE);
+    if (err)
+        return err;
+    struct inode inode = before;
+    inode.ctime = op->now;
+    err = value ? set(op, &inode, name, value, size, flags) : xattr_erase(txn, &inode, name);
+    if (err == -ENODATA && !value && is_acl(name))
+        return 0;
+    return err ? err : inode_save(txn, &before, &inode, false);
+}
+
+int fs_setxattr(struct op *op, uint64_t ino, const char *name, const void *value, size_t size,
+                int flags)
+{
+    int err = size > XATTR_SIZE_MAX ? -E2BIG : op_start_change(op, parts_of(size), ROOM_TO_GROW);
+    return op_finish(op, err ? err : change(op, ino, name, size ? value : "", size, flags));
+}
+
+int fs_removexattr(struct op *op, uint64_t ino, const char *name)
+{
+    int err = op_start_change(op, 0, ROOM_TO_SHRINK);
+    return op_finish(op, err ? err : change(op, ino, name, NULL, 0, 0));
+}
