@@ -3,6 +3,7 @@
 #define MAGIC "PACTLOG\n"
 #define SUM_AT 8
 #define BODY_AT 16
+#define IMAGE_AT 56
 
 static size_t rider_at(const struct log_record *record, uint32_t index)
 {
@@ -103,8 +104,16 @@ int log_write(struct device *device, const struct root *root, const struct log_r
     put64(&w, record->next_id);
     put32(&w, record->change_bytes);
     put32(&w, record->riders);
+    put64(&w, root->image_id);
     save64(record->bytes + SUM_AT, record_sum(root, record));
     return transfer(device, root, record->position, pages, record->bytes, true);
+}
+
+bool log_peek(const uint8_t *page, uint64_t *image_id, uint64_t *position)
+{
+    *image_id = load64(page + IMAGE_AT);
+    *position = load64(page + BODY_AT);
+    return !memcmp(page, MAGIC, SUM_AT) && *position < ROOT_COUNTER_LIMIT;
 }
 
 int log_read(struct device *device, const struct root *root, uint64_t position,

@@ -58,6 +58,9 @@ const uint8_t *log_rider(const struct log_record *record, uint32_t index, uint64
 /* Fills in the header and writes the record at its position. */
 int log_write(struct device *device, const struct root *root, const struct log_record *record);
 
+/* For salvage without a root: whether a record seems to start in this page, and which. */
+bool log_peek(const uint8_t *page, uint64_t *image_id, uint64_t *position);
+
 /* `bytes` must hold the largest record. -ENOENT if no sound record starts at `position`. */
 int log_read(struct device *device, const struct root *root, uint64_t position,
              struct log_record *record);

@@ -9,6 +9,7 @@ enum {
     LEVEL_AT = 13,
     COUNT_AT = 14,
     ADDR_AT = 16,
+    IMAGE_AT = 20,
     BIRTH_AT = 24,
 };
 
@@ -161,24 +162,30 @@ void node_move_tail(uint8_t *node, unsigned index, uint8_t *to)
     set_count(node, index);
 }
 
-static uint64_t stamp_of(const uint8_t *node, uint64_t image_id)
+uint32_t node_image_tag(const uint8_t *node)
 {
-    return checksum_seeded(node + MAGIC_AT, PAGE_BYTES - MAGIC_AT, image_id);
+    return load32(node + IMAGE_AT);
+}
+
+static uint64_t stamp_of(const uint8_t *node)
+{
+    return checksum(node + MAGIC_AT, PAGE_BYTES - MAGIC_AT);
 }
 
 void node_stamp(uint8_t *node, uint64_t image_id, uint64_t addr, uint64_t birth)
 {
     /* The gap holds whatever this memory held before. */
     memset(node + slot_at(node_count(node)), 0, NODE_ROOM - node_used(node));
-    save64(node + ADDR_AT, addr);
+    save32(node + ADDR_AT, (uint32_t)addr);
+    save32(node + IMAGE_AT, (uint32_t)image_id);
     save64(node + BIRTH_AT, birth);
-    save64(node + STAMP_AT, stamp_of(node, image_id));
+    save64(node + STAMP_AT, stamp_of(node));
 }
 
 bool node_is_stamped(const uint8_t *node, uint64_t image_id, uint64_t addr)
 {
-    return load32(node + MAGIC_AT) == MAGIC && load64(node + ADDR_AT) == addr &&
-           load64(node + STAMP_AT) == stamp_of(node, image_id);
+    return load32(node + MAGIC_AT) == MAGIC && load32(node + ADDR_AT) == addr &&
+           node_image_tag(node) == (uint32_t)image_id && load64(node + STAMP_AT) == stamp_of(node);
 }
 
 bool node_is_valid(const uint8_t *node)

@@ -48,5 +48,8 @@ void node_move_tail(uint8_t *node, unsigned index, uint8_t *to);
 void node_stamp(uint8_t *node, uint64_t image_id, uint64_t addr, uint64_t birth);
 bool node_is_stamped(const uint8_t *node, uint64_t image_id, uint64_t addr);
 
+/* The low half of the image's id, which is all that a stamp needs: the roots may be gone. */
+uint32_t node_image_tag(const uint8_t *node);
+
 /* Whether the functions above are safe to use on these untrusted bytes. */
 bool node_is_valid(const uint8_t *node);

@@ -13,7 +13,7 @@ static bool is_valid_name(const char *name)
     return name[0] && !strchr(name, '/') && strcmp(name, ".") != 0 && strcmp(name, "..") != 0;
 }
 
-static int put_snapshot(struct store *store, const struct snapshot *snapshot)
+int snapshot_put(struct store *store, const struct snapshot *snapshot)
 {
     uint8_t value[VALUE_MAX];
     struct writer w = writer_on(value, sizeof(value));
@@ -125,7 +125,7 @@ int snapshot_create(struct store *store, struct snapshot *snapshot)
     snapshot->root = store->files.root;
     if (!snapshot->time)
         snapshot->time = time(NULL);
-    err = put_snapshot(store, snapshot);
+    err = snapshot_put(store, snapshot);
     if (!err)
         store->newest_snapshot = snapshot->seq;
     commit_end(store, 0); /* a put that fails changes nothing */

@@ -46,6 +46,9 @@ int snapshot_delete(struct store *store, const char *name);
 int snapshot_own_pages(struct store *store, const struct snapshot *snapshot, uint64_t previous,
                        uint64_t *pages);
 
+/* For repair: enters the snapshot in the meta tree just as it is. */
+int snapshot_put(struct store *store, const struct snapshot *snapshot);
+
 /* Sets the store's `newest_snapshot`. */
 int snapshot_load(struct store *store);
 
