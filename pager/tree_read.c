@@ -22,40 +22,63 @@ int tree_load(const struct tree *tree, struct page_ref ref, unsigned level, stru
     return 0;
 }
 
-int tree_descend(const struct tree *tree, struct key key, struct tree_path *path)
+/* A walk from the root towards a leaf. */
+struct descent {
+    const struct tree *tree;
+    struct tree_path *path;
+    struct tree_step next; /* the node to enter, with only `ref` and `bound` known */
+    struct key floor;
+    unsigned left; /* levels still to enter; more than any tree has until the root is read */
+};
+
+static struct descent descent_begin(const struct tree *tree, struct tree_path *path)
 {
     path->height = 0;
-    if (tree->broken)
-        return -EIO;
-    if (tree_is_empty(tree))
+    return (struct descent){
+        .tree = tree,
+        .path = path,
+        .next = {.ref = tree->root, .bound = KEY_LAST},
+        .left = tree_is_empty(tree) && !tree->broken ? 0 : TREE_ANY_LEVEL + 1,
+    };
+}
+
+static inline int descend_one(struct descent *descent, struct key key)
+{
+    const struct tree *tree = descent->tree;
+    struct tree_step *step = &descent->next;
+    int err = tree->broken ? -EIO : tree_load(tree, step->ref, descent->left - 1, &step->page);
+    if (err)
+        return err;
+    const uint8_t *node = step->page->bytes;
+    unsigned count = node_count(node);
+    unsigned level = descent->left = node_level(node);
+    /* A node outside its parent's bounds would send scans backwards. */
+    unsigned first = level > 0;
+    if (first < count && (key_less(node_key(node, first), descent->floor) ||
+                          !key_less(node_key(node, count - 1), step->bound)))
+        return store_damaged(tree->store, step->ref.addr, -EUCLEAN);
+    descent->path->height = MAX(descent->path->height, level + 1);
+    step->index = node_search(node, key);
+    if (level > 0 && (step->index == count || key_less(key, node_key(node, step->index))))
+        step->index--;
+    descent->path->step[level] = *step;
+    if (level == 0)
         return 0;
-    struct tree_step step = {.ref = tree->root, .bound = KEY_LAST};
-    struct key floor = KEY_FIRST;
-    for (unsigned level = TREE_ANY_LEVEL;; level--) {
-        int err = tree_load(tree, step.ref, level, &step.page);
-        if (err)
-            return err;
-        const uint8_t *node = step.page->bytes;
-        unsigned count = node_count(node);
-        level = node_level(node);
-        /* A node outside its parent's bounds would send scans backwards. */
-        unsigned first = level > 0;
-        if (first < count && (key_less(node_key(node, first), floor) ||
-                              !key_less(node_key(node, count - 1), step.bound)))
-            return store_damaged(tree->store, step.ref.addr, -EUCLEAN);
-        path->height = MAX(path->height, level + 1);
-        step.index = node_search(node, key);
-        if (level > 0 && (step.index == count || key_less(key, node_key(node, step.index))))
-            step.index--;
-        path->step[level] = step;
-        if (level == 0)
-            return 0;
-        if (step.index > 0)
-            floor = node_key(node, step.index);
-        if (step.index + 1 < count)
-            step.bound = node_key(node, step.index + 1);
-        step.ref = node_child(node, step.index);
-    }
+    if (step->index > 0)
+        descent->floor = node_key(node, step->index);
+    if (step->index + 1 < count)
+        step->bound = node_key(node, step->index + 1);
+    step->ref = node_child(node, step->index);
+    return 0;
+}
+
+int tree_descend(const struct tree *tree, struct key key, struct tree_path *path)
+{
+    struct descent descent = descent_begin(tree, path);
+    int err = 0;
+    while (!err && descent.left)
+        err = descend_one(&descent, key);
+    return err;
 }
 
 /* The first key in the path's leaf that is not less than the one sought, or else its bound. */
@@ -103,16 +126,19 @@ static struct key key_min(struct key a, struct key b)
     return key_less(a, b) ? a : b;
 }
 
-/* If both paths pass through one node, says how far the trees are the same. */
-static bool shared_until(const struct tree_path *a, const struct tree_path *b, struct key *bound)
+static bool about_to_meet(const struct descent *a, const struct descent *b)
 {
-    for (unsigned level = MIN(a->height, b->height); level-- > 0;) {
-        if (a->step[level].page == b->step[level].page) {
-            *bound = key_min(a->step[level].bound, b->step[level].bound);
-            return true;
-        }
-    }
-    return false;
+    return a->left && b->left && a->next.ref.addr == b->next.ref.addr &&
+           a->next.ref.sum == b->next.ref.sum && !a->tree->broken && !b->tree->broken;
+}
+
+/* Takes both down level by level, to their leaves or to just above a node that they share. */
+static int descend_together(struct descent *a, struct descent *b, struct key key)
+{
+    int err = 0;
+    while (!err && (a->left || b->left) && !about_to_meet(a, b))
+        err = descend_one(a->left >= b->left ? a : b, key);
+    return err;
 }
 
 static bool same_value(const struct tree_step *a, const struct tree_step *b)
@@ -131,13 +157,15 @@ int tree_next_difference(const struct tree *a, const struct tree *b, struct key 
         struct tree_path in_a;
         struct tree_path in_b;
         cache_trim(&a->store->cache);
-        int err = tree_descend(a, from, &in_a);
-        if (!err)
-            err = tree_descend(b, from, &in_b);
+        struct descent down_a = descent_begin(a, &in_a);
+        struct descent down_b = descent_begin(b, &in_b);
+        int err = descend_together(&down_a, &down_b, from);
         if (err)
             return err;
-        if (shared_until(&in_a, &in_b, &from))
+        if (down_a.left) {
+            from = key_min(down_a.next.bound, down_b.next.bound);
             continue;
+        }
         bool a_has = tree_path_found(&in_a, from);
         bool b_has = tree_path_found(&in_b, from);
         if (a_has != b_has || (a_has && !same_value(&in_a.step[0], &in_b.step[0]))) {
