@@ -21,6 +21,7 @@
 struct file_device {
     struct device device;
     int fd;
+    bool sync_failed;
 };
 
 static int fd_of(struct device *device)
@@ -63,7 +64,10 @@ static int file_write(struct device *device, const struct iovec *parts, int coun
 
 static int file_sync(struct device *device)
 {
-    return fdatasync(fd_of(device)) ? -errno : 0;
+    if (!fdatasync(fd_of(device)))
+        return 0;
+    container_of(device, struct file_device, device)->sync_failed = true;
+    return -errno;
 }
 
 static int file_measure(struct device *device, uint64_t *size, uint64_t *room)
@@ -116,8 +120,12 @@ static void file_start_writeback(struct device *device)
 
 static void file_close(struct device *device)
 {
-    close(fd_of(device));
-    free(container_of(device, struct file_device, device));
+    struct file_device *file = container_of(device, struct file_device, device);
+    /* Linux marks pages clean when writing them fails. The next recovery must not see those. */
+    if (file->sync_failed)
+        posix_fadvise(file->fd, 0, 0, POSIX_FADV_DONTNEED);
+    close(file->fd);
+    free(file);
 }
 
 static const struct device_ops file_ops = {
@@ -197,8 +205,7 @@ static int is_blank(struct file_device *file, const struct stat *st, bool *blank
     return 0;
 }
 
-/* Without this a power cut could take the new image's name, and all that was synced into it. */
-static int sync_parent(const char *path)
+int device_sync_name(const char *path)
 {
     char resolved[PATH_MAX];
     if (!realpath(path, resolved))
@@ -220,7 +227,7 @@ static int make_empty(struct file_device *file, const char *path, bool replace,
     if (!err && !blank && !replace)
         return problem_set(problem, -EEXIST, "already holds data; use --force to overwrite it");
     if (!err && !file->device.fixed_size)
-        err = ftruncate(file->fd, 0) ? -errno : sync_parent(path);
+        err = ftruncate(file->fd, 0) ? -errno : device_sync_name(path);
     return err ? problem_set(problem, err, "%s", strerror(-err)) : 0;
 }
 
@@ -239,6 +246,10 @@ static int open_locked(struct file_device *file, const char *path, unsigned flag
                            "an image must be a regular file or a block device");
     file->device.fixed_size = S_ISBLK(st.st_mode);
     int err = lock_image(file->fd, write, problem);
+    /* Whoever held the lock may have put a new image there, and left this one without a name. */
+    struct stat named;
+    if (!err && (stat(path, &named) || named.st_dev != st.st_dev || named.st_ino != st.st_ino))
+        err = problem_set(problem, -EBUSY, "was replaced while it was being opened; try again");
     if (!err && write && file->device.fixed_size)
         err = claim_block_device(file, path, problem);
     if (!err && (flags & DEVICE_CREATE))

@@ -44,6 +44,9 @@ enum device_flags {
 /* Opens and locks a regular file or a block device. -EBUSY names the holder in `problem`. */
 int device_open(const char *path, unsigned flags, struct device **device, struct problem *problem);
 
+/* Without this a power cut could take a new image's name, and all that was synced into it. */
+int device_sync_name(const char *path);
+
 static inline int device_read(struct device *device, uint64_t addr, uint64_t pages, void *buffer)
 {
     return device->ops->read(device, buffer, pages * PAGE_BYTES, addr * PAGE_BYTES);
