@@ -52,17 +52,18 @@ static struct claim *add(struct txn *txn, struct resource resource)
 static int strengthen(struct txn *txn, struct resource resource, enum lock_mode mode, bool blind,
                       struct claim **claim)
 {
-    blind = blind && !*claim;
+    blind = blind && (!*claim || (*claim)->blind);
     int err = txn->scheduler->claim ? txn->scheduler->claim(txn, resource, mode, blind) : 0;
-    if (err)
+    if (err < 0)
         return err;
     if (!*claim)
         *claim = add(txn, resource);
     if (!*claim)
         return -ENOMEM;
-    (*claim)->mode |= mode;
+    if (err != ACCESS_OBSOLETE)
+        (*claim)->mode |= mode;
     (*claim)->blind = blind;
-    return 0;
+    return err;
 }
 
 /* Counts one more claim under `parent`, and when there are many, claims all of it instead. */
@@ -86,6 +87,7 @@ int txn_access(struct txn *txn, const struct resource *path, size_t length, enum
         return 0;
     enum lock_mode full = access_mode(access);
     struct claim *parent = NULL;
+    bool blind = access == ACCESS_OVERWRITE;
     for (size_t i = 0; i < length; i++) {
         bool last = i + 1 == length;
         enum lock_mode mode = last ? full : access_intention(access);
@@ -96,10 +98,12 @@ int txn_access(struct txn *txn, const struct resource *path, size_t length, enum
             int err = parent ? escalate(txn, parent, full) : 0;
             if (err || (parent && lock_covers(parent->mode, full)))
                 return err;
-            err = strengthen(txn, path[i], mode, last && access == ACCESS_OVERWRITE, &claim);
+            err = strengthen(txn, path[i], mode, last && blind, &claim);
             if (err)
                 return err;
         }
+        /* It could read the write back through this claim, unnoticed. */
+        blind = blind && !(claim->mode & RIGHT_READ);
         parent = claim;
     }
     return 0;

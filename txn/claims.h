@@ -20,7 +20,7 @@ struct claim {
     struct table_link link;
     struct key key;
     enum lock_mode mode;
-    bool blind;
+    bool blind; /* with MODE_NONE: the write was left out, but still orders the transaction */
     uint32_t reads_below, writes_below;
     char label[];
 };

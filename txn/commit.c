@@ -125,15 +125,15 @@ int txn_commit(struct txn *txn)
 {
     struct store *store = txn->manager->store;
     int err = txn_check(txn);
+    if (!err && txn->scheduler->validate)
+        err = txn->scheduler->validate(txn);
     if (err)
         return err;
     if (!txn_has_changes(txn)) {
         txn_end(txn, TXN_COMMITTED);
         return 0;
     }
-    err = txn->scheduler->validate ? txn->scheduler->validate(txn) : 0;
-    if (!err)
-        err = rehearse(txn);
+    err = rehearse(txn);
     if (err)
         return err;
 

@@ -133,10 +133,18 @@ static void grant_where_free(struct lock_manager *manager, struct lock *lock, bo
     list_each (request, &lock->requests, struct lock_request, in_lock) {
         if (!request->wanted || request->upgrade != upgrades || lock_next_blocker(request, NULL))
             continue;
-        request->held = request->wanted;
+        request->held |= request->wanted;
         end_wait(manager, request);
         if (request->watch)
             free_request(request);
+    }
+}
+
+static void grant_waiters(struct lock_manager *manager, struct lock *lock)
+{
+    if (lock->waiters) {
+        grant_where_free(manager, lock, true);
+        grant_where_free(manager, lock, false);
     }
 }
 
@@ -148,10 +156,7 @@ static void reduce(struct lock_manager *manager, struct lock_request *request, e
     request->held = held;
     if (!held)
         free_request(request);
-    if (lock->waiters) {
-        grant_where_free(manager, lock, true);
-        grant_where_free(manager, lock, false);
-    }
+    grant_waiters(manager, lock);
     if (list_empty(&lock->requests)) {
         table_remove(&manager->locks, &lock->link);
         free(lock);
@@ -208,7 +213,7 @@ static int acquire(struct lock_manager *manager, struct locker *locker, struct r
         .lock = lock,
         .locker = locker,
         .wanted = mode | (own ? own->held : MODE_NONE),
-        .upgrade = upgrade,
+        .upgrade = upgrade || (own && own->upgrade),
         .arrival = own ? own->arrival : UINT64_MAX,
     };
     bool blocked = lock && lock_next_blocker(&trial, NULL);
@@ -218,10 +223,12 @@ static int acquire(struct lock_manager *manager, struct locker *locker, struct r
         own = add_request(manager, lock, locker, resource);
     if (!own)
         return -ENOMEM;
-    own->upgrade = upgrade || !blocked;
+    own->upgrade = trial.upgrade || !blocked;
     if (blocked)
         return enqueue(manager, own, own->wanted | trial.wanted);
     own->held = trial.wanted;
+    if (own->wanted)
+        grant_waiters(manager, own->lock); /* its earlier request has just become an upgrade */
     /* Those it overtook wait for it now, and it may be waiting for them elsewhere. */
     return own->lock->waiters ? settle(manager, locker) : 0;
 }
@@ -238,17 +245,24 @@ int lock_try(struct lock_manager *manager, struct locker *locker, struct resourc
     return acquire(manager, locker, resource, mode, false);
 }
 
+bool lock_is_free(const struct lock_manager *manager, struct locker *locker, struct key key,
+                  enum lock_mode mode, uint64_t until)
+{
+    struct lock *lock = lock_find(manager, key);
+    struct lock_request trial = {
+        .lock = lock, .locker = locker, .wanted = mode, .watch = true, .watched_until = until};
+    return !lock || !lock_next_blocker(&trial, NULL);
+}
+
 int lock_watch(struct lock_manager *manager, struct locker *locker, struct resource resource,
                enum lock_mode mode, uint64_t until)
 {
-    struct lock *lock = lock_find(manager, resource.key);
-    struct lock_request trial = {
-        .lock = lock, .locker = locker, .wanted = mode, .watch = true, .watched_until = until};
-    if (!lock || !lock_next_blocker(&trial, NULL))
+    if (lock_is_free(manager, locker, resource.key, mode, until))
         return 0;
+    struct lock *lock = lock_find(manager, resource.key);
     list_each (wait, &locker->waits, struct lock_request, in_waits)
         if (wait->lock == lock && wait->watch && wait->wanted == mode)
-            return -EWAITING;
+            return enqueue(manager, wait, mode);
     struct lock_request *request = add_request(manager, lock, locker, resource);
     if (!request)
         return -ENOMEM;

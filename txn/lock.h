@@ -6,7 +6,7 @@
  *    upgrade goes ahead of all new requests, and waits only for holders.
  * 3. Nothing here blocks. A request that must wait stays queued, its locker is marked `woken`
  *    when it leaves the queue, and the caller then asks again.
- * 4. When a call returns, no lockers wait for each other in a cycle.
+ * 4. Once the woken have asked again, no lockers wait for each other in a cycle.
  */
 #pragma once
 
@@ -124,6 +124,10 @@ int lock_try(struct lock_manager *manager, struct locker *locker, struct resourc
 /* Takes nothing, but waits until no holder with a stamp up to `until` conflicts with `mode`. */
 int lock_watch(struct lock_manager *manager, struct locker *locker, struct resource resource,
                enum lock_mode mode, uint64_t until);
+
+/* Whether lock_watch() would return 0. */
+bool lock_is_free(const struct lock_manager *manager, struct locker *locker, struct key key,
+                  enum lock_mode mode, uint64_t until);
 
 /* Keeps no more than `mode` of one lock. */
 void lock_downgrade(struct lock_manager *manager, struct locker *locker, struct key key,

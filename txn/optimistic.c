@@ -43,6 +43,8 @@ static int wait_for_lockers(struct txn *txn)
 
 static int validate(struct txn *txn)
 {
+    if (!txn_has_changes(txn))
+        return 0; /* it is ordered at its start, as a read-only one is */
     return blame_stale_claims(txn) ? txn_doom(txn, DOOM_VALIDATION) : wait_for_lockers(txn);
 }
 

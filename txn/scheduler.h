@@ -12,7 +12,7 @@ struct scheduler {
     int (*begin)(struct txn *txn);
     /* Returns as txn_access(). `blind`: the write does not depend on what it replaces. */
     int (*claim)(struct txn *txn, struct resource resource, enum lock_mode mode, bool blind);
-    /* The last word before a transaction with changes commits. */
+    /* The last word before a transaction commits. */
     int (*validate)(struct txn *txn);
     /* Some transaction, of any scheduler, has committed its workspace and still has its claims. */
     void (*observe)(struct txn *txn);

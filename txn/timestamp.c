@@ -13,6 +13,7 @@
 struct inheritance {
     struct workspace workspace;
     ARRAY(struct pin *) pins; /* keep the pages that the workspace points to */
+    bool writes;              /* the transaction has, even if every write was left out */
 };
 
 static bool is_stamped(const struct txn *txn)
@@ -54,16 +55,14 @@ static int claim_read(struct txn *txn, struct resource resource, enum lock_mode 
         younger_used(txn, resource.key, lock_excludes(mode), &by))
         return too_late(txn, resource, by);
     struct lock_manager *locks = &txn->manager->locks;
-    int err = lock_watch(locks, &txn->locker, resource, mode, txn->id);
-    if (err == -EWAITING && txn->no_wait) {
-        lock_cancel_waits(locks, &txn->locker);
-        return -EAGAIN;
-    }
-    return err;
+    if (txn->no_wait)
+        return lock_is_free(locks, &txn->locker, resource.key, mode, txn->id) ? 0 : -EAGAIN;
+    return lock_watch(locks, &txn->locker, resource, mode, txn->id);
 }
 
 static int claim_write(struct txn *txn, struct resource resource, enum lock_mode mode, bool blind)
 {
+    txn->inheritance->writes = true;
     /* Under MVTO a transaction in between may yet read this write, so it cannot be left out. */
     bool thomas = blind && txn->scheduler == &to_scheduler;
     unsigned fatal = lock_excludes(mode) & ~(thomas ? (unsigned)RIGHT_WRITE : 0);
@@ -86,17 +85,21 @@ static int claim(struct txn *txn, struct resource resource, enum lock_mode mode,
 }
 
 /*
- * A read-only transaction sees the commits made so far, whatever their timestamps. If one began
- * meanwhile, it may have seen a younger commit that this transaction has to come before.
+ * A read-only or optimistic transaction sees the commits made so far, whatever their timestamps.
+ * If one began meanwhile, it may have seen a younger commit that this transaction has to come
+ * before. That is harmless only if this one did no more than read the version at its start.
  */
 static int validate(struct txn *txn)
 {
-    if (txn->manager->last_reader < txn->id)
+    const struct inheritance *inheritance = txn->inheritance;
+    bool is_snapshot = !inheritance->writes && tree_is_empty(&inheritance->workspace.tree);
+    if (is_snapshot || txn->manager->last_reader < txn->id)
         return 0;
     table_each (link, &txn->claims) {
         struct claim *claim = claim_of(link);
+        enum lock_mode mode = claim->blind ? MODE_X : claim->mode;
         uint64_t by;
-        if (younger_used(txn, claim->key, lock_excludes(claim->mode) & RIGHTS_TO_WRITE, &by))
+        if (younger_used(txn, claim->key, lock_excludes(mode) & RIGHTS_TO_WRITE, &by))
             return too_late(txn, claim_resource(claim), by);
     }
     return 0;

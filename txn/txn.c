@@ -105,10 +105,9 @@ int txn_begin(struct txn_manager *manager, const struct txn_options *options, st
     locker_init(&txn->locker, options->age ? options->age : txn->id, false);
     list_insert(&manager->active, &txn->link);
     manager->open++;
-    if (options->read_only)
+    manager->contenders += !options->read_only;
+    if (options->read_only || scheduler == &optimistic_scheduler)
         manager->last_reader = txn->id;
-    else
-        manager->contenders++;
 
     int err = scheduler->reads_own_version ? pin_start(txn) : 0;
     if (!err && scheduler->begin)

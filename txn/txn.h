@@ -105,7 +105,7 @@ struct txn_manager {
     struct list active;   /* explicit transactions */
     size_t open;          /* those, and the doomed ones */
     size_t contenders;    /* the active ones that may write; with none, plain work claims nothing */
-    uint64_t last_reader; /* the id of the last read-only transaction */
+    uint64_t last_reader; /* the id of the last read-only or optimistic transaction */
     struct stamps versions; /* for the optimistic: the commit that last wrote each resource */
     struct stamps times;    /* for the timestamp schedulers */
     struct {
