@@ -106,6 +106,8 @@ static bool aim(struct target *target, struct txn *txn, uint64_t ino, enum acces
         .sees = session ? &session->txn->sees : &txn->sees,
         .ino = ino,
         .access = access,
+        /* Whether a write is blind depends on the claims of every ancestor. */
+        .afresh = access == ACCESS_OVERWRITE && txn->manager->scheduling == SCHEDULING_TO,
     };
     return true;
 }

@@ -1,7 +1,5 @@
 #include "fs/fs.h"
 
-#include <sys/random.h>
-
 #include "fs/access.h"
 #include "fs/inode.h"
 #include "fs/orphan.h"
@@ -13,9 +11,6 @@
 
 static int commit_root(struct store *store, uid_t uid, gid_t gid)
 {
-    uint64_t seed;
-    if (getentropy(&seed, sizeof(seed)))
-        return -errno;
     struct inode root = {
         .ino = store->next_id++, .mode = S_IFDIR | 0755, .uid = uid, .gid = gid, .nlink = 2};
     assert(root.ino == ROOT_INO);
@@ -24,7 +19,7 @@ static int commit_root(struct store *store, uid_t uid, gid_t gid)
 
     struct item item;
     commit_begin(store);
-    settings_encode(seed, &item);
+    settings_encode(store->root.image_id, &item); /* so that repair can guess the seed */
     int err = commit_put(store, item.key, item.value, item.size);
     inode_encode(&root, &item);
     return commit_end(store, err ? err : commit_put(store, item.key, item.value, item.size));
@@ -88,6 +83,7 @@ int fs_open(struct device *device, const struct fs_options *options, struct fs *
     txn_manager_init(&fs->txns, fs->store, &hooks, options->scheduling, options->deadlock);
     fs->plain = (struct view){.fs = fs, .kind = VIEW_PLAIN, .refs = 1};
     fs->unborn = (struct tree){.store = fs->store, .kind = TREE_SCRATCH};
+    list_init(&fs->plain.cached);
     list_init(&fs->views);
     store_lock(fs->store);
     err = load(fs, problem);

@@ -34,7 +34,8 @@ struct view {
     bool detached;   /* of VIEW_TXN: no descriptor owns it */
     bool has_worked; /* of VIEW_TXN: something may depend on its claims */
     time_t began;
-    struct pin pin; /* of VIEW_SNAPSHOT, until the snapshot is deleted */
+    struct list cached; /* for the client: what it has cached of the view */
+    struct pin pin;     /* of VIEW_SNAPSHOT, until the snapshot is deleted */
 };
 
 /* What the filesystem asks of, and tells, whoever serves it. Each may be NULL. */

@@ -14,6 +14,7 @@ static struct view *create(struct fs *fs, enum view_kind kind)
     view->kind = kind;
     view->refs = 2; /* the caller's, and the list's */
     view->began = time(NULL);
+    list_init(&view->cached);
     list_insert(&fs->views, &view->link);
     return view;
 }

@@ -1,0 +1,29 @@
+/*
+ * MOUNT/.pactfs, with txn/ and snap/ in it. Their inode numbers lie beyond those of the image.
+ *
+ * The kernel shares cached names among users, and drops a name for everyone when one of them is
+ * refused it. So each user gets a txn/ of their own, which only they can enter.
+ */
+#pragma once
+
+#include "fs/fuse/call.h"
+
+static inline bool control_is(const struct node *node)
+{
+    return node->ino >= INO_LIMIT;
+}
+
+/* Whether a lookup of this name is for control_look_up(). */
+bool control_has_name(const struct node *dir, const char *name);
+
+int control_look_up(struct call *call);
+void control_attributes(const struct server *server, uint64_t ino, struct inode *inode);
+
+/* As fs_list(). */
+int control_list(struct call *call, bool (*visit)(void *context, const struct entry *entry),
+                 void *context);
+
+static inline bool control_may_enter(const struct view *view, uid_t uid)
+{
+    return uid == 0 || uid == view->txn->options.uid;
+}

@@ -1,0 +1,90 @@
+/*
+ * What the parts of the FUSE adapter share. The store's mutex guards all of it.
+ *
+ *   server.c   mounting, stopping and keeping time    workers.c  threads, and reading requests
+ *   call.c     running a request, and making it wait  nodes.c    the inodes the kernel knows
+ *   *_calls.c  the requests themselves                publish.c  keeping the kernel's caches true
+ *   control.c  the .pactfs directory                  strict.c   sessions=strict
+ */
+#pragma once
+
+#define FUSE_USE_VERSION 314
+#include <fuse_lowlevel.h>
+
+#include "fs/fuse/server.h"
+#include "fs/fuse/workers.h"
+#include "fs/op.h"
+
+#define BOUNCED_MAX 256
+
+enum phase {
+    PHASE_SERVING,
+    PHASE_REFUSING, /* about to stop: requests fail, and no session commits any more */
+};
+
+struct server {
+    struct fs *fs;
+    struct server_options options;
+    struct fuse_session *session;
+    enum phase phase;
+    uid_t owner;
+    gid_t group;
+    struct timespec started;
+    int alarm_fd;           /* makes the main thread look at the time */
+    uint64_t alarm_at;      /* when it will anyway */
+    uint64_t kernel_offers; /* the flags of its INIT, until that is answered */
+    struct workers workers;
+
+    struct table nodes;
+    struct node *root;
+    struct list handles;
+    struct list mappable; /* handles in transactions that may have dirty mappings */
+    unsigned cold_reads;  /* how many more reads to expect to wait for the disk */
+
+    struct list parked;  /* calls that wait */
+    struct list durable; /* replies that wait for a sync */
+    bool syncing;
+
+    struct list publications;
+    bool published;             /* one has just ended; whoever waited for that may go on */
+    pid_t bounced[BOUNCED_MAX]; /* threads that were told to look a path up again */
+    size_t bounced_count;
+
+    struct lock_manager opens; /* of sessions=strict */
+    struct list openers;
+};
+
+/* An open file or directory. */
+struct handle {
+    struct list link;
+    struct list mappable;
+    struct node *node;
+    int flags;
+    bool writer;           /* counts in the file's session */
+    bool direct;           /* bypasses the kernel's page cache */
+    struct view *owned;    /* the transaction that was begun on it */
+    struct stream *answer; /* of its last query */
+    struct strict_open *strict;
+};
+
+static inline struct handle *handle_of(const struct fuse_file_info *info)
+{
+    return info ? (struct handle *)(uintptr_t)info->fh : NULL;
+}
+
+struct handle *handle_create(struct server *server, struct node *node, int flags);
+
+/* Ends all that the handle holds. May step aside. */
+void handle_close(struct worker *worker, struct handle *handle);
+
+/* Aborts an open transaction, and retires its view. */
+void ioctl_abort(struct server *server, struct view *view);
+
+/* Has the main thread wake by then. */
+void server_set_alarm(struct server *server, uint64_t when);
+
+void name_calls_register(struct fuse_lowlevel_ops *ops);
+void attr_calls_register(struct fuse_lowlevel_ops *ops);
+void open_calls_register(struct fuse_lowlevel_ops *ops);
+void data_calls_register(struct fuse_lowlevel_ops *ops);
+void ioctl_calls_register(struct fuse_lowlevel_ops *ops);

@@ -1,0 +1,212 @@
+/* The requests that read and change file data. */
+#include "fs/file.h"
+#include "fs/fuse/durable.h"
+#include "fs/fuse/publish.h"
+#include "fs/fuse/strict.h"
+#include "fs/fuse/wire.h"
+#include "txn/claims.h"
+
+/* A read this large, or one after a read this slow, is worth leaving the lead for. */
+#define LARGE_READ_BYTES (64 * KIB)
+#define SLOW_READ (200 * MICROSECOND)
+#define COLD_READS 64
+#define READERS_MAX 8
+/* After this many pages a file is being read through, and may as well be read ahead. */
+#define EXACT_READS_MAX 64
+
+/*
+ * Read-ahead would claim pages that the program never asked for, and so make two transactions that
+ * update different pages conflict. Refused it, the kernel asks for just the page it needs.
+ */
+static bool refuses_read_ahead(const struct call *call)
+{
+    const struct txn *txn = call->op.view->txn;
+    const struct handle *handle = call->handle;
+    if (!txn || txn->state != TXN_ACTIVE || !txn_needs_claim(txn, ACCESS_READ) || handle->direct ||
+        (handle->flags & O_ACCMODE) != O_RDWR || (call->flags & O_DIRECT) ||
+        call->node->exact_reads == EXACT_READS_MAX)
+        return false;
+    call->node->exact_reads += call->size <= PAGE_BYTES;
+    return call->size > PAGE_BYTES;
+}
+
+static int read_data(struct call *call)
+{
+    struct server *server = call->server;
+    if (refuses_read_ahead(call))
+        return -EAGAIN;
+    struct read_request read = {call->offset, call->size, call->worker->scratch};
+    read.may_unlock = (call->size >= LARGE_READ_BYTES || server->cold_reads) &&
+                      server->workers.away < READERS_MAX;
+    if (read.may_unlock)
+        worker_step_aside(call->worker);
+    uint64_t began = clock_now();
+    int err = fs_read(&call->op, call->node->ino, &read);
+    if (err)
+        return err;
+    if (call->size < LARGE_READ_BYTES && clock_now() - began > SLOW_READ)
+        server->cold_reads = COLD_READS;
+    else if (server->cold_reads)
+        server->cold_reads--;
+
+    if (read.may_unlock)
+        store_unlock(server->fs->store);
+    fuse_reply_buf(call->req, (const char *)read.data, read.size);
+    if (read.may_unlock)
+        store_lock(server->fs->store);
+    return 0;
+}
+
+static void on_read(fuse_req_t req, fuse_ino_t id, size_t size, off_t offset,
+                    struct fuse_file_info *info)
+{
+    struct call call = call_on(req, id, read_data);
+    call.handle = handle_of(info);
+    call.flags = (unsigned)info->flags;
+    call.size = size;
+    call.offset = (uint64_t)offset;
+    call_run(&call);
+}
+
+/* The kernel syncs after a cached O_SYNC write, but leaves a direct one to the daemon. */
+static int reply_written(struct call *call, const struct write_request *write)
+{
+    struct handle *handle = call->handle;
+    struct node *node = call->node;
+    bool direct = handle->direct && !call->cannot_fail;
+    if (write->mode_changed)
+        invalidate_attributes(call->server, node);
+    if (direct && node->crowded && view_cache_time(node->view) > 0)
+        invalidate_pages(call->worker, node, write->offset, write->size);
+    if (direct && (call->flags & O_DSYNC) && call_is_plain(call)) {
+        int err = fs_commit_file(&call->op, node->ino);
+        if (!err)
+            durable_reply(call->worker, call->req, DURABLE_WRITE, call->size);
+        return err;
+    }
+    fuse_reply_write(call->req, call->size);
+    /* It appended by a stale size, and has cached the bytes in the wrong place. */
+    if (!direct && write->offset != call->offset)
+        invalidate_pages(call->worker, node, 0, 0);
+    return 0;
+}
+
+static int write_data(struct call *call)
+{
+    struct write_request write = {call->offset, call->size, call->data};
+    if (call->cannot_fail)
+        write.flags = WRITE_FROM_CACHE;
+    else
+        write.flags = (call->flags & O_APPEND ? WRITE_APPEND : 0) |
+                      (call->clears_setid ? WRITE_CLEAR_SETID : 0);
+    int err = fs_write(&call->op, call->node->ino, &write);
+    if (!err)
+        return reply_written(call, &write);
+    /* A transaction must not commit without stores that its program believes it has made. */
+    struct txn *txn = call->op.view->txn;
+    if (call->cannot_fail && err != -EWAITING && txn && txn->state == TXN_ACTIVE) {
+        txn->doom.error = err;
+        txn_doom(txn, DOOM_ERROR);
+    }
+    return err;
+}
+
+static void on_write(fuse_req_t req, fuse_ino_t id, const char *data, size_t size, off_t offset,
+                     struct fuse_file_info *info)
+{
+    struct call call = call_on(req, id, write_data);
+    call.handle = handle_of(info);
+    call.flags = (unsigned)info->flags;
+    call.data = data;
+    call.size = size;
+    call.offset = (uint64_t)offset;
+    call.cannot_fail = info->writepage;
+    call.clears_setid = wire_clears_setid(call.worker->request);
+    strict_note_write(call.handle, call.op.caller.pid);
+    call_run(&call);
+}
+
+/* For these two the kernel does not say whether the caller may keep set-id bits. */
+static unsigned setid_flag(const struct call *call)
+{
+    return call->op.caller.uid == 0 ? 0 : WRITE_CLEAR_SETID;
+}
+
+static int allocate(struct call *call)
+{
+    int err = fs_allocate(&call->op, call->node->ino, (int)call->flags, call->offset, call->size,
+                          setid_flag(call));
+    if (!err && setid_flag(call))
+        invalidate_attributes(call->server, call->node);
+    return call_reply_status(call, err);
+}
+
+static void on_fallocate(fuse_req_t req, fuse_ino_t id, int mode, off_t offset, off_t length,
+                         struct fuse_file_info *info)
+{
+    (void)info;
+    struct call call = call_on(req, id, allocate);
+    call.flags = (unsigned)mode;
+    call.offset = (uint64_t)offset;
+    call.size = (size_t)length;
+    call_run(&call);
+}
+
+/* Across views the kernel falls back on reading and writing, which loses only the holes. */
+static int copy(struct call *call)
+{
+    if (call->other->view != call->node->view)
+        return -EXDEV;
+    struct copy_request copy = {call->other->ino, call->other_offset, call->node->ino,
+                                call->offset,     call->size,         setid_flag(call)};
+    int err = fs_copy(&call->op, &copy);
+    if (err)
+        return err;
+    if (setid_flag(call))
+        invalidate_attributes(call->server, call->node);
+    fuse_reply_write(call->req, copy.size);
+    return 0;
+}
+
+static void on_copy_file_range(fuse_req_t req, fuse_ino_t from, off_t from_offset,
+                               struct fuse_file_info *from_info, fuse_ino_t to, off_t to_offset,
+                               struct fuse_file_info *to_info, size_t size, int flags)
+{
+    (void)from_info;
+    (void)flags;
+    struct call call = call_on(req, to, copy);
+    call.other = node_of_id(call.server, from);
+    call.other_offset = (uint64_t)from_offset;
+    call.offset = (uint64_t)to_offset;
+    call.size = size;
+    strict_note_write(handle_of(to_info), call.op.caller.pid);
+    call_run(&call);
+}
+
+static int seek(struct call *call)
+{
+    uint64_t offset = call->offset;
+    int err = fs_seek(&call->op, call->node->ino, (int)call->flags, &offset);
+    if (!err)
+        fuse_reply_lseek(call->req, (off_t)offset);
+    return err;
+}
+
+static void on_lseek(fuse_req_t req, fuse_ino_t id, off_t offset, int whence,
+                     struct fuse_file_info *info)
+{
+    (void)info;
+    struct call call = call_on(req, id, seek);
+    call.offset = (uint64_t)offset;
+    call.flags = (unsigned)whence;
+    call_run(&call);
+}
+
+void data_calls_register(struct fuse_lowlevel_ops *ops)
+{
+    ops->read = on_read;
+    ops->write = on_write;
+    ops->fallocate = on_fallocate;
+    ops->copy_file_range = on_copy_file_range;
+    ops->lseek = on_lseek;
+}

@@ -1,0 +1,362 @@
+/* The ioctls of pactfs_ioctl.h. */
+#include <unistd.h>
+
+#include "fs/fuse/control.h"
+#include "fs/fuse/durable.h"
+#include "fs/fuse/publish.h"
+#include "fs/orphan.h"
+#include "fs/report.h"
+#include "fs/request.h"
+#include "fs/restore.h"
+#include "fs/transfer/backup.h"
+#include "pager/checkpoint.h"
+#include "pager/snapshot.h"
+
+/* How long a restore holds the mutex before it lets others have a turn. */
+#define RESTORE_TURN (5 * MILLISECOND)
+#define RESTORE_PAUSE_MICROSECONDS 100
+
+static int reply(struct call *call, const void *data, size_t size)
+{
+    fuse_reply_ioctl(call->req, 0, data, size);
+    return 0;
+}
+
+static int reply_when_durable(struct call *call)
+{
+    durable_reply(call->worker, call->req, DURABLE_IOCTL, 0);
+    return 0;
+}
+
+static bool is_manager(const struct call *call)
+{
+    return call->op.caller.uid == 0 || call->op.caller.uid == call->server->owner;
+}
+
+/* Moves the call into the transaction that the request names. */
+static int enter(struct call *call, uint64_t id)
+{
+    if (!call->held) {
+        struct view *view = call->handle->owned ? call->handle->owned : call->node->view;
+        view = id ? view_find(call->server->fs, id) : view;
+        if (!view || !view->txn || !view_is_open(view))
+            return -ESRCH;
+        if (!control_may_enter(view, call->op.caller.uid))
+            return -EPERM;
+        call->op.view = call->held = view_hold(view);
+    }
+    return view_is_open(call->held) ? 0 : -ECANCELED;
+}
+
+static int begin(struct call *call, struct request *request)
+{
+    struct handle *handle = call->handle;
+    if (call->node->view->kind != VIEW_PLAIN || (handle->owned && view_is_open(handle->owned)))
+        return -EALREADY;
+    request->options.uid = call->op.caller.uid;
+    request->options.pid = call->op.caller.pid;
+    struct view *view;
+    int err = view_begin(call->server->fs, &request->options, &view);
+    if (err)
+        return err;
+    view->detached = request->detached;
+    struct pactfs_ioc_begin out;
+    memcpy(&out, call->data, sizeof(out));
+    out.id = view->txn->id;
+    out.age = view->txn->locker.age;
+    view_release(handle->owned);
+    handle->owned = view->detached ? NULL : view_hold(view);
+    view_release(view);
+    return reply(call, &out, sizeof(out));
+}
+
+static int lock(struct call *call, const struct request *request)
+{
+    int err = enter(call, request->id);
+    if (!err && (control_is(call->node) || call->node->view->kind == VIEW_SNAPSHOT))
+        err = -EINVAL;
+    if (!err)
+        err = fs_lock_paths(&call->op, call->node->ino, request->locks, request->lock_count);
+    return err ? err : reply(call, NULL, 0);
+}
+
+static int try_commit(struct call *call, struct publication **publication)
+{
+    struct view *view = call->op.view;
+    *publication = NULL;
+    if (publish_is_crowded(call->server) && txn_has_changes(view->txn))
+        return call_wait(call, WAIT_FOR_PUBLICATION);
+    int err =
+        view_is_open(view) ? publish_prepare(call->server, view->txn, publication) : -ECANCELED;
+    if (!err)
+        err = view_commit(view);
+    if (err)
+        publish_cancel(*publication);
+    return err;
+}
+
+/* Commits the transaction that the call is in. */
+static int commit_view(struct call *call)
+{
+    struct server *server = call->server;
+    struct view *view = call->op.view;
+    struct publication *publication;
+    int err = try_commit(call, &publication);
+    if (err == -ENOSPC && checkpoint_make_room(server->fs->store))
+        err = try_commit(call, &publication);
+    if (err)
+        return err;
+    /* Even one that changed nothing waits until what it read is durable, unless it is read-only. */
+    if (view->txn->options.read_only)
+        reply(call, NULL, 0);
+    else
+        publish_commit(call->worker, publication, call->req);
+    publish_retire_view(server, view, NULL, false);
+    orphan_reap_all(server->fs);
+    return 0;
+}
+
+static int commit(struct call *call, const struct request *request)
+{
+    int err = enter(call, request->id);
+    if (!err && !call->flushed)
+        err = publish_flush_mappings(call->worker, call->op.view);
+    call->flushed = true;
+    return err ? err : commit_view(call);
+}
+
+void ioctl_abort(struct server *server, struct view *view)
+{
+    view_abort(view);
+    publish_retire_view(server, view, NULL, true);
+    orphan_reap_all(server->fs); /* it may have had one of them locked */
+}
+
+static int abort_transaction(struct call *call, const struct request *request)
+{
+    int err = enter(call, request->id);
+    if (err)
+        return err;
+    ioctl_abort(call->server, call->op.view);
+    return reply(call, NULL, 0);
+}
+
+static json_t *status(const struct server *server, const struct audience *audience)
+{
+    static const char *const schedulers[] = {"2pl", "to", "mvto"};
+    static const char *const policies[] = {"detect", "wait-die", "wound-wait"};
+    const struct server_options *options = &server->options;
+    const struct fs *fs = server->fs;
+    json_t *object = report_status(audience);
+    json_t *own = json_pack(
+        "{si s{ss ss ss sf sf sf sI sf} s{sI sI}}", "pid", getpid(), "options", "sessions",
+        options->strict ? "strict" : "shared", "scheduler", schedulers[fs->txns.scheduling],
+        "deadlock", policies[fs->txns.locks.policy], "lock_timeout",
+        (double)options->lock_timeout / SECOND, "commit_interval",
+        (double)options->commit_interval / SECOND, "max_session",
+        (double)options->max_session / SECOND, "cache_size",
+        (json_int_t)(fs->store->cache.limit * PAGE_BYTES), "poll", (double)options->poll / SECOND,
+        "counters", "requests", (json_int_t)server->workers.requests, "kernel_inodes",
+        (json_int_t)server->nodes.count);
+    int err = json_object_update_recursive(object, own);
+    json_decref(own);
+    object = report_with_text(object, "image", err ? NULL : options->image);
+    return report_with_text(object, "mountpoint", options->mountpoint);
+}
+
+static int open_answer(struct call *call, const struct request *request, struct stream **stream)
+{
+    struct server *server = call->server;
+    struct audience audience = {server->fs, call->op.caller.uid, is_manager(call), &server->opens};
+    json_t *report = NULL;
+    int err = 0;
+    switch (request->what) {
+    case PACTFS_QUERY_BACKUP:
+        return is_manager(call)
+                   ? backup_open(server->fs->store, request->name, request->since, stream)
+                   : -EPERM;
+    case PACTFS_QUERY_STATUS:
+        report = status(server, &audience);
+        break;
+    case PACTFS_QUERY_LOCKS:
+        report = report_locks(&audience);
+        break;
+    case PACTFS_QUERY_TRANSACTION:
+        err = enter(call, request->id);
+        report = err ? NULL : report_transaction(&audience, call->op.view);
+        break;
+    case PACTFS_QUERY_CHANGES:
+        err = enter(call, request->id);
+        if (!err)
+            err = publish_flush_mappings(call->worker, call->op.view);
+        if (!err)
+            err = report_changes(call->op.view, &report);
+        break;
+    default:
+        err = report_snapshots(server->fs, &report);
+    }
+    return err ? err : report_stream(report, stream);
+}
+
+static int query(struct call *call, const struct request *request)
+{
+    struct stream *stream;
+    int err = open_answer(call, request, &stream);
+    if (err)
+        return err;
+    struct handle *handle = call->handle;
+    if (handle->answer)
+        handle->answer->close(handle->answer);
+    handle->answer = stream;
+    return reply(call, NULL, 0);
+}
+
+static int read_answer(struct call *call)
+{
+    struct stream *stream = call->handle->answer;
+    struct pactfs_ioc_read *out = (void *)call->worker->scratch;
+    ssize_t size = stream ? stream->read(stream, out->data, sizeof(out->data)) : -EINVAL;
+    if (size < 0)
+        return (int)size;
+    out->size = (uint32_t)size;
+    out->reserved = 0;
+    return reply(call, out, offsetof(struct pactfs_ioc_read, data) + (size_t)size);
+}
+
+static void abandon_restore(struct call *call)
+{
+    restore_free(call->restore);
+}
+
+static int undo_differences(struct call *call)
+{
+    struct store *store = call->server->fs->store;
+    uint64_t turn_ends = clock_now() + RESTORE_TURN;
+    int err;
+    while ((err = restore_step(&call->op, call->restore)) == -EAGAIN) {
+        if (clock_now() < turn_ends)
+            continue;
+        worker_step_aside(call->worker);
+        store_unlock(store);
+        usleep(RESTORE_PAUSE_MICROSECONDS);
+        store_lock(store);
+        if (call->server->phase != PHASE_SERVING || fuse_req_interrupted(call->req))
+            return -EINTR;
+        turn_ends = clock_now() + RESTORE_TURN;
+    }
+    return err;
+}
+
+static int restore_snapshot(struct call *call, const char *name)
+{
+    if (!call->restore) {
+        int err = restore_begin(call->server->fs, name, &call->op.caller, &call->restore);
+        if (err)
+            return err;
+        call->abandon = abandon_restore;
+        call->op.view = call->held = view_hold(call->restore->view);
+    }
+    int err = undo_differences(call);
+    if (!err)
+        err = commit_view(call);
+    if (!err)
+        restore_free(call->restore);
+    /* The transaction goes with this call, and its reason with it. */
+    if (err && call->held->txn->state == TXN_DOOMED) {
+        char reason[2 * PATH_MAX];
+        view_explain(call->held, reason, sizeof(reason));
+        logger_say(fs_logger(call->server->fs), LOG_WARNING, "%s", reason);
+    }
+    return err;
+}
+
+static int create_snapshot(struct store *store, const char *name)
+{
+    struct snapshot snapshot = {0};
+    memcpy(snapshot.name, name, strlen(name) + 1);
+    return snapshot_create(store, &snapshot);
+}
+
+static int delete_snapshot(struct server *server, const char *name)
+{
+    struct view *view;
+    int err = view_of_snapshot(server->fs, name, &view);
+    if (err)
+        return err;
+    err = view_delete_snapshot(server->fs, name);
+    if (!err)
+        publish_retire_view(server, view, name, true);
+    view_release(view);
+    return err;
+}
+
+static int change_snapshots(struct server *server, const struct request *request)
+{
+    return request->what == PACTFS_SNAPSHOT_CREATE
+               ? create_snapshot(server->fs->store, request->name)
+               : delete_snapshot(server, request->name);
+}
+
+static int manage_snapshot(struct call *call, const struct request *request)
+{
+    struct server *server = call->server;
+    if (!is_manager(call) || call->node->view->txn)
+        return is_manager(call) ? -EALREADY : -EPERM;
+    if (request->what == PACTFS_SNAPSHOT_RESTORE)
+        return restore_snapshot(call, request->name);
+    int err = change_snapshots(server, request);
+    if (err == -ENOSPC && checkpoint_make_room(server->fs->store))
+        err = change_snapshots(server, request);
+    if (!err)
+        orphan_reap_all(server->fs); /* there may be room to by now */
+    return err ? err : reply_when_durable(call);
+}
+
+static int run_ioctl(struct call *call)
+{
+    struct request request;
+    int err = request_decode(call->flags, call->data, call->size, &request);
+    if (err)
+        return err;
+    switch (request.command) {
+    case PACTFS_IOC_BEGIN:
+        return begin(call, &request);
+    case PACTFS_IOC_LOCK:
+        return lock(call, &request);
+    case PACTFS_IOC_COMMIT:
+        return commit(call, &request);
+    case PACTFS_IOC_ABORT:
+        return abort_transaction(call, &request);
+    case PACTFS_IOC_QUERY:
+        return query(call, &request);
+    case PACTFS_IOC_READ:
+        return read_answer(call);
+    case PACTFS_IOC_SNAPSHOT:
+        return manage_snapshot(call, &request);
+    default:
+        return reply_when_durable(call);
+    }
+}
+
+static void on_ioctl(fuse_req_t req, fuse_ino_t id, unsigned command, void *argument,
+                     struct fuse_file_info *info, unsigned flags, const void *in, size_t in_size,
+                     size_t out_size)
+{
+    (void)argument;
+    (void)out_size;
+    if (!(flags & FUSE_IOCTL_DIR)) {
+        fuse_reply_err(req, ENOTTY);
+        return;
+    }
+    struct call call = call_on(req, id, run_ioctl);
+    call.handle = handle_of(info);
+    call.flags = command;
+    call.data = in;
+    call.size = in_size;
+    call_run(&call);
+}
+
+void ioctl_calls_register(struct fuse_lowlevel_ops *ops)
+{
+    ops->ioctl = on_ioctl;
+}

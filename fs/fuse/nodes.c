@@ -1,0 +1,146 @@
+#include "fs/fuse/nodes.h"
+
+#include "fs/orphan.h"
+#include "fs/session.h"
+#include "fs/view.h"
+
+/* All that changes behind the kernel's back is invalidated, so nothing need expire. */
+#define FOR_EVER 1e7
+
+static struct node *node_of_link(struct table_link *link)
+{
+    return container_of(link, struct node, link);
+}
+
+struct node *node_find(const struct server *server, const struct view *view, uint64_t ino)
+{
+    struct table_link *link = table_find(&server->nodes, hash_number(ino));
+    while (link && node_of_link(link)->view != view)
+        link = table_find_next(link);
+    return link ? node_of_link(link) : NULL;
+}
+
+struct node *node_of_id(const struct server *server, fuse_ino_t id)
+{
+    return id == FUSE_ROOT_ID ? server->root : (struct node *)(uintptr_t)id;
+}
+
+fuse_ino_t node_id(const struct server *server, const struct node *node)
+{
+    return node == server->root ? FUSE_ROOT_ID : (uintptr_t)node;
+}
+
+struct node *node_look_up(struct server *server, struct view *view, uint64_t ino, fuse_ino_t dir)
+{
+    struct node *node = node_find(server, view, ino);
+    if (!node) {
+        node = malloc(sizeof(*node));
+        if (!node)
+            return NULL;
+        *node = (struct node){.view = view_hold(view), .ino = ino};
+        table_insert(&server->nodes, &node->link, hash_number(ino));
+        list_insert(&view->cached, &node->in_view);
+    }
+    node->lookups++;
+    node->found_in = dir;
+    node->settled = node->opens > 0; /* else the kernel may have dropped it, and be starting anew */
+    return node;
+}
+
+static void drop(struct server *server, struct node *node)
+{
+    table_remove(&server->nodes, &node->link);
+    list_remove(&node->in_view);
+    free(node);
+}
+
+void node_forget(struct server *server, struct node *node, uint64_t lookups)
+{
+    node->lookups -= lookups;
+    if (node->lookups || node->opens || node == server->root)
+        return;
+    struct view *view = node->view;
+    uint64_t ino = node->ino;
+    drop(server, node);
+    if (ino < INO_LIMIT)
+        orphan_forget(view, ino);
+    view_release(view);
+}
+
+int nodes_start(struct server *server)
+{
+    server->root = node_look_up(server, &server->fs->plain, ROOT_INO, 0);
+    return server->root ? 0 : -ENOMEM;
+}
+
+void nodes_stop(struct server *server)
+{
+    table_each (link, &server->nodes) {
+        struct view *view = node_of_link(link)->view;
+        drop(server, node_of_link(link));
+        view_release(view);
+    }
+    table_clear(&server->nodes);
+}
+
+/* Other views have a lock on the inode, or a version of their own. */
+bool node_in_use(void *server, uint64_t ino)
+{
+    for (struct table_link *link = table_find(&((struct server *)server)->nodes, hash_number(ino));
+         link; link = table_find_next(link)) {
+        const struct view *view = node_of_link(link)->view;
+        if (view->kind == VIEW_PLAIN ||
+            (view->txn && view->txn->state == TXN_ACTIVE && !txn_reads_repeat(view->txn)))
+            return true;
+    }
+    return false;
+}
+
+double view_cache_time(const struct view *view)
+{
+    return !view->txn || txn_reads_repeat(view->txn) ? FOR_EVER : 0;
+}
+
+double view_absence_time(const struct view *view)
+{
+    return !view->txn || txn_prevents_phantoms(view->txn) ? FOR_EVER : 0;
+}
+
+/* cp and diff take two files with one number for the same file, so snapshots get other numbers. */
+uint64_t view_st_ino(const struct view *view, uint64_t ino)
+{
+    return view->kind == VIEW_SNAPSHOT ? ino ^ (view->pin.seq % INT32_MAX + 1) << 32 : ino;
+}
+
+double node_attributes(const struct view *view, const struct inode *inode, struct stat *st)
+{
+    *st = (struct stat){
+        .st_ino = view_st_ino(view, inode->ino),
+        .st_mode = inode->mode,
+        .st_nlink = inode->nlink,
+        .st_uid = inode->uid,
+        .st_gid = inode->gid,
+        .st_rdev = inode->rdev,
+        .st_size = (off_t)(S_ISDIR(inode->mode) ? PAGE_BYTES : inode->size),
+        .st_blksize = PAGE_BYTES,
+        .st_blocks = (blkcnt_t)(inode->pages * (PAGE_BYTES / 512)),
+        .st_atim = inode->atime,
+        .st_mtim = inode->mtime,
+        .st_ctim = inode->ctime,
+    };
+    /* close() returns before a rollback, so a stat just after it must have to ask. */
+    const struct session *session =
+        view->kind == VIEW_PLAIN ? session_find(view->fs, inode->ino) : NULL;
+    return session && session_failure(session) ? 0 : view_cache_time(view);
+}
+
+struct fuse_entry_param node_entry(const struct server *server, const struct node *node,
+                                   const struct inode *inode)
+{
+    struct fuse_entry_param entry = {
+        .ino = node_id(server, node),
+        .entry_timeout = view_cache_time(node->view),
+    };
+    entry.attr_timeout = node_attributes(node->view, inode, &entry.attr);
+    return entry;
+}

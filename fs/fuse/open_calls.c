@@ -1,0 +1,250 @@
+/* The requests that open, sync and close files and directories. */
+#include "fs/file.h"
+#include "fs/fuse/control.h"
+#include "fs/fuse/durable.h"
+#include "fs/fuse/publish.h"
+#include "fs/fuse/strict.h"
+#include "fs/fuse/wire.h"
+#include "fs/names.h"
+#include "fs/session.h"
+#include "fs/stream.h"
+#include "fs/view.h"
+
+struct handle *handle_create(struct server *server, struct node *node, int flags)
+{
+    struct handle *handle = malloc(sizeof(*handle));
+    if (!handle)
+        return NULL;
+    *handle = (struct handle){.node = node, .flags = flags};
+    list_insert(&server->handles, &handle->link);
+    list_init(&handle->mappable);
+    if (node->view->txn && (flags & O_ACCMODE) == O_RDWR)
+        list_insert(&server->mappable, &handle->mappable);
+    node->crowded = node->opens++ > 0;
+    return handle;
+}
+
+static void leave_session(struct worker *worker, struct handle *handle)
+{
+    struct server *server = worker->server;
+    struct node *node = handle->node;
+    struct session *session = session_find(server->fs, node->ino);
+    if (strict_writer_was_killed(handle) && txn_has_changes(session->txn))
+        session->ruin = -EINTR;
+    struct entry unborn;
+    bool was_unborn = session->unborn != NULL;
+    if (was_unborn)
+        unborn = *session->unborn;
+    bool rolled_back;
+    fs_close_writer(node->view, node->ino, &rolled_back);
+    if (rolled_back)
+        publish_rollback(worker, node, was_unborn ? &unborn : NULL);
+}
+
+void handle_close(struct worker *worker, struct handle *handle)
+{
+    struct server *server = worker->server;
+    struct node *node = handle->node;
+    list_remove(&handle->link);
+    list_remove(&handle->mappable);
+    if (handle->writer && node->view->kind == VIEW_PLAIN && server->phase == PHASE_SERVING)
+        leave_session(worker, handle);
+    strict_close(server, handle);
+    if (handle->answer)
+        handle->answer->close(handle->answer);
+    if (handle->owned && view_is_open(handle->owned))
+        ioctl_abort(server, handle->owned);
+    view_release(handle->owned);
+    free(handle);
+    node->opens--;
+    node_forget(server, node, 0);
+}
+
+static void abandon_open(struct call *call)
+{
+    if (call->handle)
+        handle_close(call->worker, call->handle);
+}
+
+/*
+ * A file that is only being filled gains nothing from the page cache. Should somebody else open
+ * it meanwhile, each write invalidates what they have cached.
+ */
+static struct fuse_file_info choose_caching(struct handle *handle, bool is_empty)
+{
+    bool cacheable = view_cache_time(handle->node->view) > 0;
+    bool write_only = (handle->flags & O_ACCMODE) == O_WRONLY && !(handle->flags & O_DSYNC);
+    handle->direct = !cacheable || (write_only && is_empty && !handle->node->crowded);
+    return (struct fuse_file_info){
+        .fh = (uintptr_t)handle,
+        .direct_io = handle->direct,
+        .keep_cache = !handle->direct,
+        .noflush = !handle->writer,
+    };
+}
+
+static void watch_session(struct server *server)
+{
+    if (server->options.max_session)
+        server_set_alarm(server, clock_now() + server->options.max_session);
+}
+
+static int open_file(struct call *call)
+{
+    struct server *server = call->server;
+    int flags = (int)call->flags;
+    int err = publish_admit_open(call);
+    if (!err && !call->handle && !(call->handle = handle_create(server, call->node, flags)))
+        err = -ENOMEM;
+    if (err)
+        return err;
+    struct handle *handle = call->handle;
+    err = strict_open(server, handle, call->op.caller.pid);
+    if (err)
+        return err == -EWAITING ? call_wait(call, WAIT_FOR_OPEN) : err;
+
+    if ((flags & O_ACCMODE) != O_RDONLY || (flags & O_TRUNC)) {
+        unsigned how =
+            (flags & O_TRUNC ? WRITE_TRUNCATE : 0) | (call->clears_setid ? WRITE_CLEAR_SETID : 0);
+        err = fs_open_writer(&call->op, call->node->ino, how);
+        handle->writer = !err;
+        watch_session(server);
+    } else {
+        err = op_finish(&call->op, op_start(&call->op));
+    }
+    if (err)
+        return err;
+    if (call->clears_setid)
+        invalidate_attributes(server, call->node);
+    struct fuse_file_info info = choose_caching(handle, flags & O_TRUNC);
+    if (fuse_reply_open(call->req, &info))
+        handle_close(call->worker, handle);
+    return 0;
+}
+
+static void on_open(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *info)
+{
+    struct call call = call_on(req, id, open_file);
+    call.abandon = abandon_open;
+    call.flags = (unsigned)info->flags;
+    call.clears_setid = wire_clears_setid(call.worker->request);
+    call_run(&call);
+}
+
+/* The file exists by now, so with no memory for its handle it is closed again, and stays. */
+static int open_created(struct call *call, const struct inode *inode)
+{
+    struct server *server = call->server;
+    struct node *node =
+        node_look_up(server, call->op.view, inode->ino, node_id(server, call->node));
+    struct handle *handle = node ? handle_create(server, node, (int)call->flags) : NULL;
+    if (!handle) {
+        bool rolled_back;
+        fs_close_writer(call->op.view, inode->ino, &rolled_back);
+        if (node)
+            node_forget(server, node, 1);
+        return -ENOMEM;
+    }
+    handle->writer = true;
+    watch_session(server);
+    struct fuse_entry_param entry = node_entry(server, node, inode);
+    struct fuse_file_info info = choose_caching(handle, true);
+    int err = strict_open(server, handle, call->op.caller.pid);
+    if (err || fuse_reply_create(call->req, &entry, &info)) {
+        handle_close(call->worker, handle);
+        node_forget(server, node, 1);
+    }
+    return err;
+}
+
+static int create_file(struct call *call)
+{
+    if (control_has_name(call->node, call->name))
+        return -EPERM;
+    struct creation what = {.mode = call->attributes.mode, .open = true};
+    struct inode inode;
+    int err = fs_create(&call->op, call->node->ino, call->name, &what, &inode);
+    /* A commit made the name after the kernel found it absent: have it look again, and open that.
+     */
+    if (err == -EEXIST && !(call->flags & O_EXCL))
+        return publish_bounce(call) ? -ESTALE : err;
+    if (err != -EWAITING)
+        publish_forget_bounce(call->server, call->op.caller.pid);
+    return err ? err : open_created(call, &inode);
+}
+
+static void on_create(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode,
+                      struct fuse_file_info *info)
+{
+    struct call call = call_on(req, dir, create_file);
+    call.name = name;
+    call.attributes.mode = mode;
+    call.flags = (unsigned)info->flags;
+    call.holds_directory = true;
+    call_run(&call);
+}
+
+static int open_directory(struct call *call)
+{
+    int err = publish_admit_open(call);
+    struct handle *handle = err ? NULL : handle_create(call->server, call->node, O_RDONLY);
+    if (!handle)
+        return err ? err : -ENOMEM;
+    bool cacheable = !control_is(call->node) && view_absence_time(call->op.view) > 0;
+    struct fuse_file_info info = {
+        .fh = (uintptr_t)handle, .cache_readdir = cacheable, .keep_cache = cacheable};
+    if (fuse_reply_open(call->req, &info))
+        handle_close(call->worker, handle);
+    return 0;
+}
+
+static void on_opendir(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *info)
+{
+    (void)info;
+    struct call call = call_on(req, id, open_directory);
+    call_run(&call);
+}
+
+/* FLUSH comes with every close of a descriptor, and only strict sessions have a use for it. */
+static void on_flush(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *info)
+{
+    (void)id;
+    struct server *server = fuse_req_userdata(req);
+    strict_note_close(handle_of(info), fuse_req_ctx(req)->pid);
+    fuse_reply_err(req, server->options.strict ? 0 : ENOSYS);
+}
+
+static void on_release(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *info)
+{
+    (void)id;
+    struct server *server = fuse_req_userdata(req);
+    handle_close(server->workers.leader, handle_of(info));
+    fuse_reply_err(req, 0);
+}
+
+static int sync_file(struct call *call)
+{
+    int err = fs_commit_file(&call->op, call->node->ino);
+    if (err || !call_is_plain(call))
+        return call_reply_status(call, err);
+    durable_reply(call->worker, call->req, DURABLE_STATUS, 0);
+    return 0;
+}
+
+static void on_fsync(fuse_req_t req, fuse_ino_t id, int data_only, struct fuse_file_info *info)
+{
+    (void)data_only;
+    (void)info;
+    struct call call = call_on(req, id, sync_file);
+    call_run(&call);
+}
+
+void open_calls_register(struct fuse_lowlevel_ops *ops)
+{
+    ops->open = on_open;
+    ops->create = on_create;
+    ops->opendir = on_opendir;
+    ops->flush = on_flush;
+    ops->release = ops->releasedir = on_release;
+    ops->fsync = ops->fsyncdir = on_fsync;
+}

@@ -1,0 +1,64 @@
+#include "fs/fuse/process.h"
+
+#include <fcntl.h>
+#include <signal.h>
+#include <stdint.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#define PF_SIGNALED 0x400
+#define FIELDS_BEFORE_FLAGS 7 /* in /proc/PID/stat, counting from the end of the command's name */
+
+struct proc_file {
+    char text[8192];
+};
+
+static bool read_proc(pid_t thread, const char *name, struct proc_file *file)
+{
+    char path[64];
+    snprintf(path, sizeof(path), "/proc/%d/%s", (int)thread, name);
+    int fd = open(path, O_RDONLY | O_CLOEXEC);
+    ssize_t size = fd < 0 ? -1 : read(fd, file->text, sizeof(file->text) - 1);
+    if (fd >= 0)
+        close(fd);
+    file->text[size < 0 ? 0 : size] = '\0';
+    return size > 0;
+}
+
+static uint64_t field(const struct proc_file *status, const char *label, int base)
+{
+    const char *at = strstr(status->text, label);
+    return at ? strtoull(at + strlen(label), NULL, base) : 0;
+}
+
+pid_t process_of_thread(pid_t thread)
+{
+    struct proc_file status;
+    return read_proc(thread, "status", &status) ? (pid_t)field(&status, "\nTgid:", 10) : thread;
+}
+
+bool process_was_killed(pid_t thread)
+{
+    struct proc_file stat;
+    const char *at = read_proc(thread, "stat", &stat) ? strrchr(stat.text, ')') : NULL;
+    for (int i = 0; at && i < FIELDS_BEFORE_FLAGS; i++)
+        at = strchr(at + 1, ' ');
+    return at && (strtoul(at, NULL, 10) & PF_SIGNALED);
+}
+
+bool process_wants_to_stop(pid_t thread)
+{
+    /* Programs do not expect EINTR from stat() or unlink() because a child ended, say. */
+    static const int routine[] = {SIGCHLD, SIGWINCH, SIGURG,  SIGPROF, SIGVTALRM, SIGIO,
+                                  SIGCONT, SIGSTOP,  SIGTSTP, SIGTTIN, SIGTTOU};
+    struct proc_file status;
+    if (!read_proc(thread, "status", &status))
+        return true;
+    uint64_t pending = field(&status, "\nSigPnd:", 16) | field(&status, "\nShdPnd:", 16);
+    pending &= ~field(&status, "\nSigBlk:", 16);
+    for (size_t i = 0; i < sizeof(routine) / sizeof(routine[0]); i++)
+        pending &= ~(UINT64_C(1) << (routine[i] - 1));
+    return pending != 0;
+}

@@ -1,0 +1,53 @@
+/*
+ * Keeping the kernel's caches true when the plain view changes behind its back.
+ *
+ * The order is: commit, which releases the locks; invalidate inodes; invalidate names; reply. A
+ * plain change that waits holds its directory's kernel lock, which invalidating a name needs, so
+ * the locks must go first. Until the caches are true, plain opens are held back and then look their
+ * path up again, so nobody opens a new file and then an old one.
+ *
+ * A change that waits for some third transaction would hold a publication up. Then all cached
+ * names are expired at once instead, where the kernel can do that.
+ */
+#pragma once
+
+#include "fs/fuse/call.h"
+
+struct publication;
+
+/* Before the commit: notes what it will make stale. Gives NULL if the kernel has none of it. */
+int publish_prepare(struct server *server, const struct txn *txn, struct publication **publication);
+void publish_cancel(struct publication *publication);
+
+/* After it: invalidates, and gives the commit's ioctl its durable reply. Steps aside. */
+void publish_commit(struct worker *worker, struct publication *publication, fuse_req_t req);
+
+/* Whether a commit should let the opens that are held back go first. */
+bool publish_is_crowded(const struct server *server);
+
+/* A session was rolled back; `unborn` is its entry if it had created the file. Steps aside. */
+void publish_rollback(struct worker *worker, const struct node *node, const struct entry *unborn);
+
+/* Unsticks publications. Returns when to look again. */
+uint64_t publish_watch(struct server *server);
+
+/* For a plain open: 0, -EWAITING, or -ESTALE, on which the kernel walks the path afresh, once. */
+int publish_admit_open(struct call *call);
+int publish_bounce(struct call *call);
+void publish_forget_bounce(struct server *server, pid_t thread);
+
+/* These never block. */
+void invalidate_attributes(struct server *server, const struct node *node);
+void invalidate_name_later(struct server *server, const struct node *dir, const char *name);
+
+/* Steps aside, and lets go of the mutex. A `size` of 0 means to the end. */
+void invalidate_pages(struct worker *worker, const struct node *node, uint64_t offset, size_t size);
+
+/* Has the kernel write back what was stored to the view's shared mappings. Steps aside if any. */
+int publish_flush_mappings(struct worker *worker, const struct view *view);
+
+/*
+ * The view has ended or is doomed. `name` is a snapshot's. With `at_once`, its cached attributes
+ * are gone on return.
+ */
+void publish_retire_view(struct server *server, struct view *view, const char *name, bool at_once);

@@ -1,0 +1,80 @@
+#include "fs/fuse/wire.h"
+
+#include <linux/fuse.h>
+#include <unistd.h>
+
+/* Newer than the kernel headers that this must build with. */
+#define INIT_DIRECT_IO_ALLOW_MMAP (UINT64_C(1) << 36)
+#define NOTIFY_INC_EPOCH 8
+
+/*
+ * With KILLPRIV_V2 the kernel stops asking for security.capability before every write, and says
+ * instead when privileges must go. ALLOW_MMAP lets read-committed views, which cache nothing, map.
+ */
+#define WANTED (FUSE_HANDLE_KILLPRIV_V2 | INIT_DIRECT_IO_ALLOW_MMAP)
+
+_Static_assert(WIRE_WRITE_HEADER_BYTES ==
+                   sizeof(struct fuse_in_header) + sizeof(struct fuse_write_in),
+               "a write's data follows these two");
+
+static uint32_t opcode_of(const uint8_t *request)
+{
+    return ((const struct fuse_in_header *)(const void *)request)->opcode;
+}
+
+static const void *body_of(const uint8_t *request)
+{
+    return request + sizeof(struct fuse_in_header);
+}
+
+void wire_note_request(struct server *server, const uint8_t *request, size_t size)
+{
+    if (opcode_of(request) != FUSE_INIT)
+        return;
+    struct fuse_init_in init = {0};
+    memcpy(&init, body_of(request), MIN(size - sizeof(struct fuse_in_header), sizeof(init)));
+    server->kernel_offers =
+        init.flags | (init.flags & FUSE_INIT_EXT ? (uint64_t)init.flags2 << 32 : 0);
+}
+
+/* The first reply of all is that to INIT, and no other thread is at work by then. */
+static ssize_t send_message(int fd, struct iovec *parts, int count, void *context)
+{
+    struct server *server = context;
+    if (server->kernel_offers) {
+        if (count == 2 && parts[1].iov_len == sizeof(struct fuse_init_out)) {
+            struct fuse_init_out *init = parts[1].iov_base;
+            init->flags |= (uint32_t)(server->kernel_offers & WANTED);
+            init->flags2 |= (uint32_t)((server->kernel_offers & WANTED) >> 32);
+        }
+        server->kernel_offers = 0;
+    }
+    return writev(fd, parts, count);
+}
+
+/* libfuse insists on having this, though the workers read for themselves. */
+static ssize_t receive_message(int fd, void *buffer, size_t size, void *context)
+{
+    (void)context;
+    return read(fd, buffer, size);
+}
+
+int wire_install(struct server *server)
+{
+    struct fuse_custom_io io = {.writev = send_message, .read = receive_message};
+    return fuse_session_custom_io(server->session, &io, fuse_session_fd(server->session));
+}
+
+bool wire_clears_setid(const uint8_t *request)
+{
+    if (opcode_of(request) == FUSE_WRITE)
+        return ((const struct fuse_write_in *)body_of(request))->write_flags &
+               FUSE_WRITE_KILL_SUIDGID;
+    return ((const struct fuse_open_in *)body_of(request))->open_flags & FUSE_OPEN_KILL_SUIDGID;
+}
+
+bool wire_expire_all_names(struct server *server)
+{
+    struct fuse_out_header notice = {.len = sizeof(notice), .error = NOTIFY_INC_EPOCH};
+    return write(fuse_session_fd(server->session), &notice, sizeof(notice)) > 0;
+}

@@ -1,0 +1,16 @@
+/* The parts of the kernel's protocol that libfuse 3.14 does not pass on. */
+#pragma once
+
+#include "fs/fuse/daemon.h"
+
+#define WIRE_WRITE_HEADER_BYTES 80
+
+/* Lets the answer to INIT ask for more than libfuse knows of. Call it once mounted. */
+int wire_install(struct server *server);
+void wire_note_request(struct server *server, const uint8_t *request, size_t size);
+
+/* Of the WRITE or OPEN in hand: whether its caller lacks the right to keep set-id bits. */
+bool wire_clears_setid(const uint8_t *request);
+
+/* Makes the kernel distrust every cached name, without taking any lock. Linux 6.16 and later. */
+bool wire_expire_all_names(struct server *server);

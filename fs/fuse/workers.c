@@ -1,0 +1,250 @@
+#include <sched.h>
+#include <sys/epoll.h>
+#include <sys/eventfd.h>
+#include <unistd.h>
+
+#include "fs/file.h"
+#include "fs/fuse/call.h"
+#include "fs/fuse/wire.h"
+
+#define REQUEST_BYTES (IO_BYTES_MAX + PAGE_BYTES)
+/* After each poll that finds nothing, sleep at once twice as many times, up to 2 to this power. */
+#define MISSES_MAX 6
+
+static struct store *store_of(const struct worker *worker)
+{
+    return worker->server->fs->store;
+}
+
+static void arm(struct workers *workers, bool armed)
+{
+    struct epoll_event event = {.events = EPOLLONESHOT | (armed ? EPOLLIN : 0),
+                                .data.fd = workers->device_fd};
+    /* `armed` may be true still for an event that is on its way, so arming is never skipped. */
+    if (armed || workers->armed)
+        epoll_ctl(workers->epoll_fd, EPOLL_CTL_MOD, workers->device_fd, &event);
+    workers->armed = armed;
+}
+
+/*
+ * Waking an idle processor costs more than serving a request, so look for the next one for a
+ * while. Yielding leaves the processor to anyone who has a better use for it.
+ */
+static ssize_t receive(struct worker *worker)
+{
+    struct workers *workers = &worker->server->workers;
+    ssize_t size = read(workers->device_fd, worker->request, REQUEST_BYTES);
+    if (size >= 0 || errno != EAGAIN || !worker->server->options.poll)
+        return size < 0 ? -errno : size;
+    if (workers->rest) {
+        workers->rest--;
+        return -EAGAIN;
+    }
+    for (uint64_t until = clock_now() + worker->server->options.poll; clock_now() < until;) {
+        sched_yield();
+        size = read(workers->device_fd, worker->request, REQUEST_BYTES);
+        if (size >= 0 || errno != EAGAIN) {
+            workers->misses = 0;
+            return size < 0 ? -errno : size;
+        }
+    }
+    workers->rest = (1U << workers->misses) - 1;
+    workers->misses += workers->misses < MISSES_MAX;
+    return -EAGAIN;
+}
+
+static void come_back(struct worker *worker)
+{
+    worker->server->workers.away -= worker->away;
+    worker->away = false;
+    call_wake_parked(worker->server);
+}
+
+static bool run_job(struct worker *worker)
+{
+    struct job *job = list_first(&worker->server->workers.jobs, struct job, link);
+    if (!job)
+        return false;
+    list_remove(&job->link);
+    job->run(job, worker);
+    come_back(worker);
+    return true;
+}
+
+static void dispatch(struct worker *worker, size_t size)
+{
+    struct server *server = worker->server;
+    server->workers.requests++;
+    wire_note_request(server, worker->request, size);
+    fuse_session_process_buf(server->session,
+                             &(struct fuse_buf){.size = size, .mem = worker->request});
+    come_back(worker);
+}
+
+/* Returns true if it ran out of requests, false if it stepped aside. */
+static bool lead(struct worker *worker)
+{
+    struct server *server = worker->server;
+    struct workers *workers = &server->workers;
+    workers->leader = worker;
+    arm(workers, false);
+    while (workers->leader == worker && !workers->stopping) {
+        if (run_job(worker))
+            continue;
+        store_unlock(store_of(worker));
+        ssize_t size = receive(worker);
+        store_lock(store_of(worker));
+        if (size > 0) {
+            dispatch(worker, (size_t)size);
+        } else if (size != -EINTR && size != -ENOENT) { /* ENOENT: withdrawn as it was read */
+            workers->disconnected = size != -EAGAIN;
+            if (workers->disconnected)
+                server_set_alarm(server, 0);
+            else
+                arm(workers, true);
+            break;
+        }
+    }
+    if (workers->leader != worker)
+        return false;
+    workers->leader = NULL;
+    return true;
+}
+
+static void *work(void *argument)
+{
+    struct worker *worker = argument;
+    struct workers *workers = &worker->server->workers;
+    store_lock(store_of(worker));
+    workers->idle--;
+    for (bool drained = false;;) {
+        if (!workers->leader && !workers->disconnected && !workers->stopping && !drained) {
+            drained = lead(worker);
+            continue;
+        }
+        if (run_job(worker)) {
+            drained = false;
+            continue;
+        }
+        if (workers->stopping)
+            break;
+        struct epoll_event event = {.data.fd = -1};
+        workers->idle++;
+        store_unlock(store_of(worker));
+        epoll_wait(workers->epoll_fd, &event, 1, -1);
+        store_lock(store_of(worker));
+        workers->idle--;
+        if (event.data.fd == workers->device_fd)
+            workers->armed = false;
+        drained = false;
+    }
+    store_unlock(store_of(worker));
+    return NULL;
+}
+
+static int hire(struct server *server)
+{
+    struct worker *worker = calloc(1, sizeof(*worker));
+    uint8_t *memory = aligned_alloc(PAGE_BYTES, READ_BUFFER_BYTES + PAGE_BYTES + REQUEST_BYTES);
+    int err = worker && memory ? 0 : -ENOMEM;
+    if (!err) {
+        worker->server = server;
+        worker->scratch = memory;
+        /* This puts the data of a write on a page boundary. */
+        worker->request = memory + READ_BUFFER_BYTES + PAGE_BYTES - WIRE_WRITE_HEADER_BYTES;
+        err = -pthread_create(&worker->thread, NULL, work, worker);
+    }
+    if (err) {
+        free(worker);
+        free(memory);
+        return err;
+    }
+    list_insert(&server->workers.all, &worker->link);
+    server->workers.idle++;
+    return 0;
+}
+
+void workers_add_job(struct server *server, struct job *job)
+{
+    list_insert(&server->workers.jobs, &job->link);
+}
+
+static void keep_one_idle(struct server *server)
+{
+    int err = server->workers.idle || server->workers.stopping ? 0 : hire(server);
+    if (err)
+        logger_say(fs_logger(server->fs), LOG_WARNING, "cannot start another thread: %s",
+                   strerror(-err));
+}
+
+void workers_nudge(struct server *server)
+{
+    if (list_empty(&server->workers.jobs))
+        return;
+    keep_one_idle(server);
+    eventfd_write(server->workers.job_fd, 1);
+}
+
+void worker_step_aside(struct worker *worker)
+{
+    struct server *server = worker->server;
+    struct workers *workers = &server->workers;
+    workers->away += !worker->away;
+    worker->away = true;
+    if (workers->leader == worker)
+        workers->leader = NULL;
+    if (!workers->leader && !workers->disconnected) {
+        keep_one_idle(server);
+        arm(workers, true);
+    }
+    call_wake_parked(server);
+    workers_nudge(server);
+}
+
+static int watch(struct workers *workers, int fd, uint32_t events)
+{
+    struct epoll_event event = {.events = events, .data.fd = fd};
+    return fd < 0 || epoll_ctl(workers->epoll_fd, EPOLL_CTL_ADD, fd, &event) ? -errno : 0;
+}
+
+int workers_start(struct server *server)
+{
+    struct workers *workers = &server->workers;
+    *workers = (struct workers){
+        .device_fd = fuse_session_fd(server->session),
+        .epoll_fd = epoll_create1(EPOLL_CLOEXEC),
+        .job_fd = eventfd(0, EFD_CLOEXEC),
+        .stop_fd = eventfd(0, EFD_CLOEXEC),
+    };
+    list_init(&workers->all);
+    list_init(&workers->jobs);
+    int err = fcntl(workers->device_fd, F_SETFL, O_NONBLOCK) ? -errno : 0;
+    if (!err)
+        err = watch(workers, workers->device_fd, EPOLLONESHOT);
+    if (!err)
+        err = watch(workers, workers->job_fd, EPOLLIN | EPOLLET);
+    if (!err)
+        err = watch(workers, workers->stop_fd, EPOLLIN);
+    store_lock(server->fs->store);
+    if (!err)
+        err = hire(server);
+    store_unlock(server->fs->store);
+    return err;
+}
+
+void workers_stop(struct server *server)
+{
+    struct workers *workers = &server->workers;
+    store_lock(server->fs->store);
+    workers->stopping = true;
+    store_unlock(server->fs->store);
+    eventfd_write(workers->stop_fd, 1);
+    list_each (worker, &workers->all, struct worker, link) {
+        pthread_join(worker->thread, NULL);
+        free(worker->scratch);
+        free(worker);
+    }
+    close(workers->epoll_fd);
+    close(workers->job_fd);
+    close(workers->stop_fd);
+}
