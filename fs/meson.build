@@ -30,3 +30,7 @@ fs = declare_dependency(
   link_with: static_library('fs', fs_sources, dependencies: [txn, jansson]),
   dependencies: [txn, jansson],
 )
+
+subdir('check')
+subdir('transfer')
+subdir('fuse')

@@ -49,7 +49,11 @@ static ssize_t send_message(int fd, struct iovec *parts, int count, void *contex
         }
         server->kernel_offers = 0;
     }
-    return writev(fd, parts, count);
+    ssize_t size = writev(fd, parts, count);
+    /* The mount or the inode has gone meanwhile. libfuse complains of all errors but ENOENT. */
+    if (size < 0 && (errno == ENODEV || errno == EBADF || errno == ENOTDIR))
+        errno = ENOENT;
+    return size;
 }
 
 /* libfuse insists on having this, though the workers read for themselves. */
