@@ -69,7 +69,7 @@ _pactfs()
         case ${words[i]} in
         --) [[ ${words[1]} == run ]] && _command_offset $((i + 1)) && return ;;
         -o | --options | --lock | --lock-shared | --isolation | --retry | --since) ((i++)) ;;
-        --max-size | --from | --salvage) ((i++)) ;;
+        --max-size | --from | --salvage | --snapshot) ((i++)) ;;
         -*) ;;
         *) operands+=("${words[i]}") ;;
         esac
@@ -83,7 +83,7 @@ _pactfs()
     --lock | --lock-shared) _filedir ;;
     --from | --salvage) _filedir -d ;;
     --since) _pactfs_entries "${operands[0]-}" snap ;;
-    --max-size | --retry) ;;
+    --max-size | --retry | --snapshot) ;;
     *)
         if [[ $cur == -* ]]; then
             _pactfs_offer "$cur" < <("$1" "${words[1]}" --help 2>/dev/null |

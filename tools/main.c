@@ -24,9 +24,11 @@ static const struct command commands[] = {
     {"status", command_status, "show space, transactions, open file sessions and counters"},
     {"locks", command_locks, "show who holds locks and who waits"},
     {"snapshot", command_snapshot, "create, list, delete or restore snapshots"},
+    {"fsck", command_fsck, "check, repair or salvage an image"},
 };
 
 static const struct command helpers[] = {
+    {"fsck.pactfs", command_fsck},
     {"mkfs.pactfs", command_mkfs},
     {"mount.pactfs", command_mount_helper},
     {"mount.fuse.pactfs", command_mount_helper},

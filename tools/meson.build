@@ -9,6 +9,8 @@ pactfs = executable(
   'daemon.c',
   'daemon_options.c',
   'diff.c',
+  'fsck.c',
+  'fsck_salvage.c',
   'json.c',
   'main.c',
   'mkfs.c',
@@ -23,7 +25,7 @@ pactfs = executable(
   'transaction.c',
   'umount.c',
   'units.c',
-  dependencies: [client, fs, fs_fuse, jansson],
+  dependencies: [client, fs, fs_check, fs_fuse, fs_transfer, jansson],
   install: true,
 )
 

@@ -20,7 +20,7 @@ A crash does not call for it: mounting redoes the log.
 *-n*
 	Write nothing. This is the default.
 
-*-p*
+*-p*, *-a*
 	Redo the log, and make the repairs that lose nothing.
 
 *-y*
@@ -30,6 +30,9 @@ A crash does not call for it: mounting redoes the log.
 *--salvage* _DIR_
 	Copy all that can be read into a new or empty directory, and leave the
 	image alone.
+
+*-f*
+	No effect: every check is a full one.
 
 *--json*
 	Print one JSON object.

@@ -177,14 +177,14 @@ backups.
 	Write the snapshot to standard output as a checksummed stream; with
 	*--since*, only what changed after the earlier one. Writers go on.
 
-*restore* _IMAGE_ _STREAM_... [*--max-size* _SIZE_] [*--force*]
+*restore* _IMAGE_ _STREAM_... [*--max-size* _SIZE_] [*--force*] [*--json*]
 	Make an image from a full stream and the incremental ones after it, in
 	order. A _STREAM_ of - is standard input. An existing image is replaced
 	only with *--force*.
 
-*export* _IMAGE_ _DIR_
-	Copy the files of an unmounted image into a new or empty directory,
-	without FUSE.
+*export* _IMAGE_ _DIR_ [*--snapshot* _NAME_] [*--json*]
+	Copy the files of an unmounted image, or of one of its snapshots, into a
+	new or empty directory. This needs no FUSE.
 
 # EXIT STATUS
 
@@ -237,9 +237,9 @@ Take a backup, and make a second image from it:
 
 ```
 pactfs snapshot create data monday
-pactfs backup data monday > monday.stream
+pactfs backup data monday > monday.full
 pactfs umount data
-pactfs restore copy.img monday.stream
+pactfs restore copy.img monday.full
 ```
 
 # SEE ALSO

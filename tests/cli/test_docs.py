@@ -14,8 +14,8 @@ PAGES = ["README.md", "docs/recipes.md", "docs/man/pactfs.1.scd", "docs/man/mkfs
 MOUNTED = "pactfs mount --create data.img data -o max_size=16M\n"
 BACKED_UP = MOUNTED + """
 for day in monday tuesday; do date > data/$day; pactfs snapshot create data $day; done
-pactfs backup data monday > monday.stream
-pactfs backup data tuesday --since monday > tuesday.stream
+pactfs backup data monday > monday.full
+pactfs backup data tuesday --since monday > tuesday.inc
 """
 UNMOUNTED = BACKED_UP + "pactfs umount data\n"
 UNMOUNT_ALL = """

@@ -33,7 +33,7 @@ def test_create_work_unmount_and_mount_again(workdir, syslog, anyone, name):
         pactfs("run", path, "--", "sh", "-c", f"echo {text} >> log", user=anyone, cwd=path)
         log = run("cat", path / "log", user=anyone).stdout
         status = status_of(path, user=anyone)
-        assert bytes.fromhex(status.get("image_hex", status["image"].encode().hex())) == bytes(image)
+        assert status.get("image_hex", status["image"].encode().hex()) == bytes(image).hex()
         assert "\x1b" not in pactfs("status", path, user=anyone).stdout
         pactfs("umount", path, user=anyone)
         assert_free(image)
