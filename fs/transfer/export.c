@@ -7,10 +7,11 @@
 #include <sys/xattr.h>
 #include <unistd.h>
 
+#include "fs/acl.h"
+#include "fs/inode.h"
 #include "fs/transfer/extract.h"
 #include "pager/base/table.h"
 
-#define LOST_AND_FOUND "lost+found"
 #define NUMBER_BYTES 24
 
 struct directory {
@@ -31,15 +32,6 @@ struct exporter {
     char links_name[NAME_MAX + 1];
     int top;
 };
-
-static void count(struct exporter *exporter, uint64_t ino)
-{
-    const struct watcher *watcher = &exporter->x.watcher;
-    exporter->x.totals.files++;
-    watcher_progress(watcher, 0);
-    if (watcher->copied)
-        watcher->copied(watcher->context, ino);
-}
 
 static int open_links(struct exporter *exporter)
 {
@@ -102,8 +94,9 @@ static int note_entered(struct exporter *exporter, uint64_t ino)
 static bool is_lost_and_found(const struct exporter *exporter)
 {
     struct stat st;
-    return exporter->x.walk.levels.count == 1 && !strcmp(exporter->x.name, LOST_AND_FOUND) &&
-           !fstatat(exporter->top, LOST_AND_FOUND, &st, AT_SYMLINK_NOFOLLOW) && S_ISDIR(st.st_mode);
+    return exporter->x.walk.levels.count == 1 && !strcmp(exporter->x.name, HOST_LOST_AND_FOUND) &&
+           !fstatat(exporter->top, HOST_LOST_AND_FOUND, &st, AT_SYMLINK_NOFOLLOW) &&
+           S_ISDIR(st.st_mode);
 }
 
 static void push_directory(struct exporter *exporter, const struct inode *inode, const char *name)
@@ -148,7 +141,7 @@ static void copy_entry(struct exporter *exporter, const struct entry *entry)
     struct extractor *x = &exporter->x;
     struct inode inode;
     x->name = entry->name;
-    int err = extract_inode(x, entry->ino, &inode);
+    int err = inode_read(x->from, entry->ino, &inode);
     bool copied = false;
     if (err && !S_ISDIR(entry->type)) {
         extract_loss(x, 0, "left out");
@@ -158,8 +151,8 @@ static void copy_entry(struct exporter *exporter, const struct entry *entry)
     } else {
         copied = inode.nlink > 1 ? copy_linked(exporter, &inode) : extract_file(x, &inode);
     }
-    if (copied)
-        count(exporter, entry->ino);
+    x->totals.files += copied;
+    watcher_progress(&x->watcher, 0);
     x->name = NULL;
 }
 
@@ -205,29 +198,6 @@ int export_root(struct exporter *exporter)
     return drain(exporter);
 }
 
-int export_stray(struct exporter *exporter, uint64_t ino, const char *name)
-{
-    struct extractor *x = &exporter->x;
-    if (x->error)
-        return x->error;
-    if (ino <= ROOT_INO || ino >= INO_LIMIT || !name_is_valid(name))
-        return -EINVAL;
-    if (mkdirat(exporter->top, LOST_AND_FOUND, S_IRWXU) && errno != EEXIST)
-        return -errno;
-    int err = host_enter(&x->walk, LOST_AND_FOUND);
-    if (err)
-        return err;
-    struct item item;
-    struct item_scan entries = item_scan_of(ino, ITEM_ENTRY);
-    struct entry entry = {.ino = ino, .type = extract_next(x, &entries, &item) ? S_IFDIR : S_IFREG};
-    snprintf(entry.name, sizeof(entry.name), "%s", name);
-    copy_entry(exporter, &entry);
-    int left;
-    if (!drain(exporter) && !(x->error = host_leave(&x->walk, &left)))
-        close(left);
-    return x->error;
-}
-
 static void export_free(struct exporter *exporter)
 {
     table_each (link, &exporter->entered) {
@@ -258,8 +228,8 @@ int export_begin(const struct overlay *from, const char *dir, const struct watch
     made->links = -1;
     snprintf(made->links_name, sizeof(made->links_name), ".pactfs-links-%" PRIx64, clock_now());
     /* These fail only if it is somebody else's, or has no ACL to pass on to what is made in it. */
-    fremovexattr(top, XATTR_DEFAULT_ACL);
-    fremovexattr(top, XATTR_ACCESS_ACL);
+    fremovexattr(top, ACL_DEFAULT_XATTR);
+    fremovexattr(top, ACL_ACCESS_XATTR);
     fchmod(top, S_IRWXU);
     int err = host_walk_begin(&made->x.walk, top);
     if (err)
@@ -276,7 +246,7 @@ int export_end(struct exporter *exporter, struct export_totals *totals)
     err = x->error ? x->error : err;
     if (!err) {
         struct inode root;
-        if (extract_inode(x, ROOT_INO, &root) || !S_ISDIR(root.mode))
+        if (inode_read(x->from, ROOT_INO, &root) || !S_ISDIR(root.mode))
             root = makeshift_directory(x, ROOT_INO);
         extract_attributes(x, &(struct host_file){.fd = exporter->top}, &root);
         /* The image may be deleted next. */

@@ -29,8 +29,5 @@ int export_begin(const struct overlay *from, const char *dir, const struct watch
 /* Copies all that the root directory leads to. */
 int export_root(struct exporter *exporter);
 
-/* Copies an inode that no name leads to, with all below it, to lost+found/NAME. */
-int export_stray(struct exporter *exporter, uint64_t ino, const char *name);
-
 /* Gives the target the root's attributes, syncs the host, and frees the export in any case. */
 int export_end(struct exporter *exporter, struct export_totals *totals);

@@ -5,6 +5,8 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "fs/acl.h"
+#include "fs/content.h"
 #include "pager/data.h"
 
 #define MAP_BYTES (MAP_PAGES * PAGE_BYTES)
@@ -62,13 +64,6 @@ bool extract_next(struct extractor *x, struct item_scan *scan, struct item *item
     return false;
 }
 
-int extract_inode(struct extractor *x, uint64_t ino, struct inode *inode)
-{
-    struct item item;
-    int err = overlay_get(x->from, item_key(ino, ITEM_INODE, 0), &item);
-    return err ? err : inode_decode(&item, inode);
-}
-
 /* Reads page 0 into the buffer if the tree holds it. Returns the bytes there were, or -EIO. */
 static ssize_t read_inline(struct extractor *x, uint64_t ino)
 {
@@ -83,11 +78,7 @@ static ssize_t read_inline(struct extractor *x, uint64_t ino)
 
 static bool read_target(struct extractor *x, const struct inode *inode)
 {
-    struct page_map map;
-    if (overlay_map(x->from, item_key(inode->ino, ITEM_MAP, 0), &map))
-        return false;
-    bool read = map.present & map_bit(0) ? !data_read(x->from->base->store, map.page, 1, x->buffer)
-                                         : read_inline(x, inode->ino) > 0;
+    bool read = !content_read(x->from, inode->ino, 0, 1, x->buffer, false);
     x->buffer[inode->size] = '\0';
     return read && strlen((const char *)x->buffer) == inode->size;
 }
@@ -199,7 +190,7 @@ static void copy_xattrs(struct extractor *x, const struct host_file *file, uint6
             continue;
         if (!read_xattr(x, &item, &head))
             scan.skipped = true;
-        else if (!strcmp(head.name, XATTR_ACCESS_ACL))
+        else if (!strcmp(head.name, ACL_ACCESS_XATTR))
             acl = item; /* it may take away the permission that setting the others needs */
         else
             copy_xattr(x, file, &head);

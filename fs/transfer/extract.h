@@ -30,8 +30,6 @@ static inline struct item_scan item_scan_of(uint64_t ino, unsigned type)
 
 bool extract_next(struct extractor *x, struct item_scan *scan, struct item *item);
 
-int extract_inode(struct extractor *x, uint64_t ino, struct inode *inode);
-
 /* Both make the entry in hand, or report it lost: bare, or whole if it is no directory. */
 bool extract_create(struct extractor *x, struct host_file *file, const struct inode *inode);
 bool extract_file(struct extractor *x, const struct inode *inode);

@@ -149,8 +149,7 @@ int host_open_empty(const char *path)
         return -errno;
     host_names names;
     int err = host_list(fd, &names);
-    /* The top of a newly made filesystem counts as empty. */
-    if (names.count > 1 || (names.count == 1 && strcmp(names.at[0], "lost+found") != 0))
+    if (names.count > 1 || (names.count == 1 && strcmp(names.at[0], HOST_LOST_AND_FOUND) != 0))
         err = -ENOTEMPTY;
     host_names_free(&names);
     if (err)

@@ -9,8 +9,8 @@
 
 #include "fs/schema.h"
 
-#define XATTR_ACCESS_ACL "system.posix_acl_access"
-#define XATTR_DEFAULT_ACL "system.posix_acl_default"
+/* A directory that holds only this counts as empty: it is the top of a new filesystem. */
+#define HOST_LOST_AND_FOUND "lost+found"
 
 struct host_level {
     dev_t dev;

@@ -1,12 +1,16 @@
 fs_transfer_sources = files(
   'backup.c',
+  'chain.c',
+  'draft.c',
   'export.c',
   'extract.c',
   'frame.c',
   'host.c',
+  'import.c',
+  'restore.c',
 )
 
 fs_transfer = declare_dependency(
-  link_with: static_library('fs_transfer', fs_transfer_sources, dependencies: fs),
-  dependencies: fs,
+  link_with: static_library('fs_transfer', fs_transfer_sources, dependencies: fs_check),
+  dependencies: fs_check,
 )

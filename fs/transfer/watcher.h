@@ -10,8 +10,6 @@ struct watcher {
     void (*progress)(void *context, uint64_t bytes);
     /* Something is left out. `path` is from the top of the copy; neither text is escaped. */
     void (*loss)(void *context, const char *path, const char *what);
-    /* An inode of the image has been given a name in the copy. */
-    void (*copied)(void *context, uint64_t ino);
 };
 
 static inline void watcher_progress(const struct watcher *watcher, uint64_t bytes)

@@ -1,0 +1,288 @@
+/*
+ * Each delta is a commit of its own, made straight to the store. A draft is thrown away whole, so
+ * there is nothing to log and nothing to take back.
+ */
+#include "fs/transfer/restore.h"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+#include "fs/check/check.h"
+#include "fs/transfer/chain.h"
+#include "pager/checkpoint.h"
+#include "pager/commit.h"
+#include "pager/data.h"
+
+/* Ample for the nodes that one delta, or one snapshot, adds to the trees. */
+#define DELTA_NODES 16
+/* Leaves the restored filesystem as many inode numbers as it can have used. */
+#define RESTORED_INO_LIMIT (ROOT_COUNTER_LIMIT / 2)
+
+struct restorer {
+    struct device *device;
+    const struct restore_job *job;
+    struct restore_result *result;
+    struct problem *problem;
+    struct store *store; /* locked while it is open */
+    bool image_failed;   /* as opposed to an input */
+    struct chain chain;
+};
+
+static int open_store(struct restorer *r, uint64_t max_bytes)
+{
+    struct store *store;
+    int err =
+        store_open(r->device, &(struct store_options){.max_bytes = max_bytes}, &store, r->problem);
+    if (err)
+        return err;
+    store_lock(store);
+    r->store = store;
+    return 0;
+}
+
+static int close_store(struct restorer *r)
+{
+    struct store *store = r->store;
+    r->store = NULL;
+    store_unlock(store);
+    return store_close(store);
+}
+
+static bool may_raise_limit(const struct restorer *r)
+{
+    return !r->job->max_bytes && !r->device->fixed_size;
+}
+
+static int raise_limit(struct restorer *r, uint64_t max_bytes)
+{
+    int err = close_store(r);
+    return err ? err : open_store(r, max_bytes);
+}
+
+static bool is_at_limit(const struct store *store, uint64_t pages)
+{
+    const struct space *space = &store->space;
+    return space->first + space->busy + store_room_kept(store) + pages > space->capacity;
+}
+
+/* The source may have deleted snapshots that are all kept here, so its limit may be too low. */
+static int find_room(struct restorer *r, uint64_t pages)
+{
+    int err = checkpoint_is_due(r->store) ? checkpoint_run(r->store, CHECKPOINT_FLIP) : 0;
+    while (!err && (err = store_room(r->store, pages, ROOM_TO_GROW)) == -ENOSPC) {
+        uint64_t limit = r->store->space.capacity * PAGE_BYTES;
+        if (!is_at_limit(r->store, pages))
+            return -ENOSPC;
+        if (may_raise_limit(r) && limit < STORE_SIZE_MAX) {
+            r->result->raised_to = MIN(divide_up(limit + limit / 4, MIB) * MIB, STORE_SIZE_MAX);
+            err = raise_limit(r, r->result->raised_to);
+        } else if (checkpoint_run(r->store, CHECKPOINT_SETTLE) || is_at_limit(r->store, pages)) {
+            return -EFBIG;
+        } else {
+            err = 0;
+        }
+    }
+    return err;
+}
+
+static int image_failure(struct restorer *r, int err)
+{
+    r->image_failed = true;
+    if (err == -EFBIG)
+        return problem_set(r->problem, err, "is too small for these streams; give it a larger %s",
+                           r->job->max_bytes ? "--max-size" : "device");
+    int cause = r->store && r->store->failure ? r->store->failure : err;
+    return problem_set(r->problem, err, "cannot be written: %s", strerror(-cause));
+}
+
+static int write_pages(struct store *store, const struct delta *delta, struct map_patch *patch)
+{
+    struct page_ref refs[MAP_PAGES] = {0};
+    int err = data_write(store, delta->bytes, delta->size / PAGE_BYTES, refs);
+    patch->mask = delta->punched | delta->written;
+    patch->map.present = delta->written;
+    const struct page_ref *next = refs;
+    for (uint64_t slots = delta->written; slots; slots &= slots - 1)
+        patch->map.page[__builtin_ctzll(slots)] = *next++;
+    return err;
+}
+
+static int apply(struct restorer *r, const struct delta *delta)
+{
+    struct map_patch patch;
+    int err = find_room(r, delta->size / PAGE_BYTES + DELTA_NODES);
+    struct store *store = r->store;
+    if (!err && delta->kind == DELTA_PAGES)
+        err = write_pages(store, delta, &patch);
+    if (err)
+        return err;
+    store->next_id = MAX(store->next_id, key_ino(delta->key) + 1);
+    commit_begin(store);
+    commit_bypass_log(store);
+    if (delta->kind == DELTA_PAGES)
+        err = commit_map(store, delta->key, &patch);
+    else if (delta->kind == DELTA_PUT)
+        err = commit_put(store, delta->key, delta->bytes, delta->size);
+    else
+        err = commit_delete(store, delta->key);
+    return commit_end(store, err);
+}
+
+static int prepare_store(struct restorer *r)
+{
+    uint64_t named = r->chain.header.max_bytes;
+    if (!r->store) {
+        int err =
+            store_format(r->device, may_raise_limit(r) ? named : r->job->max_bytes, r->problem);
+        if (!err)
+            err = open_store(r, 0);
+        r->image_failed = err != 0;
+        return err;
+    }
+    if (!may_raise_limit(r) || named / PAGE_BYTES <= r->store->space.capacity)
+        return 0;
+    r->result->raised_to = 0;
+    int err = raise_limit(r, named);
+    return err ? image_failure(r, err) : 0;
+}
+
+/* For the source to use a name again, it had to delete the snapshot that had it. */
+static int take_snapshot(struct restorer *r)
+{
+    struct snapshot *snapshot = &r->result->last;
+    *snapshot = r->chain.header.snapshot;
+    int err = find_room(r, DELTA_NODES);
+    if (!err)
+        err = snapshot_delete(r->store, snapshot->name);
+    return err && err != -ENOENT ? err : snapshot_create(r->store, snapshot);
+}
+
+static int redo_stream(struct restorer *r)
+{
+    int more = prepare_store(r);
+    if (more)
+        return more;
+    struct delta delta;
+    uint64_t offset = r->chain.offset;
+    while ((more = chain_next_delta(&r->chain, &delta, r->problem)) > 0) {
+        if (key_ino(delta.key) >= RESTORED_INO_LIMIT)
+            return problem_set(r->problem, -EBADMSG, "is damaged: it has an impossible inode");
+        int err = apply(r, &delta);
+        if (err)
+            return image_failure(r, err);
+        watcher_progress(&r->job->watcher, r->chain.offset - offset);
+        offset = r->chain.offset;
+    }
+    int err = more ? 0 : take_snapshot(r);
+    return err ? image_failure(r, err) : more;
+}
+
+static int redo_input(struct restorer *r)
+{
+    int more;
+    while ((more = chain_next_stream(&r->chain, r->problem)) > 0) {
+        int err = redo_stream(r);
+        if (err)
+            return err;
+    }
+    return more;
+}
+
+static int verify_input(struct restorer *r)
+{
+    off_t start = lseek(r->chain.fd, 0, SEEK_CUR);
+    if (start < 0)
+        return problem_set(r->problem, -ESPIPE,
+                           "cannot be checked before the device's data is overwritten; save the "
+                           "stream to a file, or erase the device first");
+    int err = chain_verify(&r->chain, r->problem);
+    if (!err && lseek(r->chain.fd, start, SEEK_SET) < 0)
+        return problem_set(r->problem, -errno, "cannot be read again: %s", strerror(errno));
+    return err;
+}
+
+int restore_stat_input(const char *input, struct stat *st)
+{
+    return (restore_is_standard_input(input) ? fstat(STDIN_FILENO, st) : stat(input, st)) ? -errno
+                                                                                          : 0;
+}
+
+static int read_inputs(struct restorer *r, int (*read_one)(struct restorer *r))
+{
+    r->chain.streams = 0;
+    for (size_t i = 0; i < r->job->count; i++) {
+        const char *input = r->job->inputs[i];
+        int fd = restore_is_standard_input(input) ? fcntl(STDIN_FILENO, F_DUPFD_CLOEXEC, 0)
+                                                  : open(input, O_RDONLY | O_CLOEXEC | O_NOCTTY);
+        chain_attach(&r->chain, fd);
+        int err = fd < 0 ? problem_set(r->problem, -errno, "%s", strerror(errno)) : read_one(r);
+        if (fd >= 0)
+            close(fd);
+        if (err) {
+            r->result->culprit = r->image_failed ? NULL : input;
+            return err;
+        }
+    }
+    r->result->streams = r->chain.streams;
+    return 0;
+}
+
+/* A mistyped name should not cost the hours that the inputs before it take. */
+static int find_inputs(struct restorer *r, const struct draft *draft)
+{
+    for (size_t i = 0; i < r->job->count; i++) {
+        const char *input = r->result->culprit = r->job->inputs[i];
+        struct stat st;
+        int err = restore_stat_input(input, &st);
+        if (err)
+            return problem_set(r->problem, err, "%s", strerror(-err));
+        if (draft_is(draft, &st))
+            return problem_set(r->problem, -EINVAL, "is named as the image too; choose another");
+    }
+    r->result->culprit = NULL;
+    return 0;
+}
+
+static int check_result(struct restorer *r)
+{
+    struct check_result found;
+    int err =
+        check_image(r->device, &(struct check_options){.every_snapshot = true}, &found, r->problem);
+    if (err || !found.findings)
+        return err;
+    if (r->job->count == 1)
+        r->result->culprit = r->job->inputs[0];
+    return problem_set(r->problem, -EUCLEAN,
+                       "the backup holds an inconsistent filesystem (%s); run 'pactfs fsck' on the "
+                       "image that it was taken from",
+                       found.first);
+}
+
+int restore_image(struct draft *draft, const struct restore_job *job, struct restore_result *result,
+                  struct problem *problem)
+{
+    assert(job->count > 0);
+    *result = (struct restore_result){0};
+    struct restorer *r = calloc(1, sizeof(*r));
+    if (!r)
+        return problem_set(problem, -ENOMEM, "out of memory");
+    r->device = draft_device(draft);
+    r->job = job;
+    r->result = result;
+    r->problem = problem;
+    int err = find_inputs(r, draft);
+    if (!err && draft_overwrites(draft))
+        err = read_inputs(r, verify_input);
+    if (!err)
+        err = read_inputs(r, redo_input);
+    if (!err && (err = close_store(r)))
+        image_failure(r, err);
+    if (!err)
+        err = check_result(r);
+    if (r->store) {
+        store_unlock(r->store);
+        store_abandon(r->store);
+    }
+    free(r);
+    return err;
+}

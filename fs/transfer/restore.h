@@ -1,0 +1,35 @@
+/* Rebuilding an image from backup streams. */
+#pragma once
+
+#include "fs/transfer/draft.h"
+#include "fs/transfer/watcher.h"
+#include "pager/snapshot.h"
+
+struct restore_job {
+    char *const *inputs; /* paths; "-" is standard input */
+    size_t count;
+    uint64_t max_bytes; /* 0 for the limit that the streams name, raised if they need more */
+    struct watcher watcher;
+};
+
+struct restore_result {
+    const char *culprit; /* the input that a failure is about; NULL if it is about the image */
+    uint64_t streams;
+    struct snapshot last;
+    uint64_t
+        raised_to; /* the size limit, if it had to exceed the one that the streams name; or 0 */
+};
+
+static inline bool restore_is_standard_input(const char *input)
+{
+    return !strcmp(input, "-");
+}
+
+int restore_stat_input(const char *input, struct stat *st);
+
+/*
+ * Formats and fills the draft, then checks it as fsck would: the streams are untrusted. Each stream
+ * becomes the snapshot that it was made from, and the last is the newest version too.
+ */
+int restore_image(struct draft *draft, const struct restore_job *job, struct restore_result *result,
+                  struct problem *problem);

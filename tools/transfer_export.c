@@ -1,0 +1,138 @@
+/* pactfs export */
+#include <inttypes.h>
+#include <signal.h>
+#include <sys/stat.h>
+
+#include "fs/transfer/export.h"
+#include "pager/snapshot.h"
+#include "tools/transfer.h"
+
+struct export_job {
+    const char *image, *dir, *snapshot;
+    struct transfer_meter meter;
+    json_t *losses; /* NULL without --json */
+};
+
+static void on_loss(void *context, const char *path, const char *what)
+{
+    struct export_job *job = container_of(context, struct export_job, meter);
+    if (!job->losses) {
+        cli_progress_clear(&job->meter.progress);
+        cli_error("%s: %s", path, what);
+        return;
+    }
+    json_t *loss = cli_must(json_object());
+    cli_json_set_name(loss, "path", path);
+    cli_json_set_name(loss, "message", what);
+    json_array_append_new(job->losses, loss);
+}
+
+static int find_tree(struct store *store, const struct export_job *job, struct tree *tree)
+{
+    *tree = store->files;
+    if (!job->snapshot)
+        return EXIT_SUCCESS;
+    struct snapshot snapshot;
+    int err = snapshot_find(store, job->snapshot, &snapshot);
+    if (err == -ENOENT)
+        return cli_error("%s: no snapshot is called '%s'; mount it, and 'pactfs snapshot list' "
+                         "shows them",
+                         job->image, job->snapshot);
+    if (err)
+        return cli_error("%s: its snapshots cannot be read; run 'pactfs fsck'", job->image);
+    tree->root = snapshot.root;
+    return EXIT_SUCCESS;
+}
+
+static int report(const struct export_job *job, const struct export_totals *totals, int err)
+{
+    if (job->losses)
+        cli_json_print(cli_must(json_pack("{sIsIsIsO}", "files", (json_int_t)totals->files, "bytes",
+                                          (json_int_t)totals->bytes, "owners_not_kept",
+                                          (json_int_t)totals->disowned, "losses", job->losses)));
+    if (totals->disowned)
+        cli_note("%s: %" PRIu64 " files could not be given their owner or group; export as root "
+                 "to keep those",
+                 job->dir, totals->disowned);
+    if (err)
+        return cli_error("%s: %s; the copy is incomplete", job->dir, strerror(-err));
+    if (totals->losses)
+        return cli_error("%s: the copy is whole but for the losses listed (%" PRIu64 "); where the "
+                         "image is damaged, 'pactfs fsck --salvage' may recover more",
+                         job->dir, totals->losses);
+    return EXIT_SUCCESS;
+}
+
+static int copy_out(struct store *store, struct export_job *job)
+{
+    struct tree tree;
+    if (find_tree(store, job, &tree))
+        return EXIT_FAILURE;
+    struct overlay from = {.base = &tree};
+    struct watcher watcher = transfer_watcher(&job->meter);
+    watcher.loss = on_loss;
+    struct exporter *exporter;
+    int err = export_begin(&from, job->dir, &watcher, &exporter);
+    if (err)
+        return cli_error("%s: %s; name a new or an empty directory to export into", job->dir,
+                         strerror(-err));
+    bool cut_off = store->recovery.lost_commits && !job->snapshot;
+    if (cut_off)
+        on_loss(&job->meter, ".", "the last commits are left out: the log is damaged");
+    export_root(exporter);
+    struct export_totals totals;
+    err = export_end(exporter, &totals);
+    totals.losses += cut_off;
+    cli_progress_clear(&job->meter.progress);
+    return report(job, &totals, err);
+}
+
+static int export_image(struct export_job *job)
+{
+    struct problem problem;
+    struct device *device;
+    if (device_open(job->image, 0, &device, &problem))
+        return cli_error("%s: %s", job->image, problem.text);
+    struct store *store;
+    int status;
+    if (store_open(device, &(struct store_options){.read_only = true}, &store, &problem)) {
+        status = cli_error("%s: %s", job->image, problem.text);
+    } else {
+        store_lock(store);
+        status = copy_out(store, job);
+        store_unlock(store);
+        store_close(store);
+    }
+    device_close(device);
+    return status;
+}
+
+int command_export(int argc, char **argv)
+{
+    struct export_job job = {.meter = transfer_meter_start("exporting")};
+    bool json = false;
+    const struct cli_option options[] = {
+        {"snapshot", 0, "NAME", "copy this snapshot instead", .value = &job.snapshot},
+        CLI_JSON_OPTION(&json),
+        {0},
+    };
+    const struct cli_syntax syntax = {
+        .name = "export",
+        .operands = "IMAGE DIR [--snapshot NAME] [--json]",
+        .least = 2,
+        .most = 2,
+        .about = "Copy all of an image that is not mounted into a new or empty directory.\n"
+                 "This needs no FUSE, and never writes to the image.",
+        .example = "pactfs export data.img copy",
+        .options = options,
+    };
+    cli_parse(&syntax, argc, argv);
+    job.image = argv[0];
+    job.dir = argv[1];
+    job.losses = json ? cli_must(json_array()) : NULL;
+    signal(SIGXFSZ, SIG_IGN);
+    umask(S_IRWXG | S_IRWXO);
+    int status = export_image(&job);
+    json_decref(job.losses);
+    return status;
+}

@@ -1,0 +1,44 @@
+/* pactfs mkfs --from */
+#include <fcntl.h>
+#include <signal.h>
+#include <unistd.h>
+
+#include "fs/transfer/import.h"
+#include "tools/transfer.h"
+
+static int fill(struct draft *draft, const char *image, uint64_t max_bytes, int fd, const char *dir)
+{
+    struct transfer_meter meter = transfer_meter_start("copying");
+    struct watcher watcher = transfer_watcher(&meter);
+    struct problem problem;
+    char *culprit;
+    int err = import_tree(draft, max_bytes, fd, &watcher, &culprit, &problem);
+    if (!err)
+        err = draft_publish(draft, &problem);
+    cli_progress_clear(&meter.progress);
+    if (culprit)
+        cli_error("%s/%s: %s; no image was made", dir, culprit, problem.text);
+    else if (err)
+        cli_error("%s: %s", image, problem.text);
+    free(culprit);
+    return err ? EXIT_FAILURE : EXIT_SUCCESS;
+}
+
+int transfer_import(const char *image, const struct image_plan *plan, const char *dir)
+{
+    signal(SIGXFSZ, SIG_IGN);
+    int fd = open(dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (fd < 0)
+        return cli_error("%s: %s; --from takes a directory to copy", dir, strerror(errno));
+    struct draft *draft;
+    struct problem problem;
+    int status;
+    if (draft_open(image, plan->replace, &draft, &problem)) {
+        status = cli_error("%s: %s", image, problem.text);
+    } else {
+        status = fill(draft, image, plan->max_bytes, fd, dir);
+        draft_close(draft);
+    }
+    close(fd);
+    return status;
+}
