@@ -24,6 +24,9 @@ static const struct command commands[] = {
     {"status", command_status, "show space, transactions, open file sessions and counters"},
     {"locks", command_locks, "show who holds locks and who waits"},
     {"snapshot", command_snapshot, "create, list, delete or restore snapshots"},
+    {"backup", command_backup, "write a snapshot as a stream"},
+    {"restore", command_restore, "make an image from streams"},
+    {"export", command_export, "copy the files out of an image, without FUSE"},
     {"fsck", command_fsck, "check, repair or salvage an image"},
 };
 
