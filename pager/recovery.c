@@ -292,8 +292,8 @@ static void note_roots(struct store *store, const struct root_pair *pair, unsign
     store->root.generation = pair->root[pair->newest].generation;
 }
 
-int recovery_read(struct device *device, const struct store_options *options, struct store **store,
-                  struct problem *problem)
+int recovery_read_strictly(struct device *device, const struct store_options *options,
+                           struct store **store, struct problem *problem)
 {
     struct root_pair pair;
     int err = root_find(device, &pair, problem);
@@ -350,6 +350,39 @@ int recovery_rescue(struct device *device, const struct store_options *options,
         return 0;
     store_abandon(*store);
     return -ENOMEM;
+}
+
+/* Reading needs no allocation map, no list of snapshots, and only the pages that it asks for. */
+static int read_regardless(struct device *device, const struct store_options *options,
+                           struct store **out)
+{
+    struct root_pair pair;
+    struct problem ignored;
+    struct rescue rescue;
+    struct store *store;
+    int err = root_find(device, &pair, &ignored);
+    if (!err)
+        err = recovery_rescue(device, options, &pair, &rescue, &store);
+    if (err)
+        return err;
+    err = is_clean(&pair) ? 0 : recovery_redo(store, &rescue);
+    if (err)
+        store_abandon(store);
+    else
+        *out = store;
+    return err;
+}
+
+int recovery_read(struct device *device, const struct store_options *options, struct store **store,
+                  struct problem *problem)
+{
+    int err = recovery_read_strictly(device, options, store, problem);
+    if (!options->read_only || (err != -EUCLEAN && err != -ENODATA) ||
+        read_regardless(device, options, store))
+        return err;
+    logger_say(&options->logger, LOG_WARNING, "reading what is left of a damaged image: %s",
+               problem->text);
+    return 0;
 }
 
 /*

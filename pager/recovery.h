@@ -6,7 +6,10 @@
 
 #include "pager/store.h"
 
-/* Takes the newest usable root and redoes the log, in memory. Writes nothing. */
+/*
+ * Takes the newest usable root and redoes the log, in memory. Writes nothing. A read-only store
+ * opens even on a short image or with its accounts damaged, and says so in the log.
+ */
 int recovery_read(struct device *device, const struct store_options *options, struct store **store,
                   struct problem *problem);
 
@@ -25,6 +28,10 @@ struct rescue {
     bool cut_short;  /* the root or the log knows of more */
     int map_status;  /* of loading the allocation map */
 };
+
+/* Accepts only the damage that a store for writing would, and lost commits. */
+int recovery_read_strictly(struct device *device, const struct store_options *options,
+                           struct store **store, struct problem *problem);
 
 /* Takes the newest root as it is. The log waits until the caller has made the tree readable. */
 int recovery_rescue(struct device *device, const struct store_options *options,

@@ -144,10 +144,9 @@ static int count_entry(struct tally *tally, const struct item *item)
     return 0;
 }
 
-/* An orphan may be half deleted. */
 static int end_xattr(struct tally *tally)
 {
-    bool whole = !tally->xattr_left || (tally->record->orphan && !tally->record->links);
+    bool whole = !tally->xattr_left;
     tally->xattr_left = 0;
     int err = whole ? 0 : note(tally, FAULT_XATTRS);
     for (uint64_t part = 0; !whole && !err && part < tally->xattr_next; part++)
@@ -169,7 +168,7 @@ static int count_xattr(struct tally *tally, const struct item *item)
     if (err)
         return err;
     if (item->key.minor % XATTR_PARTS)
-        return tally->record->orphan && !tally->record->links ? 0 : drop(tally, item, FAULT_XATTRS);
+        return drop(tally, item, FAULT_XATTRS);
     struct xattr_head head;
     err = xattr_head_decode(item, &head);
     tally->xattr = item->key;

@@ -30,7 +30,8 @@ static int open_store(struct checker *checker, struct device *device, const stru
 {
     struct store_options options = {.read_only = true, .cache_bytes = CACHE_BYTES};
     struct store *store;
-    int err = checker->rootless ? -EUCLEAN : recovery_read(device, &options, &store, problem);
+    int err =
+        checker->rootless ? -EUCLEAN : recovery_read_strictly(device, &options, &store, problem);
     /* A damaged newest checkpoint is worth more than an older one that cannot catch up with it. */
     if (!err && store->recovery.used_older_root && store->recovery.lost_commits) {
         store_abandon(store);

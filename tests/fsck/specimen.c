@@ -1,0 +1,336 @@
+#include "tests/fsck/specimen.h"
+
+#include "fs/content.h"
+#include "fs/entry.h"
+#include "fs/file.h"
+#include "fs/inode.h"
+#include "fs/names.h"
+#include "fs/orphan.h"
+#include "fs/xattr.h"
+#include "pager/data.h"
+#include "pager/snapshot.h"
+#include "tests/crash/dice.h"
+
+#define PLAIN(fs) (&(struct op){.view = &(fs)->plain})
+#define WIDE_FILES 220 /* two to a leaf, and more leaves than one node points to */
+
+struct fs *specimen_open(struct device *device, bool read_only)
+{
+    struct fs *fs = NULL;
+    struct problem problem;
+    if (fs_open(device, &(struct fs_options){.store.read_only = read_only}, &fs, &problem))
+        fail_msg("%s", problem.text);
+    store_lock(fs->store);
+    return fs;
+}
+
+struct fs *specimen_format(struct device *device, uint64_t max_bytes)
+{
+    struct problem problem;
+    assert_ok(fs_format(device, max_bytes, 0, 0, &problem));
+    return specimen_open(device, false);
+}
+
+void specimen_close(struct fs *fs)
+{
+    store_unlock(fs->store);
+    assert_ok(fs_close(fs));
+}
+
+void specimen_crash(struct fs *fs)
+{
+    store_unlock(fs->store);
+    fs_abandon(fs);
+}
+
+static uint64_t create(struct fs *fs, uint64_t dir, const char *name, struct creation what)
+{
+    struct inode inode;
+    assert_ok(fs_create(PLAIN(fs), dir, name, &what, &inode));
+    return inode.ino;
+}
+
+uint64_t specimen_dir(struct fs *fs, uint64_t dir, const char *name)
+{
+    return create(fs, dir, name, (struct creation){.mode = S_IFDIR | 0755});
+}
+
+int specimen_write(struct fs *fs, uint64_t ino, size_t size, uint64_t tag)
+{
+    uint8_t *bytes = malloc(size + 1);
+    dice_fill(&(struct dice){ino << 32 | tag}, bytes, size);
+    int err = fs_open_writer(PLAIN(fs), ino, 0);
+    if (!err) {
+        bool rolled_back;
+        err = fs_write(PLAIN(fs), ino, &(struct write_request){.size = size, .data = bytes});
+        fs_close_writer(&fs->plain, ino, &rolled_back);
+    }
+    free(bytes);
+    return err;
+}
+
+uint64_t specimen_file(struct fs *fs, uint64_t dir, const char *name, size_t size)
+{
+    uint64_t ino = create(fs, dir, name, (struct creation){.mode = S_IFREG | 0644});
+    if (size)
+        assert_ok(specimen_write(fs, ino, size, 0));
+    return ino;
+}
+
+void specimen_snapshot(struct fs *fs, const char *name)
+{
+    struct snapshot snapshot = {0};
+    snprintf(snapshot.name, sizeof(snapshot.name), "%s", name);
+    assert_ok(snapshot_create(fs->store, &snapshot));
+}
+
+static const char *numbered(char name[32], const char *stem, uint64_t number)
+{
+    snprintf(name, 32, "%s%" PRIu64, stem, number);
+    return name;
+}
+
+void specimen_crowd(struct fs *fs, uint64_t count)
+{
+    char name[32];
+    for (uint64_t i = 0, dir = 0; i < count; i++) {
+        if (i % 1000 == 0)
+            dir = specimen_dir(fs, ROOT_INO, numbered(name, "crowd-", i / 1000));
+        specimen_file(fs, dir, numbered(name, "file-", i), 40);
+    }
+}
+
+uint64_t specimen_ino(struct fs *fs, const char *path)
+{
+    struct inode inode = {.ino = ROOT_INO};
+    for (const char *at = path; *at;) {
+        char name[NAME_MAX + 1];
+        int length = (int)strcspn(at, "/");
+        snprintf(name, sizeof(name), "%.*s", length, at);
+        if (fs_lookup(PLAIN(fs), inode.ino, name, &inode))
+            return 0;
+        at += length + (at[length] == '/');
+    }
+    return inode.ino;
+}
+
+static void add_variety(struct fs *fs)
+{
+    uint64_t a = specimen_dir(fs, ROOT_INO, "a");
+    uint64_t b = specimen_dir(fs, a, "b");
+    specimen_dir(fs, b, "c");
+    specimen_file(fs, a, "empty", 0);
+    specimen_file(fs, a, "small", 100);
+    specimen_file(fs, a, "twin", 3 * PAGE_BYTES - 5);
+    uint64_t big = specimen_file(fs, b, "big", 3 * PAGE_BYTES - 5);
+    struct inode inode;
+    assert_ok(fs_link(PLAIN(fs), big, ROOT_INO, "also-big", &inode));
+    uint8_t value[5000];
+    dice_fill(&(struct dice){1}, value, sizeof(value));
+    assert_ok(fs_setxattr(PLAIN(fs), big, "user.long", value, sizeof(value), 0));
+    assert_ok(fs_setxattr(PLAIN(fs), b, "user.short", value, 10, 0));
+    create(fs, a, "symlink", (struct creation){.mode = S_IFLNK | 0777, .target = "b/big"});
+    create(fs, a, "fifo", (struct creation){.mode = S_IFIFO | 0600});
+}
+
+static void change_wide(struct fs *fs, unsigned first, size_t size)
+{
+    char name[32];
+    for (unsigned i = first; i < WIDE_FILES; i += 50)
+        assert_ok(specimen_write(fs, specimen_ino(fs, numbered(name, "wide/", i)), size, first));
+    assert_ok(fs_unlink(PLAIN(fs), specimen_ino(fs, "wide"), numbered(name, "", first + 20)));
+    orphan_reap_all(fs);
+}
+
+struct sim_device *specimen_new(bool crashed)
+{
+    struct sim_device *sim = sim_device_new();
+    struct fs *fs = specimen_format(&sim->device, 16 * MIB);
+    add_variety(fs);
+    uint64_t wide = specimen_dir(fs, ROOT_INO, "wide");
+    char name[32];
+    for (unsigned i = 0; i < WIDE_FILES; i++)
+        specimen_file(fs, wide, numbered(name, "", i), i % 50 == 1 ? 2 * PAGE_BYTES : 1800);
+    specimen_snapshot(fs, "first");
+    change_wide(fs, 1, PAGE_BYTES);
+    specimen_snapshot(fs, "second");
+    change_wide(fs, 2, PAGE_BYTES + 1);
+    specimen_close(fs);
+    if (!crashed)
+        return sim;
+
+    fs = specimen_open(&sim->device, false);
+    for (unsigned i = 0; i < 3; i++) {
+        specimen_file(fs, ROOT_INO, numbered(name, "logged-", i), 5000);
+        assert_ok(specimen_write(fs, specimen_ino(fs, numbered(name, "wide/", 1 + 50 * i)), 9, 9));
+        assert_ok(fs_sync(fs));
+    }
+    specimen_crash(fs);
+    return sim;
+}
+
+static uint64_t hash_pages(struct store *store, const struct item *item, uint64_t hash)
+{
+    struct page_map map;
+    struct reader r = reader_on(item->value, item->size);
+    assert_ok(map_decode(&r, &map));
+    for (unsigned slot = 0; slot < MAP_PAGES; slot++) {
+        uint8_t page[PAGE_BYTES];
+        if (!(map.present & map_bit(slot)))
+            continue;
+        assert_ok(data_read(store, &map.page[slot], 1, page));
+        hash = checksum_seeded(page, PAGE_BYTES, hash + slot);
+    }
+    return hash;
+}
+
+/* Link counts, and the keys that names hash to, may change in a repair without loss. */
+static uint64_t hash_inode(const struct overlay *sees, struct inode inode)
+{
+    struct item item;
+    inode.nlink = inode.flags = 0;
+    inode_encode(&inode, &item);
+    uint64_t sum = checksum(item.value, item.size);
+    for (struct key at = item_key(inode.ino, ITEM_XATTR, 0);
+         !overlay_seek(sees, at, item_last(inode.ino, ITEM_MAP), &item); at = key_next(item.key)) {
+        if (key_is_map(item.key))
+            sum += hash_pages(sees->base->store, &item, item.key.minor);
+        else if (key_type(item.key) != ITEM_ENTRY)
+            sum += checksum_seeded(item.value, item.size, item.key.minor % XATTR_PARTS);
+    }
+    return sum;
+}
+
+static void list_inode(struct listing *listing, const struct overlay *sees, const char *version,
+                       const char *path, uint64_t ino)
+{
+    struct inode inode;
+    assert_ok(inode_read(sees, ino, &inode));
+    struct fact fact = {.hash = hash_inode(sees, inode)};
+    snprintf(fact.path, sizeof(fact.path), "%.20s:%.40s", version, path[0] ? path : ".");
+    assert_ok(array_push(&listing->facts, fact));
+    struct entry entry;
+    for (uint64_t at = 0; !entry_seek(sees, ino, at, UINT64_MAX, &entry); at = entry.position + 1) {
+        char child[2 * NAME_MAX];
+        snprintf(child, sizeof(child), "%.200s%s%s", path, path[0] ? "/" : "", entry.name);
+        list_inode(listing, sees, version, child, entry.ino);
+    }
+}
+
+static int by_path(const void *a, const void *b)
+{
+    return strcmp(a, b);
+}
+
+struct listing listing_of(struct sim_device *sim)
+{
+    struct listing listing = {0};
+    struct fs *fs = specimen_open(&sim->device, true);
+    struct tree tree = fs->store->files;
+    list_inode(&listing, &(struct overlay){.base = &tree}, "", "", ROOT_INO);
+    for (struct snapshot snapshot = {0}; !snapshot_next(fs->store, snapshot.seq, &snapshot);) {
+        tree.root = snapshot.root;
+        list_inode(&listing, &(struct overlay){.base = &tree}, snapshot.name, "", ROOT_INO);
+    }
+    specimen_close(fs);
+    qsort(listing.facts.at, listing.facts.count, sizeof(struct fact), by_path);
+    return listing;
+}
+
+const struct fact *listing_find(const struct listing *listing, const char *path)
+{
+    return bsearch(path, listing->facts.at, listing->facts.count, sizeof(struct fact), by_path);
+}
+
+static void collect(void *out, const struct check_finding *finding)
+{
+    fprintf(out, "%s %s:%s %s %s\n", finding->kind, finding->snapshot ? finding->snapshot : "",
+            finding->path ? finding->path : "", finding->loss ? "LOSS" : "safe", finding->text);
+}
+
+struct outcome check_as(struct sim_device *sim, enum check_mode mode)
+{
+    struct outcome outcome = {0};
+    size_t size;
+    FILE *out = open_memstream(&outcome.text, &size);
+    struct check_options options = {mode, .every_snapshot = true, .context = out,
+                                    .report = collect};
+    struct problem problem;
+    int err = check_image(&sim->device, &options, &outcome.result, &problem);
+    fclose(out);
+    if (err)
+        fail_msg("%s\n%s", problem.text, outcome.text);
+    return outcome;
+}
+
+void assert_clean(struct sim_device *sim)
+{
+    struct outcome outcome = check_as(sim, CHECK_ONLY);
+    assert_string_equal(outcome.text, "");
+    free(outcome.text);
+}
+
+static bool says(const char *findings, const char *kind, const char *path)
+{
+    char words[128];
+    snprintf(words, sizeof(words), "%s %s LOSS", kind, path);
+    return strstr(findings, words);
+}
+
+/* What has no name left is listed by the directory that it was in, or the snapshot, or the log. */
+static bool is_listed(const char *findings, const char *path, bool gone)
+{
+    if (says(findings, "", path) || (path[0] == ':' && says(findings, "log", ":")))
+        return true;
+    char above[sizeof(struct fact)];
+    snprintf(above, sizeof(above), "%s", path);
+    for (char *slash; gone && (slash = strrchr(above, '/'));) {
+        *slash = '\0';
+        if (says(findings, "directory", above))
+            return true;
+    }
+    memcpy(strchr(above, ':'), ":.", 3);
+    return gone && (says(findings, "directory", above) ||
+                    (path[0] != ':' && says(findings, "snapshot", ":")));
+}
+
+size_t assert_losses_listed(const struct listing *before, struct sim_device *sim,
+                            const char *findings)
+{
+    struct listing after = listing_of(sim);
+    size_t differences = 0;
+    for (size_t i = 0; i < before->facts.count; i++) {
+        const struct fact *was = &before->facts.at[i];
+        const struct fact *is = listing_find(&after, was->path);
+        if (is && is->hash == was->hash)
+            continue;
+        differences++;
+        if (!is_listed(findings, was->path, !is))
+            fail_msg("%s is %s, but the findings are:\n%s", was->path, is ? "changed" : "gone",
+                     findings);
+    }
+    array_free(&after.facts);
+    return differences;
+}
+
+void assert_fit_for_use(struct sim_device *sim)
+{
+    struct fs *fs = specimen_open(&sim->device, false);
+    char name[32];
+    for (unsigned i = 1; i < WIDE_FILES; i += 10) {
+        uint64_t ino = specimen_ino(fs, numbered(name, "wide/", i));
+        if (ino)
+            assert_ok(specimen_write(fs, ino, 2 * PAGE_BYTES, 7));
+    }
+    specimen_file(fs, ROOT_INO, "afterwards", 5000);
+    for (bool more = true; more;) {
+        specimen_close(fs);
+        assert_clean(sim);
+        fs = specimen_open(&sim->device, false);
+        struct snapshot snapshot;
+        more = !snapshot_next(fs->store, 0, &snapshot);
+        if (more)
+            assert_ok(snapshot_delete(fs->store, snapshot.name));
+    }
+    specimen_close(fs);
+}
