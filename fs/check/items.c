@@ -25,7 +25,7 @@ static bool judge_link(uint64_t seed, const struct item *item, struct key *home)
     if (link_decode(item, &link) || link.ino == ROOT_INO || link.dir >= INO_PLAUSIBLE)
         return false;
     home->minor = link_hash(seed, link.dir, link.name);
-    return true;
+    return home->minor != UINT64_MAX; /* no walk of the links would come to it */
 }
 
 static bool judge_entry(uint64_t seed, const struct item *item, struct key *home)

@@ -29,11 +29,11 @@ static int revive_directory(struct names *names, struct record *record)
 /* Leaves the first `keep` names. */
 static int remove_names(struct names *names, struct record *record, unsigned keep, bool report)
 {
-    struct key at = {0};
+    uint64_t at = 0;
     struct entry link;
     int err = 0;
     for (unsigned seen = 0; !err && record->links > keep; seen++) {
-        err = pairs_next_link(names, record->ino, &at, &link);
+        err = link_seek(&names->sees, record->ino, &at, &link);
         if (!err && seen >= keep && report)
             err = notes_add_name(names, FAULT_NAME_DROPPED, &link);
         if (!err && seen >= keep)
@@ -46,11 +46,11 @@ static int find_parent(struct names *names, struct record *record)
 {
     if (record->type != S_IFDIR || !record->links)
         return 0;
-    struct key at = {0};
+    uint64_t at = 0;
     struct entry link;
     int err = remove_names(names, record, 1, true);
     if (!err)
-        err = pairs_next_link(names, record->ino, &at, &link);
+        err = link_seek(&names->sees, record->ino, &at, &link);
     if (!err)
         record->parent = census_find(names, link.dir);
     return err;
@@ -276,7 +276,8 @@ static int settle_names(struct names *names)
 
 int names_check(struct checker *checker, struct version *version)
 {
-    struct names names = {.checker = checker, .version = version, .tree = version->tree};
+    struct names names = {
+        .checker = checker, .version = version, .tree = version->tree, .sees.base = version->tree};
     int err = make_paths_sound(&names);
     if (!err)
         err = report_losses(&names);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "fs/check/checker.h"
+#include "fs/entry.h"
 
 /* What is remembered of each inode that anything mentions. */
 struct record {
@@ -31,6 +32,7 @@ struct names {
     struct checker *checker;
     struct version *version;
     struct tree *tree;
+    struct overlay sees; /* just that tree */
     struct table by_ino;
     ARRAY(struct record *) records;
     ARRAY(struct note) notes;
@@ -66,8 +68,6 @@ int census_put_inode(struct names *names, struct record *record, const struct in
 /* pairs.c: entries and links, which say the same thing twice. */
 int pairs_mend(struct names *names);
 int pairs_lookup(const struct names *names, uint64_t dir, const char *name, struct entry *entry);
-/* The inode's first link from `*at` on, which starts as zeros and moves past it; or -ENOENT. */
-int pairs_next_link(const struct names *names, uint64_t ino, struct key *at, struct entry *link);
 int pairs_add(struct names *names, struct record *record, uint64_t dir, const char *name);
 int pairs_remove(struct names *names, struct record *record, const struct entry *link);
 

@@ -39,8 +39,8 @@ int notes_add_name(struct names *names, enum fault fault, const struct entry *en
 
 static int first_link(const struct names *names, uint64_t ino, struct entry *link)
 {
-    struct key at = {0};
-    return pairs_next_link(names, ino, &at, link);
+    uint64_t at = 0;
+    return link_seek(&names->sees, ino, &at, link);
 }
 
 int notes_shelter_name(const struct names *names, uint64_t ino, char name[NAME_MAX + 1])
@@ -136,9 +136,9 @@ static int report_note(struct names *names, const struct note *note)
     finding.moved_to = *moved_to.start ? moved_to.start : NULL;
     if (!err && !(record && record->links))
         report_fault(names->checker, names->version, note->fault, finding);
-    struct key at = {0};
+    uint64_t at = 0;
     struct entry link;
-    while (!err && !(err = pairs_next_link(names, ino, &at, &link)))
+    while (!err && !(err = link_seek(&names->sees, ino, &at, &link)))
         err = report_at(names, note->fault, finding, link.dir, link.name);
     return err == -ENOENT ? 0 : err;
 }

@@ -20,18 +20,6 @@ int pairs_lookup(const struct names *names, uint64_t dir, const char *name, stru
     return -ENOENT;
 }
 
-int pairs_next_link(const struct names *names, uint64_t ino, struct key *at, struct entry *link)
-{
-    struct key first = item_key(ino, ITEM_LINK, 0);
-    struct item item;
-    int err = tree_seek(names->tree, key_less(*at, first) ? first : *at, item_last(ino, ITEM_LINK),
-                        &item);
-    if (err)
-        return err;
-    *at = key_next(item.key);
-    return link_decode(&item, link);
-}
-
 /* -EEXIST if the name is taken, or all slots for its hash are. */
 static int add_entry(struct names *names, const struct record *record, struct entry entry)
 {
@@ -118,10 +106,10 @@ static int mend_from_link(struct names *names, struct record *record, const stru
 
 static int mend_from_links(struct names *names, struct record *record)
 {
-    struct key at = {0};
+    uint64_t at = 0;
     struct entry link;
     int err;
-    while (!(err = pairs_next_link(names, record->ino, &at, &link)))
+    while (!(err = link_seek(&names->sees, record->ino, &at, &link)))
         if ((err = mend_from_link(names, record, &link)))
             return err;
     return err == -ENOENT ? notes_add_plain(names, record->ino, FAULT_NAME) : err;
