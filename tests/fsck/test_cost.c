@@ -1,4 +1,5 @@
 /* What checking and recovering cost, counted in pages read. */
+#include <inttypes.h>
 #include <stdio.h>
 
 #include "tests/fsck/specimen.h"

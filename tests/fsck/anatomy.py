@@ -1,0 +1,79 @@
+"""Where things lie in a sound image, read from the format's description, and ways to harm them."""
+
+import collections
+import os
+import struct
+
+PAGE = 4096
+ENTRY, MAP = 6, 0xff
+
+Root = collections.namedtuple(
+    "Root", "addr log_pages capacity length generation seq log_start next_id nodes files meta space")
+Node = collections.namedtuple("Node", "addr level items")
+
+
+def read_page(image, addr):
+    with open(image, "rb") as file:
+        return os.pread(file.fileno(), PAGE, addr * PAGE)
+
+
+def write_page(image, addr, page):
+    with open(image, "r+b") as file:
+        os.pwrite(file.fileno(), page, addr * PAGE)
+
+
+def flip_bit(image, addr, byte=100):
+    page = bytearray(read_page(image, addr))
+    page[byte] ^= 0x10
+    write_page(image, addr, page)
+
+
+def zero(image, addr):
+    write_page(image, addr, bytes(PAGE))
+
+
+def _address(pointer):
+    return int.from_bytes(pointer[:8], "little")
+
+
+class Anatomy:
+    def __init__(self, image):
+        self.image = image
+        first = self._root(0)
+        self.older, self.newest = sorted([first, self._root(1 + first.log_pages)],
+                                         key=lambda root: root.generation)
+
+    def _root(self, addr):
+        return Root(addr, *struct.unpack_from("<8Q Q16x Q16x Q16x", read_page(self.image, addr), 48))
+
+    def nodes(self, addr):
+        """The subtree, parents first. An item is (major, minor, value)."""
+        page = read_page(self.image, addr)
+        level, count = struct.unpack_from("<BH", page, 13)
+        items, end = [], PAGE
+        for major, minor, start in struct.iter_unpack("<QQH", page[32:32 + 18 * count]):
+            items.append((major, minor, page[start:end]))
+            end = start
+        below = [node for item in items if level for node in self.nodes(_address(item[2]))]
+        return [Node(addr, level, items), *below]
+
+    def snapshot_roots(self):
+        return [_address(value) for node in self.nodes(self.newest.meta) if node.level == 0
+                for major, _, value in node.items if major == 0]
+
+    def bitmap(self):
+        return _address(read_page(self.image, self.newest.space)[24:])
+
+    def records(self):
+        """The first page of each log record since the newest root."""
+        root, found = self.newest, []
+        for position in range(root.log_start, root.log_start + root.log_pages):
+            addr = 1 + position % root.log_pages
+            if struct.unpack_from("<8s8xQ", read_page(self.image, addr)) == (b"PACTLOG\n", position):
+                found.append(addr)
+        return found
+
+    def holding(self, data):
+        """The last page that begins with the first page of `data`."""
+        return next(addr for addr in reversed(range(os.path.getsize(self.image) // PAGE))
+                    if read_page(self.image, addr).startswith(data[:PAGE]))
