@@ -2,3 +2,43 @@ sim_device = declare_dependency(
   link_with: static_library('sim_device', 'sim_device.c', dependencies: pager),
   dependencies: pager,
 )
+
+# Random work, the model of what it should leave, and the judge of what a crash does leave.
+workload_deps = [sim_device, fs, fs_check]
+workload = declare_dependency(
+  link_with: static_library(
+    'workload',
+    'actor.c',
+    'inventory.c',
+    'model.c',
+    'powercut.c',
+    'workload.c',
+    dependencies: workload_deps,
+  ),
+  sources: files('replay.c'),
+  link_args: ['-Wl,--wrap=getentropy', '-Wl,--wrap=clock_gettime'],
+  dependencies: workload_deps,
+)
+
+crash_programs = {
+  'simulate': {'args': ['12000']},
+  'sweep': {'args': ['2'], 'wraps': ['malloc', 'calloc', 'strdup', 'reallocarray', 'free']},
+  'test_cases': {},
+  'test_sabotage': {
+    'wraps': ['log_write', 'root_write', 'spacemap_save', 'reclaim_data', 'reclaim_checkpoint_done'],
+  },
+}
+
+foreach name, how : crash_programs
+  wraps = []
+  foreach function : how.get('wraps', [])
+    wraps += '-Wl,--wrap=' + function
+  endforeach
+  test(
+    name,
+    executable(name, name + '.c', link_args: wraps, dependencies: [workload, cmocka]),
+    args: how.get('args', []),
+    suite: 'crash',
+    timeout: 600,
+  )
+endforeach

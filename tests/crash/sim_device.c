@@ -28,8 +28,8 @@ static struct sim_device *sim_of(struct device *device)
     return container_of(device, struct sim_device, device);
 }
 
-/* Memory comes from aligned_alloc(), which the tests that fail allocations leave alone. */
-static void *allocate(size_t size)
+/* The tests that fail allocations leave aligned_alloc() alone. */
+void *sim_allocate(size_t size)
 {
     void *memory = aligned_alloc(8, divide_up(size, 8) * 8);
     if (!memory)
@@ -42,7 +42,7 @@ static void *enlarged(void *items, size_t count, size_t *room, size_t wanted, si
     if (wanted <= *room)
         return items;
     *room = wanted + wanted / 2;
-    void *larger = allocate(*room * item_size);
+    void *larger = sim_allocate(*room * item_size);
     if (count)
         memcpy(larger, items, count * item_size);
     free(items);
@@ -60,7 +60,7 @@ static void page_read(const struct sim_page *page, uint8_t *bytes)
 /* A private copy of `from`. */
 static struct sim_page *page_new(const struct sim_page *from)
 {
-    struct sim_page *page = allocate(sizeof(*page));
+    struct sim_page *page = sim_allocate(sizeof(*page));
     atomic_init(&page->users, 1);
     page_read(from, page->bytes);
     return page;
@@ -238,7 +238,9 @@ static int sim_sync(struct device *device)
     pthread_mutex_lock(&sim->mutex);
     for (size_t i = 0; fails && i < covered; i++)
         sim->unsynced.at[i].lost = sim->unsynced.at[i].call == SIM_WRITE;
-    if (!fails && !sim->skip_syncs)
+    if (sim->syncs_to_skip)
+        sim->syncs_to_skip--;
+    else if (!fails)
         settle(sim, covered);
     pthread_mutex_unlock(&sim->mutex);
     return fails ? -EIO : 0;
@@ -318,7 +320,7 @@ static const struct device_ops sim_ops = {
 
 struct sim_device *sim_device_new(void)
 {
-    struct sim_device *sim = allocate(sizeof(*sim));
+    struct sim_device *sim = sim_allocate(sizeof(*sim));
     *sim = (struct sim_device){.device.ops = &sim_ops, .host_pages = PAGE_ADDRESS_LIMIT};
     pthread_mutex_init(&sim->mutex, NULL);
     return sim;

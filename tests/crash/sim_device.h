@@ -59,7 +59,7 @@ struct sim_device {
     uint64_t faults;           /* calls that were made to fail */
     uint64_t unreserved;       /* pages written where no room had been reserved */
     uint64_t allocated;        /* pages that are not holes */
-    bool skip_syncs;           /* syncs succeed and do nothing */
+    uint64_t syncs_to_skip;    /* that many will succeed and do nothing */
 
     /* The rest is the device's own. */
     pthread_mutex_t mutex;
@@ -69,6 +69,9 @@ struct sim_device {
         uint64_t first, last;
     } failing[SIM_CALLS];
 };
+
+/* Memory for free() that no test makes fail. */
+void *sim_allocate(size_t size);
 
 struct sim_device *sim_device_new(void);
 

@@ -1,0 +1,23 @@
+/* Reading a whole filesystem, as a program would, into one number. */
+#pragma once
+
+#include "fs/file.h"
+
+#define INVENTORY_XATTR "user.note"
+
+/* What counts of one name. */
+struct facts {
+    uint64_t dir, ino, mode;
+    uint64_t links, size; /* 0 for a directory */
+    uint64_t contents;    /* inventory_bytes() of its first IO_BYTES_MAX */
+    uint64_t xattr;       /* inventory_bytes() of INVENTORY_XATTR */
+};
+
+/* The digest of a filesystem is the sum of these, over its names and its snapshots. */
+uint64_t inventory_name(const char *name, const struct facts *facts);
+uint64_t inventory_snapshot(const char *name, uint64_t digest_of_names);
+
+uint64_t inventory_bytes(const void *bytes, size_t size);
+
+/* Takes the mutex. Goes on past errors and returns the first; -E2BIG for a huge or endless tree. */
+int inventory(struct fs *fs, uint8_t buffer[READ_BUFFER_BYTES], uint64_t *digest);

@@ -1,0 +1,409 @@
+#include "tests/crash/workload.h"
+
+#include <stdarg.h>
+
+#include "fs/names.h"
+#include "fs/view.h"
+#include "pager/checkpoint.h"
+#include "pager/snapshot.h"
+#include "tests/crash/actor.h"
+
+void workload_fail(struct workload *w, const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    if (!w->failure[0])
+        vsnprintf(w->failure, sizeof(w->failure), format, arguments);
+    va_end(arguments);
+}
+
+static bool is_conflict(int err)
+{
+    return err == -EWAITING || err == -EDEADLK || err == -ECANCELED;
+}
+
+/* Whether the call worked. An error that nothing explains fails the workload. */
+static bool worked(struct workload *w, int err, const char *doing)
+{
+    bool from_fault = err == -EIO || err == -EROFS || err == -ENOMEM || err == -ENOSPC;
+    w->counts.refusals += err == -ENOSPC;
+    w->counts.conflicts += is_conflict(err);
+    if (err < 0 && !is_conflict(err) && !(w->options.tight && err == -ENOSPC) &&
+        !(w->options.faulty && from_fault))
+        workload_fail(w, "%s: %s", doing, strerror(-err));
+    return !err;
+}
+
+static int attempt(struct workload *w, struct actor *actor, actor_change *change, unsigned name)
+{
+    struct op op = actor_op(actor);
+    int err = change(w, actor, &op, name);
+    if (err == -EWAITING)
+        op_cancel(&op);
+    actor->had_error |= err < 0;
+    worked(w, err, "a change");
+    return err;
+}
+
+static actor_change *pick_change(struct workload *w, struct actor *actor, unsigned name)
+{
+    static actor_change *const changes[] = {
+        actor_edit, actor_edit,   actor_edit,   actor_edit,
+        actor_edit, actor_rename, actor_unlink, actor_link,
+    };
+    return actor_object(actor, name) ? changes[dice_below(&w->dice, COUNT_OF(changes))]
+                                     : actor_create;
+}
+
+static void retire(struct actor *actor)
+{
+    *actor = (struct actor){ACTOR_IDLE};
+}
+
+static void do_plain_change(struct workload *w, struct actor *actor)
+{
+    unsigned name = actor_pick_name(w);
+    if (actor_claim(w, actor, name)) {
+        actor_change *change = pick_change(w, actor, name);
+        int err = attempt(w, actor, change, name);
+        if (!err)
+            actor_commit(w, actor);
+        if (err == -ENOSPC && change == actor_unlink && !w->options.faulty &&
+            !w->fs->store->newest_snapshot)
+            workload_fail(w, "a full filesystem refused to delete");
+    }
+    retire(actor);
+}
+
+static int open_existing(struct workload *w, struct actor *actor, struct op *op, unsigned name)
+{
+    struct object *object = actor_object(actor, name);
+    bool truncate = dice_one_in(&w->dice, 2);
+    if (!S_ISREG(object->mode))
+        return ACTOR_SKIPPED;
+    int err = fs_open_writer(op, object->ino, truncate ? WRITE_TRUNCATE : 0);
+    if (!err && truncate)
+        object->contents = NULL;
+    return err;
+}
+
+static void begin_session(struct workload *w, struct actor *actor)
+{
+    unsigned name = actor->file = actor_pick_name(w);
+    if (actor_claim(w, actor, name) &&
+        !attempt(w, actor, actor_object(actor, name) ? open_existing : actor_create, name))
+        actor->ino = actor_object(actor, name)->ino;
+    else
+        retire(actor);
+}
+
+static void end_session(struct workload *w, struct actor *actor)
+{
+    bool rolled_back = false;
+    fs_close_writer(actor->view, actor->ino, &rolled_back);
+    if (!rolled_back)
+        actor_commit(w, actor);
+    else if (!actor->had_error && !w->options.faulty && actor_object(actor, actor->file))
+        workload_fail(w, "a session whose writes were all accepted was rolled back");
+    retire(actor);
+}
+
+static void sync_all(struct workload *w)
+{
+    size_t newest = w->commits - 1;
+    w->syncing = true;
+    if (worked(w, fs_sync(w->fs), "sync"))
+        w->acknowledged = newest;
+    w->syncing = false;
+}
+
+static int commit_file(struct workload *w, struct actor *actor, struct op *op, unsigned name)
+{
+    (void)name;
+    int err = fs_commit_file(op, actor->ino);
+    if (!err)
+        actor_commit(w, actor);
+    return err;
+}
+
+/* The session commits first, and that stands even if the change then fails. */
+static void rename_or_link_open_file(struct workload *w, struct actor *actor)
+{
+    struct actor before = *actor;
+    uint64_t seq = w->fs->store->seq;
+    int err = attempt(w, actor, dice_one_in(&w->dice, 3) ? actor_link : actor_rename, actor->file);
+    if (!err || w->fs->store->seq != seq)
+        actor_commit(w, &before);
+    if (!err)
+        actor_commit(w, actor);
+}
+
+/* The name goes at once, while what the session wrote stays uncommitted. */
+static void unlink_open_file(struct workload *w, struct actor *actor)
+{
+    int *name = &w->committed.name[actor->file];
+    if (attempt(w, actor, actor_unlink, actor->file) || *name == MODEL_NOTHING)
+        return;
+    w->committed.object[*name].links--;
+    w->name_changed[actor->file] = w->object_changed[*name] = ++w->clock;
+    *name = MODEL_NOTHING;
+    actor_record(w);
+}
+
+static void continue_session(struct workload *w, struct actor *actor, bool may_sync)
+{
+    uint64_t roll = actor_object(actor, actor->file) ? dice_below(&w->dice, 20) : 0;
+    if (roll < 5)
+        end_session(w, actor);
+    else if (roll < 6)
+        unlink_open_file(w, actor);
+    else if (roll < 8 && !actor->had_error) /* after one it may be due to be rolled back */
+        rename_or_link_open_file(w, actor);
+    else if (roll >= 11)
+        attempt(w, actor, actor_edit, actor->file);
+    else if (!attempt(w, actor, commit_file, actor->file) && may_sync)
+        sync_all(w);
+}
+
+static void begin_transaction(struct workload *w, struct actor *actor)
+{
+    struct txn_options options = {.optimistic = w->options.optimistic && !dice_one_in(&w->dice, 4)};
+    if (!worked(w, view_begin(w->fs, &options, &actor->view), "begin"))
+        retire(actor);
+}
+
+static bool end_transaction(struct workload *w, struct actor *actor, bool commit)
+{
+    bool committed = commit && worked(w, view_commit(actor->view), "commit");
+    if (committed)
+        actor_commit(w, actor);
+    else
+        view_abort(actor->view);
+    w->counts.transactions += committed;
+    view_release(actor->view);
+    retire(actor);
+    return committed;
+}
+
+/* Errors are ignored, as a careless program would: a failed call must have left no trace. */
+static void continue_transaction(struct workload *w, struct actor *actor, bool may_sync)
+{
+    for (int i = 0; i < 3; i++) {
+        unsigned name = actor_pick_name(w);
+        if (dice_one_in(&w->dice, 5))
+            attempt(w, actor, actor_use_ledger, name);
+        else if (actor_claim(w, actor, name))
+            attempt(w, actor, pick_change(w, actor, name), name);
+    }
+    if (dice_one_in(&w->dice, 2) && end_transaction(w, actor, !dice_one_in(&w->dice, 6)) &&
+        may_sync)
+        sync_all(w);
+}
+
+static void act(struct workload *w, bool may_sync)
+{
+    struct actor *actor = &w->actors[dice_below(&w->dice, WORKLOAD_ACTORS)];
+    if (actor->kind == ACTOR_SESSION) {
+        continue_session(w, actor, may_sync);
+        return;
+    }
+    if (actor->kind == ACTOR_TXN) {
+        continue_transaction(w, actor, may_sync);
+        return;
+    }
+    *actor =
+        (struct actor){ACTOR_PLAIN + dice_below(&w->dice, 3), &w->fs->plain, .began = w->clock};
+    if (actor->kind == ACTOR_PLAIN)
+        do_plain_change(w, actor);
+    else if (actor->kind == ACTOR_SESSION)
+        begin_session(w, actor);
+    else
+        begin_transaction(w, actor);
+}
+
+static void toggle_snapshot(struct workload *w)
+{
+    struct store *store = w->fs->store;
+    unsigned index = (unsigned)dice_below(&w->dice, MODEL_SNAPSHOTS);
+    uint64_t *digest = &w->committed.snapshot[index];
+    struct snapshot snapshot = {0};
+    model_snapshot_name(index, snapshot.name);
+    int err =
+        *digest ? view_delete_snapshot(w->fs, snapshot.name) : snapshot_create(store, &snapshot);
+    if (!worked(w, err, "a snapshot"))
+        return;
+    w->counts.snapshots += !*digest;
+    *digest = *digest ? 0 : model_digest_of_names(&w->committed);
+    actor_record(w);
+}
+
+static void checkpoint(struct workload *w, enum checkpoint_kind kind)
+{
+    size_t newest = w->commits - 1;
+    w->syncing = true;
+    if (worked(w, checkpoint_run(w->fs->store, kind), "a checkpoint"))
+        w->acknowledged = newest;
+    w->syncing = false;
+}
+
+void workload_step(struct workload *w)
+{
+    if (!w->fs)
+        return;
+    struct store *store = w->fs->store;
+    store_lock(store);
+    uint64_t roll = dice_below(&w->dice, 100);
+    if (roll < 3 || (roll < 20 && checkpoint_is_due(store)))
+        checkpoint(w, CHECKPOINT_FLIP);
+    else if (roll < 4)
+        checkpoint(w, CHECKPOINT_IDLE);
+    else if (roll < 14)
+        sync_all(w);
+    else if (roll >= 97)
+        toggle_snapshot(w);
+    else
+        act(w, true);
+    if (store->failure && !w->options.faulty)
+        workload_fail(w, "the store turned read-only: %s", store->failure_text);
+    store_unlock(store);
+}
+
+/* Work that is short of space would wait for the disk, which this very thread has. */
+void workload_overlap(struct workload *w)
+{
+    if (!w->syncing || w->options.tight || w->options.faulty || dice_one_in(&w->dice, 2))
+        return;
+    store_lock(w->fs->store);
+    for (int i = 0; i < 2; i++) {
+        if (dice_one_in(&w->dice, 30))
+            toggle_snapshot(w);
+        else
+            act(w, false);
+        w->counts.overlaps++;
+    }
+    store_unlock(w->fs->store);
+}
+
+static void drop_actors(struct workload *w)
+{
+    store_lock(w->fs->store);
+    for (size_t i = 0; i < WORKLOAD_ACTORS; i++) {
+        if (w->actors[i].kind == ACTOR_TXN)
+            view_release(w->actors[i].view);
+        retire(&w->actors[i]);
+    }
+    store_unlock(w->fs->store);
+}
+
+void workload_close(struct workload *w)
+{
+    if (!w->fs)
+        return;
+    drop_actors(w);
+    struct fs *fs = w->fs;
+    w->fs = NULL;
+    if (worked(w, fs_close(fs), "closing"))
+        w->acknowledged = w->commits - 1;
+}
+
+static void open_filesystem(struct workload *w)
+{
+    struct fs_options options = {
+        .store.cache_bytes = STORE_CACHE_MIN,
+        .scheduling = w->options.scheduling,
+    };
+    struct problem problem;
+    if (fs_open(&w->sim->device, &options, &w->fs, &problem)) {
+        w->fs = NULL;
+        workload_fail(w, "opening: %s", problem.text);
+    }
+}
+
+static void power_off(struct workload *w)
+{
+    w->sim->observer = NULL;
+    if (w->fs) {
+        drop_actors(w);
+        fs_abandon(w->fs);
+    }
+    if (w->sim->unreserved)
+        workload_fail(w, "pages were written where no room had been reserved");
+    device_close(&w->sim->device);
+}
+
+ssize_t workload_find(const struct workload *w, size_t floor, uint64_t digest)
+{
+    for (size_t i = w->commits; i-- > floor;)
+        if (w->history[i].digest == digest)
+            return (ssize_t)i;
+    return -1;
+}
+
+void workload_reboot(struct workload *w, struct sim_device *sim)
+{
+    power_off(w);
+    w->sim = sim;
+    open_filesystem(w);
+    uint64_t digest;
+    if (!w->fs || !worked(w, inventory(w->fs, w->buffer, &digest), "reading after a reboot"))
+        return;
+    ssize_t found = workload_find(w, w->acknowledged, digest);
+    if (found < 0) {
+        workload_fail(w, "a reboot found a state that lacks an acknowledged commit, or is none");
+        return;
+    }
+    w->committed = w->history[found].model;
+    w->acknowledged = (size_t)found;
+    w->commits = w->acknowledged + 1;
+}
+
+static int make_fixed_names(struct workload *w)
+{
+    struct model *model = &w->committed;
+    struct op op = op_in(&w->fs->plain, (struct caller){0});
+    for (unsigned i = 0; i < MODEL_NAMES; i++)
+        model->name[i] = i < MODEL_FIXED ? (int)i : MODEL_NOTHING;
+    for (unsigned i = 0; i < MODEL_FIXED; i++) {
+        struct creation what = {.mode = i == MODEL_LEDGER ? S_IFREG | 0644 : S_IFDIR | 0755};
+        struct inode inode;
+        int err = fs_create(&op, ROOT_INO, model_place(model, i).name, &what, &inode);
+        if (err)
+            return err;
+        model->object[i] = (struct object){.ino = inode.ino, .mode = what.mode, .links = 1};
+    }
+    struct object *ledger = &model->object[MODEL_LEDGER];
+    size_t size = LEDGER_PAGES * PAGE_BYTES;
+    dice_fill(&w->dice, w->buffer, size);
+    model_edit(&w->blobs, ledger, size, 0, w->buffer, size);
+    actor_record(w);
+    int err = fs_write(&op, ledger->ino, &(struct write_request){0, size, w->buffer});
+    return err ? err : fs_sync(w->fs);
+}
+
+struct workload *workload_new(const struct workload_options *options)
+{
+    struct workload *w = sim_allocate(sizeof(*w));
+    memset(w, 0, offsetof(struct workload, buffer));
+    w->options = *options;
+    w->dice.state = options->seed;
+    w->sim = sim_device_new();
+    if (options->host_pages)
+        w->sim->host_pages = options->host_pages;
+    struct problem problem;
+    if (fs_format(&w->sim->device, options->image_bytes, 0, 0, &problem))
+        workload_fail(w, "formatting: %s", problem.text);
+    open_filesystem(w);
+    if (w->fs) {
+        store_lock(w->fs->store);
+        worked(w, make_fixed_names(w), "making the first files");
+        store_unlock(w->fs->store);
+    }
+    return w;
+}
+
+void workload_free(struct workload *w)
+{
+    power_off(w);
+    model_free_blobs(w->blobs);
+    free(w);
+}

@@ -1,0 +1,96 @@
+/*
+ * Random work on a filesystem in this process, and the history of what it has committed.
+ *
+ * 1. Work is done by actors: single plain changes, file sessions and transactions. Each changes
+ *    its own draft of the model, and committing copies the part that it owns.
+ * 2. No two actors own one name or object, so the model need not know any scheduler's rules. They
+ *    meet in directories, and on the ledger's pages, which they read before they write.
+ * 3. A call that fails changes nothing in the model.
+ */
+#pragma once
+
+#include "tests/crash/dice.h"
+#include "tests/crash/model.h"
+#include "tests/crash/sim_device.h"
+
+#define WORKLOAD_ACTORS 5
+#define WORKLOAD_HISTORY_MAX 512
+#define LEDGER_PAGES 4
+
+enum actor_kind {
+    ACTOR_IDLE,
+    ACTOR_PLAIN,
+    ACTOR_SESSION,
+    ACTOR_TXN,
+};
+
+struct actor {
+    enum actor_kind kind;
+    struct view *view;
+    struct model draft;
+    uint32_t names, objects;       /* those it owns, a bit for each */
+    uint64_t began;                /* by the workload's `clock` */
+    uint64_t ledger[LEDGER_PAGES]; /* the seed of what it wrote to each page, or 0 */
+    unsigned file;                 /* of a session: the name that it has open */
+    uint64_t ino;                  /* and the inode */
+    bool had_error;
+};
+
+struct workload_options {
+    uint64_t seed;
+    uint64_t image_bytes;
+    uint64_t host_pages; /* 0 for plenty */
+    enum scheduling scheduling;
+    bool optimistic; /* most transactions are */
+    bool tight;      /* space may run out */
+    bool faulty;     /* any call may fail */
+};
+
+struct workload_counts {
+    uint64_t commits, transactions, conflicts, snapshots, refusals, overlaps;
+};
+
+struct workload {
+    struct workload_options options;
+    struct dice dice;
+    struct sim_device *sim;
+    struct fs *fs; /* NULL while closed */
+    struct actor actors[WORKLOAD_ACTORS];
+    struct model committed;
+    struct blob *blobs;
+    uint64_t clock, name_changed[MODEL_NAMES], object_changed[MODEL_OBJECTS];
+    bool syncing; /* in a call that has let go of the mutex for the disk */
+
+    struct commit {
+        struct model model;
+        uint64_t digest;
+    } history[WORKLOAD_HISTORY_MAX];
+    size_t commits;      /* the length of `history` */
+    size_t acknowledged; /* the newest entry that must survive */
+
+    struct workload_counts counts;
+    char failure[1024]; /* the first thing that went wrong, or empty */
+    uint8_t buffer[READ_BUFFER_BYTES];
+};
+
+/* Formats a device and opens it. The first entry of the history is durable. */
+struct workload *workload_new(const struct workload_options *options);
+void workload_free(struct workload *w);
+
+/* All of these are called without the mutex. */
+
+void workload_step(struct workload *w);
+
+/* For the device to call during a sync: does what other threads might. */
+void workload_overlap(struct workload *w);
+
+/* Unmounts. If that succeeds, it acknowledges everything. */
+void workload_close(struct workload *w);
+
+/* Drops the filesystem as a crash would, and goes on from what `sim` holds. Takes `sim` over. */
+void workload_reboot(struct workload *w, struct sim_device *sim);
+
+/* The newest entry of the history, from `floor` on, with this digest; or -1. */
+ssize_t workload_find(const struct workload *w, size_t floor, uint64_t digest);
+
+void workload_fail(struct workload *w, const char *format, ...) PRINTF_LIKE(2, 3);
