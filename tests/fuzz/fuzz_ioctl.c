@@ -1,0 +1,89 @@
+/*
+ * An input is a choice of command, a byte that makes the rest repeat or the size wrong, and the
+ * start of the argument. What the decoder accepts is then put to a filesystem.
+ */
+#include "fs/request.h"
+#include "pager/snapshot.h"
+#include "tests/fuzz/target.h"
+
+#define REPEAT 1U
+#define WRONG_SIZE 2U
+
+static const unsigned commands[] = {
+    PACTFS_IOC_BEGIN, PACTFS_IOC_LOCK,  PACTFS_IOC_COMMIT, PACTFS_IOC_ABORT,
+    PACTFS_IOC_SYNC,  PACTFS_IOC_QUERY, PACTFS_IOC_READ,   PACTFS_IOC_SNAPSHOT,
+};
+
+static struct fs *fs;
+
+static void begin_and_lock(const struct request *request)
+{
+    struct view *view;
+    if (view_begin(fs, &request->options, &view))
+        return;
+    char text[TXN_PARTY_BYTES];
+    txn_describe(view->txn, text);
+    struct op op = op_in(view, (struct caller){.uid = request->id % 2});
+    REQUIRE(fs_lock_paths(&op, ROOT_INO, request->locks, request->lock_count) != -EWAITING);
+    view_abort(view);
+    view_release(view);
+    REQUIRE(fs->txns.locks.locks.count == 0);
+}
+
+static void carry_out(const struct request *request)
+{
+    REQUIRE(request->lock_count <= REQUEST_LOCKS_MAX);
+    REQUIRE(!request->name || strlen(request->name) <= SNAPSHOT_NAME_MAX);
+    store_lock(fs->store);
+    if (request->command == PACTFS_IOC_BEGIN || request->command == PACTFS_IOC_LOCK)
+        begin_and_lock(request);
+    else if (request->name)
+        specimen_back_up(fs, request->name, request->since, NULL);
+    store_unlock(fs->store);
+}
+
+void target_run(struct reader input)
+{
+    unsigned choice = get8(&input);
+    unsigned command = choice < COUNT_OF(commands) ? commands[choice] : get32(&input);
+    unsigned how = get8(&input);
+    size_t given = reader_left(&input);
+    size_t size = how & WRONG_SIZE ? given : _IOC_SIZE(command);
+    /* Of exactly that size, so that reading past it is noticed. */
+    uint8_t *bytes = malloc(size + 1);
+    REQUIRE(bytes);
+    uint8_t *argument = bytes + 1;
+    for (size_t i = 0; i < size; i++) {
+        bool repeats = (how & REPEAT) && given >= 2;
+        argument[i] = i < given ? input.at[i] : 0;
+        if (i >= given && repeats)
+            argument[i] = argument[i - 2];
+    }
+    struct request request;
+    int err = request_decode(command, argument, size, &request);
+    REQUIRE(!err || err == -EINVAL || err == -ENOTTY);
+    if (!err)
+        carry_out(&request);
+    free(bytes);
+}
+
+static void seed(size_t choice, uint32_t second_field, size_t text_at, const char *text,
+                 size_t size)
+{
+    uint8_t bytes[64] = {choice, 0, PACTFS_IOCTL_VERSION};
+    save32(bytes + 2 + 4, second_field);
+    memcpy(bytes + 2 + text_at, text, size);
+    target_seed(&(struct writer){bytes, bytes + 2 + text_at + size});
+}
+
+void target_prepare(void)
+{
+    struct sim_device *sim = specimen_new(false);
+    REQUIRE(!fs_open(&sim->device, &(struct fs_options){0}, &fs, &(struct problem){0}));
+    for (size_t i = 0; i < COUNT_OF(commands); i++)
+        seed(i, 0, 8, "", 0);
+    const char paths[] = "Xouter/inner/again\0Sdense\0Xabsent";
+    seed(1, 3, offsetof(struct pactfs_ioc_lock, paths), paths, sizeof(paths));
+    seed(5, PACTFS_QUERY_BACKUP, offsetof(struct pactfs_ioc_query, name), "old", 3);
+    seed(7, PACTFS_SNAPSHOT_CREATE, offsetof(struct pactfs_ioc_snapshot, name), "new", 3);
+}

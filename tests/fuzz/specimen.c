@@ -1,0 +1,195 @@
+#include "tests/fuzz/specimen.h"
+
+#include <stdio.h>
+
+#include "fs/attr.h"
+#include "fs/check/check.h"
+#include "fs/names.h"
+#include "fs/transfer/backup.h"
+#include "fs/view.h"
+#include "fs/xattr.h"
+#include "pager/checkpoint.h"
+#include "pager/snapshot.h"
+
+#define SMALL_FILES 14
+
+void specimen_die(const char *what, const char *file, int line)
+{
+    fprintf(stderr, "%s:%d: not so: %s\n", file, line, what);
+    abort();
+}
+
+static uint64_t make(struct op *op, uint64_t dir, const char *name, mode_t mode)
+{
+    struct creation what = {.mode = mode, .target = S_ISLNK(mode) ? "outer/inner" : NULL};
+    struct inode inode;
+    return fs_create(op, dir, name, &what, &inode) ? 0 : inode.ino;
+}
+
+static int fill(struct op *op, uint64_t ino, uint64_t offset, size_t size)
+{
+    uint8_t bytes[2 * PAGE_BYTES];
+    memset(bytes, 'a' + (int)(op->view->fs->store->seq % 26), size);
+    return fs_write(op, ino, &(struct write_request){offset, size, bytes});
+}
+
+static int take_snapshot(struct fs *fs, const char *name)
+{
+    struct snapshot snapshot = {.time = 1};
+    snprintf(snapshot.name, sizeof(snapshot.name), "%s", name);
+    return snapshot_create(fs->store, &snapshot);
+}
+
+static void populate(struct op *op)
+{
+    REQUIRE(make(op, ROOT_INO, "outer", S_IFDIR | 0755) == SPECIMEN_OUTER);
+    REQUIRE(make(op, SPECIMEN_OUTER, "inner", S_IFDIR | 0755) == SPECIMEN_INNER);
+    REQUIRE(make(op, ROOT_INO, "sparse", S_IFREG | 0644) == SPECIMEN_SPARSE);
+    REQUIRE(make(op, ROOT_INO, "dense", S_IFREG | 0644) == SPECIMEN_DENSE);
+    REQUIRE(make(op, ROOT_INO, "link", S_IFLNK | 0777) && make(op, ROOT_INO, "pipe", S_IFIFO));
+    REQUIRE(!fill(op, SPECIMEN_SPARSE, PAGE_BYTES, 10) && !fill(op, SPECIMEN_SPARSE, MIB / 2, 10));
+    REQUIRE(!fill(op, SPECIMEN_DENSE, 0, 2 * PAGE_BYTES));
+    REQUIRE(!fs_link(op, SPECIMEN_DENSE, SPECIMEN_INNER, "again", &(struct inode){0}));
+    const uint8_t value[XATTR_PART_BYTES + 10] = {1};
+    REQUIRE(!fs_setxattr(op, SPECIMEN_DENSE, INVENTORY_XATTR, value, sizeof(value), 0));
+    for (int i = 0; i < SMALL_FILES; i++) {
+        const char name[] = {(char)('a' + i), '\0'};
+        REQUIRE(!fill(op, make(op, SPECIMEN_OUTER + i % 2, name, S_IFREG | 0600), 0, 10));
+    }
+    REQUIRE(!take_snapshot(op->view->fs, "old"));
+    REQUIRE(!fill(op, SPECIMEN_DENSE, 0, 10) && !fs_unlink(op, SPECIMEN_OUTER, "a"));
+    REQUIRE(!take_snapshot(op->view->fs, "new"));
+    REQUIRE(!fs_unlink(op, SPECIMEN_INNER, "b"));
+}
+
+/* Ordinary work. Returns how much of it failed. */
+static int change(struct op *op, const char *name)
+{
+    uint64_t ino = make(op, SPECIMEN_INNER, name, S_IFREG | 0644);
+    int failures = !ino || fill(op, ino, 0, 2 * PAGE_BYTES);
+    failures += fill(op, SPECIMEN_DENSE, 100, PAGE_BYTES) != 0;
+    failures += fs_sync(op->view->fs) != 0;
+    failures += fs_rename(op, SPECIMEN_INNER, name, ROOT_INO, name, 0) != 0;
+    failures += fs_setattr(op, SPECIMEN_SPARSE, ATTR_SIZE, &(struct inode){.size = 5000}) != 0;
+    return failures + (fs_sync(op->view->fs) != 0);
+}
+
+static struct fs *open_locked(struct sim_device *sim)
+{
+    struct fs *fs;
+    if (fs_open(&sim->device, &(struct fs_options){0}, &fs, &(struct problem){0}))
+        return NULL;
+    store_lock(fs->store);
+    return fs;
+}
+
+struct sim_device *specimen_new(bool crashed)
+{
+    struct sim_device *sim = sim_device_new();
+    sim->host_pages = 2 * SPECIMEN_BYTES / PAGE_BYTES;
+    REQUIRE(!fs_format(&sim->device, SPECIMEN_BYTES, 0, 0, &(struct problem){0}));
+    struct fs *fs = open_locked(sim);
+    REQUIRE(fs);
+    struct op op = op_in(&fs->plain, (struct caller){0});
+    populate(&op);
+    REQUIRE(!checkpoint_run(fs->store, CHECKPOINT_SETTLE));
+    if (crashed)
+        REQUIRE(!change(&op, "logged") && !store_write_dirty(fs->store));
+    REQUIRE(!device_sync(&sim->device));
+    store_unlock(fs->store);
+    fs_abandon(fs);
+    return sim;
+}
+
+int specimen_back_up(struct fs *fs, const char *name, const char *since, struct writer *w)
+{
+    struct stream *stream;
+    int err = backup_open(fs->store, name, since, &stream);
+    if (err)
+        return err;
+    uint8_t bytes[PAGE_BYTES];
+    ssize_t size;
+    while ((size = stream->read(stream, bytes, sizeof(bytes))) > 0)
+        if (w)
+            put_bytes(w, bytes, (size_t)size);
+    stream->close(stream);
+    return (int)size;
+}
+
+static int read_everything(struct sim_device *sim)
+{
+    struct fs *fs;
+    struct fs_options options = {.store.read_only = true};
+    int err = fs_open(&sim->device, &options, &fs, &(struct problem){0});
+    if (err)
+        return err;
+    uint8_t *buffer = sim_allocate(READ_BUFFER_BYTES);
+    uint64_t digest;
+    err = inventory(fs, buffer, &digest);
+    free(buffer);
+    store_lock(fs->store);
+    specimen_back_up(fs, "new", "old", NULL);
+    store_unlock(fs->store);
+    fs_abandon(fs);
+    return err;
+}
+
+static void change_everything(struct sim_device *sim)
+{
+    struct fs *fs = open_locked(sim);
+    if (!fs)
+        return;
+    struct op op = op_in(&fs->plain, (struct caller){0});
+    change(&op, "fresh");
+    view_delete_snapshot(fs, "old");
+    struct view *view;
+    if (!view_begin(fs, &(struct txn_options){0}, &view)) {
+        op = op_in(view, (struct caller){0});
+        fs_unlink(&op, ROOT_INO, "sparse");
+        fs_rename(&op, SPECIMEN_OUTER, "inner", ROOT_INO, "moved", 0);
+        view_commit(view);
+        view_release(view);
+    }
+    take_snapshot(fs, "newer");
+    view_delete_snapshot(fs, "new");
+    store_unlock(fs->store);
+    fs_close(fs);
+}
+
+static bool is_clean(struct sim_device *sim, bool must_be)
+{
+    struct check_result result;
+    struct problem problem;
+    int err = check_image(&sim->device, &(struct check_options){0}, &result, &problem);
+    if (must_be && (err || result.findings))
+        fprintf(stderr, "fsck: %s\n", err ? problem.text : result.first);
+    return !err && !result.findings;
+}
+
+/* The inventory knows of only one attribute, and of no large trees. */
+static bool is_readable(int err)
+{
+    if (err)
+        fprintf(stderr, "reading: %s\n", strerror(-err));
+    return !err || err == -ENODATA || err == -E2BIG;
+}
+
+struct verdict specimen_exercise(struct sim_device *sim)
+{
+    uint64_t writes = sim->calls[SIM_WRITE];
+    struct verdict verdict = {is_clean(sim, false), read_everything(sim)};
+    REQUIRE(sim->calls[SIM_WRITE] == writes);
+
+    struct sim_device *copy = sim_device_copy(sim);
+    change_everything(copy);
+    if (verdict.clean)
+        REQUIRE(is_readable(verdict.read) && is_clean(copy, true));
+    device_close(&copy->device);
+
+    copy = sim_device_copy(sim);
+    if (!verdict.clean && !check_image(&copy->device, &(struct check_options){.mode = CHECK_REPAIR},
+                                       &(struct check_result){0}, &(struct problem){0}))
+        REQUIRE(is_clean(copy, true) && is_readable(read_everything(copy)));
+    device_close(&copy->device);
+    return verdict;
+}
