@@ -59,6 +59,14 @@ class Bench:
     def chosen(self, kinds):
         return [kind(self) for kind in kinds if kind.name in self.options.filesystems]
 
+    def settle(self):
+        """So that no trial pays for writing back what an earlier one left.
+
+        Not between the rows of a trial: that would make a peer write files, and later discard
+        their blocks, which left to itself it would have removed while they were still in memory.
+        """
+        execute("sync", "--file-system", self.scratch)
+
     def turns(self, subjects):
         """Each subject once a round. The order rotates, so that none always follows another."""
         for number in range(self.options.rounds):
@@ -83,6 +91,7 @@ class Trial:
         self.bench, self.subject = bench, subject
         self.path = subject.path / name
         self.path.mkdir()
+        bench.settle()
 
     def workload(self, name, **settings):
         return [self.bench.workload, name, self.path, *(f"{k}={v}" for k, v in settings.items())]
@@ -106,9 +115,7 @@ class Trial:
 
     def measure(self, row, command, parse=lambda finished: (1, finished.seconds, {})):
         """Runs the command in any case, for later rows build on it; records it if wanted."""
-        wanted = self.bench.wants(row)
-        if wanted:
-            self.settle()
+        if self.bench.wants(row):
             wrapper = self.bench.options.wrap.replace("{pid}", self.daemon_pid())
             command = [*shlex.split(wrapper), *command]
         before = self.subject.cpu()
@@ -132,10 +139,6 @@ class Trial:
             if bench.options.verbose:
                 print(f"  {row} on {subject.name}: {amount:g} in {seconds:.3f} s", file=sys.stderr)
         return sample
-
-    def settle(self):
-        """So that no workload pays for writing back what an earlier one left."""
-        execute("sync", "--file-system", self.bench.scratch)
 
     def daemon_pid(self):
         return str(self.subject.daemon.pid) if self.subject.daemon else ""

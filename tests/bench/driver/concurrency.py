@@ -66,7 +66,7 @@ def move_money(bench, subject, row):
         trial = Trial(bench, subject)
         trial.untimed("deposit", files=accounts)
         subject.remount()
-        clients = {"jobs": CLIENTS, "ms": bench.milliseconds(700), "optimistic": optimistic}
+        clients = {"jobs": CLIENTS, "ms": bench.milliseconds(500), "optimistic": optimistic}
         sample = trial.work(row, "transfer", files=accounts, **clients)
         subject.remount()
         trial.untimed("audit", files=accounts, count=sample.amount)

@@ -84,8 +84,8 @@ def flushes(path):
     return None
 
 
-def filesystem_type(path):
-    return execute("findmnt", "-no", "FSTYPE", "-T", path).output.split()[-1]
+def mount_field(path, name):
+    return execute("findmnt", "-no", name, "-T", path).output.split()[-1]
 
 
 def version(*command):
@@ -98,9 +98,11 @@ def version(*command):
 def describe(path):
     model = re.search(r"^model name\s*: (.*)", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / (1 << 30)
-    kind = filesystem_type(path)
+    kind = mount_field(path, "FSTYPE")
     if kind == "ext4" and not any(Path("/proc/fs/jbd2").glob(f"{disk(path).name}*")):
         kind += " without a journal"
+    if "discard" in mount_field(path, "OPTIONS").split(","):
+        kind += ", mounted with discard"
     cache = "no write cache" if flushes(path) is None else "a write cache"
     versions = (f"{name} {version('dpkg-query', '-Wf${Version}', name)}" for name in VERSIONED)
     return {

@@ -173,7 +173,7 @@ def main():
         host.install(needs(options))
         build = options.build.resolve() if options.build else host.build()
         with host.scratch(options.dir) as scratch:
-            if (kind := host.filesystem_type(scratch)) != "ext4":
+            if (kind := host.mount_field(scratch, "FSTYPE")) != "ext4":
                 print(f"the column called ext4 is really {kind}; see --dir", file=sys.stderr)
             bench = Bench(options, build, scratch)
             return hold(bench) if options.hold else measure(bench)

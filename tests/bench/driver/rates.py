@@ -77,7 +77,7 @@ class Aged(Pactfs):
 
     def __init__(self, bench):
         # The tenth left free must hold the largest workload.
-        super().__init__(bench, "aged", max_size=bench.scaled(6144, 128) * MIB)
+        super().__init__(bench, "aged", max_size=bench.scaled(7168, 128) * MIB)
 
     def fullness(self):
         usage = os.statvfs(self.path)

@@ -10,7 +10,7 @@ from .process import Failure, execute
 from .rates import lead
 from .report import number, quotient, table, times, verdict, with_cpu
 from .subjects import EVERY, PEERS, Pactfs, PactfsRun
-from .workloads import MANY_FILES, Group, label, rows_of, run_groups
+from .workloads import MANY_FILES, Group, file_cycle, label, rows_of, run_groups, spread
 
 RUN_TARGET = 1.15
 # Its rate leaves out the last second, so this is the least that gives one, at any scale.
@@ -111,7 +111,11 @@ def idle(trial, _factor):
     trial.idle("idle", trial.bench.milliseconds(1000) / 1000)
 
 
-POLLED = (MANY_FILES, BUILD, Group(("idle",), idle))
+def some_files(trial, _factor):
+    file_cycle(trial, "", **spread(trial.bench.scaled(3000)))
+
+
+POLLED = (Group(MANY_FILES.rows, some_files), BUILD, Group(("idle",), idle))
 
 
 def polling(bench):
@@ -130,13 +134,14 @@ def polling(bench):
 
 
 def start_up(bench):
-    files, runs = bench.scaled(50_000), bench.scaled(30, 3)
+    files, runs = bench.scaled(30_000), bench.scaled(30, 3)
     small, large = Pactfs(bench, "empty"), Pactfs(bench, f"{files:,} files")
     with small.fresh(), large.fresh():
         trials = [Trial(bench, small), Trial(bench, large)]
-        trials[1].untimed("create", files=files, dirs=max(1, files // 100))
+        trials[1].untimed("create", **spread(files))
         for trial in bench.turns(trials):
             trial.subject.remount()
+            bench.settle()
             for _ in range(runs):
                 trial.measure("run-true", [bench.pactfs, "run", trial.subject.path, "--", "true"])
     rows = []

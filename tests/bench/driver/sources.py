@@ -9,7 +9,7 @@ from .host import TOP
 from .process import Failure, execute
 
 HEADERS = Path("/usr/include")
-LIBRARY = ("pager", "txn")
+LIBRARY = "pager"
 GIT = ("git", "-c", "user.name=bench", "-c", "user.email=", "-c", "gc.auto=0")
 MAKEFILE = """\
 CFLAGS = -O1 -pipe -D_GNU_SOURCE -I.
@@ -24,7 +24,7 @@ class Tree:
     def __init__(self, bench):
         self.path, self.archive = bench.scratch / "tree", bench.scratch / "tree.tar"
         headers = sorted(p for p in HEADERS.rglob("*") if p.is_file() and not p.is_symlink())
-        count = min(len(headers), bench.scaled(2000, 10))
+        count = min(len(headers), bench.scaled(1000, 10))
         self.names = [headers[i * len(headers) // count].relative_to(HEADERS) for i in range(count)]
         for name in self.names:
             (self.path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -33,6 +33,7 @@ class Tree:
         execute("tar", "-cf", self.archive, "tree", cwd=bench.scratch)
         for step in ("init -q", "add .", "commit -qm tree", "repack -adq"):
             execute(*GIT, *step.split(), cwd=self.path)
+        bench.settle()
 
     def check(self, copy):
         filecmp.clear_cache()
@@ -47,9 +48,8 @@ def tree(bench):
 
 
 def lay_out_library(bench, path):
-    """Copies the lower layers of pactfs itself, with a makefile. Returns the objects' names."""
-    for layer in LIBRARY:
-        shutil.copytree(TOP / layer, path / layer, copy_function=shutil.copyfile)
+    """Copies the lowest layer of pactfs itself, with a makefile. Returns the objects' names."""
+    shutil.copytree(TOP / LIBRARY, path / LIBRARY, copy_function=shutil.copyfile)
     sources = sorted(source.relative_to(path) for source in path.rglob("*.c"))
     objects = [source.with_suffix(".o") for source in sources[:bench.scaled(len(sources), 2)]]
     (path / "Makefile").write_text(MAKEFILE.format(objects=" ".join(map(str, objects))))

@@ -61,7 +61,6 @@ def change_and_sync(path, row, index):
 
 
 def probe(trial, row):
-    trial.settle()
     counts = {}
     with tracing_syncs(trial.subject, counts):
         before = host.flushes(trial.bench.scratch)
@@ -120,8 +119,9 @@ def space(bench):
             empty = allocated(subject)
             stored = store(trial, row)
             image = allocated(subject)
-            trial.record(row, stored, 0, 0, 0, {"image": image, "empty_image": empty})
-        figures = stored / MIB, image / MIB, image / stored, (image - empty) / stored
+            used = subject.status()["space"]["used"]
+            trial.record(row, stored, 0, 0, 0, {"image": image, "empty_image": empty, "used": used})
+        figures = stored / MIB, image / MIB, image / stored, used / stored
         rows.append([STORED[row], *map(number, figures)])
-    header = ["Stored, MiB", "Image, MiB", "Bytes per byte", "Beyond an empty image"]
-    return table(["Contents", *header], rows)
+    header = ["Stored, MiB", "Image, MiB", "Image bytes per byte", "Used bytes per byte"]
+    return table(["Contents", *header], rows) + f"\n\nAn empty image takes {empty / MIB:.1f} MiB."

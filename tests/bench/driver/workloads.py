@@ -44,11 +44,11 @@ def many_files(trial, factor):
 
 
 def one_directory(trial, factor):
-    file_cycle(trial, "dir-", files=trial.bench.scaled(3000) * factor)
+    file_cycle(trial, "dir-", files=trial.bench.scaled(2000) * factor)
 
 
 def one_transaction(trial, factor):
-    layout = spread(trial.bench.scaled(3000) * factor)
+    layout = spread(trial.bench.scaled(2000) * factor)
     trial.work("txn-create", "atomic-create", **layout)
     trial.check(**layout)
 
