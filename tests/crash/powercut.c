@@ -45,7 +45,8 @@ struct workload_options powercut_options(uint64_t seed)
 static int check(struct sim_device *sim, const char *when, struct problem *problem)
 {
     struct check_result result;
-    int err = check_image(&sim->device, &(struct check_options){.every_snapshot = true}, &result, problem);
+    int err = check_image(&sim->device, &(struct check_options){.every_snapshot = true}, &result,
+                          problem);
     if (!err && result.findings)
         return problem_set(problem, -EUCLEAN, "fsck %s recovery: %s", when, result.first);
     return err;

@@ -22,9 +22,9 @@ int main(int argc, char **argv)
            counts.states, counts.in_recovery, counts.without_root);
     const struct workload_counts *work = &counts.work;
     printf("%" PRIu64 " workloads: %" PRIu64 " commits, %" PRIu64 " of transactions; %" PRIu64
-           " conflicts, %" PRIu64 " snapshots, %" PRIu64 " refusals for space, %" PRIu64
-           " steps during a sync\n",
+           " conflicts, %" PRIu64 " snapshots, %" PRIu64 " restores, %" PRIu64
+           " refusals for space, %" PRIu64 " steps during a sync\n",
            counts.workloads, work->commits, work->transactions, work->conflicts, work->snapshots,
-           work->refusals, work->overlaps);
+           work->restores, work->refusals, work->overlaps);
     return 0;
 }

@@ -3,6 +3,7 @@
 #include <stdarg.h>
 
 #include "fs/names.h"
+#include "fs/restore.h"
 #include "fs/view.h"
 #include "pager/checkpoint.h"
 #include "pager/snapshot.h"
@@ -246,6 +247,52 @@ static void checkpoint(struct workload *w, enum checkpoint_kind kind)
     w->syncing = false;
 }
 
+/* A restore locks the whole tree. */
+static void finish_actors(struct workload *w)
+{
+    for (struct actor *actor = w->actors; actor < w->actors + WORKLOAD_ACTORS; actor++) {
+        if (actor->kind == ACTOR_SESSION)
+            end_session(w, actor);
+        else if (actor->kind == ACTOR_TXN)
+            end_transaction(w, actor, true);
+    }
+}
+
+static int run_restore(struct workload *w, const char *name)
+{
+    struct restore *restore;
+    int err = restore_begin(w->fs, name, &(struct caller){0}, &restore);
+    if (err)
+        return err;
+    struct op op = op_in(restore->view, (struct caller){0});
+    do
+        err = restore_step(&op, restore);
+    while (err == -EAGAIN);
+    if (!err)
+        err = view_commit(restore->view);
+    restore_free(restore);
+    return err;
+}
+
+static void restore_snapshot(struct workload *w)
+{
+    unsigned index = (unsigned)dice_below(&w->dice, MODEL_SNAPSHOTS);
+    char name[MODEL_NAME_BYTES];
+    model_snapshot_name(index, name);
+    if (!w->committed.snapshot[index])
+        return;
+    finish_actors(w);
+    if (!worked(w, run_restore(w, name), "a restore"))
+        return;
+    const struct commit *then = w->history;
+    while (model_digest_of_names(&then->model) != w->committed.snapshot[index])
+        then++;
+    memcpy(w->committed.name, then->model.name, sizeof(then->model.name));
+    memcpy(w->committed.object, then->model.object, sizeof(then->model.object));
+    w->counts.restores++;
+    actor_record(w);
+}
+
 void workload_step(struct workload *w)
 {
     if (!w->fs)
@@ -261,6 +308,8 @@ void workload_step(struct workload *w)
         sync_all(w);
     else if (roll >= 97)
         toggle_snapshot(w);
+    else if (roll >= 95)
+        restore_snapshot(w);
     else
         act(w, true);
     if (store->failure && !w->options.faulty)

@@ -47,7 +47,7 @@ struct workload_options {
 };
 
 struct workload_counts {
-    uint64_t commits, transactions, conflicts, snapshots, refusals, overlaps;
+    uint64_t commits, transactions, conflicts, snapshots, restores, refusals, overlaps;
 };
 
 struct workload {
