@@ -253,7 +253,9 @@ static int copy_piece(struct op *op, const struct copy_request *copy, uint8_t *b
     struct read_request read = {.offset = copy->from_offset + *done, .buffer = buffer};
     uint64_t to = copy->to_offset + *done;
     uint64_t hole;
-    int err = read_for_copy(op, copy->from_ino, copy->size - *done, &read, &hole);
+    struct op other = op_in(copy->from_view, op->caller);
+    int err = read_for_copy(copy->from_view ? &other : op, copy->from_ino, copy->size - *done,
+                            &read, &hole);
     if (err || !(hole + read.size))
         return err ? err : -ENODATA;
     struct write_request write = {to, read.size, read.data, copy->flags};

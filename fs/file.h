@@ -57,6 +57,7 @@ struct copy_request {
     uint64_t from_ino, from_offset, to_ino, to_offset;
     uint64_t size; /* on return, how much was copied: as with copy_file_range(2), maybe less */
     unsigned flags;
+    struct view *from_view; /* NULL for the op's own; else no transaction, so that it never waits */
 };
 
 /* Holes stay holes. */

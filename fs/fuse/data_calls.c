@@ -155,10 +155,17 @@ static void on_fallocate(fuse_req_t req, fuse_ino_t id, int mode, off_t offset, 
 /* Across views the kernel falls back on reading and writing, which loses only the holes. */
 static int copy(struct call *call)
 {
-    if (call->other->view != call->node->view)
+    /* After EXDEV the kernel copies by reading and writing, which fills the holes. */
+    struct view *from = call->other->view != call->node->view ? call->other->view : NULL;
+    if (from && from->txn)
         return -EXDEV;
-    struct copy_request copy = {call->other->ino, call->other_offset, call->node->ino,
-                                call->offset,     call->size,         setid_flag(call)};
+    struct copy_request copy = {call->other->ino,
+                                call->other_offset,
+                                call->node->ino,
+                                call->offset,
+                                call->size,
+                                setid_flag(call),
+                                from};
     int err = fs_copy(&call->op, &copy);
     if (err)
         return err;
