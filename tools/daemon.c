@@ -47,11 +47,6 @@ static int serve_device(struct device *device, const struct daemon_options *opti
     int err = server_run(fs, &options->server, &problem);
     if (err)
         logger_say(logger, LOG_ERR, "%s: %s", options->server.mountpoint, problem.text);
-
-    /* A second signal must not cut the last checkpoint short. */
-    signal(SIGTERM, SIG_IGN);
-    signal(SIGINT, SIG_IGN);
-    signal(SIGHUP, SIG_IGN);
     int close_err = fs_close(fs);
     if (close_err)
         logger_say(logger, LOG_CRIT,
@@ -63,8 +58,7 @@ static int serve_device(struct device *device, const struct daemon_options *opti
 
 static int serve(struct daemon_options options)
 {
-    signal(SIGPIPE, SIG_IGN);
-    signal(SIGXFSZ, SIG_IGN);
+    signal(SIGXFSZ, SIG_IGN); /* recovery may have to grow the image */
     /* The daemon keeps no other filesystem busy, and never enters its own. */
     if (chdir("/"))
         return cli_error("/: %s", strerror(errno));

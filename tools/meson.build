@@ -1,5 +1,7 @@
 subdir('lib')
 
+pactfs_dependencies = [client, fs, fs_check, fs_fuse, fs_transfer, jansson]
+
 pactfs = executable(
   'pactfs',
   'arguments.c',
@@ -30,7 +32,7 @@ pactfs = executable(
   'transfer_restore.c',
   'umount.c',
   'units.c',
-  dependencies: [client, fs, fs_check, fs_fuse, fs_transfer, jansson],
+  dependencies: pactfs_dependencies,
   install: true,
 )
 

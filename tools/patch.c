@@ -184,28 +184,44 @@ static char *path_before(const struct patcher *patcher, const char *path)
     return before ? before : cli_format("%s", path);
 }
 
+static void close_side(struct side *side)
+{
+    if (side->fd >= 0)
+        close(side->fd);
+    free(side->path);
+}
+
 static int print_change(struct patcher *patcher, const json_t *change)
 {
     char status = *cli_json_text(change, "status");
     struct side new = {cli_json_name(change, "path"), -1, 0};
-    struct side old = {
-        status == 'R' ? cli_json_name(change, "from") : path_before(patcher, new.path), -1, 0};
+    struct side old = {NULL, -1, 0};
+    old.path = status == 'M' ? path_before(patcher, new.path)
+                             : cli_json_name(change, status == 'R' ? "from" : "path");
     int failed = 0;
-    if (strcmp(cli_json_text(change, "type"), "directory") != 0) {
-        failed = (status != 'A' && open_side(&old, patcher->plain)) ||
-                 (status != 'D' && open_side(&new, patcher->view)) || print_pair(&old, &new);
-    } else if (status == 'R') {
+    if (status == 'R' && !strcmp(cli_json_text(change, "type"), "directory")) {
         print_name("Directory ", "", old.path, " renamed to ");
         print_name("", "", new.path, "\n");
         if (array_push(&patcher->moves, change))
             cli_out_of_memory();
+    } else {
+        failed = (status != 'A' && open_side(&old, patcher->plain)) ||
+                 (status != 'D' && open_side(&new, patcher->view)) || print_pair(&old, &new);
     }
-    for (struct side *side = &old; side; side = side == &old ? &new : NULL) {
-        if (side->fd >= 0)
-            close(side->fd);
-        free(side->path);
-    }
+    close_side(&old);
+    close_side(&new);
     return failed;
+}
+
+/* A file that was renamed and modified is listed twice, and the rename shows its lines. */
+static bool follows_its_rename(const json_t *previous, const json_t *change)
+{
+    char *renamed = cli_json_name(previous, "path");
+    char *path = cli_json_name(change, "path");
+    bool follows = *cli_json_text(previous, "status") == 'R' && !strcmp(renamed, path);
+    free(renamed);
+    free(path);
+    return follows;
 }
 
 int changes_print_patch(struct pactfs_txn *txn, const json_t *report)
@@ -219,8 +235,11 @@ int changes_print_patch(struct pactfs_txn *txn, const json_t *report)
     struct patcher patcher = {cli_format("%.*s", (int)(control - view), view), view};
     const json_t *changes = json_object_get(report, "changes");
     int failed = 0;
-    for (size_t i = 0; i < json_array_size(changes); i++)
-        failed |= print_change(&patcher, json_array_get(changes, i));
+    for (size_t i = 0; i < json_array_size(changes); i++) {
+        const json_t *change = json_array_get(changes, i);
+        if (!i || !follows_its_rename(json_array_get(changes, i - 1), change))
+            failed |= print_change(&patcher, change);
+    }
     array_free(&patcher.moves);
     free(patcher.plain);
     return failed ? EXIT_FAILURE : EXIT_SUCCESS;

@@ -70,16 +70,19 @@ static void read_flags(const struct cli_syntax *syntax, struct transaction_plan 
     struct pactfs_options *options = &plan->options;
     if (plan->isolation)
         options->isolation = cli_choice(syntax, "--isolation", plan->isolation, levels);
-    if (!plan->read_only && !plan->optimistic)
+    const char *flag = options->isolation == PACTFS_SNAPSHOT ? "--isolation snapshot" : NULL;
+    if (plan->read_only || plan->optimistic)
+        flag = plan->read_only ? "--read-only" : "--optimistic";
+    if (!flag)
         return;
-    const char *flag = plan->read_only ? "--read-only" : "--optimistic";
     if (plan->read_only && plan->optimistic)
         cli_usage(syntax, "--read-only and --optimistic exclude each other");
     if (plan->exclusive.list.count || plan->shared.list.count)
         cli_usage(syntax, "%s takes no locks; drop it, or --lock and --lock-shared", flag);
     if (options->isolation > PACTFS_SNAPSHOT)
         cli_usage(syntax, "%s reads a snapshot, so it cannot be %s", flag, plan->isolation);
-    options->flags |= plan->read_only ? PACTFS_READ_ONLY : PACTFS_OPTIMISTIC;
+    options->flags |=
+        (plan->read_only ? PACTFS_READ_ONLY : 0) | (plan->optimistic ? PACTFS_OPTIMISTIC : 0);
 }
 
 static bool is_in_control_dir(const char *path)
@@ -215,9 +218,6 @@ enum outcome transaction_begin(const struct transaction_plan *plan, struct pactf
             plan->dir);
     else if (err == -EROFS)
         cli_error("%s: the filesystem is read-only; add --read-only, or see 'pactfs status'",
-                  plan->dir);
-    else if (locking && err == -EINVAL)
-        cli_error("%s: this mount's scheduler takes no locks; drop --lock and --lock-shared",
                   plan->dir);
     else if (locking && err == -E2BIG)
         cli_error("the paths to lock exceed 8 KiB together; lock a directory above them instead");

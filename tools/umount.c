@@ -1,5 +1,5 @@
 /* pactfs umount and pactfs sync: the two ways to be sure that the image holds every commit. */
-#include <fcntl.h>
+#include <dirent.h>
 #include <inttypes.h>
 #include <poll.h>
 #include <signal.h>
@@ -73,19 +73,29 @@ static int detach(const char *dir, const struct mount_entry *entry, bool lazy)
     return err ? cli_error("%s: cannot be unmounted: %s", dir, strerror(-err)) : EXIT_SUCCESS;
 }
 
-/* -1 if the number means something else here, as it does in another pid namespace. */
-static int open_daemon(pid_t pid)
+static bool has_open(pid_t pid, const char *image)
 {
-    char path[64];
-    char name[32] = "";
-    snprintf(path, sizeof(path), "/proc/%d/comm", pid);
-    FILE *comm = fopen(path, "re");
-    if (!comm)
-        return -1;
-    /* The kernel cuts mount.fuse.pactfs to 15 bytes. */
-    bool is_daemon = fgets(name, sizeof(name), comm) && strstr(name, "pact");
-    fclose(comm);
-    return is_daemon && pid != getpid() ? (int)syscall(SYS_pidfd_open, pid, 0) : -1;
+    char path[PATH_MAX];
+    snprintf(path, sizeof(path), "/proc/%d/fd", pid);
+    DIR *fds = opendir(path);
+    if (!fds)
+        return false;
+    bool found = false;
+    for (const struct dirent *fd; !found && (fd = readdir(fds));) {
+        ssize_t length = readlinkat(dirfd(fds), fd->d_name, path, sizeof(path) - 1);
+        path[length < 0 ? 0 : length] = '\0';
+        const char *rest = strncmp(path, image, strlen(image)) ? NULL : path + strlen(image);
+        found = rest && (!*rest || !strcmp(rest, " (deleted)"));
+    }
+    closedir(fds);
+    return found;
+}
+
+/* A pidfd; or -1 if the number may be somebody else's here, as in another pid namespace. */
+static int open_daemon(pid_t pid, const struct mount_entry *entry)
+{
+    bool may_signal = geteuid() == 0 || geteuid() == entry->owner;
+    return may_signal && has_open(pid, entry->source) ? (int)syscall(SYS_pidfd_open, pid, 0) : -1;
 }
 
 /* A copy of the mount in another mount namespace would keep the daemon for ever. */
@@ -106,8 +116,11 @@ static int check_closed(const char *image)
     int err = device_open(image, 0, &device, &problem);
     if (err == -EBUSY)
         return cli_error("%s: unmounted, but %s", image, problem.text);
-    if (err)
-        return EXIT_SUCCESS; /* moved or deleted meanwhile; the sync has vouched for it */
+    if (err) {
+        cli_note("%s: synced and unmounted, but whether it is free cannot be checked: %s", image,
+                 problem.text);
+        return EXIT_SUCCESS;
+    }
     struct root_pair roots;
     bool clean = !root_find(device, &roots, &problem) && roots.root[roots.newest].clean;
     device_close(device);
@@ -123,7 +136,7 @@ static int unmount_served(const char *dir, const struct mount_entry *entry, cons
 {
     if (!force && refuse_if_in_use(dir, entry, status))
         return EXIT_FAILURE;
-    int daemon = open_daemon((pid_t)cli_json_number(status, "pid"));
+    int daemon = open_daemon((pid_t)cli_json_number(status, "pid"), entry);
     int unsynced = sync_mount(entry->point);
     int failed = detach(dir, entry, force);
     if (!failed && daemon >= 0)

@@ -52,7 +52,8 @@ A _TIME_ is in seconds and may have a fraction, or ends in *ms*, *s*, *m* or
 
 *deadlock*=*detect*|*wait-die*|*wound-wait*
 	Abort the youngest on a cycle (the default), one that would wait for an
-	older one, or one that an older one would wait for.
+	older one, or one that an older one would wait for. The timestamp
+	schedulers always use *detect*.
 
 *lock_timeout*=_TIME_
 	How long to wait for a lock; 30 by default. Then plain work gets EBUSY,

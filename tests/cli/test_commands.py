@@ -39,7 +39,7 @@ def test_every_way_to_name_a_view(mount, workdir):
                       (view.parent, view.name), (mount.path, f".pactfs/txn/{view.name}")]:
         assert pactfs("diff", name, cwd=cwd).stdout == "A\tsub/a\n"
     assert shell(mount, 'touch "$1/b"; pactfs diff "$1/sub"').stdout == "A\tb\n"
-    for name in mount.path, view.parent, view / "..":
+    for name in mount.path, view.parent, view / "..", mount / f"sub/.pactfs/txn/{view.name}":
         refused("commit", name, saying="not a transaction's view")
     assert report("commit", view) == {"id": begun["id"], "committed": True, "reason": None}
 
@@ -72,6 +72,15 @@ def test_view_of_another_user(mounts, user):
         refused(command, view, user=user, saying="another user's")
 
 
+def test_blocker_can_be_aborted_while_a_change_waits_in_the_root(mount):
+    (mount / "held").touch()
+    view = begin(mount, "--lock", "held")
+    waiter = spawn("rm", mount / "held")
+    wait_until(lambda: mount.locks()["waits_for"], "the wait")
+    pactfs("abort", view)
+    assert waiter.wait() == 0
+
+
 def test_interrupted_begin_leaves_no_transaction(mount):
     mount.begin().lock("held")
     waiter = spawn("pactfs", "begin", mount.path, "--lock", "held")
@@ -92,15 +101,17 @@ def test_diff_quotes_names_as_git_does(mount):
 
 def test_patch_turns_the_old_tree_into_the_new(mount, workdir):
     plain(mount, '''cd "$1"; seq 100 > edited; seq 5 > gone; seq 50 > moved; echo x > script
-        ln -s edited link; echo file > retyped; echo a > "with space"; echo a > ./-dash''')
+        ln -s edited link; echo file > retyped; echo a > "with space"; echo a > ./-dash
+        echo file > d''')
     (mount / AWKWARD).write_text("old\n")
     run("cp", "-a", mount.path, workdir / "copy")
     view = begin(mount)
     (view / AWKWARD).write_text("no newline")
     run("sh", "-ec", '''sed -i s/50/fifty/ edited; rm gone; mv moved there; echo 51 >> there
         chmod 755 script; ln -sfn there link; rm retyped; ln -s nowhere retyped; : > empty
-        mkdir d; echo new > d/added; echo b >> "with space"; echo b >> ./-dash''', cwd=view)
+        rm d; mkdir d; echo new > d/added; echo b >> "with space"; echo b >> ./-dash''', cwd=view)
     patch = pactfs("diff", view, "--patch").stdout
+    assert patch.count("+++ b/there") == 1
     run("git", "apply", cwd=workdir / "copy", input=patch)
     assert_same_tree(view, workdir / "copy", ignore=["mtime", "holes"])
 

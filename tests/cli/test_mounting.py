@@ -10,7 +10,8 @@ import pytest
 
 from cli.helpers import AWKWARD, begin, refused
 from harness import pactfs, run, spawn, wait_until
-from harness.sandbox import is_mounted
+from harness.ioctl import directory
+from harness.sandbox import is_mounted, mount_table
 
 
 def status_of(path, **options):
@@ -132,6 +133,18 @@ def test_umount_with_copies_of_the_mount(mount, workdir):
     elsewhere.stdout.readline()
     mount.stop()
     assert_free(mount.image)
+
+
+def test_daemon_unmounts_nothing_but_its_own_mount(mounts):
+    mount = mounts(start=False)
+    run("mount", "-t", "tmpfs", "tmpfs", mount.path)
+    (mount / "beneath").touch()
+    daemon = spawn("pactfs", "mount", "-f", mount.image, mount.path)
+    wait_until(lambda: (mount.path, "fuse.pactfs") in mount_table(), "the mount")
+    with directory(mount.path):
+        pactfs("umount", mount.path, "--force")
+    assert daemon.wait() == 0
+    assert (mount / "beneath").exists()
 
 
 def test_umount_fails_loudly_if_commits_are_not_durable(mounts):

@@ -156,6 +156,7 @@ def test_retries_end(mounts):
 @pytest.mark.parametrize("scheduler", ["2pl", "to", "mvto"])
 def test_retried_increments_lose_no_update(mounts, scheduler):
     mount = mounts(f"scheduler={scheduler}")
+    assert mount.status()["options"]["scheduler"] == scheduler
     (mount / "n").write_text("0\n")
     children = [spawn("pactfs", "run", ".", "--retry", 200, "--", "sh", "-ec",
                       "read n < n; echo $((n + 1)) > n", cwd=mount.path) for _ in range(8)]

@@ -52,6 +52,7 @@ def test_usage_errors_point_to_help(command):
     ("run d --retry many -- true", "not a whole number"),
     ("run d --dry-run --review -- true", "exclude each other"),
     ("run d --read-only --lock a -- true", "takes no locks"),
+    ("run d --isolation snapshot --lock a -- true", "takes no locks"),
     ("run d --optimistic --isolation read-committed -- true", "reads a snapshot"),
     ("begin d --isolation strong", "not one of serializable"),
     ("snapshot d create s", "not one of list, create, delete or restore"),
@@ -71,12 +72,12 @@ def test_sizes(mounts, typed, size):
 
 
 def test_mount_options_reach_the_daemon(mounts):
-    mount = mounts("sessions=strict,scheduler=mvto,deadlock=wound-wait,lock_timeout=0.25,"
+    mount = mounts("sessions=strict,scheduler=2pl,deadlock=wound-wait,lock_timeout=0.25,"
                    "commit_interval=500ms,max_session=2m,cache_size=1M,max_size=32M,"
                    "defaults,nofail,x-systemd.automount,,noatime,noexec", max_size="16M")
     status = json.loads(pactfs("status", mount.path, "--json").stdout)
     assert status["options"].items() >= dict(
-        sessions="strict", scheduler="mvto", deadlock="wound-wait", lock_timeout=0.25,
+        sessions="strict", scheduler="2pl", deadlock="wound-wait", lock_timeout=0.25,
         commit_interval=0.5, max_session=120, cache_size=MIB).items()
     assert status["space"]["max_size"] == 32 * MIB
     wanted = os.ST_NOATIME | os.ST_NOEXEC | os.ST_NOSUID | os.ST_NODEV

@@ -173,7 +173,7 @@ int pactfs_begin(const char *dir, const struct pactfs_options *options, struct p
     return fd;
 }
 
-/* The id in MOUNT/.pactfs/txn/ID, having cut the path before "/ID"; or 0. */
+/* The id in MOUNT/.pactfs/txn/ID, having cut the path down to "MOUNT/"; or 0. */
 static uint64_t cut_view_id(char *path)
 {
     char *found = strstr(path, TXN_COMPONENTS);
@@ -184,23 +184,29 @@ static uint64_t cut_view_id(char *path)
     uint64_t id = strtoull(digits, &end, 10);
     if (*digits < '1' || *digits > '9' || (*end && *end != '/') || strstr(end, "/.."))
         return 0;
-    digits[-1] = '\0';
+    found[1] = '\0';
     return id;
 }
 
-/* By the path's text where that will do: a lookup in the view might wait, or be refused. */
-static int locate(const char *view, char control[PATH_MAX], uint64_t *id)
+/*
+ * Finds the mount point, and the id unless the view is bound over that. By the path's text where
+ * that will do: a lookup might wait behind the very transaction that is to be ended.
+ */
+static int locate(const char *view, char point[PATH_MAX], uint64_t *id)
 {
     char path[PATH_MAX];
     if (snprintf(path, sizeof(path), "%s%s", *view == '/' ? "" : "./", view) >= PATH_MAX)
         return -ENAMETOOLONG;
     *id = cut_view_id(path);
-    if (!realpath(path, control))
+    if (!realpath(path, point))
         return -errno;
     if (!*id)
-        *id = cut_view_id(control);
-    /* With no id in the path, the view can only be bound over the mount point. */
-    return *id ? 0 : cut_to_mount_point(control);
+        *id = cut_view_id(point);
+    size_t length = strlen(point);
+    if (point[length - 1] == '/')
+        point[--length] = '\0';
+    int err = cut_to_mount_point(point);
+    return !err && *id && strlen(point) != length ? -EINVAL : err;
 }
 
 static int identify(struct pactfs_txn *txn)
@@ -220,16 +226,16 @@ static int identify(struct pactfs_txn *txn)
 int pactfs_attach(const char *view, struct pactfs_txn **txn)
 {
     *txn = NULL;
-    char control[PATH_MAX];
+    char point[PATH_MAX];
     uint64_t id = 0;
-    int err = locate(view, control, &id);
+    int err = locate(view, point, &id);
     if (!err)
-        err = new_txn(*control ? control : "/", txn);
+        err = new_txn(*point ? point : "/", txn);
     if (err || !*txn)
         return err;
     (*txn)->id = id;
-    int length = id ? snprintf((*txn)->view, PATH_MAX, "%s/%" PRIu64, control, id)
-                    : snprintf((*txn)->view, PATH_MAX, "%s", control);
+    int length = id ? snprintf((*txn)->view, PATH_MAX, "%s" TXN_COMPONENTS "%" PRIu64, point, id)
+                    : snprintf((*txn)->view, PATH_MAX, "%s", point);
     err = length < PATH_MAX ? identify(*txn) : -ENAMETOOLONG;
     return err ? drop_txn(txn, err) : 0;
 }
