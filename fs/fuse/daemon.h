@@ -27,6 +27,7 @@ struct server {
     struct server_options options;
     struct fuse_session *session;
     enum phase phase;
+    dev_t device; /* of the mount */
     uid_t owner;
     gid_t group;
     struct timespec started;

@@ -152,7 +152,6 @@ static void on_fallocate(fuse_req_t req, fuse_ino_t id, int mode, off_t offset, 
     call_run(&call);
 }
 
-/* Across views the kernel falls back on reading and writing, which loses only the holes. */
 static int copy(struct call *call)
 {
     /* After EXDEV the kernel copies by reading and writing, which fills the holes. */

@@ -4,6 +4,8 @@
 #include <sys/eventfd.h>
 #include <sys/inotify.h>
 #include <sys/signalfd.h>
+#include <sys/stat.h>
+#include <sys/sysmacros.h>
 #include <unistd.h>
 
 #include "fs/content.h"
@@ -180,8 +182,35 @@ static int touch_mount(const struct server *server)
     return fd;
 }
 
+/* Asks no daemon. 0 if the path leads nowhere. */
+static dev_t device_at(const char *path)
+{
+    struct statx st;
+    return statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, 0, &st)
+               ? 0
+               : makedev(st.stx_dev_major, st.stx_dev_minor);
+}
+
+/*
+ * While the connection lives, libfuse unmounts whatever is at the path; after a lazy unmount that
+ * is somebody else's. A descriptor with no connection cuts ours, and makes libfuse leave it alone.
+ */
+static void unmount(struct server *server)
+{
+    dev_t found = device_at(server->options.mountpoint);
+    int fd = fuse_session_fd(server->session);
+    int unconnected =
+        fd >= 0 && found && found != server->device ? open("/dev/fuse", O_RDWR | O_CLOEXEC) : -1;
+    if (unconnected >= 0) {
+        dup3(unconnected, fd, O_CLOEXEC);
+        close(unconnected);
+    }
+    fuse_session_unmount(server->session);
+}
+
 static int serve(struct server *server, int signal_fd)
 {
+    server->device = device_at(server->options.mountpoint);
     int err = wire_install(server);
     if (!err && !server->fs->store->options.read_only)
         err = syncer_start(server->fs->store, server->options.commit_interval);
@@ -202,7 +231,7 @@ static int serve(struct server *server, int signal_fd)
     workers_stop(server);
     bool commit = was_unmounted(server, watch_fd);
     /* From here on nothing that is sent to the kernel can block. */
-    fuse_session_unmount(server->session);
+    unmount(server);
     close_handles(server, commit);
     if (watch_fd >= 0)
         close(watch_fd);
