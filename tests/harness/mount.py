@@ -132,7 +132,7 @@ class Mount:
             self.stop("--force")
         suspicious = [line for line in self.log().splitlines() if self._is_suspicious(line)]
         assert not suspicious, "in the daemon's log:\n" + "\n".join(suspicious)
-        if self.check_image and self.image.exists() and "fsck" in pactfs("--help").stdout:
+        if self.check_image and self.image.exists():
             self.fsck()
 
     def destroy(self):
