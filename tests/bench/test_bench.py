@@ -37,14 +37,18 @@ def result(workdir):
 
 @pytest.mark.parametrize("section", main.SECTIONS)
 def test_section_measures_all_its_workloads(command, workdir, section):
-    printed = run(*command, "-s", section, "-w", ",".join(QUICK)).stdout
+    # One peer is enough for real programs: the other sections mount them all.
+    subjects = ["pactfs", "pactfs-run", "bindfs"] if section == "programs" else main.FILESYSTEMS
+    printed = run(*command, "-s", section, "-w", ",".join(QUICK), "-f", ",".join(subjects)).stdout
     samples = result(workdir)["samples"]
     expected = set(main.SECTIONS[section].workloads) & set(QUICK)
     assert {sample["workload"] for sample in samples} == expected
     assert all(sample["amount"] > 0 for sample in samples)
     if main.SECTIONS[section].compares:
-        assert {sample["subject"] for sample in samples} >= set(main.FILESYSTEMS) - {"pactfs-run"}
+        assert {sample["subject"] for sample in samples} >= set(subjects) - {"pactfs-run"}
     assert result(workdir)["tables"][section] in printed
+    if section == "ageing":
+        assert re.search(r"was 9[01]% full", printed)
 
 
 def test_dbench_runs_inside_a_transaction(command, workdir):

@@ -87,10 +87,12 @@ class Aged(Pactfs):
     def aged(self):
         with super().fresh():
             filler = Trial(self.bench, self, "filler")
-            size = int(self.max_size * (FULLNESS - self.fullness())) // MIB * MIB
+            usage = os.statvfs(self.path)
+            free = int((1 - FULLNESS) * usage.f_blocks)
+            size = (usage.f_bavail - free) * usage.f_frsize
             filler.untimed("create", size=size, call=MIB)
             # Twice the free space, so that all of it has been used and given back piecemeal.
-            overwrites = int(2 * (1 - FULLNESS) * self.max_size) // BLOCK
+            overwrites = 2 * free * usage.f_frsize // BLOCK
             filler.untimed("age", size=size, count=overwrites)
             self.remount()
             yield (

@@ -2,6 +2,7 @@
 
 import os
 import re
+import statistics
 import time
 
 from . import host, sources
@@ -144,8 +145,10 @@ def start_up(bench):
             bench.settle()
             for _ in range(runs):
                 trial.measure("run-true", [bench.pactfs, "run", trial.subject.path, "--", "true"])
+    alone = statistics.median(execute("true").seconds for _ in range(runs))
     rows = []
     for name in (small.name, large.name):
         wall, used = (bench.median(m, "run-true", name) * 1e3 for m in (duration, cpu))
         rows.append([name, f"{number(wall)} ({number(used)})", verdict(wall, most=10, unit=" ms")])
-    return table(["Filesystem", "`pactfs run DIR -- true`, ms", "Target"], rows)
+    header = ["Filesystem", "`pactfs run DIR -- true`, ms", "Target"]
+    return table(header, rows) + f"\n\n`true` alone takes {number(alone * 1e3)} ms."
