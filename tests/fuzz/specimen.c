@@ -123,10 +123,9 @@ static int read_everything(struct sim_device *sim)
     int err = fs_open(&sim->device, &options, &fs, &(struct problem){0});
     if (err)
         return err;
-    uint8_t *buffer = sim_allocate(READ_BUFFER_BYTES);
+    static uint8_t buffer[READ_BUFFER_BYTES]; /* under ASan, allocating it outweighs the rest */
     uint64_t digest;
     err = inventory(fs, buffer, &digest);
-    free(buffer);
     store_lock(fs->store);
     specimen_back_up(fs, "new", "old", NULL);
     store_unlock(fs->store);
@@ -160,7 +159,8 @@ static bool is_clean(struct sim_device *sim, bool must_be)
 {
     struct check_result result;
     struct problem problem;
-    int err = check_image(&sim->device, &(struct check_options){0}, &result, &problem);
+    int err = check_image(&sim->device, &(struct check_options){.every_snapshot = true}, &result,
+                          &problem);
     if (must_be && (err || result.findings))
         fprintf(stderr, "fsck: %s\n", err ? problem.text : result.first);
     return !err && !result.findings;
@@ -187,8 +187,9 @@ struct verdict specimen_exercise(struct sim_device *sim)
     device_close(&copy->device);
 
     copy = sim_device_copy(sim);
-    if (!verdict.clean && !check_image(&copy->device, &(struct check_options){.mode = CHECK_REPAIR},
-                                       &(struct check_result){0}, &(struct problem){0}))
+    if (!verdict.clean &&
+        !check_image(&copy->device, &(struct check_options){CHECK_REPAIR, .every_snapshot = true},
+                     &(struct check_result){0}, &(struct problem){0}))
         REQUIRE(is_clean(copy, true) && is_readable(read_everything(copy)));
     device_close(&copy->device);
     return verdict;
