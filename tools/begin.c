@@ -1,4 +1,5 @@
 /* pactfs begin, commit and abort: a detached transaction, one step at a time. */
+#include <signal.h>
 #include <unistd.h>
 
 #include "tools/transaction.h"
@@ -12,6 +13,7 @@ static int status_of(enum outcome outcome)
 
 static int announce(const struct transaction_plan *plan, struct pactfs_txn *txn, bool json)
 {
+    signal(SIGPIPE, SIG_IGN);
     char *view =
         cli_format("%s%s", pactfs_view(txn), mount_entry_below(&plan->mount, plan->mount.path));
     if (json) {
@@ -55,7 +57,6 @@ int command_begin(int argc, char **argv)
     struct pactfs_txn *txn = NULL;
     int status = EXIT_FAILURE;
     if (transaction_prepare(&syntax, argv[0], &plan)) {
-        transaction_catch_signals();
         enum outcome outcome = transaction_begin(&plan, &txn);
         status = outcome == OUTCOME_OK ? announce(&plan, txn, json) : status_of(outcome);
     }

@@ -194,13 +194,24 @@ static void make_label(char *label, char **command)
         used += (size_t)snprintf(label + used, LABEL_BYTES - used, "%s%s", used ? " " : "", *word);
 }
 
+/* The ways out of the transaction that look as if they were in it. */
+static void note_escapes(const struct run *run)
+{
+    struct mount_entry twin;
+    if (!run->no_namespace && mount_table_find_twin(&run->plan.mount, &twin))
+        cli_note("%s is the same filesystem, but is outside the transaction", twin.point);
+    struct stat output;
+    if (!run->plan.read_only && !fstat(STDOUT_FILENO, &output) &&
+        output.st_dev == run->plan.mount.device)
+        cli_note("standard output is a file of the mount, but is written outside the transaction; "
+                 "to have it inside, redirect in the command: -- sh -c 'COMMAND > FILE'");
+}
+
 static int run_command(const struct cli_syntax *syntax, const char *dir, struct run *run)
 {
     if (is_nested() || !transaction_prepare(syntax, dir, &run->plan))
         return EXIT_RUN_FAILED;
-    struct mount_entry twin;
-    if (!run->no_namespace && mount_table_find_twin(&run->plan.mount, &twin))
-        cli_note("%s is the same filesystem, but is outside the transaction", twin.point);
+    note_escapes(run);
     return attempt_until_settled(run);
 }
 

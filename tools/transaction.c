@@ -203,9 +203,52 @@ static enum outcome outcome_of_loss(struct pactfs_txn *txn)
     return transaction_check(txn) == OUTCOME_LOST ? OUTCOME_LOST : OUTCOME_FAILED;
 }
 
+static const int stop_signals[] = {SIGHUP, SIGINT, SIGTERM};
+
+static void interrupt(int signal)
+{
+    (void)signal;
+}
+
+/* The first signal makes a waiting ioctl fail with EINTR, and does not end the process. */
+static void catch_signals(void)
+{
+    const struct sigaction once = {.sa_handler = interrupt, .sa_flags = SA_RESETHAND};
+    for (size_t i = 0; i < COUNT_OF(stop_signals); i++) {
+        struct sigaction old;
+        if (!sigaction(stop_signals[i], NULL, &old) && old.sa_handler != SIG_IGN)
+            sigaction(stop_signals[i], &once, NULL);
+    }
+}
+
+/* Returns whether one came, which its spent handler shows. */
+static bool release_signals(void)
+{
+    bool came = false;
+    for (size_t i = 0; i < COUNT_OF(stop_signals); i++) {
+        struct sigaction old;
+        if (!sigaction(stop_signals[i], NULL, &old) && old.sa_handler != SIG_IGN)
+            came |= signal(stop_signals[i], SIG_DFL) == SIG_DFL;
+    }
+    return came;
+}
+
+/* Dying in the middle would leave a detached transaction open, with nobody to end it. */
+static int begin_detached(const struct transaction_plan *plan, struct pactfs_txn **txn)
+{
+    catch_signals();
+    int result = pactfs_begin(plan->mount.point, &plan->options, txn);
+    if (!release_signals() || result < 0)
+        return result;
+    pactfs_abort(*txn);
+    return -EINTR;
+}
+
 enum outcome transaction_begin(const struct transaction_plan *plan, struct pactfs_txn **txn)
 {
-    int err = pactfs_begin(plan->mount.point, &plan->options, txn);
+    int err = plan->options.flags & PACTFS_DETACHED
+                  ? begin_detached(plan, txn)
+                  : pactfs_begin(plan->mount.point, &plan->options, txn);
     if (err >= 0)
         return OUTCOME_OK;
     bool locking = *txn && plan->locks.count;
@@ -232,8 +275,11 @@ enum outcome transaction_begin(const struct transaction_plan *plan, struct pactf
 
 enum outcome transaction_commit(struct pactfs_txn *txn)
 {
-    transaction_catch_signals();
+    /* Dying in the middle would leave the outcome untold. */
+    catch_signals();
     int err = pactfs_commit(txn);
+    if (release_signals() && has_lost(err))
+        err = -EINTR;
     if (!err)
         return OUTCOME_OK;
     if (has_lost(err))
@@ -245,19 +291,4 @@ enum outcome transaction_commit(struct pactfs_txn *txn)
     else
         transaction_error(pactfs_view(txn), err);
     return OUTCOME_FAILED;
-}
-
-static void interrupt(int signal)
-{
-    (void)signal;
-}
-
-void transaction_catch_signals(void)
-{
-    static const int signals[] = {SIGHUP, SIGINT, SIGTERM, SIGPIPE};
-    for (size_t i = 0; i < COUNT_OF(signals); i++) {
-        struct sigaction old;
-        if (!sigaction(signals[i], NULL, &old) && old.sa_handler != SIG_IGN)
-            sigaction(signals[i], &(struct sigaction){.sa_handler = interrupt}, NULL);
-    }
 }

@@ -59,6 +59,3 @@ struct pactfs_txn *transaction_attach(const char *view);
 
 /* Explains a negative errno from a call on the transaction. Returns EXIT_FAILURE. */
 int transaction_error(const char *view, int err);
-
-/* From now on a signal that would end the process makes a waiting ioctl fail with EINTR instead. */
-void transaction_catch_signals(void);

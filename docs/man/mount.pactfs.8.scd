@@ -19,8 +19,8 @@ The mount of a daemon that was killed is cleared first. An image has one writer
 or any number of read-only mounts; a refusal names the process that holds it.
 The mount table shows the image as the source and *fuse.pactfs* as the type.
 
-*mount*(8) looks for its helper in /sbin only. After an install under another
-prefix, link mount.pactfs there.
+*mount*(8) looks for its helper in /sbin only. After an install under a prefix
+other than /usr, link mount.pactfs there.
 
 # OPTIONS
 

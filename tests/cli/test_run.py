@@ -48,6 +48,13 @@ def test_view_does_not_propagate_to_a_shared_mount(mount):
     assert os.listdir(mount.path) == ["private"]
 
 
+def test_redirection_by_the_caller_is_pointed_out(mount):
+    with open(mount / "out", "w") as out:
+        result = shell(mount, "echo escaped; false", stdout=out, status=1)
+    assert "outside the transaction" in result.stderr
+    assert (mount / "out").read_text() == "escaped\n"
+
+
 def test_runs_do_not_nest(mounts):
     mount, other = mounts(), mounts()
     for flags in [], ["--no-namespace"]:

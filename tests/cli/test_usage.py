@@ -7,7 +7,7 @@ import resource
 
 import pytest
 
-from cli.helpers import AWKWARD, COMMANDS, refused
+from cli.helpers import AWKWARD, COMMANDS, Terminal, refused
 from harness import GIB, MIB, pactfs, run
 
 
@@ -143,6 +143,17 @@ def test_what_an_ordinary_user_may_not_mount(mounts, user, system, workdir):
 def test_names_cannot_drive_the_terminal(workdir):
     message = refused("status", workdir / AWKWARD, saying=r"\x1b[31m\x0a\xff").stderr
     assert message.count("\n") == 1 and "\x1b" not in message
+
+
+def test_long_work_shows_progress_on_a_terminal_only(mount):
+    (mount / "big").write_bytes(os.urandom(2 * MIB))
+    pactfs("snapshot", "create", mount.path, "s")
+    slow = "pactfs backup . s | { head -c 1; sleep 0.6; cat; } > /dev/null"
+    terminal = Terminal("sh", "-c", slow, cwd=mount.path)
+    assert run("sh", "-c", slow, cwd=mount.path).stderr == ""
+    terminal.expect("iB")
+    terminal.expect("\r\x1b[K")
+    assert terminal.wait() == 0
 
 
 def test_lost_output_is_a_failure(mount):
