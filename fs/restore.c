@@ -7,6 +7,8 @@
 #include "pager/data.h"
 #include "pager/snapshot.h"
 
+#define COMPARISONS_PER_STEP 1024
+
 int restore_begin(struct fs *fs, const char *name, const struct caller *caller,
                   struct restore **begun)
 {
@@ -140,15 +142,15 @@ static int undo_difference(struct txn *txn, struct restore *restore, struct key 
 int restore_step(struct op *op, struct restore *restore)
 {
     struct inode root = {.ino = ROOT_INO, .mode = S_IFDIR};
-    struct key key;
+    uint64_t steps = COMPARISONS_PER_STEP;
     int err = op_start_change(op, MAP_PAGES, ROOM_TO_SHRINK);
     if (!err)
         err = access_tree(op_txn(op), &root, ACCESS_WRITE);
     if (!err)
-        err =
-            tree_next_difference(&restore->snapshot.tree, op->committed.base, restore->next, &key);
+        err = tree_seek_difference(&restore->snapshot.tree, op->committed.base, &restore->next,
+                                   &steps);
     if (err)
         return op_finish(op, err == -ENOENT ? 0 : err);
-    err = op_finish(op, undo_difference(op_txn(op), restore, key));
+    err = op_finish(op, undo_difference(op_txn(op), restore, restore->next));
     return err ? err : -EAGAIN;
 }

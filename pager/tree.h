@@ -53,6 +53,13 @@ void tree_destroy(struct tree *tree);
 int tree_next_difference(const struct tree *a, const struct tree *b, struct key from,
                          struct key *key);
 
+/*
+ * The same from `*key` on, for those who must not keep the mutex for long: nodes that were
+ * rewritten may hold any number of equal items. Uses up `*steps`; -EAGAIN to go on from `*key`.
+ */
+int tree_seek_difference(const struct tree *a, const struct tree *b, struct key *key,
+                         uint64_t *steps);
+
 /* The way from the root to the leaf where a key belongs. */
 struct tree_path {
     unsigned height; /* 0 in an empty tree */

@@ -150,10 +150,14 @@ static bool same_value(const struct tree_step *a, const struct tree_step *b)
     return a_size == b_size && !memcmp(a_value, b_value, a_size);
 }
 
-int tree_next_difference(const struct tree *a, const struct tree *b, struct key from,
-                         struct key *key)
+int tree_seek_difference(const struct tree *a, const struct tree *b, struct key *key,
+                         uint64_t *steps)
 {
-    while (key_less(from, KEY_LAST)) {
+    for (struct key from = *key; key_less(from, KEY_LAST);) {
+        *key = from;
+        if (*steps == 0)
+            return -EAGAIN;
+        --*steps;
         struct tree_path in_a;
         struct tree_path in_b;
         cache_trim(&a->store->cache);
@@ -168,10 +172,8 @@ int tree_next_difference(const struct tree *a, const struct tree *b, struct key 
         }
         bool a_has = tree_path_found(&in_a, from);
         bool b_has = tree_path_found(&in_b, from);
-        if (a_has != b_has || (a_has && !same_value(&in_a.step[0], &in_b.step[0]))) {
-            *key = from;
+        if (a_has != b_has || (a_has && !same_value(&in_a.step[0], &in_b.step[0])))
             return 0;
-        }
         /* Go on to the next key, or the next leaf, of either. */
         if (a_has) {
             in_a.step[0].index++;
@@ -180,4 +182,12 @@ int tree_next_difference(const struct tree *a, const struct tree *b, struct key 
         from = key_min(key_reached(&in_a, &a_has), key_reached(&in_b, &b_has));
     }
     return -ENOENT;
+}
+
+int tree_next_difference(const struct tree *a, const struct tree *b, struct key from,
+                         struct key *key)
+{
+    uint64_t steps = UINT64_MAX;
+    *key = from;
+    return tree_seek_difference(a, b, key, &steps);
 }
