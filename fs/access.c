@@ -47,6 +47,25 @@ static int add_ancestry(const struct target *target, uint64_t from, resource_pat
     }
 }
 
+static void reverse(resource_path *path)
+{
+    for (size_t i = 0, j = path->count - 1; i < j; i++, j--) {
+        struct resource lower = path->at[i];
+        path->at[i] = path->at[j];
+        path->at[j] = lower;
+    }
+}
+
+static int intend_through(const struct target *target, uint64_t dir, resource_path *path)
+{
+    path->count = 0;
+    int err = add_ancestry(target, dir, path);
+    if (err)
+        return err;
+    reverse(path);
+    return txn_intend(target->txn, path->at, path->count, target->access);
+}
+
 /* `dir` is the directory to go through, or 0 for that of the inode's first name. */
 static int claim_through(const struct target *target, uint64_t dir, resource_path *path)
 {
@@ -58,11 +77,7 @@ static int claim_through(const struct target *target, uint64_t dir, resource_pat
         err = array_reserve(path, target->depth);
     if (err)
         return err;
-    for (size_t i = 0, j = path->count - 1; i < j; i++, j--) {
-        struct resource lower = path->at[i];
-        path->at[i] = path->at[j];
-        path->at[j] = lower;
-    }
+    reverse(path);
     for (size_t i = 0; i < target->depth; i++)
         path->at[path->count++] = target->below[i];
 
@@ -76,21 +91,32 @@ static int claim_through(const struct target *target, uint64_t dir, resource_pat
     return 0;
 }
 
-static int claim(const struct target *target)
+/* -ENOENT if the inode has no name. */
+static int each_parent(const struct target *target, resource_path *path,
+                       int (*visit)(const struct target *target, uint64_t dir, resource_path *path))
 {
-    resource_path path = {0};
     struct entry link;
     uint64_t position = 0;
     uint64_t done = 0;
-    int err = -ENOENT;
-    while (target->linked && !(err = link_seek(target->sees, target->ino, &position, &link))) {
-        err = link.dir == done ? 0 : claim_through(target, link.dir, &path);
+    int err;
+    while (!(err = link_seek(target->sees, target->ino, &position, &link))) {
+        err = link.dir == done ? 0 : visit(target, link.dir, path);
         done = link.dir;
         if (err)
-            break;
+            return err;
     }
-    if (err == -ENOENT)
-        err = done ? 0 : claim_through(target, 0, &path);
+    return err == -ENOENT && done ? 0 : err;
+}
+
+/* All directories first: to hold the file while waiting for one would block who has locked that. */
+static int claim(const struct target *target)
+{
+    resource_path path = {0};
+    int err = target->linked ? each_parent(target, &path, intend_through) : -ENOENT;
+    if (!err)
+        err = each_parent(target, &path, claim_through);
+    else if (err == -ENOENT)
+        err = claim_through(target, 0, &path);
     array_free(&path);
     return err;
 }

@@ -32,7 +32,6 @@ struct view {
     unsigned refs;
     struct txn *txn; /* of VIEW_TXN */
     bool detached;   /* of VIEW_TXN: no descriptor owns it */
-    bool has_worked; /* of VIEW_TXN: something may depend on its claims */
     time_t began;
     struct list cached; /* for the client: what it has cached of the view */
     struct pin pin;     /* of VIEW_SNAPSHOT, until the snapshot is deleted */

@@ -75,23 +75,25 @@ static int lock_path(struct op *op, uint64_t start, const struct path_lock *lock
  * Tries them all without waiting. Where one is taken, it gives back the others and queues for that
  * one, so that it has it on the next try. Claims that earlier work depends on are never given back.
  */
-static int lock_all(struct op *op, uint64_t dir, const struct path_lock *locks, size_t count,
-                    bool fresh)
+static int lock_all(struct op *op, uint64_t dir, const struct path_lock *locks, size_t count)
 {
     struct txn *txn = op->view->txn;
     int err = 0;
     size_t i = 0;
-    txn->no_wait = fresh;
+    txn_mark_claims(txn);
+    txn->no_wait = true;
     while (i < count && !(err = lock_path(op, dir, &locks[i])))
         i++;
     txn->no_wait = false;
-    if (!err || !fresh || txn->state != TXN_ACTIVE)
+    if (!err || txn->state != TXN_ACTIVE)
         return err;
-    txn_drop_claims(txn);
+    txn_unwind_claims(txn);
+    txn_release_unclaimed(txn);
     if (err != -EAGAIN)
         return err;
     txn->locker.patient = true;
     err = lock_path(op, dir, &locks[i]);
+    txn_unwind_claims(txn); /* so that the next try can give these locks back too */
     if (err)
         return err;
     /* It was one of our own that stood in the way; start over. */
@@ -103,7 +105,6 @@ int fs_lock_paths(struct op *op, uint64_t dir, const struct path_lock *locks, si
 {
     struct view *view = op->view;
     const struct txn_options *options = &view->txn->options;
-    bool fresh = !view->has_worked;
     int err = op_start(op);
     if (!err)
         err = txn_check(view->txn);
@@ -112,9 +113,8 @@ int fs_lock_paths(struct op *op, uint64_t dir, const struct path_lock *locks, si
         err = -EINVAL;
     if (!err) {
         view->txn->claims_all = true;
-        err = lock_all(op, dir, locks, count, fresh);
+        err = lock_all(op, dir, locks, count);
         view->txn->claims_all = false;
     }
-    view->has_worked = !fresh || !err;
     return op_finish(op, err);
 }

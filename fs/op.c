@@ -23,7 +23,6 @@ int op_start(struct op *op)
     }
     if (view->kind == VIEW_PLAIN || view->txn->state == TXN_COMMITTED)
         return 0;
-    view->has_worked = true;
     view->txn->locker.patient = false;
     return txn_check(view->txn);
 }

@@ -27,6 +27,7 @@ int session_begin(struct op *op, uint64_t ino, struct session **begun)
         free(session);
         return -ENOMEM;
     }
+    session->guard->locker.master = &session->txn->locker;
     table_insert(&fs->sessions, &session->link, hash_number(ino));
     *begun = session;
     return 0;

@@ -80,7 +80,8 @@ static int escalate(struct txn *txn, struct claim *parent, enum lock_mode mode)
     return err == -EAGAIN ? 0 : err;
 }
 
-int txn_access(struct txn *txn, const struct resource *path, size_t length, enum access access)
+static int descend(struct txn *txn, const struct resource *path, size_t length, enum access access,
+                   bool only_intend)
 {
     assert(txn->state == TXN_ACTIVE);
     if (!txn_needs_claim(txn, access))
@@ -89,7 +90,7 @@ int txn_access(struct txn *txn, const struct resource *path, size_t length, enum
     struct claim *parent = NULL;
     bool blind = access == ACCESS_OVERWRITE;
     for (size_t i = 0; i < length; i++) {
-        bool last = i + 1 == length;
+        bool last = i + 1 == length && !only_intend;
         enum lock_mode mode = last ? full : access_intention(access);
         struct claim *claim = find(txn, path[i].key);
         if (claim && lock_covers(claim->mode, full))
@@ -107,6 +108,43 @@ int txn_access(struct txn *txn, const struct resource *path, size_t length, enum
         parent = claim;
     }
     return 0;
+}
+
+int txn_access(struct txn *txn, const struct resource *path, size_t length, enum access access)
+{
+    return descend(txn, path, length, access, false);
+}
+
+int txn_intend(struct txn *txn, const struct resource *path, size_t length, enum access access)
+{
+    return descend(txn, path, length, access, true);
+}
+
+void txn_mark_claims(struct txn *txn)
+{
+    table_each (link, &txn->claims)
+        claim_of(link)->marked = claim_of(link)->mode;
+}
+
+void txn_unwind_claims(struct txn *txn)
+{
+    table_each (link, &txn->claims) {
+        struct claim *claim = claim_of(link);
+        claim->mode = claim->marked;
+        if (!claim->mode && !claim->blind) {
+            table_remove(&txn->claims, link);
+            free(claim);
+        }
+    }
+}
+
+void txn_release_unclaimed(struct txn *txn)
+{
+    list_each (request, &txn->locker.requests, struct lock_request, in_requests) {
+        enum lock_mode claimed = txn_claimed(txn, request->lock->key);
+        if (!request->wanted && !lock_covers(claimed, request->held))
+            lock_downgrade(&txn->manager->locks, &txn->locker, request->lock->key, claimed);
+    }
 }
 
 int txn_lock(struct txn *txn, struct resource resource, enum lock_mode mode)

@@ -20,6 +20,7 @@ struct claim {
     struct table_link link;
     struct key key;
     enum lock_mode mode;
+    enum lock_mode marked; /* what it was at txn_mark_claims() */
     bool blind; /* with MODE_NONE: the write was left out, but still orders the transaction */
     uint32_t reads_below, writes_below;
     char label[];
@@ -53,11 +54,19 @@ enum lock_mode txn_claimed(const struct txn *txn, struct key key);
 /*
  * Claims the last resource of `path`, and the intention on each one before it. The path starts at
  * the top, or at a resource that has the intention already. A resource with several parents is
- * claimed along each path.
+ * claimed along each path, after txn_intend() on all of them.
  *
  * Returns 0, ACCESS_OBSOLETE, -EWAITING, -EAGAIN, -ENOMEM, or -EDEADLK once doomed.
  */
 int txn_access(struct txn *txn, const struct resource *path, size_t length, enum access access);
 
-/* Gives up all claims and locks. Only for one whose work does not depend on them. */
+/* The same, but with only the intention on the last resource too. */
+int txn_intend(struct txn *txn, const struct resource *path, size_t length, enum access access);
+
+/* Unwinding forgets what was claimed since the mark; no work may depend on that. It keeps locks. */
+void txn_mark_claims(struct txn *txn);
+void txn_unwind_claims(struct txn *txn);
+void txn_release_unclaimed(struct txn *txn);
+
+/* Gives up all claims and locks. */
 void txn_drop_claims(struct txn *txn);

@@ -25,7 +25,8 @@ static bool reaches(struct lock_manager *manager, struct locker *from, const str
     from->visited = manager->searches;
     list_each (wait, &from->waits, struct lock_request, in_waits) {
         for (struct lock_request *blocker = NULL; (blocker = lock_next_blocker(wait, blocker));) {
-            struct locker *next = blocker->locker;
+            struct locker *next =
+                blocker->locker->master ? blocker->locker->master : blocker->locker;
             if (next != goal &&
                 (next->visited == manager->searches || !reaches(manager, next, goal, conflict)))
                 continue;

@@ -72,10 +72,11 @@ struct locker {
     uint64_t age;   /* the smaller, the older */
     uint64_t stamp; /* for lock_watch() */
     bool plain;     /* never a victim */
-    bool patient;   /* holds nothing worth dying for, so wait-die lets it wait */
+    bool patient;   /* takes its locks all together, so wait-die lets it wait */
     bool woken;
     struct list requests, waits;
-    uint64_t visited; /* by which search for cycles */
+    struct locker *master; /* or NULL: its locks stay for as long as this one waits */
+    uint64_t visited;      /* by which search for cycles */
 };
 
 struct lock {
