@@ -47,6 +47,7 @@ def headers():
     return describe_tree(HEADERS, ignore=["holes", "nlink"])
 
 
+@pytest.mark.bulk
 @pytest.mark.parametrize("copy", ["cp -a", "rsync -aHAX"])
 def test_copying_the_system_headers(mount, shell, headers, copy):
     shell(f"{copy} {HEADERS} .")
@@ -79,6 +80,8 @@ def test_git(mount, shell, sources):
     assert shell("cd clone; git fsck --strict; git status --porcelain; git rev-parse HEAD") == head
 
 
+@pytest.mark.bulk
+@pytest.mark.timeout(600)
 def test_building_pactfs(mount, shell, sources):
     shell('cp -a "$1" .; cd sources; meson setup build -Dtests=false -Dbuildtype=plain; '
           'ninja -C build', sources)
