@@ -293,12 +293,20 @@ static void restore_snapshot(struct workload *w)
     actor_record(w);
 }
 
+/* These trees mostly fit the smallest cache, and a node that is never read cannot fail to be. */
+static void empty_cache(struct cache *cache)
+{
+    list_each (page, &cache->clean, struct page, link)
+        cache_forget(cache, (struct extent){page->addr, 1});
+}
+
 void workload_step(struct workload *w)
 {
     if (!w->fs)
         return;
     struct store *store = w->fs->store;
     store_lock(store);
+    empty_cache(&store->cache);
     uint64_t roll = dice_below(&w->dice, 100);
     if (roll < 3 || (roll < 20 && checkpoint_is_due(store)))
         checkpoint(w, CHECKPOINT_FLIP);
