@@ -66,7 +66,9 @@ def make_patients(home):
             save(mount / "wide/0", data_of(n, 1800))
         mount.stop()
         run("cp", mount.image, home / "earlier.img")
-        files = _fill(mount.start(), "new")
+        mount.start()
+        run("rm", "-r", *mount.path.iterdir())
+        files = _fill(mount, "new")
         pactfs("snapshot", "create", mount.path, "kept")
         files |= {SNAPSHOT + name: data for name, data in files.items()}
         for name in "deep/er/changed", "wide/100":

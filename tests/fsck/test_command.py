@@ -95,7 +95,7 @@ def loop_device(workdir):
     run("losetup", "--detach", device)
 
 
-def test_a_block_device(loop_device, mounts):
+def test_a_block_device(loop_device, mounts, workdir):
     pactfs("mkfs", loop_device)
     mount = mounts(image=loop_device)
     files = {"file": data_of("file", 5 * MIB)}
@@ -116,7 +116,9 @@ def test_a_block_device(loop_device, mounts):
         os.close(holder)
     zero(loop_device, 0)
     assert kinds(fsck(loop_device, status=4)) >= {"root", "tree"}
-    run("fsck", "-t", "pactfs", "-y", loop_device, status=1)
+    (workdir / "fsck.pactfs").symlink_to(BUILD / "tools/pactfs")
+    run("fsck", "-t", "pactfs", "-y", loop_device, status=1,
+        env={"PATH": f"{workdir}:{os.environ['PATH']}"})
     assert unreadable(mount.start().path, files) == set()
 
 

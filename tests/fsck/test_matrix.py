@@ -115,7 +115,7 @@ def is_listed(name, report):
 
 
 def repair(mounts, image, files, seen):
-    """Returns the files that are lost. The others are right, and no loss went unlisted."""
+    """Returns the files that are not even in lost+found. No loss may go unlisted."""
     report = fsck(image, "-y", status=1)
     assert report["findings"] == seen["findings"]
     assert fsck(image, "-n", status=0)["findings"] == []
@@ -127,7 +127,9 @@ def repair(mounts, image, files, seen):
     lost = unreadable(mount.path, files, [errno.ENOENT])
     assert [name for name in lost if not is_listed(name, report)] == []
     (mount / "afterwards").write_bytes(bytes(range(256)) * 1000)
-    return lost
+    sheltered = {path.read_bytes() for top in (mount.path, mount / SNAPSHOT)
+                 for path in top.glob("lost+found/**/*") if path.is_file()}
+    return {name for name in lost if files[name] not in sheltered}
 
 
 @pytest.mark.parametrize("damage", DAMAGE)

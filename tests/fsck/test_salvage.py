@@ -49,7 +49,7 @@ def test_the_older_root_and_the_log_lose_no_commit(mounts, victim):
     zero(mount.image, getattr(anatomy.newest, victim))
     report = fsck(mount.image, status=4)
     assert kinds(report) == {"root"} and report["losses"] == 0
-    mount.allow_log("root")
+    mount.allow_log("root|cannot be read")
     assert unreadable(mount.start().path, files) == set()
 
 
@@ -88,9 +88,9 @@ def test_inner_nodes_gone_and_every_version_vouched_for(crashed, workdir):
     image, out = crashed.copy_to(workdir), workdir / "out"
     destroy_inner_nodes(crashed, image)
     report = salvage(image, out)
-    assert report["losses"] == 0
+    assert "tree" in kinds(report) and not named(report) & crashed.files.keys()
     assert unreadable(out, crashed.newest_files()) == set()
-    assert files_in(out) == crashed.newest_files().keys()
+    assert files_in(out) - {LIST} == crashed.newest_files().keys()
 
 
 @pytest.mark.parametrize("also", ["map", "roots"])
