@@ -151,14 +151,24 @@ static int redo(struct store *store, struct rescue *rescue, const struct log_rec
     return err ? err : unload_riders(store, rescue, record);
 }
 
+/* A rescue gives up what it cannot read, so it tries twice. */
+static int read_record(struct store *store, bool rescuing, uint64_t position,
+                       struct log_record *record)
+{
+    int err = log_read(store->device, &store->root, position, record);
+    if (rescuing && err && err != -ENOENT)
+        err = log_read(store->device, &store->root, position, record);
+    return err;
+}
+
 /* The first sound record of this lap at or after `*position`, which moves past it; or -ENOENT. */
-static int next_record(struct store *store, bool skip_unreadable, uint64_t *position,
+static int next_record(struct store *store, bool rescuing, uint64_t *position,
                        struct log_record *record)
 {
     const struct root *root = &store->root;
     for (; *position < root->log_start + root->log_pages; ++*position) {
-        int err = log_read(store->device, root, *position, record);
-        if (err == -ENOENT || (err && skip_unreadable))
+        int err = read_record(store, rescuing, *position, record);
+        if (err == -ENOENT || (err && rescuing))
             continue;
         if (!err)
             *position += log_record_pages(record);
@@ -168,25 +178,24 @@ static int next_record(struct store *store, bool skip_unreadable, uint64_t *posi
 }
 
 /* The last commit in any sound record, or 0. */
-static int find_last_seq(struct store *store, bool skip_unreadable, uint64_t *last_seq)
+static int find_last_seq(struct store *store, bool rescuing, uint64_t *last_seq)
 {
     struct log_record record = {.bytes = store->log_buffer};
     uint64_t position = store->root.log_start;
     int err;
-    for (*last_seq = 0; !(err = next_record(store, skip_unreadable, &position, &record));)
+    for (*last_seq = 0; !(err = next_record(store, rescuing, &position, &record));)
         *last_seq = MAX(*last_seq, record.last_seq);
     return err == -ENOENT ? 0 : err;
 }
 
 int recovery_redo(struct store *store, struct rescue *rescue)
 {
-    const struct root *root = &store->root;
-    uint64_t position = root->log_start;
+    uint64_t position = store->root.log_start;
     struct log_record record = {.bytes = store->pending.record.bytes};
     uint64_t known_seq;
     int err = find_last_seq(store, rescue, &known_seq);
     while (!err && store->seq < known_seq) {
-        err = log_read(store->device, root, position, &record);
+        err = read_record(store, rescue, position, &record);
         if (err && err != -ENOENT && !rescue)
             return err;
         if (err || record.first_seq != store->seq + 1 || !is_well_formed(&record)) {
@@ -201,11 +210,12 @@ int recovery_redo(struct store *store, struct rescue *rescue)
             err = redo(store, rescue, &record);
         position += log_record_pages(&record);
     }
+    if (err || !rescue)
+        return err;
     /* What cannot be read may have been one more record. */
-    if (!err && rescue &&
-        device_read(store->device, 1 + position % root->log_pages, 1, record.bytes))
-        store->recovery.lost_commits = 1;
-    return err;
+    err = read_record(store, true, position, &record);
+    store->recovery.lost_commits = err && err != -ENOENT;
+    return 0;
 }
 
 int recovery_redo_stranded(struct store *store, struct rescue *rescue, uint64_t after)

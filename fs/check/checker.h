@@ -145,6 +145,8 @@ int survey_load(const struct tree *tree, struct page_ref ref, unsigned level,
 
 /* scan.c: fills `found`, the first time that it is called. */
 int scan_for_nodes(struct checker *checker);
+/* Fails unless the node leads to the first item, as every root does. */
+int scan_find_settings(const struct checker *checker, struct page_ref ref);
 /* Calls `visit` for each readable page of `where` that `wanted` accepts, until it is not 0. */
 int scan_pages(struct device *device, struct extent where,
                bool (*wanted)(void *context, uint64_t addr),

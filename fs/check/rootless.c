@@ -106,17 +106,16 @@ static const struct found_node *last_sealed(const struct checker *checker)
     return last;
 }
 
-/* If the root is gone too, the node sealed before it has a parent or a sibling somewhere. */
+/* If the root is gone too, the node sealed before it has a sibling on one side or the other. */
 static bool seems_root(const struct checker *checker, const struct found_node *top)
 {
     for (size_t i = 0; i < checker->found.count; i++) {
         const struct found_node *node = &checker->found.at[i];
-        bool apart = key_less(top->last, node->first) || key_less(node->last, top->first);
-        bool other_root = node->level == top->level && !apart;
-        if (node->kind == TREE_FILES && node->level >= top->level && !other_root)
+        if (node->kind == TREE_FILES && node->level == top->level &&
+            key_less(top->last, node->first))
             return false;
     }
-    return true;
+    return scan_find_settings(checker, top->ref) == 0;
 }
 
 int rootless_guess_tree(struct checker *checker)

@@ -74,3 +74,10 @@ int scan_for_nodes(struct checker *checker)
     array_sort(&checker->found, by_first_key);
     return err;
 }
+
+int scan_find_settings(const struct checker *checker, struct page_ref ref)
+{
+    struct tree tree = {checker->store, TREE_FILES, ref, .nodes = 0};
+    struct item item;
+    return tree_get(&tree, SETTINGS_KEY, &item);
+}

@@ -71,21 +71,13 @@ static bool is_taken(const struct checker *checker, const struct snapshot *snaps
     return false;
 }
 
-/* Every root leads to the settings, which are the first item. */
-static int leads_to_settings(struct checker *checker, struct page_ref ref)
-{
-    struct tree tree = {checker->store, TREE_FILES, ref, .nodes = 0};
-    struct item item;
-    return tree_get(&tree, SETTINGS_KEY, &item);
-}
-
 static int recover(struct checker *checker, const struct found_node *node)
 {
     struct snapshot snapshot = {.seq = node->ref.birth + 1, .root = node->ref, .id = node->ref.sum};
     snprintf(snapshot.name, sizeof(snapshot.name), "recovered-%" PRIu64, snapshot.seq);
     if (snapshot.seq > checker->store->seq || is_taken(checker, &snapshot))
         return 0;
-    int err = leads_to_settings(checker, node->ref);
+    int err = scan_find_settings(checker, node->ref);
     if (err)
         return err == -ENOMEM ? err : 0;
     err = add_version(checker, &snapshot);

@@ -14,6 +14,8 @@ int survey_load(const struct tree *tree, struct page_ref ref, unsigned level,
 {
     struct page *page;
     int err = tree_load(tree, ref, level, &page);
+    if (err == -EIO) /* one failed read is too little to give a page up for */
+        err = tree_load(tree, ref, level, &page);
     if (!err)
         memcpy(node, page->bytes, PAGE_BYTES);
     cache_trim(&tree->store->cache);

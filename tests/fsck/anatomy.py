@@ -5,10 +5,9 @@ import os
 import struct
 
 PAGE = 4096
-ENTRY, MAP = 6, 0xff
+ENTRY = 6
 
-Root = collections.namedtuple(
-    "Root", "addr log_pages capacity length generation seq log_start next_id nodes files meta space")
+Root = collections.namedtuple("Root", "addr log_pages generation seq log_start files meta space")
 Node = collections.namedtuple("Node", "addr level items")
 
 
@@ -44,7 +43,7 @@ class Anatomy:
                                          key=lambda root: root.generation)
 
     def _root(self, addr):
-        return Root(addr, *struct.unpack_from("<8Q Q16x Q16x Q16x", read_page(self.image, addr), 48))
+        return Root(addr, *struct.unpack_from("<48xQ16x3Q16x Q16xQ16xQ", read_page(self.image, addr)))
 
     def nodes(self, addr):
         """The subtree, parents first. An item is (major, minor, value)."""
@@ -69,7 +68,8 @@ class Anatomy:
         root, found = self.newest, []
         for position in range(root.log_start, root.log_start + root.log_pages):
             addr = 1 + position % root.log_pages
-            if struct.unpack_from("<8s8xQ", read_page(self.image, addr)) == (b"PACTLOG\n", position):
+            header = struct.unpack_from("<8s8xQ", read_page(self.image, addr))
+            if header == (b"PACTLOG\n", position):
                 found.append(addr)
         return found
 

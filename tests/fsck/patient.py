@@ -95,10 +95,10 @@ def fsck(image, *flags, status, **options):
     return json.loads(pactfs("fsck", image, "--json", *flags, status=status, **options).stdout)
 
 
-def named(report, loss=True):
-    """The paths that the findings name, as they are in the mount."""
-    return {(f".pactfs/snap/{finding['snapshot']}/" if finding["snapshot"] else "") + finding["path"]
-            for finding in report["findings"] if finding["path"] and finding["loss"] == loss}
+def named(report):
+    """The paths that the losses name, as they are in the mount."""
+    return {(f".pactfs/snap/{each['snapshot']}/" if each["snapshot"] else "") + each["path"]
+            for each in report["findings"] if each["path"] and each["loss"]}
 
 
 def kinds(report):

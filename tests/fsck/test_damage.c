@@ -260,6 +260,25 @@ static void a_failed_write_leaves_a_repair_to_finish(void **state)
     subject_free(&subject);
 }
 
+static void one_failed_read_loses_nothing(void **state)
+{
+    (void)state;
+    struct subject subject = subject_new(true);
+    struct sim_device *sim = with_flipped(&subject, subject.root.space.addr);
+    uint64_t nth = 0;
+    while (sim->faults == nth) {
+        struct check_result result;
+        struct problem problem;
+        sim_device_fail(sim, SIM_READ, ++nth, false);
+        assert_ok(check_image(&sim->device, &(struct check_options){0}, &result, &problem));
+        assert_int_equal(result.losses, 0);
+        assert_true(result.commits_redone >= 9);
+    }
+    assert_true(nth > subject.pages.count);
+    device_close(&sim->device);
+    subject_free(&subject);
+}
+
 static void a_full_image_can_be_repaired(void **state)
 {
     (void)state;
@@ -300,6 +319,7 @@ int main(void)
         cmocka_unit_test_prestate(any_mix_of_damage_is_repaired_at_once, &dice),
         cmocka_unit_test_prestate(a_power_cut_leaves_a_repair_to_finish, &dice),
         cmocka_unit_test(a_failed_write_leaves_a_repair_to_finish),
+        cmocka_unit_test(one_failed_read_loses_nothing),
         cmocka_unit_test(a_full_image_can_be_repaired),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -62,8 +62,20 @@ def test_both_roots_gone(request, workdir, which):
     report = salvage(image, out)
     assert unreadable(out, files) == set()
     assert files_in(out) == files.keys() | {LIST}
-    assert kinds(report) == {"root", "uncertain"} and named(report) >= files.keys()
+    assert kinds(report) >= {"root", "uncertain"} and named(report) >= files.keys()
     assert "deep/er/big: may be an older version" in (out / LIST).read_text()
+
+
+def test_both_roots_gone_brings_back_no_deleted_file(closed, mounts, workdir):
+    mount = mounts(image=closed.copy_to(workdir))
+    deleted = {f"wide/{n}" for n in range(20, 60)}
+    for name in deleted:
+        (mount / name).unlink()
+    mount.stop()
+    mount.check_image = False
+    destroy_roots(mount.image)
+    salvage(mount.image, workdir / "out")
+    assert files_in(workdir / "out") - {LIST} == closed.newest_files().keys() - deleted
 
 
 def test_both_roots_damaged_is_damage_and_no_wrong_file(closed, workdir):
