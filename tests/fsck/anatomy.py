@@ -43,7 +43,8 @@ class Anatomy:
                                          key=lambda root: root.generation)
 
     def _root(self, addr):
-        return Root(addr, *struct.unpack_from("<48xQ16x3Q16x Q16xQ16xQ", read_page(self.image, addr)))
+        page = read_page(self.image, addr)
+        return Root(addr, *struct.unpack_from("<48xQ16x3Q16x Q16xQ16xQ", page))
 
     def nodes(self, addr):
         """The subtree, parents first. An item is (major, minor, value)."""
