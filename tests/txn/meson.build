@@ -14,3 +14,11 @@ foreach name : ['lock', 'lock_random', 'schedule', 'serial']
     timeout: 300,
   )
 endforeach
+
+executable(
+  'pactfs_without_read_locks',
+  'without_read_locks.c',
+  objects: pactfs.extract_all_objects(recursive: false),
+  link_args: '-Wl,--wrap=lock_acquire',
+  dependencies: pactfs_dependencies,
+)

@@ -1,0 +1,233 @@
+"""Random interleavings on a real mount, recorded as the programs saw them, and checked."""
+
+import collections
+import itertools
+import os
+
+import pytest
+
+from harness import BUILD
+from txn.history import Record, find_cycle
+from txn.stage import (LOST, PAGE, assert_idle, page_of, populate, read, wait_for_sessions_to_end,
+                       write)
+
+PAGES = [(file, page) for file in ("x", "y") for page in (0, 1)]
+NAMES = ["m", "n"]
+KINDS = {"usual": {}, "optimistic": {"optimistic": True}, "read-only": {"read_only": True}}
+
+
+def read_name(home, name):
+    """A name is made once, as a symbolic link to the number of its maker."""
+    try:
+        return int(os.readlink(home / "names" / name))
+    except FileNotFoundError:
+        return 0
+
+
+class Program:
+    """One transaction's steps, chosen beforehand. They run on its actor's thread."""
+
+    def __init__(self, stage, home, number, kind, rng):
+        self.kind = kind
+        self.record = Record(number)
+        self.actor = stage.plain() if kind == "plain" else stage.begin(**KINDS[kind])
+        self.home = self.actor / home
+        self.fd = None
+        self.steps = collections.deque(self._plain(rng) if kind == "plain" else self._steps(rng))
+
+    def _steps(self, rng):
+        reads = [self.read, self.read, self.look_up, self.list]
+        writes = [self.write] * 4 + [self.create]
+        for _ in range(rng.randint(1, 4)):
+            step = rng.choice(reads if self.kind == "read-only" else reads + writes)
+            yield step, rng.choice(PAGES if step in (self.read, self.write) else NAMES)
+        yield self.commit, None
+
+    def _plain(self, rng):
+        item = rng.choice(PAGES)
+        session = [(self.open, item), (self.update, item), (self.close, None)]
+        return rng.choice([session, [(self.read, item)], [(self.create, rng.choice(NAMES))]])
+
+    def saw(self, item, version):
+        if item in self.record.writes:
+            assert version == self.record.number, f"it does not see its own write to {item}"
+        else:
+            self.record.reads.add((item, version))
+
+    def read(self, item):
+        flags = os.O_RDONLY if self.kind in ("read-only", "plain") else os.O_RDWR
+        self.saw(item, read(self.home / item[0], item[1], flags))
+
+    def write(self, item):
+        write(self.home / item[0], self.record.number, item[1])
+        self.record.writes.add(item)
+
+    def look_up(self, name):
+        self.saw(name, read_name(self.home, name))
+
+    def list(self, _):
+        listed = os.listdir(self.home / "names")
+        for name in NAMES:
+            self.saw(name, read_name(self.home, name) if name in listed else 0)
+
+    def create(self, name):
+        try:
+            os.symlink(str(self.record.number), self.home / "names" / name)
+        except FileExistsError:
+            self.look_up(name)
+        else:
+            self.saw(name, 0)
+            self.record.writes.add(name)
+
+    def commit(self, _):
+        self.actor.txn.commit()
+
+    def open(self, item):
+        self.fd = os.open(self.home / item[0], os.O_RDWR)
+
+    def update(self, item):
+        self.saw(item, int(os.pread(self.fd, PAGE, item[1] * PAGE)))
+        os.pwrite(self.fd, page_of(self.record.number), item[1] * PAGE)
+        self.record.writes.add(item)
+
+    def close(self, _):
+        os.close(self.fd)
+        wait_for_sessions_to_end(self.actor.stage.mount)
+
+
+class History:
+    """Lets at most one commit wait at a time, so that the order of all commits is known."""
+
+    def __init__(self, stage, home, scheduler, rng):
+        self.stage, self.home, self.scheduler, self.rng = stage, home, scheduler, rng
+        self.clock = itertools.count(1)
+        self.running, self.committed, self.log = [], [], []
+        populate(stage.mount / home, "x", "y", "names/", pages=2)
+
+    def _begin(self):
+        kinds = ["usual"] * 5 + ["optimistic", "optimistic", "read-only"]
+        if all(program.kind != "plain" for program in self.running):
+            kinds += ["plain"] * 2
+        program = Program(self.stage, self.home, next(self.clock), self.rng.choice(kinds), self.rng)
+        if program.kind == "usual" and self.scheduler != "2pl":
+            program.record.stamp = program.record.number
+        self.running.append(program)
+        self.log.append(f"{program.record.number} begins: {program.kind}")
+
+    def _ready(self):
+        commit_waits = any(not program.steps for program in self.running)
+
+        def may_wait_to_commit(program):
+            return len(program.steps) == 1 and program.kind in ("plain", "optimistic") \
+                and program.fd is None
+
+        return [program for program in self.running if program.steps and not program.actor.busy
+                and not (commit_waits and may_wait_to_commit(program))]
+
+    def _collect(self, program):
+        if program.actor.busy or program.actor.last is None:
+            return
+        error = program.actor.last.exception()
+        if error:
+            if getattr(error, "errno", None) not in LOST or program.kind in ("plain", "read-only"):
+                raise error
+            self.running.remove(program)
+        elif not program.steps:
+            program.record.stamp = program.record.stamp or next(self.clock)
+            self.committed.append(program)
+            self.running.remove(program)
+
+    def _step(self):
+        ready = self._ready()
+        assert ready, f"all wait: {self.stage.mount.locks()['waits_for']}"
+        program = self.rng.choice(ready)
+        step, item = program.steps.popleft()
+        self.log.append(f"{program.record.number} {step.__name__} {item}")
+        program.actor.do(step, item)
+        for each in sorted(self.running, key=lambda each: each is not program):
+            self._collect(each)
+
+    def play(self, transactions):
+        """Returns a cycle, or None."""
+        try:
+            while transactions or self.running:
+                if transactions and len(self.running) < 4:
+                    self._begin()
+                    transactions -= 1
+                else:
+                    self._step()
+            home = self.stage.mount / self.home
+            final = {item: read(home / item[0], item[1]) for item in PAGES}
+            final.update({name: read_name(home, name) for name in NAMES})
+            return find_cycle([program.record for program in self.committed], final)
+        finally:
+            self.stage.clear()
+
+    def ignored_writes(self):
+        records = [program.record for program in self.committed]
+        return sum(bool(first.stamp > second.stamp and first.writes & second.writes)
+                   for first, second in itertools.combinations(records, 2))
+
+
+def check_histories(stage, scheduler, rng, at_least):
+    """Goes on until every kind of work has committed, and the Thomas rule has been used."""
+    kinds, ignored = set(), 0
+    for index in range(at_least + 500):
+        history = History(stage, str(index), scheduler, rng)
+        try:
+            assert history.play(12) is None, [program.record for program in history.committed]
+        except BaseException:
+            print("\n".join(history.log))
+            raise
+        kinds |= {program.kind for program in history.committed}
+        ignored += history.ignored_writes()
+        if index >= at_least and len(kinds) == 4 and (ignored or scheduler != "to"):
+            break
+    assert len(kinds) == 4 and bool(ignored) == (scheduler == "to")
+    assert_idle(stage.mount)
+
+
+MOUNTS = [("2pl", "detect"), ("2pl", "wait-die"), ("2pl", "wound-wait"),
+          ("to", "detect"), ("mvto", "detect")]
+
+
+@pytest.mark.parametrize("count", [10, pytest.param(300, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("scheduler, policy", MOUNTS)
+def test_random_mixed_histories_are_serializable(stages, scheduler, policy, rng, count):
+    check_histories(stages(f"scheduler={scheduler},deadlock={policy}"), scheduler, rng, count)
+
+
+def test_a_daemon_without_read_locks_is_caught(stages, rng, workdir, monkeypatch):
+    (workdir / "bin").mkdir()
+    (workdir / "bin/pactfs").symlink_to(BUILD / "tests/txn/pactfs_without_read_locks")
+    monkeypatch.setenv("PATH", str(workdir / "bin"), prepend=os.pathsep)
+    stage = stages()
+
+    def has_cycle(index):
+        try:
+            return History(stage, str(index), "2pl", rng).play(12)
+        except AssertionError:
+            return None  # caught too, but not by the graph
+
+    stage.mount.check_image = False
+    assert any(has_cycle(index) for index in range(500))
+
+
+def record(number, stamp, reads="", writes=""):
+    return Record(number, stamp, {(word[0], int(word[1])) for word in reads.split()}, set(writes))
+
+
+@pytest.mark.parametrize("records, final, cyclic", [
+    ([record(1, 1, "x0", "x"), record(2, 2, "x1", "x")], {"x": 2}, False),
+    ([record(1, 1, "x0", "x"), record(2, 2, "x0", "x")], {"x": 2}, True),
+    ([record(1, 1, "x0", "y"), record(2, 2, "y0", "x")], {"x": 2, "y": 1}, True),
+    ([record(1, 1, "", "xy"), record(2, 2, "x0 y0")], {"x": 1, "y": 1}, False),
+    ([record(1, 1, "", "xy"), record(2, 2, "x0 y1")], {"x": 1, "y": 1}, True),
+    ([record(1, 1, "", "xy"), record(2, 2, "", "xy")], {"x": 1, "y": 2}, True),
+    ([record(2, 2, "", "x"), record(1, 1, "x0", "x")], {"x": 2}, False),
+    ([record(2, 2, "", "x"), record(1, 1, "", "xy"), record(3, 3, "x2 y0")], {"x": 2, "y": 1},
+     True),
+], ids=["serial", "lost update", "write skew", "old versions", "read skew", "dirty write",
+        "ignored write", "reader beside an ignored write"])
+def test_the_checker_on_known_histories(records, final, cyclic):
+    assert bool(find_cycle(records, final)) == cyclic
