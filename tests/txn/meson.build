@@ -6,7 +6,7 @@ txn_test_support = static_library(
   dependencies: [txn, cmocka],
 )
 
-foreach name : ['lock', 'lock_random', 'schedule', 'serial']
+foreach name : ['endurance', 'lock', 'lock_random', 'schedule', 'serial']
   test(
     name,
     executable(name + '_test', name + '_test.c', link_with: txn_test_support, dependencies: [txn, cmocka]),

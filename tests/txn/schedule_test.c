@@ -213,22 +213,6 @@ static void trying_to_escalate_kills_nobody(void **state)
     play(rig, "A2 W1(a) C1");
 }
 
-static void stamps_stay_few_while_transactions_overlap(void **state)
-{
-    struct rig *rig = *state;
-    rig_reset(rig, MVTO);
-    for (uint64_t i = 0; i < 20000; i++) {
-        int number = (int)(i % 4);
-        if (rig->txn[number])
-            assert_int_equal(txn_commit(rig->txn[number]), 0);
-        rig_begin(rig, number, number % 2 ? RIG_OPTIMISTIC : RIG_SERIALIZABLE);
-        struct resource item = {{3, i}, NULL};
-        assert_int_equal(txn_access(rig->txn[number], &item, 1, ACCESS_WRITE), 0);
-        assert_int_equal(workspace_delete(&rig->txn[number]->workspace, item.key), 0);
-        assert_true(rig->manager.times.table.count + rig->manager.versions.table.count < 3000);
-    }
-}
-
 #define TEST(name) cmocka_unit_test_setup_teardown(name, rig_setup, rig_teardown)
 
 int main(void)
@@ -241,7 +225,6 @@ int main(void)
         TEST(escalation_waits_only_when_memory_calls_for_it),
         TEST(escalated_claims_still_conflict_without_locks),
         TEST(trying_to_escalate_kills_nobody),
-        TEST(stamps_stay_few_while_transactions_overlap),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

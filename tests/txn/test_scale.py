@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import GIB, MIB, Transaction, wait_until
+from harness import BUILD, GIB, MIB, Transaction, run, wait_until
 from txn.stage import assert_idle, opened, page_of, populate, read
 
 SOAK = pytest.mark.soak, pytest.mark.timeout(7200)
@@ -93,6 +93,12 @@ def test_nothing_builds_up_over_many_transactions(mounts, scheduler):
             assert status["space"]["used"] < MIB
     assert_idle(mount)
     wait_until(lambda: mount.counter("kernel_inodes") < 100, "the kernel to forget the views")
+
+
+@pytest.mark.soak
+@pytest.mark.timeout(7200)
+def test_the_engine_alone_stays_flat_over_a_million_transactions():
+    print(run(BUILD / "tests/txn/endurance_test", 1_000_000).stdout)
 
 
 @pytest.mark.soak
