@@ -74,13 +74,12 @@ static int change(struct op *op, const char *name)
     return failures + (fs_sync(op->view->fs) != 0);
 }
 
-static struct fs *open_locked(struct sim_device *sim)
+static int open_locked(struct sim_device *sim, struct fs **fs)
 {
-    struct fs *fs;
-    if (fs_open(&sim->device, &(struct fs_options){0}, &fs, &(struct problem){0}))
-        return NULL;
-    store_lock(fs->store);
-    return fs;
+    int err = fs_open(&sim->device, &(struct fs_options){0}, fs, &(struct problem){0});
+    if (!err)
+        store_lock((*fs)->store);
+    return err;
 }
 
 struct sim_device *specimen_new(bool crashed)
@@ -88,8 +87,8 @@ struct sim_device *specimen_new(bool crashed)
     struct sim_device *sim = sim_device_new();
     sim->host_pages = 2 * SPECIMEN_BYTES / PAGE_BYTES;
     REQUIRE(!fs_format(&sim->device, SPECIMEN_BYTES, 0, 0, &(struct problem){0}));
-    struct fs *fs = open_locked(sim);
-    REQUIRE(fs);
+    struct fs *fs;
+    REQUIRE(!open_locked(sim, &fs));
     struct op op = op_in(&fs->plain, (struct caller){0});
     populate(&op);
     REQUIRE(!checkpoint_run(fs->store, CHECKPOINT_SETTLE));
@@ -133,11 +132,13 @@ static int read_everything(struct sim_device *sim)
     return err;
 }
 
-static void change_everything(struct sim_device *sim)
+/* Returns how opening went. */
+static int change_everything(struct sim_device *sim)
 {
-    struct fs *fs = open_locked(sim);
-    if (!fs)
-        return;
+    struct fs *fs;
+    int err = open_locked(sim, &fs);
+    if (err)
+        return err;
     struct op op = op_in(&fs->plain, (struct caller){0});
     change(&op, "fresh");
     view_delete_snapshot(fs, "old");
@@ -153,6 +154,7 @@ static void change_everything(struct sim_device *sim)
     view_delete_snapshot(fs, "new");
     store_unlock(fs->store);
     fs_close(fs);
+    return 0;
 }
 
 static bool is_clean(struct sim_device *sim, bool must_be)
@@ -181,9 +183,9 @@ struct verdict specimen_exercise(struct sim_device *sim)
     REQUIRE(sim->calls[SIM_WRITE] == writes);
 
     struct sim_device *copy = sim_device_copy(sim);
-    change_everything(copy);
+    verdict.open = change_everything(copy);
     if (verdict.clean)
-        REQUIRE(is_readable(verdict.read) && is_clean(copy, true));
+        REQUIRE(!verdict.open && is_readable(verdict.read) && is_clean(copy, true));
     device_close(&copy->device);
 
     copy = sim_device_copy(sim);

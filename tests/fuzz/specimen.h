@@ -26,7 +26,8 @@ int specimen_back_up(struct fs *fs, const char *name, const char *since, struct 
 
 struct verdict {
     bool clean; /* by fsck */
-    int read;   /* how opening it and reading everything went */
+    int read;   /* how opening it read-only and reading everything went */
+    int open;   /* how opening it for writing went */
 };
 
 /*

@@ -68,14 +68,13 @@ static void save_roots(struct victim *victim)
     assert_int_equal(device_sync(&victim->sim->device), 0);
 }
 
-/* Returns how reading it went. */
-static int expect_unclean(struct victim *victim)
+static struct verdict expect_unclean(struct victim *victim)
 {
     uint64_t reads = victim->sim->calls[SIM_READ];
     struct verdict verdict = specimen_exercise(victim->sim);
     assert_false(verdict.clean);
     assert_in_range(victim->sim->calls[SIM_READ] - reads, 1, READS_MAX);
-    return verdict.read;
+    return verdict;
 }
 
 static void forge(struct victim *victim)
@@ -136,7 +135,7 @@ static void node_that_is_its_own_child(void **state)
     node_set_child(page, node_count(page) - 1, victim->root.files);
     sim_device_poke(victim->sim, victim->root.files.addr, page);
     save_roots(victim);
-    assert_int_equal(expect_unclean(victim), -EIO);
+    assert_int_equal(expect_unclean(victim).read, -EIO);
 }
 
 static void allocation_index_that_follows_itself(void **state)
@@ -148,7 +147,7 @@ static void allocation_index_that_follows_itself(void **state)
     page_ref_save(page, victim->root.space);
     sim_device_poke(victim->sim, victim->root.space.addr, page);
     save_roots(victim);
-    assert_int_equal(expect_unclean(victim), -EUCLEAN);
+    assert_int_equal(expect_unclean(victim).open, -EUCLEAN);
 }
 
 static void directory_that_holds_its_parent(void **state)
@@ -161,7 +160,7 @@ static void directory_that_holds_its_parent(void **state)
     entry.type = S_IFDIR;
     entry_encode(&entry, &item);
     replace(victim, victim->root.files, &item);
-    assert_int_not_equal(expect_unclean(victim), 0);
+    assert_int_not_equal(expect_unclean(victim).read, 0);
 }
 
 static void directories_that_are_each_others_parent(void **state)
@@ -187,7 +186,7 @@ static void node_with_a_huge_count(void **state)
     assert_int_equal(node_count(page), UINT16_MAX);
     sim_device_poke(victim->sim, victim->root.files.addr, page);
     forge(victim);
-    assert_int_equal(expect_unclean(victim), -EUCLEAN);
+    assert_int_equal(expect_unclean(victim).open, -EUCLEAN);
 }
 
 static void root_with_a_huge_length(void **state)
@@ -195,7 +194,7 @@ static void root_with_a_huge_length(void **state)
     struct victim *victim = *state;
     victim->root.capacity = victim->root.length = PAGE_ADDRESS_LIMIT;
     save_roots(victim);
-    assert_int_equal(expect_unclean(victim), -ENODATA);
+    assert_int_equal(expect_unclean(victim).open, -ENODATA);
 }
 
 static void file_with_huge_counts(void **state)
@@ -244,7 +243,7 @@ static void map_whose_extents_overlap(void **state)
     memcpy(item.value + item.size, item.value, item.size);
     item.size *= 2;
     replace(victim, victim->root.files, &item);
-    assert_int_equal(expect_unclean(victim), -EIO);
+    assert_int_equal(expect_unclean(victim).read, -EIO);
 }
 
 static void log_record_that_takes_live_pages(void **state)
@@ -261,7 +260,7 @@ static void log_record_that_takes_live_pages(void **state)
     log_add_change(&record, &(struct change){CHANGE_MAP, item_key(SPECIMEN_SPARSE, ITEM_MAP, 0),
                                              value, writer_size(&w)});
     assert_int_equal(log_write(&victim->sim->device, &victim->root, &record), 0);
-    assert_int_equal(expect_unclean(victim), -EUCLEAN);
+    assert_int_equal(expect_unclean(victim).open, -EUCLEAN);
 }
 
 static void log_record_with_huge_counts_is_no_record(void **state)
