@@ -42,11 +42,9 @@ static int read_data(struct call *call)
         worker_step_aside(call->worker);
     uint64_t began = clock_now();
     int err = fs_read(&call->op, call->node->ino, &read);
-    /* The kernel hides the error of its first, read-ahead, try; the program hears of the second. */
-    if (err == -EDEADLK && !call->handle->direct && !call->node->read_refused) {
-        call->node->read_refused = true;
+    /* The kernel hides the errors of reading ahead, and may do that more than once for one read. */
+    if (err == -EDEADLK && !call->handle->direct)
         call->op.view->txn->doom.told = false;
-    }
     if (err)
         return err;
     if (call->size < LARGE_READ_BYTES && clock_now() - began > SLOW_READ)

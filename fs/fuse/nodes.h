@@ -15,7 +15,6 @@ struct node {
     uint64_t found_in; /* the id of the directory where it was last looked up */
     uint32_t opens;
     uint8_t exact_reads;
-    bool read_refused;
     bool settled; /* the kernel has used it, so it has finished making its inode */
     bool crowded; /* has been open twice at once, since it was last closed */
 };
