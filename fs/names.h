@@ -30,3 +30,7 @@ int fs_rmdir(struct op *op, uint64_t dir, const char *name);
 /* `flags` are those of renameat2(2). */
 int fs_rename(struct op *op, uint64_t dir, const char *name, uint64_t new_dir, const char *new_name,
               unsigned flags);
+
+/* Waits for what that rename would wait for, and changes nothing. */
+int fs_claim_rename(struct op *op, uint64_t dir, const char *name, uint64_t new_dir,
+                    const char *new_name, unsigned flags);

@@ -9,6 +9,7 @@ struct rename {
     struct op *op;
     struct place from, to;
     unsigned flags;
+    bool only_claims;
 };
 
 /*
@@ -116,19 +117,33 @@ static int rename_found(struct rename *rename)
     if (to->exists && to->inode.ino == rename->from.inode.ino)
         return 0;
     int err = claim_and_check(rename);
-    return err ? err : move(rename);
+    return err || rename->only_claims ? err : move(rename);
+}
+
+static int run(struct rename *rename, uint64_t dir, const char *name, uint64_t new_dir,
+               const char *new_name)
+{
+    struct op *op = rename->op;
+    unsigned flags = rename->flags;
+    if (flags != RENAME_EXCHANGE && (flags & ~(unsigned)(RENAME_NOREPLACE | RENAME_WHITEOUT)))
+        return -EINVAL;
+    int err = op_start_change(op, 0, flags & RENAME_WHITEOUT ? ROOM_TO_GROW : ROOM_TO_SHRINK);
+    if (!err)
+        err = dir_find(op, dir, name, ACCESS_WRITE, &rename->from);
+    if (!err)
+        err = dir_find(op, new_dir, new_name, ACCESS_WRITE, &rename->to);
+    return op_finish(op, err ? err : rename_found(rename));
 }
 
 int fs_rename(struct op *op, uint64_t dir, const char *name, uint64_t new_dir, const char *new_name,
               unsigned flags)
 {
-    if (flags != RENAME_EXCHANGE && (flags & ~(unsigned)(RENAME_NOREPLACE | RENAME_WHITEOUT)))
-        return -EINVAL;
-    struct rename rename = {.op = op, .flags = flags};
-    int err = op_start_change(op, 0, flags & RENAME_WHITEOUT ? ROOM_TO_GROW : ROOM_TO_SHRINK);
-    if (!err)
-        err = dir_find(op, dir, name, ACCESS_WRITE, &rename.from);
-    if (!err)
-        err = dir_find(op, new_dir, new_name, ACCESS_WRITE, &rename.to);
-    return op_finish(op, err ? err : rename_found(&rename));
+    return run(&(struct rename){.op = op, .flags = flags}, dir, name, new_dir, new_name);
+}
+
+int fs_claim_rename(struct op *op, uint64_t dir, const char *name, uint64_t new_dir,
+                    const char *new_name, unsigned flags)
+{
+    return run(&(struct rename){.op = op, .flags = flags, .only_claims = true}, dir, name, new_dir,
+               new_name);
 }

@@ -1,6 +1,7 @@
 #include "fs/fuse/call.h"
 
 #include "fs/access.h"
+#include "fs/fuse/detour.h"
 #include "fs/fuse/process.h"
 #include "fs/fuse/strict.h"
 #include "fs/view.h"
@@ -59,7 +60,8 @@ static void finish(struct call *call, int err)
 static int attempt(struct call *call)
 {
     call->wait = WAIT_FOR_LOCK;
-    return call->server->phase == PHASE_SERVING ? call->handler(call) : -ENOTCONN;
+    int err = call->server->phase == PHASE_SERVING ? detour_wait(call) : -ENOTCONN;
+    return err ? err : call->handler(call);
 }
 
 static void end_wait(struct server *server, struct parked *parked, int verdict)
@@ -97,7 +99,8 @@ static void resume(struct job *job, struct worker *worker)
     call->worker = worker;
     if (parked->verdict && call->wait == WAIT_FOR_LOCK)
         op_cancel(&call->op);
-    int err = parked->verdict ? parked->verdict : attempt(call);
+    bool fails = parked->verdict && !detour_fail(call, parked->verdict);
+    int err = fails ? parked->verdict : attempt(call);
     if (err == -EWAITING) {
         wait_more(parked);
         return;

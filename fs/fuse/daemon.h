@@ -43,6 +43,7 @@ struct server {
     unsigned cold_reads;  /* how many more reads to expect to wait for the disk */
 
     struct list parked;  /* calls that wait */
+    struct list detours; /* of renames */
     struct list durable; /* replies that wait for a sync */
     bool syncing;
 

@@ -3,6 +3,7 @@ fs_fuse_sources = files(
   'call.c',
   'control.c',
   'data_calls.c',
+  'detour.c',
   'durable.c',
   'ioctl_calls.c',
   'name_calls.c',

@@ -3,6 +3,7 @@
 
 #include "fs/attr.h"
 #include "fs/fuse/control.h"
+#include "fs/fuse/detour.h"
 #include "fs/fuse/publish.h"
 #include "fs/names.h"
 #include "txn/claims.h"
@@ -213,8 +214,12 @@ static void on_rmdir(fuse_req_t req, fuse_ino_t dir, const char *name)
 static int move(struct call *call)
 {
     struct server *server = call->server;
-    int err = fs_rename(&call->op, call->node->ino, call->name, call->other->ino, call->other_name,
+    int err = detour_end(call);
+    if (!err)
+        err = fs_rename(&call->op, call->node->ino, call->name, call->other->ino, call->other_name,
                         call->flags);
+    if (err == -EWAITING)
+        return detour_take(call);
     /* The kernel moves the inodes that it had for these names, and a commit may have changed them.
      */
     if (!err && call_is_plain(call) && (call->waited || !list_empty(&server->publications))) {

@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "fs/content.h"
+#include "fs/fuse/detour.h"
 #include "fs/fuse/publish.h"
 #include "fs/fuse/strict.h"
 #include "fs/fuse/wire.h"
@@ -162,6 +163,7 @@ static void close_handles(struct server *server, bool commit)
         job->run(job, &self);
     }
     server->fs->client = (struct fs_client){0};
+    detour_forget_all(server);
     nodes_stop(server);
     strict_stop(server);
     store_unlock(server->fs->store);
@@ -251,6 +253,7 @@ int server_run(struct fs *fs, const struct server_options *options, struct probl
     list_init(&server.handles);
     list_init(&server.mappable);
     list_init(&server.parked);
+    list_init(&server.detours);
     list_init(&server.durable);
     list_init(&server.publications);
     strict_start(&server);
