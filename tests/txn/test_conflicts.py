@@ -82,7 +82,9 @@ def test_crossing_renames_through_open_directories_make_no_cycle(pair):
     with opened(t1 / "b/sub") as into_b, opened(t2 / "a/sub") as into_a:
         t1.do(lambda: os.rename(t1 / "a", "a", dst_dir_fd=into_b))
         t2.do(lambda: os.rename(t2 / "b", "b", dst_dir_fd=into_a))
-        assert winners(t1, t2) > 0
+        commits = t1.finish(), t2.finish()
+        losers = [actor for actor, commit in zip((t1, t2), commits) if not result(commit)]
+        assert len(losers) < 2 and all(actor.reason()[0] != "timeout" for actor in losers)
     assert {"f", "g"} <= {name for _, _, names in os.walk(mount.path) for name in names}
 
 

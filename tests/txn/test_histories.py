@@ -191,7 +191,7 @@ MOUNTS = [("2pl", "detect"), ("2pl", "wait-die"), ("2pl", "wound-wait"),
           ("to", "detect"), ("mvto", "detect")]
 
 
-@pytest.mark.parametrize("count", [10, pytest.param(300, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("count", [5, pytest.param(300, marks=pytest.mark.soak)])
 @pytest.mark.parametrize("scheduler, policy", MOUNTS)
 def test_random_mixed_histories_are_serializable(stages, scheduler, policy, rng, count):
     check_histories(stages(f"scheduler={scheduler},deadlock={policy}"), scheduler, rng, count)

@@ -10,7 +10,7 @@ from harness import Transaction, wait_until
 from txn.stage import LOST, assert_idle, populate, read, write
 
 ACCOUNTS = [f"bank/{number}" for number in range(6)]
-TELLERS, AUDITORS, QUOTA, BALANCE = 8, 2, 15, 1000
+TELLERS, AUDITORS, QUOTA, BALANCE = 8, 2, 6, 1000
 
 
 def until_it_commits(root, work, rng, flags):

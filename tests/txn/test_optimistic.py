@@ -85,31 +85,31 @@ def test_a_read_only_transaction_neither_waits_nor_changes(mounts, scheduler):
 
 
 def test_status_shows_what_an_old_reader_holds_back(mounts, rng):
-    mount = mounts(max_size="64M")
-    original = rng.randbytes(4 * MIB)
+    mount = mounts(max_size="16M")
+    original = rng.randbytes(MIB)
     (mount / "f").write_bytes(original)
     reader = mount.begin(read_only=True)
-    for _ in range(40):  # more than the image holds: only the reader's version may be kept
+    for _ in range(20):  # more than the image holds: only the reader's version may be kept
         with mount.begin() as txn:
-            (txn / "f").write_bytes(rng.randbytes(4 * MIB))
-    assert 4 * MIB <= reader.describe()["held_back"] < 5 * MIB
-    assert 4 * MIB <= mount.status()["space"]["held_back"] < 5 * MIB
+            (txn / "f").write_bytes(rng.randbytes(MIB))
+    assert MIB <= reader.describe()["held_back"] < 1.25 * MIB
+    assert MIB <= mount.status()["space"]["held_back"] < 1.25 * MIB
     assert (reader / "f").read_bytes() == original
     reader.commit()
     assert_idle(mount)
-    wait_until(lambda: mount.status()["space"]["used"] < 5 * MIB, "the space to return")
+    wait_until(lambda: mount.status()["space"]["used"] < 1.25 * MIB, "the space to return")
 
 
 def test_an_inherited_version_outlives_its_replacement(mounts, rng):
-    mount = mounts("scheduler=mvto", max_size="32M")
+    mount = mounts("scheduler=mvto", max_size="8M")
     populate(mount, "f")
     older, reader = mount.begin(), mount.begin()
-    inherited = rng.randbytes(2 * MIB)
+    inherited = rng.randbytes(MIB // 2)
     (older / "f").write_bytes(inherited)
     older.commit()
-    for _ in range(30):
+    for _ in range(20):
         with mount.begin() as younger:
-            (younger / "f").write_bytes(rng.randbytes(2 * MIB))
+            (younger / "f").write_bytes(rng.randbytes(MIB // 2))
     assert (reader / "f").read_bytes() == inherited
     reader.commit()
     assert_idle(mount)

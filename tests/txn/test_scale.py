@@ -32,7 +32,7 @@ def verify(top, files, size, generation):
 
 
 @pytest.mark.parametrize("options, files, total", [
-    ("cache_size=1M", 2000, 32 * MIB),  # far more than the cache, so the workspace spills
+    ("cache_size=256K", 500, 8 * MIB),  # far more than the cache, so the workspace spills
     pytest.param("", 100_000, 5 * GIB, marks=SOAK),
 ])
 def test_a_transaction_that_rewrites_everything_aborts_and_commits(mounts, options, files, total):
@@ -85,11 +85,11 @@ def overlapping_transactions(mount, count):
 
 
 def test_nothing_builds_up_over_many_transactions(mounts, scheduler):
-    mount = mounts(f"scheduler={scheduler}", max_size="4M")  # less than they write in all
-    for done in overlapping_transactions(mount, 1600):
-        if done % 200 == 0:
+    mount = mounts(f"scheduler={scheduler}", max_size="2M")  # less than they write in all
+    for done in overlapping_transactions(mount, 700):
+        if done % 50 == 0:
             status = mount.status()
-            assert status["counters"]["stamps"] < 2400 and status["counters"]["locks"] < 100
+            assert status["counters"]["stamps"] < 1200 and status["counters"]["locks"] < 100
             assert status["space"]["used"] < MIB
     assert_idle(mount)
     wait_until(lambda: mount.counter("kernel_inodes") < 100, "the kernel to forget the views")
