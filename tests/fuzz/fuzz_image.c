@@ -66,7 +66,8 @@ static void edit(struct sim_device *sim, struct reader *input)
     size_t offset = get8(input);
     size_t size = get8(input) % 32;
     size = MIN(size, reader_left(input));
-    struct reader bytes = reader_on(get_bytes(input, size), size);
+    struct reader bytes = reader_on(input->at, size);
+    get_bytes(input, size);
     uint8_t page[PAGE_BYTES];
     sim_device_peek(sim, addr, page);
     if (how != FLIP_IN_PAGE && node_is_valid(page))

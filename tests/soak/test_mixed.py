@@ -16,6 +16,7 @@ from soak.programs import PROGRAMS, open_bank
 SCHEDULERS = ["scheduler=2pl", "scheduler=to", "scheduler=mvto", "deadlock=wound-wait",
               "deadlock=wait-die"]
 MINUTES = float(os.environ.get("PACTFS_SOAK_MINUTES", 20))
+STEP_PATIENCE = 150  # the work piles up for as long as the slowest program takes
 
 
 def work(program, killed, steps):
@@ -39,7 +40,10 @@ def run_until_killed(mount, programs, seconds):
         try:
             concurrent.futures.wait(futures, seconds, concurrent.futures.FIRST_EXCEPTION)
             wait_until(lambda: len(steps) == len(programs) or any(f.done() for f in futures),
-                       "a step of every program")
+                       "a step of every program", STEP_PATIENCE)
+        except AssertionError as error:
+            error.add_note(f"steps: {dict(steps)}\nlocks: {mount.locks()}")
+            raise
         finally:
             killed.set()
             mount.kill()
