@@ -6,7 +6,7 @@
 #include "txn/workspace.h"
 
 /* These bound how long making one frame keeps the mutex from the writers. */
-#define FRAME_DELTAS 256
+#define FRAME_STEPS 256
 #define FRAME_PAGES 16
 #define FRAME_FULL_BYTES (FRAME_PAGES * PAGE_BYTES)
 #define BUFFER_BYTES (FRAME_HEAD_BYTES + 2 * FRAME_FULL_BYTES + DELTA_HEAD_MAX + FRAME_SUM_BYTES)
@@ -75,15 +75,15 @@ static int put_item(struct backup *backup, struct key key, struct writer *w)
     return err == -ENOENT ? 0 : err;
 }
 
-/* -ENOENT when there is none left. */
-static int put_next_delta(struct backup *backup, struct writer *w)
+/* -ENOENT when there is none left; -EAGAIN when there are no steps left. */
+static int put_next_delta(struct backup *backup, struct writer *w, uint64_t *steps)
 {
     if (backup->unsent.written)
         return put_pages(backup, w);
-    struct key key;
-    int err = tree_next_difference(&backup->version.tree, &backup->base.tree, backup->next, &key);
+    int err = tree_seek_difference(&backup->version.tree, &backup->base.tree, &backup->next, steps);
     if (err)
         return err;
+    struct key key = backup->next;
     backup->next = key_next(key);
     if (!key_is_map(key))
         return put_item(backup, key, w);
@@ -94,10 +94,11 @@ static int put_next_delta(struct backup *backup, struct writer *w)
 static int put_deltas(struct backup *backup, struct writer *w)
 {
     int err = 0;
-    for (unsigned i = 0; !err && i < FRAME_DELTAS && writer_size(w) < FRAME_FULL_BYTES; i++)
-        err = put_next_delta(backup, w);
+    uint64_t steps = FRAME_STEPS;
+    while (!err && writer_size(w) < FRAME_FULL_BYTES)
+        err = put_next_delta(backup, w, &steps);
     backup->compared = err == -ENOENT;
-    return backup->compared ? 0 : err;
+    return backup->compared || err == -EAGAIN ? 0 : err;
 }
 
 static int make_frame(struct backup *backup)

@@ -3,12 +3,14 @@
 import json
 import os
 import pty
+import select
 import shutil
 import subprocess
 
 import pytest
 
-from harness import GIB, MIB, assert_same_tree, describe_tree, pactfs, run, spawn, wait_until
+from harness import (GIB, MIB, assert_same_tree, describe_tree, ioctl, pactfs, run, spawn,
+                     wait_until)
 from snapshots import streams
 from snapshots.helpers import (PAGE, backup, churn, damage, delete, make_files, populate, save,
                                snapshot, snapshots, view, write_at)
@@ -146,6 +148,42 @@ def test_an_incremental_follows_what_changed(mounts, rng, few, many):
         assert len(b"".join(pages)) == PAGE and b"one page" in pages[0]
         assert not list(streams.deltas(backup(mount, "c", "b")))
     assert all(size < PAGE + 500 and 0 < reads <= 30 for size, reads in costs)
+
+
+def test_each_read_does_little_work_even_where_all_was_rewritten_and_nothing_differs(mount):
+    make_files(mount.path, 2000)
+    snapshot(mount, "before")
+    run("chmod", "-R", "go=", mount.path)
+    pactfs("snapshot", "restore", mount.path, "before")
+    snapshot(mount, "after")
+    stream, costs = b"", []
+    with ioctl.directory(mount.path) as fd:
+        ioctl.IOC_QUERY(fd, ioctl.VERSION, ioctl.BACKUP, 0, b"after", b"before")
+        size = 1
+        while size:
+            before = mount.counter("cache_hits")
+            size, _, data = ioctl.IOC_READ(fd, 0, 0, b"")
+            costs.append(mount.counter("cache_hits") - before)
+            stream += data[:size]
+    assert len(stream) < PAGE and 0 < max(costs) < sum(costs) / 10
+
+
+def test_progress_shows_on_a_terminal(mount, workdir):
+    save(mount / "file", bytes(16 * MIB))
+    snapshot(mount, "s")
+    master, terminal = pty.openpty()
+    with open(master, "rb", 0) as screen, open(terminal):
+        source = spawn("pactfs", "backup", mount.path, "s", stdout=subprocess.PIPE,
+                       stderr=terminal, text=False)
+        sink = spawn("pactfs", "restore", workdir / "copy", "-", stdin=subprocess.PIPE,
+                     stdout=subprocess.DEVNULL, stderr=terminal, text=False)
+        shown = b""
+        while b"backing up: " not in shown or b"restoring: " not in shown:
+            assert sink.stdin.write(source.stdout.read(4 * PAGE)), shown
+            if select.select([screen], [], [], 0.02)[0]:
+                shown += screen.read(1000)
+        sink.communicate(source.stdout.read())
+    assert (source.wait(), sink.returncode) == (0, 0)
 
 
 @pytest.mark.soak
