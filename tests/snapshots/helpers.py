@@ -5,7 +5,7 @@ import os
 import stat
 import struct
 
-from harness import KIB, MIB, ROOT, ioctl, pactfs
+from harness import KIB, MIB, ROOT, ioctl, pactfs, run
 
 PAGE = 4096
 ACCESS_ACL, DEFAULT_ACL = "system.posix_acl_access", "system.posix_acl_default"
@@ -144,6 +144,19 @@ def make_files(top, count):
         fd = os.open(f"{home}/f{number}", os.O_WRONLY | os.O_CREAT, 0o644)
         os.write(fd, b"%d" % number)
         os.close(fd)
+
+
+def image_of_files(home, count):
+    """As `make_files` in a new image, but quickly: every d0, d1... is one directory, bound."""
+    source = home / f"source-{count}"
+    source.mkdir()
+    run("mount", "-t", "tmpfs", "source", source)
+    make_files(source, min(count, 1000))
+    for number in range(1, count // 1000):
+        run("mount", "--no-mtab", "--mkdir", "--bind", source / "d0", source / f"d{number}")
+    pactfs("mkfs", home / f"image-{count}", "--from", source)
+    run("umount", "--lazy", source)
+    return home / f"image-{count}"
 
 
 def descend(top, depth, create=False):

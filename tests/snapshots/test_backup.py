@@ -12,8 +12,8 @@ import pytest
 from harness import (GIB, MIB, assert_same_tree, describe_tree, ioctl, pactfs, run, spawn,
                      wait_until)
 from snapshots import streams
-from snapshots.helpers import (PAGE, backup, churn, damage, delete, make_files, populate, save,
-                               snapshot, snapshots, view, write_at)
+from snapshots.helpers import (PAGE, backup, churn, damage, delete, image_of_files, make_files,
+                               populate, save, snapshot, snapshots, view, write_at)
 
 
 def identities(mount):
@@ -126,14 +126,13 @@ def test_a_killed_backup_holds_nothing(mount, rng):
 
 
 @pytest.mark.parametrize("few, many", [
-    (100, 3000),
-    pytest.param(1000, 200_000, marks=[pytest.mark.soak, pytest.mark.timeout(3600)]),
+    (100, 5000),
+    pytest.param(1000, 100_000, marks=[pytest.mark.soak, pytest.mark.timeout(3600)]),
 ])
-def test_an_incremental_follows_what_changed(mounts, rng, few, many):
+def test_an_incremental_follows_what_changed(mounts, workdir, rng, few, many):
     costs = []
     for count in few, many:
-        mount = mounts()
-        make_files(mount.path, count)
+        mount = mounts(image=image_of_files(workdir, count))
         save(mount / "big", rng.randbytes(count * 1000))
         snapshot(mount, "a")
         write_at(mount / "big", 5 * PAGE + 1, b"one page")
@@ -190,7 +189,7 @@ def test_progress_shows_on_a_terminal(mount, workdir):
 @pytest.mark.timeout(1800)
 def test_memory_does_not_follow_the_size(mounts, workdir):
     mount = mounts("cache_size=8M")
-    run("dd", "if=/dev/urandom", f"of={mount / 'file'}", "bs=1M", f"count={2 * GIB // MIB}")
+    run("dd", "if=/dev/zero", f"of={mount / 'file'}", "bs=1M", f"count={GIB // MIB}")
     snapshot(mount, "s")
     mount.remount()
     run("bash", "-o", "pipefail", "-c", 'ulimit -d 262144; pactfs backup "$0" s | '

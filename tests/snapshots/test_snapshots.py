@@ -11,8 +11,8 @@ import pytest
 
 from harness import (MIB, ROOT, assert_same_tree, describe_tree, ioctl, pactfs, raises_errno, run,
                      wait_until)
-from snapshots.helpers import (ACCESS_ACL, PAGE, acl, churn, delete, make_files, populate, save,
-                               snapshot, snapshots, view, write_at)
+from snapshots.helpers import (ACCESS_ACL, PAGE, acl, churn, delete, image_of_files, populate,
+                               save, snapshot, snapshots, view, write_at)
 
 
 def test_holds_only_committed_work(mount):
@@ -156,15 +156,15 @@ def creation_cost(mount):
 
 
 @pytest.mark.parametrize("few, many", [
-    (100, 5000),
+    (100, 10_000),
     pytest.param(1000, 1_000_000, marks=[pytest.mark.soak, pytest.mark.timeout(3600)]),
 ])
-def test_creating_costs_the_same_whatever_the_size(mounts, few, many):
+def test_creating_costs_the_same_whatever_the_size(mounts, workdir, few, many):
     costs = []
     for count in few, many:
-        mount = mounts()
-        make_files(mount.path, count)
-        costs.append(creation_cost(mount.remount()))
+        mount = mounts(image=image_of_files(workdir, count))
+        assert mount.status()["space"]["used"] > count * 100
+        costs.append(creation_cost(mount))
         print(f"{count} files: pages written, pages looked at, seconds: {costs[-1]}")
     (few_written, few_read, _), (many_written, many_read, _) = costs
     assert few_written > 0
