@@ -20,10 +20,10 @@ struct fsck_job {
     char list_name[32]; /* empty if there is no list */
 };
 
-/* Prints a finding; `job` is a struct fsck_job. */
-void fsck_report(void *job, const struct check_finding *finding);
+/* Prints a finding; `context` is a struct fsck_job. */
+void fsck_report(void *context, const struct check_finding *finding);
 
 /* Refuses a directory that cannot take the copy, before any time is spent on the image. */
 int fsck_salvage_prepare(struct fsck_job *job, struct problem *problem);
-int fsck_salvage(void *job, struct store *store, struct problem *problem);
+int fsck_salvage(void *context, struct store *store, struct problem *problem);
 void fsck_salvage_release(struct fsck_job *job);

@@ -13,15 +13,22 @@ struct path {
     char *start;
 };
 
+/* A repeat of the same note, or the next bytes of the same hole. */
+static bool is_continued_by(const struct note *note, uint64_t ino, enum fault fault,
+                            uint64_t offset)
+{
+    return note->fault == fault && note->finding.ino == ino && !note->name &&
+           note->finding.offset + note->finding.length == offset;
+}
+
 int notes_add(struct names *names, uint64_t ino, enum fault fault, struct check_finding finding)
 {
     struct record *record = census_find(names, ino);
     if (record)
         record->noted = true;
-    struct note *last = names->notes.count ? &names->notes.at[names->notes.count - 1] : NULL;
-    if (last && last->fault == fault && last->finding.ino == ino && !last->name &&
-        last->finding.offset + last->finding.length == finding.offset) {
-        last->finding.length += finding.length;
+    size_t count = names->notes.count;
+    if (count && is_continued_by(&names->notes.at[count - 1], ino, fault, finding.offset)) {
+        names->notes.at[count - 1].finding.length += finding.length;
         return 0;
     }
     finding.ino = ino;

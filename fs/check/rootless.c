@@ -29,13 +29,12 @@ static int examine(void *context, uint64_t addr, const uint8_t *page)
 
 /* Takes the log to be of the root's size, and finds its last lap. Returns how many records fit. */
 static size_t try_log(struct device *device, const struct prelude *prelude, struct root *root,
-                      uint8_t *buffer)
+                      struct log_record record)
 {
     size_t sound = 0;
     for (size_t i = 0; i < prelude->starts.count; i++) {
         const struct log_start *start = &prelude->starts.at[i];
         struct root trial = *root;
-        struct log_record record = {.bytes = buffer};
         trial.image_id = start->image_id;
         if ((uint32_t)start->image_id != prelude->image_id ||
             log_read(device, &trial, start->position, &record))
@@ -58,7 +57,7 @@ static int guess_log(struct device *device, const struct prelude *prelude, struc
         if (!buffer)
             return -ENOMEM;
         struct root trial = blank;
-        size_t sound = try_log(device, prelude, &trial, buffer);
+        size_t sound = try_log(device, prelude, &trial, (struct log_record){.bytes = buffer});
         free(buffer);
         if (sound > most) {
             most = sound;
