@@ -233,7 +233,8 @@ struct listing listing_of(struct sim_device *sim)
         list_inode(&listing, &(struct overlay){.base = &tree}, snapshot.name, "", ROOT_INO);
     }
     specimen_close(fs);
-    qsort(listing.facts.at, listing.facts.count, sizeof(struct fact), by_path);
+    if (listing.facts.count)
+        qsort(listing.facts.at, listing.facts.count, sizeof(struct fact), by_path);
     return listing;
 }
 
