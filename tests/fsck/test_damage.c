@@ -6,11 +6,16 @@
 #define FILES_PER_LEAF_MAX 16 /* in the specimen, with their second names */
 #define VERSIONS 3
 
+struct addresses {
+    uint64_t at[512];
+    size_t count;
+};
+
 struct subject {
     struct sim_device *sim;
     struct listing listing;
-    ARRAY(uint64_t) pages; /* all that are in use, the roots and the log apart */
-    ARRAY(uint64_t) inner; /* the inner nodes among them */
+    struct addresses pages; /* all that are in use, the roots and the log apart */
+    struct addresses inner; /* the inner nodes among them */
     struct root root;
 };
 
@@ -26,9 +31,10 @@ static struct subject subject_new(bool crashed)
         sim_device_peek(subject.sim, addr, page);
         if (!(space->groups.at[0]->busy[addr / SEGMENT_PAGES] >> addr % SEGMENT_PAGES & 1))
             continue;
-        assert_ok(array_push(&subject.pages, addr));
+        assert_true(subject.pages.count < COUNT_OF(subject.pages.at));
+        subject.pages.at[subject.pages.count++] = addr;
         if (node_is_stamped(page, subject.root.image_id, addr) && node_level(page) > 0)
-            assert_ok(array_push(&subject.inner, addr));
+            subject.inner.at[subject.inner.count++] = addr;
     }
     specimen_close(fs);
     return subject;
@@ -38,8 +44,6 @@ static void subject_free(struct subject *subject)
 {
     device_close(&subject->sim->device);
     array_free(&subject->listing.facts);
-    array_free(&subject->pages);
-    array_free(&subject->inner);
 }
 
 static void flip_bit(struct sim_device *sim, uint64_t addr, uint64_t bit)
