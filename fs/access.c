@@ -85,7 +85,7 @@ static int claim_through(const struct target *target, uint64_t dir, resource_pat
         err = txn_access(target->txn, path->at, path->count, target->access);
         if (err < 0)
             return err;
-        if (err == ACCESS_OBSOLETE)
+        if (err == ACCESS_OBSOLETE && target->obsolete)
             target->obsolete[i] = true;
     }
     return 0;

@@ -250,7 +250,8 @@ static int write_hole(struct op *op, uint64_t ino, uint64_t offset, uint64_t len
 static int copy_piece(struct op *op, const struct copy_request *copy, uint8_t *buffer,
                       uint64_t *done, uint64_t *data_done)
 {
-    struct read_request read = {.offset = copy->from_offset + *done, .buffer = buffer};
+    struct read_request read = {.offset = copy->from_offset + *done};
+    read.buffer = buffer;
     uint64_t to = copy->to_offset + *done;
     uint64_t hole;
     struct op other = op_in(copy->from_view, op->caller);

@@ -63,7 +63,7 @@ int fs_format(struct device *device, uint64_t max_bytes, uid_t uid, gid_t gid,
               struct problem *problem);
 
 /* The device stays the caller's, to close afterwards. */
-int fs_open(struct device *device, const struct fs_options *options, struct fs **fs,
+int fs_open(struct device *device, const struct fs_options *options, struct fs **opened,
             struct problem *problem);
 
 /* Drops open sessions and transactions, makes all commits durable, and frees everything. */

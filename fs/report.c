@@ -128,6 +128,7 @@ static const struct txn *txn_behind(const struct lock_request *request)
 
 static json_t *party(const struct audience *audience, const struct lock_request *request)
 {
+    assert(request->locker);
     const struct txn *txn = txn_behind(request);
     json_t *object = json_pack("{so sI}", "transaction", id_or_null(txn ? txn->id : 0), "pid",
                                txn ? txn->options.pid : number(request->locker->age));

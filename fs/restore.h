@@ -15,7 +15,7 @@ struct restore {
 };
 
 int restore_begin(struct fs *fs, const char *name, const struct caller *caller,
-                  struct restore **restore);
+                  struct restore **begun);
 
 /* Does a part of the work, as an operation in the restore's view. -EAGAIN while more is left. */
 int restore_step(struct op *op, struct restore *restore);

@@ -33,7 +33,7 @@ static inline struct session *session_of(struct table_link *link)
 struct session *session_find(const struct fs *fs, uint64_t ino);
 
 /* A session with no writers. The op's own transaction must hold the claims that it will need. */
-int session_begin(struct op *op, uint64_t ino, struct session **session);
+int session_begin(struct op *op, uint64_t ino, struct session **begun);
 
 /* Takes the name of the file that the session has just created. */
 int session_adopt(struct session *session, const struct entry *entry);

@@ -5,9 +5,9 @@
 
 static int dead_list_add(struct dead_list *list, struct dead_extent dead)
 {
-    struct dead_extent *last =
-        list->extents.count ? &list->extents.at[list->extents.count - 1] : NULL;
-    if (last && last->extent.addr + last->extent.count == dead.extent.addr &&
+    size_t count = list->extents.count;
+    struct dead_extent *last = count ? &list->extents.at[count - 1] : NULL;
+    if (count && last->extent.addr + last->extent.count == dead.extent.addr &&
         last->birth == dead.birth && last->death == dead.death && last->is_node == dead.is_node)
         last->extent.count += dead.extent.count;
     else if (array_push(&list->extents, dead))

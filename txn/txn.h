@@ -119,7 +119,7 @@ void txn_manager_init(struct txn_manager *manager, struct store *store,
 void txn_manager_destroy(struct txn_manager *manager);
 
 /* -EINVAL for options that contradict each other; -EMFILE with TXN_OPEN_MAX open. */
-int txn_begin(struct txn_manager *manager, const struct txn_options *options, struct txn **txn);
+int txn_begin(struct txn_manager *manager, const struct txn_options *options, struct txn **begun);
 
 /* NULL if out of memory. */
 struct txn *txn_begin_plain(struct txn_manager *manager, uid_t uid, pid_t pid);

@@ -155,9 +155,9 @@ static json_t *status(const struct server *server, const struct audience *audien
         (double)options->lock_timeout / SECOND, "commit_interval",
         (double)options->commit_interval / SECOND, "max_session",
         (double)options->max_session / SECOND, "cache_size",
-        (json_int_t)(fs->store->cache.limit * PAGE_BYTES), "poll", (double)options->poll / SECOND,
-        "counters", "requests", (json_int_t)server->workers.requests, "kernel_inodes",
-        (json_int_t)server->nodes.count);
+        (json_int_t)fs->store->cache.limit * (json_int_t)PAGE_BYTES, "poll",
+        (double)options->poll / SECOND, "counters", "requests",
+        (json_int_t)server->workers.requests, "kernel_inodes", (json_int_t)server->nodes.count);
     int err = json_object_update_recursive(object, own);
     json_decref(own);
     object = report_with_text(object, "image", err ? NULL : options->image);

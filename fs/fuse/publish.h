@@ -16,7 +16,7 @@
 struct publication;
 
 /* Before the commit: notes what it will make stale. Gives NULL if the kernel has none of it. */
-int publish_prepare(struct server *server, const struct txn *txn, struct publication **publication);
+int publish_prepare(struct server *server, const struct txn *txn, struct publication **prepared);
 void publish_cancel(struct publication *publication);
 
 /* After it: invalidates, and gives the commit's ioctl its durable reply. Steps aside. */

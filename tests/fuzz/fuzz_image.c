@@ -49,7 +49,7 @@ static void edit_item(uint8_t *node, enum edit_how how, unsigned index, size_t o
         flip(&item.key, sizeof(item.key), offset, bytes);
     if (how == FLIP_IN_VALUE)
         flip(item.value, item.size, offset, bytes);
-    if (how == REPLACE_VALUE) {
+    if (how == REPLACE_VALUE && bytes.at) {
         offset = MIN(offset, item.size);
         item.size = offset + reader_left(&bytes);
         memcpy(item.value + offset, bytes.at, reader_left(&bytes));
