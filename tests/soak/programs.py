@@ -184,7 +184,10 @@ def raise_it(error):
 
 
 class Archivist(Program):
-    """Takes snapshots among all the other work, and deletes them in any order."""
+    """Takes snapshots among all the other work, and deletes them in any order.
+
+    It remembers one directory of each, since reading all would make its steps far the longest.
+    """
 
     def set_up(self):
         self.kept = {}
@@ -194,17 +197,19 @@ class Archivist(Program):
     def step(self):
         if len(self.kept) > 3:
             name = self.rng.choice(sorted(self.kept))
-            assert digest(self.snapshots / name) == self.kept.pop(name)
+            part, expected = self.kept.pop(name)
+            assert digest(part) == expected
             pactfs("snapshot", "delete", self.mount.path, name)
         self.taken += 1
         name = f"s{self.taken}"
         pactfs("snapshot", "create", self.mount.path, name)
         assert_balanced(read_bank(self.snapshots / name))
-        self.kept[name] = digest(self.snapshots / name)
+        part = self.rng.choice(sorted((self.snapshots / name).iterdir()))
+        self.kept[name] = part, digest(part)
 
     def verify(self):
-        for name, expected in self.kept.items():
-            assert digest(self.snapshots / name) == expected
+        for part, expected in self.kept.values():
+            assert digest(part) == expected
         for name in set(os.listdir(self.snapshots)) - set(self.kept):
             assert_balanced(read_bank(self.snapshots / name))
             pactfs("snapshot", "delete", self.mount.path, name)

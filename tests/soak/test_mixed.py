@@ -2,9 +2,11 @@
 
 import collections
 import concurrent.futures
+import faulthandler
 import itertools
 import os
 import random
+import sys
 import threading
 import time
 
@@ -43,6 +45,7 @@ def run_until_killed(mount, programs, seconds):
                        "a step of every program", STEP_PATIENCE)
         except AssertionError as error:
             error.add_note(f"steps: {dict(steps)}\nlocks: {mount.locks()}")
+            faulthandler.dump_traceback(sys.__stderr__)
             raise
         finally:
             killed.set()
