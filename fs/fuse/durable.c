@@ -25,6 +25,7 @@ static void sync_for_the_others(struct server *server)
 {
     struct store *store = server->fs->store;
     struct waiter *waiter;
+    // NOLINTNEXTLINE(clang-analyzer-unix.Malloc): a freed waiter has left the list
     while ((waiter = list_first(&server->durable, struct waiter, link))) {
         list_remove(&waiter->link); // NOLINT(clang-analyzer-unix.Malloc): it left the list
         answer(waiter, store_sync(store, waiter->seq));

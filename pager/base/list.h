@@ -34,6 +34,7 @@ static inline void list_insert(struct list *at, struct list *entry)
 static inline void list_remove(struct list *entry)
 {
     entry->prev->next = entry->next;
+    // NOLINTNEXTLINE(clang-analyzer-unix.Malloc): it cannot see that freed entries have left
     entry->next->prev = entry->prev;
     list_init(entry);
 }

@@ -131,6 +131,7 @@ static void snapshots_outlive_their_list(void **state)
 
 static struct sim_device *with_much_damage(const struct subject *subject, struct dice *dice)
 {
+    assert(subject->pages.at && subject->inner.at);
     struct sim_device *sim = sim_device_copy(subject->sim);
     for (uint64_t n = 1 + dice_below(dice, 6); n > 0; n--)
         flip_bit(sim, subject->pages.at[dice_below(dice, subject->pages.count)],
@@ -219,6 +220,7 @@ static void a_power_cut_leaves_a_repair_to_finish(void **state)
 {
     struct dice *dice = *state;
     struct subject subject = subject_new(true);
+    assert(subject.pages.at);
     const struct root *root = &subject.root;
     const uint64_t victims[] = {
         root->files.addr,    root->meta.addr,
