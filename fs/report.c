@@ -103,8 +103,6 @@ static json_t *reason(const struct view *view)
 
 json_t *report_transaction(const struct audience *audience, const struct view *view)
 {
-    static const char *const levels[] = {"serializable", "snapshot", "repeatable-read",
-                                         "read-committed"};
     const struct txn *txn = view->txn;
     bool doomed = txn->state == TXN_DOOMED;
     bool visible = may_see(audience, txn);
@@ -112,8 +110,8 @@ json_t *report_transaction(const struct audience *audience, const struct view *v
         "{sI sI sI ss ss ss sb sI si sI sI sI so}", "id", number(txn->id), "age",
         number(txn->locker.age), "began", (json_int_t)view->began, "state",
         doomed ? "doomed" : "active", "scheduler", txn_scheduler_name(txn), "isolation",
-        levels[txn->options.isolation], "detached", view->detached, "uid", number(txn->options.uid),
-        "pid", txn->options.pid, "written",
+        txn_isolation_names[txn->options.isolation], "detached", view->detached, "uid",
+        number(txn->options.uid), "pid", txn->options.pid, "written",
         bytes_of(txn->workspace.pages) + number(txn->workspace.bytes), "held_back",
         bytes_of(txn->pin ? pin_held_pages(txn->pin) : 0), "claims", number(txn->claims.count),
         "reason", doomed && visible ? reason(view) : json_null());

@@ -47,6 +47,20 @@ static int find(const struct overlay *sees, uint64_t seed, const struct inode *i
     return strcmp(head->name, name) != 0 ? -ENOSPC : 0;
 }
 
+int xattr_gather(const struct overlay *sees, struct key key, const struct xattr_head *head,
+                 uint8_t *value)
+{
+    for (size_t done = 0; done < head->size; done += XATTR_PART_BYTES, key = key_next(key)) {
+        struct item part;
+        size_t size = MIN(head->size - done, XATTR_PART_BYTES);
+        int err = done ? overlay_get(sees, key, &part) : 0;
+        if (err || (done && part.size != size))
+            return err == -ENOMEM ? err : -EIO;
+        memcpy(value + done, done ? part.value : head->bytes, size);
+    }
+    return 0;
+}
+
 ssize_t xattr_read(const struct overlay *sees, uint64_t seed, const struct inode *inode,
                    const char *name, void *value, size_t room)
 {
@@ -57,14 +71,8 @@ ssize_t xattr_read(const struct overlay *sees, uint64_t seed, const struct inode
         return err == -ENOSPC ? -ENODATA : err;
     if (room < head.size)
         return room ? -ERANGE : (ssize_t)head.size;
-    for (size_t done = 0; done < head.size; done += XATTR_PART_BYTES) {
-        size_t size = MIN(head.size - done, XATTR_PART_BYTES);
-        err = done ? overlay_get(sees, key_next(item.key), &item) : 0;
-        if (err || (done && item.size != size))
-            return err == -ENOMEM ? err : -EIO;
-        memcpy((uint8_t *)value + done, done ? item.value : head.bytes, size);
-    }
-    return (ssize_t)head.size;
+    err = xattr_gather(sees, item.key, &head, value);
+    return err ? err : (ssize_t)head.size;
 }
 
 int xattr_next(const struct overlay *sees, uint64_t ino, uint64_t *position,

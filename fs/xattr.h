@@ -19,6 +19,10 @@ int xattr_write(struct txn *txn, struct inode *inode, const char *name, const vo
                 size_t size);
 int xattr_erase(struct txn *txn, const struct inode *inode, const char *name);
 
+/* Puts together the value whose first part has this key and head. */
+int xattr_gather(const struct overlay *sees, struct key key, const struct xattr_head *head,
+                 uint8_t *value);
+
 /* Walks the names; `*position` starts at 0. -ENOENT after the last. */
 int xattr_next(const struct overlay *sees, uint64_t ino, uint64_t *position,
                char name[XATTR_NAME_MAX + 1]);

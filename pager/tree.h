@@ -47,15 +47,9 @@ int tree_seal(struct tree *tree);
 void tree_destroy(struct tree *tree);
 
 /*
- * The first key from `from` on that only one of the trees has, or that has other values in them;
- * -ENOENT if there is none. Subtrees that they share are not read.
- */
-int tree_next_difference(const struct tree *a, const struct tree *b, struct key from,
-                         struct key *key);
-
-/*
- * The same from `*key` on, for those who must not keep the mutex for long: nodes that were
- * rewritten may hold any number of equal items. Uses up `*steps`; -EAGAIN to go on from `*key`.
+ * Moves `*key` to the first key from there on that only one of the trees has, or that has other
+ * values in them; -ENOENT if there is none. Subtrees that they share are not read. Rewritten nodes
+ * may hold any number of equal items, so it uses up `*steps`; -EAGAIN to go on from `*key`.
  */
 int tree_seek_difference(const struct tree *a, const struct tree *b, struct key *key,
                          uint64_t *steps);

@@ -183,11 +183,3 @@ int tree_seek_difference(const struct tree *a, const struct tree *b, struct key 
     }
     return -ENOENT;
 }
-
-int tree_next_difference(const struct tree *a, const struct tree *b, struct key from,
-                         struct key *key)
-{
-    uint64_t steps = UINT64_MAX;
-    *key = from;
-    return tree_seek_difference(a, b, key, &steps);
-}

@@ -18,8 +18,7 @@ static int announce(const struct transaction_plan *plan, struct pactfs_txn *txn,
         cli_format("%s%s", pactfs_view(txn), mount_entry_below(&plan->mount, plan->mount.path));
     if (json) {
         json_t *report = cli_must(json_pack("{sI}", "id", (json_int_t)pactfs_id(txn)));
-        if (cli_json_set_name(report, "view", view))
-            cli_out_of_memory();
+        cli_json_set_name(report, "view", view);
         cli_json_print(report);
     } else if (isatty(STDOUT_FILENO)) {
         cli_line(stdout, "%s", view);

@@ -134,8 +134,8 @@ int cli_json_print(json_t *object);
 /* Parses a daemon's answer, and frees it. NULL after saying why not. */
 json_t *cli_json_parse(char *text);
 
-/* Sets `key`, and `key`_hex if the name is not UTF-8. */
-int cli_json_set_name(json_t *object, const char *key, const char *name);
+/* Sets `key`, and `key`_hex if the name is not UTF-8. Exits as cli_must() does. */
+void cli_json_set_name(json_t *object, const char *key, const char *name);
 
 /* The exact bytes of such a member, to free; "" if it is absent. */
 char *cli_json_name(const json_t *object, const char *key);

@@ -48,22 +48,16 @@ static void apply_setting(const struct cli_syntax *syntax, enum setting setting,
                           struct daemon_options *options)
 {
     static const char *const sessions[] = {"shared", "strict", NULL};
-    static const char *const schedulers[] = {
-        [SCHEDULING_2PL] = "2pl", [SCHEDULING_TO] = "to", [SCHEDULING_MVTO] = "mvto", NULL};
-    static const char *const policies[] = {[DEADLOCK_DETECT] = "detect",
-                                           [DEADLOCK_WAIT_DIE] = "wait-die",
-                                           [DEADLOCK_WOUND_WAIT] = "wound-wait",
-                                           NULL};
     const char *name = settings[setting];
     switch (setting) {
     case SET_SESSIONS:
         options->server.strict = cli_choice(syntax, name, value, sessions) != 0;
         break;
     case SET_SCHEDULER:
-        options->fs.scheduling = cli_choice(syntax, name, value, schedulers);
+        options->fs.scheduling = cli_choice(syntax, name, value, txn_scheduling_names);
         break;
     case SET_DEADLOCK:
-        options->fs.deadlock = cli_choice(syntax, name, value, policies);
+        options->fs.deadlock = cli_choice(syntax, name, value, txn_deadlock_names);
         break;
     case SET_LOCK_TIMEOUT:
         options->server.lock_timeout = cli_nanoseconds(syntax, name, value);

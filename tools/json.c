@@ -1,8 +1,8 @@
 /* Reading and writing the members of JSON reports. */
+#include "fs/report.h"
 #include "tools/cli.h"
 
 #define KEY_MAX 64
-#define REPLACEMENT "\xef\xbf\xbd"
 
 int cli_json_print(json_t *object)
 {
@@ -24,29 +24,9 @@ json_t *cli_json_parse(char *text)
     return report;
 }
 
-int cli_json_set_name(json_t *object, const char *key, const char *name)
+void cli_json_set_name(json_t *object, const char *key, const char *name)
 {
-    size_t size = strlen(name);
-    char *text = malloc(size * 3 + 1);
-    if (!text)
-        return -ENOMEM;
-    size_t used = 0;
-    for (const char *at = name; *at;) {
-        size_t length = text_character(at);
-        memcpy(text + used, length ? at : REPLACEMENT, length ? length : 3);
-        used += length ? length : 3;
-        at += length ? length : 1;
-    }
-    int failed = json_object_set_new(object, key, json_stringn(text, used));
-    if (!failed && used != size) {
-        char hex_key[KEY_MAX];
-        snprintf(hex_key, sizeof(hex_key), "%s_hex", key);
-        for (size_t i = 0; i < size; i++)
-            snprintf(text + 2 * i, 3, "%02x", (uint8_t)name[i]);
-        failed = json_object_set_new(object, hex_key, json_string(text));
-    }
-    free(text);
-    return failed ? -ENOMEM : 0;
+    cli_must(report_with_text(object, key, name));
 }
 
 char *cli_json_name(const json_t *object, const char *key)

@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <signal.h>
 
-#include "pager/base/bytes.h"
+#include "txn/txn.h"
 
 /* Resolves all but the last name, which need not exist and may be a link to be replaced. */
 static char *resolve_parent(const char *path)
@@ -60,16 +60,10 @@ static bool add_locks(struct transaction_plan *plan, const struct cli_strings *p
 
 static void read_flags(const struct cli_syntax *syntax, struct transaction_plan *plan)
 {
-    static const char *const levels[] = {
-        [PACTFS_SERIALIZABLE] = "serializable",
-        [PACTFS_SNAPSHOT] = "snapshot",
-        [PACTFS_REPEATABLE_READ] = "repeatable-read",
-        [PACTFS_READ_COMMITTED] = "read-committed",
-        NULL,
-    };
     struct pactfs_options *options = &plan->options;
     if (plan->isolation)
-        options->isolation = cli_choice(syntax, "--isolation", plan->isolation, levels);
+        options->isolation =
+            cli_choice(syntax, "--isolation", plan->isolation, txn_isolation_names);
     const char *flag = options->isolation == PACTFS_SNAPSHOT ? "--isolation snapshot" : NULL;
     if (plan->read_only || plan->optimistic)
         flag = plan->read_only ? "--read-only" : "--optimistic";

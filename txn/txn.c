@@ -5,6 +5,11 @@
 
 #include "txn/scheduler.h"
 
+const char *const txn_isolation_names[] = {"serializable", "snapshot", "repeatable-read",
+                                           "read-committed", NULL};
+const char *const txn_scheduling_names[] = {"2pl", "to", "mvto", NULL};
+const char *const txn_deadlock_names[] = {"detect", "wait-die", "wound-wait", NULL};
+
 /* It changes nothing, so its version is all that it needs. */
 static const struct scheduler read_only_scheduler = {.name = "read-only",
                                                      .reads_own_version = true};

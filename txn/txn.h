@@ -42,6 +42,10 @@ enum scheduling {
     SCHEDULING_MVTO,
 };
 
+/* What people call the values of these enums. Each list ends with NULL. */
+extern const char *const txn_isolation_names[], *const txn_scheduling_names[],
+                                                    *const txn_deadlock_names[];
+
 struct txn_options {
     bool read_only, optimistic;
     enum isolation isolation;

@@ -143,21 +143,20 @@ static int abort_transaction(struct call *call, const struct request *request)
 
 static json_t *status(const struct server *server, const struct audience *audience)
 {
-    static const char *const schedulers[] = {"2pl", "to", "mvto"};
-    static const char *const policies[] = {"detect", "wait-die", "wound-wait"};
     const struct server_options *options = &server->options;
     const struct fs *fs = server->fs;
     json_t *object = report_status(audience);
-    json_t *own = json_pack(
-        "{si s{ss ss ss sf sf sf sI sf} s{sI sI}}", "pid", getpid(), "options", "sessions",
-        options->strict ? "strict" : "shared", "scheduler", schedulers[fs->txns.scheduling],
-        "deadlock", policies[fs->txns.locks.policy], "lock_timeout",
-        (double)options->lock_timeout / SECOND, "commit_interval",
-        (double)options->commit_interval / SECOND, "max_session",
-        (double)options->max_session / SECOND, "cache_size",
-        (json_int_t)fs->store->cache.limit * (json_int_t)PAGE_BYTES, "poll",
-        (double)options->poll / SECOND, "counters", "requests",
-        (json_int_t)server->workers.requests, "kernel_inodes", (json_int_t)server->nodes.count);
+    json_t *own = json_pack("{si s{ss ss ss sf sf sf sI sf} s{sI sI}}", "pid", getpid(), "options",
+                            "sessions", options->strict ? "strict" : "shared", "scheduler",
+                            txn_scheduling_names[fs->txns.scheduling], "deadlock",
+                            txn_deadlock_names[fs->txns.locks.policy], "lock_timeout",
+                            (double)options->lock_timeout / SECOND, "commit_interval",
+                            (double)options->commit_interval / SECOND, "max_session",
+                            (double)options->max_session / SECOND, "cache_size",
+                            (json_int_t)fs->store->cache.limit * (json_int_t)PAGE_BYTES, "poll",
+                            (double)options->poll / SECOND, "counters", "requests",
+                            (json_int_t)server->workers.requests, "kernel_inodes",
+                            (json_int_t)server->nodes.count);
     int err = json_object_update_recursive(object, own);
     json_decref(own);
     object = report_with_text(object, "image", err ? NULL : options->image);

@@ -7,6 +7,7 @@
 
 #include "fs/acl.h"
 #include "fs/content.h"
+#include "fs/xattr.h"
 #include "pager/data.h"
 
 #define MAP_BYTES (MAP_PAGES * PAGE_BYTES)
@@ -156,19 +157,7 @@ static void copy_data(struct extractor *x, const struct host_file *file, const s
 /* Gathers into the buffer the value whose first part is `item`. */
 static bool read_xattr(struct extractor *x, const struct item *item, struct xattr_head *head)
 {
-    if (xattr_head_decode(item, head))
-        return false;
-    memcpy(x->buffer, head->bytes, MIN(head->size, XATTR_PART_BYTES));
-    struct key key = item->key;
-    for (size_t done = XATTR_PART_BYTES; done < head->size; done += XATTR_PART_BYTES) {
-        struct item part;
-        key = key_next(key);
-        if (overlay_get(x->from, key, &part) ||
-            part.size != MIN(head->size - done, XATTR_PART_BYTES))
-            return false;
-        memcpy(x->buffer + done, part.value, part.size);
-    }
-    return true;
+    return !xattr_head_decode(item, head) && !xattr_gather(x->from, item->key, head, x->buffer);
 }
 
 static void copy_xattr(struct extractor *x, const struct host_file *file,

@@ -14,6 +14,14 @@ struct version {
     bool held;
 };
 
+static int next_difference(const struct tree *a, const struct tree *b, struct key from,
+                           struct key *key)
+{
+    uint64_t steps = UINT64_MAX;
+    *key = from;
+    return tree_seek_difference(a, b, key, &steps);
+}
+
 static struct key key_of(size_t index)
 {
     return (struct key){(index / 50 + 1) << 8, index % 50 * (UINT64_MAX / 49)};
@@ -69,11 +77,11 @@ static void check_differences(const struct version *old, const struct tree *tree
     for (size_t i = 0; i < KEYS; i++) {
         if (!differ(old->model.tag[i], model->tag[i]))
             continue;
-        assert_ok(tree_next_difference(&old->pin.tree, tree, from, &key));
+        assert_ok(next_difference(&old->pin.tree, tree, from, &key));
         assert_true(key_equal(key, key_of(i)));
         from = key_next(key);
     }
-    assert_int_equal(tree_next_difference(tree, &old->pin.tree, from, &key), -ENOENT);
+    assert_int_equal(next_difference(tree, &old->pin.tree, from, &key), -ENOENT);
 }
 
 static void change(struct tree *tree, struct model *model, size_t index, uint64_t tag)
@@ -204,9 +212,9 @@ static void differences_skip_what_is_shared(void **state)
     rig_put(&rig, 12345, 2);
     uint64_t reads = rig.sim->calls[SIM_READ];
     struct key key;
-    assert_ok(tree_next_difference(&before.tree, &rig.store->files, KEY_FIRST, &key));
+    assert_ok(next_difference(&before.tree, &rig.store->files, KEY_FIRST, &key));
     assert_int_equal(key.minor, 12345);
-    assert_int_equal(tree_next_difference(&before.tree, &rig.store->files, key_next(key), &key),
+    assert_int_equal(next_difference(&before.tree, &rig.store->files, key_next(key), &key),
                      -ENOENT);
     assert_in_range(rig.sim->calls[SIM_READ] - reads, 0, 20);
     pin_release(&before);
