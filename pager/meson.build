@@ -12,6 +12,7 @@ pager_sources = files(
   'page.c',
   'reclaim.c',
   'recovery.c',
+  'redo.c',
   'root.c',
   'snapshot.c',
   'space.c',
