@@ -71,7 +71,8 @@ int store_create(struct device *device, const struct store_options *options,
     struct store *store = calloc(1, sizeof(*store));
     if (!store)
         return -ENOMEM;
-    pthread_mutex_init(&store->mutex, NULL);
+    /* It is held for less time than a sleep and a wake take, so it spins first. */
+    store->mutex = (pthread_mutex_t)PTHREAD_ADAPTIVE_MUTEX_INITIALIZER_NP;
     pthread_cond_init(&store->disk_free, NULL);
     store->device = device;
     store->options = *options;
@@ -86,8 +87,9 @@ int store_create(struct device *device, const struct store_options *options,
     space_init(&store->space, device, root_first_free(root), root->capacity, length);
     reclaim_init(&store->reclaim);
 
-    store->log_buffer = malloc(log_record_pages_max(root) * PAGE_BYTES);
-    store->pending.record.bytes = malloc(log_record_pages_max(root) * PAGE_BYTES);
+    store->log_buffer = aligned_alloc(PAGE_BYTES, log_record_pages_max(root) * PAGE_BYTES);
+    store->pending.record.bytes =
+        aligned_alloc(PAGE_BYTES, log_record_pages_max(root) * PAGE_BYTES);
     if (!store->log_buffer || !store->pending.record.bytes) {
         store_abandon(store);
         return -ENOMEM;

@@ -87,6 +87,9 @@ static void *run(void *argument)
             work(syncer, now);
             continue;
         }
+        /* While commits keep coming, the next one then finds it due to wake soon enough. */
+        if (syncer->interval && now < syncer->quiet_since + syncer->interval)
+            when = MIN(when, now + syncer->interval / 2);
         syncer->sleeps_until = when;
         clock_wait(&syncer->wake, &store->mutex, when);
         syncer->sleeps_until = 0;

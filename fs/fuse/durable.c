@@ -50,7 +50,10 @@ void durable_reply(struct worker *worker, fuse_req_t req, enum durable_reply kin
     }
     server->syncing = true;
     worker_step_aside(worker);
-    answer(&own, store_sync(store, own.seq));
+    int err = store_sync(store, own.seq);
+    if (list_empty(&server->durable))
+        worker_return(worker);
+    answer(&own, err);
     sync_for_the_others(server);
     server->syncing = false;
 }

@@ -365,7 +365,7 @@ void publish_retire_view(struct server *server, struct view *view, const char *n
             invalidate_attributes(server, node);
         /* No later open keeps the cache, so only those already open can reach the pages. */
         struct stale_inode stale = {.id = node_id(server, node), .contents = node->opens > 0};
-        if (!err && (stale.contents || !at_once))
+        if (!err && (stale.contents || node->ino == ROOT_INO))
             err = array_push(&publication->inodes, stale);
     }
     if (publication)

@@ -1,6 +1,7 @@
 #include <sched.h>
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
+#include <sys/sysinfo.h>
 #include <unistd.h>
 
 #include "fs/file.h"
@@ -86,8 +87,6 @@ static bool lead(struct worker *worker)
 {
     struct server *server = worker->server;
     struct workers *workers = &server->workers;
-    workers->leader = worker;
-    arm(workers, false);
     while (workers->leader == worker && !workers->stopping) {
         if (run_job(worker))
             continue;
@@ -118,7 +117,9 @@ static void *work(void *argument)
     store_lock(store_of(worker));
     workers->idle--;
     for (bool drained = false;;) {
-        if (!workers->leader && !workers->disconnected && !workers->stopping && !drained) {
+        if (!drained)
+            worker_return(worker);
+        if (workers->leader == worker) {
             drained = lead(worker);
             continue;
         }
@@ -201,6 +202,15 @@ void worker_step_aside(struct worker *worker)
     workers_nudge(server);
 }
 
+void worker_return(struct worker *worker)
+{
+    struct workers *workers = &worker->server->workers;
+    if (workers->leader || workers->disconnected || workers->stopping)
+        return;
+    workers->leader = worker;
+    arm(workers, false);
+}
+
 static int watch(struct workers *workers, int fd, uint32_t events)
 {
     struct epoll_event event = {.events = events, .data.fd = fd};
@@ -211,6 +221,7 @@ int workers_start(struct server *server)
 {
     struct workers *workers = &server->workers;
     *workers = (struct workers){
+        .processors = (unsigned)get_nprocs(),
         .device_fd = fuse_session_fd(server->session),
         .epoll_fd = epoll_create1(EPOLL_CLOEXEC),
         .job_fd = eventfd(0, EFD_CLOEXEC),

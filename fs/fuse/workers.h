@@ -35,6 +35,7 @@ struct workers {
     struct list all, jobs;
     struct worker *leader; /* or NULL */
     unsigned idle, away;
+    unsigned processors;
     int device_fd, epoll_fd, job_fd, stop_fd;
     bool armed;        /* a request will wake an idle worker */
     bool disconnected; /* the kernel has ended the connection */
@@ -55,3 +56,6 @@ void workers_add_job(struct server *server, struct job *job);
 void workers_nudge(struct server *server);
 
 void worker_step_aside(struct worker *worker);
+
+/* Takes the lead again if it is free. Before a reply, that spares the next request a waking. */
+void worker_return(struct worker *worker);
