@@ -21,6 +21,7 @@
 struct file_device {
     struct device device;
     int fd;
+    int direct_fd; /* the same file with O_DIRECT, or -1 */
     bool sync_failed;
 };
 
@@ -43,11 +44,10 @@ static int file_read(struct device *device, void *buffer, size_t size, uint64_t 
     return 0;
 }
 
-static int file_write(struct device *device, const struct iovec *parts, int count, uint64_t offset)
+static int write_all(int fd, const struct iovec *parts, int count, uint64_t offset)
 {
     size_t done = 0; /* of the first part */
     while (count > 0) {
-        int fd = fd_of(device);
         ssize_t n =
             done ? pwrite(fd, (char *)parts->iov_base + done, parts->iov_len - done, (off_t)offset)
                  : pwritev(fd, parts, MIN(count, IOV_MAX), (off_t)offset);
@@ -60,6 +60,20 @@ static int file_write(struct device *device, const struct iovec *parts, int coun
             done -= parts++->iov_len;
     }
     return 0;
+}
+
+static int file_write(struct device *device, const struct iovec *parts, int count, uint64_t offset)
+{
+    return write_all(fd_of(device), parts, count, offset);
+}
+
+/* EINVAL is how a host refuses the alignment. */
+static int file_write_through(struct device *device, const struct iovec *parts, int count,
+                              uint64_t offset)
+{
+    int fd = container_of(device, struct file_device, device)->direct_fd;
+    int err = fd < 0 ? -EINVAL : write_all(fd, parts, count, offset);
+    return err == -EINVAL ? file_write(device, parts, count, offset) : err;
 }
 
 static int file_sync(struct device *device)
@@ -124,6 +138,8 @@ static void file_close(struct device *device)
     /* Linux marks pages clean when writing them fails. The next recovery must not see those. */
     if (file->sync_failed)
         posix_fadvise(file->fd, 0, 0, POSIX_FADV_DONTNEED);
+    if (file->direct_fd >= 0)
+        close(file->direct_fd);
     close(file->fd);
     free(file);
 }
@@ -131,6 +147,7 @@ static void file_close(struct device *device)
 static const struct device_ops file_ops = {
     .read = file_read,
     .write = file_write,
+    .write_through = file_write_through,
     .sync = file_sync,
     .reserve = file_reserve,
     .release = file_release,
@@ -270,6 +287,9 @@ int device_open(const char *path, unsigned flags, struct device **device, struct
         free(file);
         return err;
     }
+    char same[32];
+    snprintf(same, sizeof(same), "/proc/self/fd/%d", file->fd);
+    file->direct_fd = flags ? open(same, O_WRONLY | O_DIRECT | O_CLOEXEC) : -1;
     *device = &file->device;
     return 0;
 }

@@ -18,6 +18,9 @@ struct device_ops {
     /* All or an error; reading past the end is -EIO. */
     int (*read)(struct device *device, void *buffer, size_t size, uint64_t offset);
     int (*write)(struct device *device, const struct iovec *parts, int count, uint64_t offset);
+    /* The same, from page-aligned memory, for what is synced next and then not read. Or NULL. */
+    int (*write_through)(struct device *device, const struct iovec *parts, int count,
+                         uint64_t offset);
     int (*sync)(struct device *device);
     /* Grows the medium as needed so that writes to the range will find room. Keeps contents. */
     int (*reserve)(struct device *device, uint64_t offset, uint64_t size);
@@ -57,6 +60,14 @@ static inline int device_write(struct device *device, uint64_t addr, uint64_t pa
 {
     struct iovec part = {(void *)buffer, pages * PAGE_BYTES};
     return device->ops->write(device, &part, 1, addr * PAGE_BYTES);
+}
+
+static inline int device_write_through(struct device *device, uint64_t addr, uint64_t pages,
+                                       const void *buffer)
+{
+    struct iovec part = {(void *)buffer, pages * PAGE_BYTES};
+    return (device->ops->write_through ? device->ops->write_through
+                                       : device->ops->write)(device, &part, 1, addr * PAGE_BYTES);
 }
 
 static inline int device_sync(struct device *device)

@@ -79,7 +79,7 @@ static int transfer(struct device *device, const struct root *root, uint64_t pos
     while (pages > 0) {
         uint64_t index = position % root->log_pages;
         uint64_t count = MIN(pages, root->log_pages - index);
-        int err = write ? device_write(device, 1 + index, count, bytes)
+        int err = write ? device_write_through(device, 1 + index, count, bytes)
                         : device_read(device, 1 + index, count, bytes);
         if (err)
             return err;
