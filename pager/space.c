@@ -55,6 +55,11 @@ static uint64_t available_bits(const struct space *space, uint64_t segment)
     return ~*busy_word(space, segment) & bits_between(segment, space->first, space->capacity);
 }
 
+static bool is_unused(const struct space *space, uint64_t segment)
+{
+    return available_bits(space, segment) == UINT64_MAX;
+}
+
 /* The only writer of `busy` and `backed`, so the only keeper of invariant 3. */
 static void set_segment(struct space *space, uint64_t segment, uint64_t busy, bool backed)
 {
@@ -206,12 +211,33 @@ static uint64_t next_available(const struct space *space)
     }
 }
 
+/* The host caches a whole, aligned segment in one piece, which is much quicker. Looks only so far.
+ */
+static bool find_whole_segment(struct space *space, uint64_t *start)
+{
+    uint64_t end = space->groups.count * GROUP_SEGMENTS;
+    for (uint64_t tries = MIN(end, GROUP_SEGMENTS); tries > 0; tries--) {
+        space->segment_cursor = (space->segment_cursor + 1) % end;
+        if (is_unused(space, space->segment_cursor)) {
+            *start = space->segment_cursor * SEGMENT_PAGES;
+            return true;
+        }
+    }
+    return false;
+}
+
 int space_allocate(struct space *space, uint64_t wanted, struct extent *extent)
 {
     int err = space_ensure(space, 1);
     if (err)
         return err;
-    uint64_t start = next_available(space);
+    uint64_t start;
+    if (wanted >= SEGMENT_PAGES && find_whole_segment(space, &start)) {
+        *extent = (struct extent){start, SEGMENT_PAGES};
+        set_busy(space, *extent, true);
+        return 0;
+    }
+    start = next_available(space);
     uint64_t limit = MIN(start + wanted, space->groups.count * GROUP_PAGES);
     uint64_t end = start;
     while (end < limit) {
@@ -270,20 +296,15 @@ int space_set_live(struct space *space, struct extent extent, bool live)
     return 0;
 }
 
-static bool is_releasable(const struct space *space, uint64_t segment)
-{
-    return available_bits(space, segment) == UINT64_MAX;
-}
-
 bool space_pick_release(struct space *space, uint64_t keep, uint64_t below)
 {
     uint64_t end = MIN(below / SEGMENT_PAGES, space->groups.count * GROUP_SEGMENTS);
     if (space->available < keep + SEGMENT_PAGES)
         return false;
-    while (end > 0 && !is_releasable(space, end - 1))
+    while (end > 0 && !is_unused(space, end - 1))
         end--;
     uint64_t start = end;
-    while (start > 0 && is_releasable(space, start - 1) && space->available >= keep + SEGMENT_PAGES)
+    while (start > 0 && is_unused(space, start - 1) && space->available >= keep + SEGMENT_PAGES)
         set_segment(space, --start, 0, false);
     space->releasing = (struct extent){start * SEGMENT_PAGES, (end - start) * SEGMENT_PAGES};
     return start < end;

@@ -38,6 +38,7 @@ struct space {
     ARRAY(struct space_group *) groups;
     uint64_t live, busy, available;
     uint64_t cursor;         /* where the next search starts */
+    uint64_t segment_cursor; /* where the last search for a whole segment ended */
     uint64_t first_unbacked; /* no segment below this one is worth backing */
     struct extent releasing; /* on its way back to the host: not to be backed meanwhile */
 };
