@@ -60,6 +60,23 @@ int fs_read(struct op *op, uint64_t ino, struct read_request *read)
     return err == -EAGAIN ? try_read(op, ino, read, false) : err;
 }
 
+int fs_read_if_handy(struct op *op, uint64_t ino, struct read_request *read)
+{
+    struct inode inode;
+    int err = op_start(op);
+    if (!err)
+        err = read_regular(op_sees(op, ino), ino, &inode);
+    if (err || inode.size > read->size)
+        return op_finish(op, err ? err : -EAGAIN);
+    struct txn *txn = op_txn(op);
+    if (txn)
+        txn->no_wait = true;
+    err = read_range(op, &inode, read, false);
+    if (txn)
+        txn->no_wait = false;
+    return op_finish(op, err);
+}
+
 int fs_readlink(struct op *op, uint64_t ino, char target[PATH_MAX])
 {
     _Static_assert(PATH_MAX == PAGE_BYTES, "a target is one page, with zeros after it");

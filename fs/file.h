@@ -34,6 +34,11 @@ struct read_request {
 };
 
 int fs_read(struct op *op, uint64_t ino, struct read_request *read);
+
+/* Reads a whole file of at most `size` bytes. -EAGAIN if it is larger, or if that would mean
+ * waiting. */
+int fs_read_if_handy(struct op *op, uint64_t ino, struct read_request *read);
+
 int fs_readlink(struct op *op, uint64_t ino, char target[PATH_MAX]);
 
 struct write_request {

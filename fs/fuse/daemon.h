@@ -82,6 +82,9 @@ void handle_close(struct worker *worker, struct handle *handle);
 /* Aborts an open transaction, and retires its view. */
 void ioctl_abort(struct server *server, struct view *view);
 
+/* Judges by how long a read took whether the next ones will wait for the disk. */
+void server_note_read(struct server *server, uint64_t began, size_t size);
+
 /* Has the main thread wake by then. */
 void server_set_alarm(struct server *server, uint64_t when);
 

@@ -6,11 +6,12 @@
 #include "fs/fuse/wire.h"
 #include "txn/claims.h"
 
-/* A read this large, or one after a read this slow, is worth leaving the lead for. */
+/* A read this large, or one after a read this slow, runs without the mutex. */
 #define LARGE_READ_BYTES (64 * KIB)
 #define SLOW_READ (200 * MICROSECOND)
+#define SLOW_READ_PER_BYTE 1 /* nanoseconds */
 #define COLD_READS 64
-#define READERS_MAX 8
+#define COLD_READERS_MAX 8
 /* After this many pages a file is being read through, and may as well be read ahead. */
 #define EXACT_READS_MAX 64
 
@@ -30,15 +31,26 @@ static bool refuses_read_ahead(const struct call *call)
     return call->size > PAGE_BYTES;
 }
 
+void server_note_read(struct server *server, uint64_t began, size_t size)
+{
+    if (clock_now() - began > SLOW_READ + size * SLOW_READ_PER_BYTE)
+        server->cold_reads = COLD_READS;
+    else if (server->cold_reads)
+        server->cold_reads--;
+}
+
 static int read_data(struct call *call)
 {
     struct server *server = call->server;
     if (refuses_read_ahead(call))
         return -EAGAIN;
     struct read_request read = {call->offset, call->size, call->worker->scratch};
-    read.may_unlock = (call->size >= LARGE_READ_BYTES || server->cold_reads) &&
-                      server->workers.away < READERS_MAX;
-    if (read.may_unlock)
+    read.may_unlock = call->size >= LARGE_READ_BYTES || server->cold_reads;
+    /* A second thread helps with the disk, or with a processor that this and the reader leave idle.
+     */
+    unsigned others_max =
+        server->cold_reads ? COLD_READERS_MAX : MAX(server->workers.processors, 2) - 2;
+    if (read.may_unlock && server->workers.away < others_max)
         worker_step_aside(call->worker);
     uint64_t began = clock_now();
     int err = fs_read(&call->op, call->node->ino, &read);
@@ -47,10 +59,7 @@ static int read_data(struct call *call)
         call->op.view->txn->doom.told = false;
     if (err)
         return err;
-    if (call->size < LARGE_READ_BYTES && clock_now() - began > SLOW_READ)
-        server->cold_reads = COLD_READS;
-    else if (server->cold_reads)
-        server->cold_reads--;
+    server_note_read(server, began, read.size);
 
     if (read.may_unlock)
         store_unlock(server->fs->store);

@@ -134,6 +134,9 @@ static void run_change(struct call *call, const char *name)
 {
     call->name = name;
     call->holds_directory = true;
+    call->node->listed = false;
+    if (call->other)
+        call->other->listed = false;
     if (call->other && call->other->view != call->node->view)
         fuse_reply_err(call->req, EXDEV);
     else if (control_has_name(call->node, name) ||

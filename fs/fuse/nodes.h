@@ -15,6 +15,8 @@ struct node {
     uint64_t found_in; /* the id of the directory where it was last looked up */
     uint32_t opens;
     uint8_t exact_reads;
+    bool opened;  /* ever; until then the kernel has no pages of it */
+    bool listed;  /* a directory that has not changed since it was last opened */
     bool settled; /* the kernel has used it, so it has finished making its inode */
     bool crowded; /* has been open twice at once, since it was last closed */
 };

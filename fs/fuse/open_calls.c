@@ -10,6 +10,10 @@
 #include "fs/stream.h"
 #include "fs/view.h"
 
+#define SEND_AHEAD_BYTES (64 * KIB)
+/* In a transaction, no more than the kernel would claim by reading ahead of the first byte. */
+#define SEND_AHEAD_CLAIMED_BYTES (16 * KIB)
+
 struct handle *handle_create(struct server *server, struct node *node, int flags)
 {
     struct handle *handle = malloc(sizeof(*handle));
@@ -83,6 +87,25 @@ static struct fuse_file_info choose_caching(struct handle *handle, bool is_empty
     };
 }
 
+/*
+ * Whoever opens a small file will read it, and a notice costs less than that request would. With no
+ * pages yet and nobody else to ask for them, storing these neither blocks nor replaces anything.
+ */
+static void send_ahead(struct call *call)
+{
+    struct view *view = call->op.view;
+    struct read_request read = {.buffer = call->worker->scratch};
+    read.size = view->txn ? SEND_AHEAD_CLAIMED_BYTES : SEND_AHEAD_BYTES;
+    if (view_cache_time(view) == 0 || (call->flags & (O_DIRECT | O_TRUNC)) ||
+        (call->flags & O_ACCMODE) != O_RDONLY ||
+        fs_read_if_handy(&call->op, call->node->ino, &read) || !read.size)
+        return;
+    struct fuse_bufvec data = FUSE_BUFVEC_INIT(read.size);
+    data.buf[0].mem = read.data;
+    fuse_lowlevel_notify_store(call->server->session, node_id(call->server, call->node), 0, &data,
+                               0);
+}
+
 static void watch_session(struct server *server)
 {
     if (server->options.max_session)
@@ -114,6 +137,12 @@ static int open_file(struct call *call)
     }
     if (err)
         return err;
+    if (!call->node->opened && !server->cold_reads) {
+        uint64_t began = clock_now();
+        send_ahead(call);
+        server_note_read(server, began, 0);
+    }
+    call->node->opened = true;
     if (call->clears_setid)
         invalidate_attributes(server, call->node);
     struct fuse_file_info info = choose_caching(handle, flags & O_TRUNC);
@@ -145,7 +174,7 @@ static int open_created(struct call *call, const struct inode *inode)
             node_forget(server, node, 1);
         return -ENOMEM;
     }
-    handle->writer = true;
+    handle->writer = node->opened = true;
     watch_session(server);
     struct fuse_entry_param entry = node_entry(server, node, inode);
     struct fuse_file_info info = choose_caching(handle, true);
@@ -181,6 +210,7 @@ static void on_create(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t m
     call.attributes.mode = mode;
     call.flags = (unsigned)info->flags;
     call.holds_directory = true;
+    call.node->listed = false;
     call_run(&call);
 }
 
@@ -191,8 +221,11 @@ static int open_directory(struct call *call)
     if (!handle)
         return err ? err : -ENOMEM;
     bool cacheable = !control_is(call->node) && view_absence_time(call->op.view) > 0;
-    struct fuse_file_info info = {
-        .fh = (uintptr_t)handle, .cache_readdir = cacheable, .keep_cache = cacheable};
+    struct fuse_file_info info = {.fh = (uintptr_t)handle,
+                                  .cache_readdir = cacheable,
+                                  .keep_cache = cacheable && call->node->listed};
+    call->node->listed =
+        true; /* the kernel checks its cached listing only when read from the start */
     if (fuse_reply_open(call->req, &info))
         handle_close(call->worker, handle);
     return 0;

@@ -19,6 +19,7 @@
 
 /* RELEASE is a background request, and must never queue behind others to keep its place. */
 #define BACKGROUND_MAX 65535
+#define READ_AHEAD_KIB 1024
 #define DRAIN_PATIENCE SECOND
 #define UNMOUNT_PATIENCE_MILLISECONDS 5000
 #define STOP_CHECK_MICROSECONDS 500
@@ -210,6 +211,19 @@ static void unmount(struct server *server)
     fuse_session_unmount(server->session);
 }
 
+/* INIT can only lower the kernel's 128 KiB. This takes root, and reading works without it. */
+static void widen_read_ahead(const struct server *server)
+{
+    char path[64];
+    snprintf(path, sizeof(path), "/sys/class/bdi/%u:%u/read_ahead_kb", major(server->device),
+             minor(server->device));
+    int fd = open(path, O_WRONLY | O_CLOEXEC);
+    if (fd >= 0) {
+        dprintf(fd, "%d", READ_AHEAD_KIB);
+        close(fd);
+    }
+}
+
 static int serve(struct server *server, int signal_fd)
 {
     server->device = device_at(server->options.mountpoint);
@@ -225,6 +239,7 @@ static int serve(struct server *server, int signal_fd)
     err = workers_start(server);
     if (!err) {
         watch_fd = touch_mount(server);
+        widen_read_ahead(server);
         if (server->options.ready)
             server->options.ready(server->options.context);
         supervise(server, signal_fd);

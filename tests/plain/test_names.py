@@ -117,7 +117,6 @@ def test_listing_positions_survive_changes_and_a_remount(site):
         os.unlink(site / name)
         os.mknod(site / name.replace("old", "new"))
     for _ in range(2):
-        os.listdir(site.path)  # the kernel checks its cached listing only at position 0
         rest = listing_from(site.path, entries[200][1])
         assert [entry for entry in rest if entry[0].startswith("old")] == entries[201::2]
         site.remount()
