@@ -9,7 +9,6 @@
 #include <signal.h>
 #include <sys/mount.h>
 #include <sys/prctl.h>
-#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -17,13 +16,25 @@
 #include "tools/cli.h"
 
 #define SHELL_SIGNAL_BASE 128
+#define STACK_BYTES ((size_t)8 << 20)
+
+/*
+ * Copying the address space would be a fifth of a short run. Sharing it is safe, since the parent
+ * only waits for signals until the child has ended; but the sanitizers cannot follow that.
+ */
+#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
+#define SHARE_MEMORY 0
+#else
+#define SHARE_MEMORY CLONE_VM
+#endif
 
 /* What the child takes from before it existed. */
 struct origin {
+    const struct child_plan *plan;
     pid_t parent;
     uid_t uid;
     gid_t gid;
-    unsigned long namespaces;
+    int namespaces;
     sigset_t mask;
     struct sigaction on_child;
 };
@@ -121,26 +132,20 @@ static int become_command(const struct child_plan *plan, const struct origin *or
     return err == ENOENT ? EXIT_NOT_FOUND : EXIT_CANNOT_EXECUTE;
 }
 
-/* Not fork() and unshare(): a sanitizer gives the child a thread, and then that is refused. */
-static pid_t fork_into(unsigned long namespaces)
+static int child_main(void *origin)
 {
-#ifdef __s390__
-    return (pid_t)syscall(SYS_clone, 0UL, namespaces | SIGCHLD, NULL, NULL, 0UL);
-#else
-    return (pid_t)syscall(SYS_clone, namespaces | SIGCHLD, 0UL, NULL, NULL, 0UL);
-#endif
+    _exit(become_command(((struct origin *)origin)->plan, origin));
 }
 
-static pid_t start(const struct child_plan *plan, struct origin *origin)
+static pid_t start(struct origin *origin, char *stack)
 {
-    origin->namespaces = plan->no_namespace ? 0 : CLONE_NEWNS;
-    pid_t pid = fork_into(origin->namespaces);
+    char *top = stack + STACK_BYTES;
+    origin->namespaces = origin->plan->no_namespace ? 0 : CLONE_NEWNS;
+    pid_t pid = clone(child_main, top, origin->namespaces | SHARE_MEMORY | SIGCHLD, origin);
     if (pid < 0 && errno == EPERM && origin->namespaces) {
         origin->namespaces |= CLONE_NEWUSER;
-        pid = fork_into(origin->namespaces);
+        pid = clone(child_main, top, origin->namespaces | SHARE_MEMORY | SIGCHLD, origin);
     }
-    if (pid == 0)
-        _exit(become_command(plan, origin));
     if (pid < 0 && origin->namespaces && errno != EAGAIN && errno != ENOMEM)
         refuse_namespaces(errno);
     else if (pid < 0)
@@ -180,14 +185,16 @@ struct child_end child_run(const struct child_plan *plan)
     sigemptyset(&signals);
     for (size_t i = 0; i < COUNT_OF(watched); i++)
         sigaddset(&signals, watched[i]);
-    struct origin origin = {.parent = getpid(), .uid = geteuid(), .gid = getegid()};
+    struct origin origin = {.plan = plan, .parent = getpid(), .uid = geteuid(), .gid = getegid()};
     /* If SIGCHLD was ignored, the command's status would be thrown away. */
     sigaction(SIGCHLD, &(struct sigaction){.sa_handler = SIG_DFL}, &origin.on_child);
     sigprocmask(SIG_BLOCK, &signals, &origin.mask);
-    pid_t pid = start(plan, &origin);
+    char *stack = cli_must(malloc(STACK_BYTES));
+    pid_t pid = start(&origin, stack);
     struct child_end end = {.status = EXIT_RUN_FAILED};
     if (pid > 0)
         end = await(pid, &signals);
+    free(stack);
     sigaction(SIGCHLD, &origin.on_child, NULL);
     sigprocmask(SIG_SETMASK, &origin.mask, NULL);
     return end;
