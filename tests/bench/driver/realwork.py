@@ -106,9 +106,9 @@ def compare(bench):
 
 
 def idle(trial, _factor):
-    """After some work, and after the commit interval within which that becomes durable."""
+    """After some work, and after the sync and the one checkpoint that follow it."""
     trial.untimed("create", files=10)
-    time.sleep(trial.bench.milliseconds(1500) / 1000)
+    time.sleep(trial.bench.milliseconds(3000) / 1000)
     trial.idle("idle", trial.bench.milliseconds(1000) / 1000)
 
 
