@@ -48,6 +48,8 @@ struct server {
     bool syncing;
 
     struct list publications;
+    struct list sweepings; /* jobs that wait for `sweep_at` */
+    uint64_t sweep_at;
     bool published;             /* one has just ended; whoever waited for that may go on */
     pid_t bounced[BOUNCED_MAX]; /* threads that were told to look a path up again */
     size_t bounced_count;

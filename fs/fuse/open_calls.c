@@ -71,14 +71,14 @@ static void abandon_open(struct call *call)
 }
 
 /*
- * A file that is only being filled gains nothing from the page cache. Should somebody else open
+ * A file that is only being written gains nothing from the page cache. Should somebody else open
  * it meanwhile, each write invalidates what they have cached.
  */
-static struct fuse_file_info choose_caching(struct handle *handle, bool is_empty)
+static struct fuse_file_info choose_caching(struct handle *handle, bool is_uncached)
 {
     bool cacheable = view_cache_time(handle->node->view) > 0;
     bool write_only = (handle->flags & O_ACCMODE) == O_WRONLY && !(handle->flags & O_DSYNC);
-    handle->direct = !cacheable || (write_only && is_empty && !handle->node->crowded);
+    handle->direct = !cacheable || (write_only && is_uncached && !handle->node->crowded);
     return (struct fuse_file_info){
         .fh = (uintptr_t)handle,
         .direct_io = handle->direct,
@@ -142,10 +142,10 @@ static int open_file(struct call *call)
         send_ahead(call);
         server_note_read(server, began, 0);
     }
-    call->node->opened = true;
     if (call->clears_setid)
         invalidate_attributes(server, call->node);
-    struct fuse_file_info info = choose_caching(handle, flags & O_TRUNC);
+    struct fuse_file_info info = choose_caching(handle, (flags & O_TRUNC) || !call->node->opened);
+    call->node->opened = true;
     if (fuse_reply_open(call->req, &info))
         handle_close(call->worker, handle);
     return 0;

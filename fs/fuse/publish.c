@@ -9,6 +9,9 @@
 #include "fs/view.h"
 
 #define STUCK_AFTER (100 * MILLISECOND)
+#define QUICK_INODES_MAX 64
+/* The kernel is made to forget ended views in batches, away from the next transaction. */
+#define SWEEP_AFTER (20 * MILLISECOND)
 
 struct stale_inode {
     fuse_ino_t id;
@@ -28,6 +31,7 @@ struct publication {
     ARRAY(struct stale_inode) inodes;
     ARRAY(struct stale_name) names;
     fuse_req_t req;    /* to answer at the end, or NULL */
+    bool may_block;    /* on a lock that the kernel holds for a request */
     uint64_t moved_at; /* when it last began on a name; 0 before that */
 };
 
@@ -56,12 +60,15 @@ static int add_inode(struct publication *publication, const struct node *node, b
 {
     struct stale_inode stale = {node_id(publication->server, node),
                                 node->settled ? 0 : node->found_in, contents};
+    /* Only through a descriptor can a page be locked. */
+    publication->may_block |= stale.racing_in || (contents && node->opens);
     return array_push(&publication->inodes, stale);
 }
 
 static int add_name(struct publication *publication, fuse_ino_t dir, const char *name)
 {
     struct stale_name stale = {dir, strdup(name)};
+    publication->may_block = true;
     int err = stale.name ? array_push(&publication->names, stale) : -ENOMEM;
     if (err)
         free(stale.name);
@@ -167,6 +174,13 @@ static void carry_out(struct worker *worker, struct publication *publication)
 
 void publish_commit(struct worker *worker, struct publication *publication, fuse_req_t req)
 {
+    if (publication && !publication->may_block && publication->inodes.count <= QUICK_INODES_MAX) {
+        /* With the mutex held throughout, no open can come between. */
+        for (size_t i = 0; i < publication->inodes.count; i++)
+            send_inode(worker->server, &publication->inodes.at[i]);
+        publish_cancel(publication);
+        publication = NULL;
+    }
     if (!publication) {
         durable_reply(worker, req, DURABLE_IOCTL, 0);
         return;
@@ -360,7 +374,9 @@ void publish_retire_view(struct server *server, struct view *view, const char *n
         snprintf(id, sizeof(id), "%" PRIu64, view->txn->id);
     struct publication *publication = create(server);
     int err = publication ? add_view_name(publication, view, name ? name : id) : -ENOMEM;
+    bool has_open_files = false;
     list_each (node, &view->cached, struct node, in_view) {
+        has_open_files |= node->opens && node->opened;
         if (at_once)
             invalidate_attributes(server, node);
         /* No later open keeps the cache, so only those already open can reach the pages. */
@@ -368,6 +384,25 @@ void publish_retire_view(struct server *server, struct view *view, const char *n
         if (!err && (stale.contents || node->ino == ROOT_INO))
             err = array_push(&publication->inodes, stale);
     }
-    if (publication)
-        defer(publication);
+    if (!publication)
+        return;
+    publication->job.run = run_later;
+    if (at_once && has_open_files) {
+        workers_add_job(server, &publication->job);
+        return;
+    }
+    if (list_empty(&server->sweepings))
+        server_set_alarm(server, server->sweep_at = clock_now() + SWEEP_AFTER);
+    list_insert(&server->sweepings, &publication->job.link);
+}
+
+uint64_t publish_sweep(struct server *server, uint64_t now)
+{
+    if (now < server->sweep_at)
+        return server->sweep_at;
+    list_each (job, &server->sweepings, struct job, link) {
+        list_remove(&job->link);
+        workers_add_job(server, job);
+    }
+    return NEVER;
 }

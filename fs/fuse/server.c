@@ -79,6 +79,8 @@ static int create_session(struct server *server)
 static uint64_t keep_time(struct server *server)
 {
     uint64_t next = publish_watch(server);
+    uint64_t sweep = publish_sweep(server, clock_now());
+    next = MIN(next, sweep);
     uint64_t age = server->options.max_session;
     if (age && server->fs->sessions.count) {
         uint64_t due = session_commit_old(server->fs, age);
@@ -158,6 +160,7 @@ static void close_handles(struct server *server, bool commit)
     server->phase = commit ? PHASE_SERVING : PHASE_REFUSING;
     list_each (handle, &server->handles, struct handle, link)
         handle_close(&self, handle);
+    publish_sweep(server, NEVER);
     struct job *job;
     while ((job = list_first(&server->workers.jobs, struct job, link))) {
         list_remove(&job->link);
@@ -271,6 +274,7 @@ int server_run(struct fs *fs, const struct server_options *options, struct probl
     list_init(&server.detours);
     list_init(&server.durable);
     list_init(&server.publications);
+    list_init(&server.sweepings);
     strict_start(&server);
 
     /* They stay blocked, so that one more cannot cut the closing of the image short. */
