@@ -19,7 +19,7 @@ fs_sources = files(
   'rename.c',
   'report.c',
   'request.c',
-  'restore.c',
+  'revert.c',
   'schema.c',
   'session.c',
   'view.c',

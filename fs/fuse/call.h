@@ -41,7 +41,7 @@ struct call {
     bool retried; /* it is the kernel's second try, after -ESTALE */
     bool flushed;
     struct view *held; /* a reference that the call owns */
-    struct restore *restore;
+    struct revert *revert;
 };
 
 /* Starts a call on `id`, in that node's view. */

@@ -7,7 +7,7 @@
 #include "fs/orphan.h"
 #include "fs/report.h"
 #include "fs/request.h"
-#include "fs/restore.h"
+#include "fs/revert.h"
 #include "fs/transfer/backup.h"
 #include "pager/checkpoint.h"
 #include "pager/snapshot.h"
@@ -224,7 +224,7 @@ static int read_answer(struct call *call)
 
 static void abandon_restore(struct call *call)
 {
-    restore_free(call->restore);
+    revert_free(call->revert);
 }
 
 static int undo_differences(struct call *call)
@@ -232,7 +232,7 @@ static int undo_differences(struct call *call)
     struct store *store = call->server->fs->store;
     uint64_t turn_ends = clock_now() + RESTORE_TURN;
     int err;
-    while ((err = restore_step(&call->op, call->restore)) == -EAGAIN) {
+    while ((err = revert_step(&call->op, call->revert)) == -EAGAIN) {
         if (clock_now() < turn_ends)
             continue;
         worker_step_aside(call->worker);
@@ -248,18 +248,18 @@ static int undo_differences(struct call *call)
 
 static int restore_snapshot(struct call *call, const char *name)
 {
-    if (!call->restore) {
-        int err = restore_begin(call->server->fs, name, &call->op.caller, &call->restore);
+    if (!call->revert) {
+        int err = revert_begin(call->server->fs, name, &call->op.caller, &call->revert);
         if (err)
             return err;
         call->abandon = abandon_restore;
-        call->op.view = call->held = view_hold(call->restore->view);
+        call->op.view = call->held = view_hold(call->revert->view);
     }
     int err = undo_differences(call);
     if (!err)
         err = commit_view(call);
     if (!err)
-        restore_free(call->restore);
+        revert_free(call->revert);
     /* The transaction goes with this call, and its reason with it. */
     if (err && call->held->txn->state == TXN_DOOMED) {
         char reason[2 * PATH_MAX];

@@ -3,7 +3,7 @@
 #include <stdarg.h>
 
 #include "fs/names.h"
-#include "fs/restore.h"
+#include "fs/revert.h"
 #include "fs/view.h"
 #include "pager/checkpoint.h"
 #include "pager/snapshot.h"
@@ -260,17 +260,17 @@ static void finish_actors(struct workload *w)
 
 static int run_restore(struct workload *w, const char *name)
 {
-    struct restore *restore;
-    int err = restore_begin(w->fs, name, &(struct caller){0}, &restore);
+    struct revert *restore;
+    int err = revert_begin(w->fs, name, &(struct caller){0}, &restore);
     if (err)
         return err;
     struct op op = op_in(restore->view, (struct caller){0});
     do
-        err = restore_step(&op, restore);
+        err = revert_step(&op, restore);
     while (err == -EAGAIN);
     if (!err)
         err = view_commit(restore->view);
-    restore_free(restore);
+    revert_free(restore);
     return err;
 }
 

@@ -1,4 +1,4 @@
-#include "fs/restore.h"
+#include "fs/revert.h"
 
 #include "fs/access.h"
 #include "fs/inode.h"
@@ -9,8 +9,8 @@
 
 #define COMPARISONS_PER_STEP 1024
 
-int restore_begin(struct fs *fs, const char *name, const struct caller *caller,
-                  struct restore **begun)
+int revert_begin(struct fs *fs, const char *name, const struct caller *caller,
+                 struct revert **begun)
 {
     /* This level locks under every scheduler, and the one lock makes it serializable. */
     struct txn_options options = {
@@ -20,26 +20,26 @@ int restore_begin(struct fs *fs, const char *name, const struct caller *caller,
         .label = "snapshot restore",
     };
     struct snapshot snapshot;
-    struct restore *restore = calloc(1, sizeof(*restore));
-    int err = restore ? snapshot_find(fs->store, name, &snapshot) : -ENOMEM;
+    struct revert *revert = calloc(1, sizeof(*revert));
+    int err = revert ? snapshot_find(fs->store, name, &snapshot) : -ENOMEM;
     if (!err)
-        err = view_begin(fs, &options, &restore->view);
+        err = view_begin(fs, &options, &revert->view);
     if (err) {
-        free(restore);
+        free(revert);
         return err;
     }
-    pin_version(fs->store, &restore->snapshot, snapshot.root, snapshot.seq);
-    restore->next = item_key(ROOT_INO, 0, 0);
-    *begun = restore;
+    pin_version(fs->store, &revert->snapshot, snapshot.root, snapshot.seq);
+    revert->next = item_key(ROOT_INO, 0, 0);
+    *begun = revert;
     return 0;
 }
 
-void restore_free(struct restore *restore)
+void revert_free(struct revert *revert)
 {
-    view_abort(restore->view);
-    view_release(restore->view);
-    pin_release(&restore->snapshot);
-    free(restore);
+    view_abort(revert->view);
+    view_release(revert->view);
+    pin_release(&revert->snapshot);
+    free(revert);
 }
 
 /* 1 if the inode is there and has a name, 0 if not. */
@@ -66,7 +66,7 @@ static int copy_pages(struct txn *txn, struct key key, const struct page_map *fr
     return err;
 }
 
-static int restore_map(struct txn *txn, const struct overlay *snapshot, struct key key)
+static int revert_map(struct txn *txn, const struct overlay *snapshot, struct key key)
 {
     struct page_map then;
     struct page_map now;
@@ -86,10 +86,10 @@ static int restore_map(struct txn *txn, const struct overlay *snapshot, struct k
     return err ? err : copy_pages(txn, key, &then, differing);
 }
 
-static int restore_item(struct txn *txn, const struct overlay *snapshot, struct key key)
+static int revert_item(struct txn *txn, const struct overlay *snapshot, struct key key)
 {
     if (key_is_map(key))
-        return restore_map(txn, snapshot, key);
+        return revert_map(txn, snapshot, key);
     struct item item;
     int err = overlay_get(snapshot, key, &item);
     if (err)
@@ -100,7 +100,7 @@ static int restore_item(struct txn *txn, const struct overlay *snapshot, struct 
 }
 
 /* The inode is the first of its items to differ whenever it gains or loses its last name. */
-static int restore_inode(struct txn *txn, const struct overlay *snapshot, uint64_t ino, bool stays)
+static int revert_inode(struct txn *txn, const struct overlay *snapshot, uint64_t ino, bool stays)
 {
     struct inode now = {.ino = ino};
     int named = is_named(&txn->sees, ino, &now);
@@ -116,30 +116,30 @@ static int restore_inode(struct txn *txn, const struct overlay *snapshot, uint64
     /* An orphan lies under no directory: its writers and the reaper need a lock of its own. */
     if (!named && !(err = access_tree(txn, &now, ACCESS_WRITE)))
         err = orphan_remove(txn, ino);
-    return err ? err : restore_item(txn, snapshot, item_key(ino, ITEM_INODE, 0));
+    return err ? err : revert_item(txn, snapshot, item_key(ino, ITEM_INODE, 0));
 }
 
-static int undo_difference(struct txn *txn, struct restore *restore, struct key key)
+static int undo_difference(struct txn *txn, struct revert *revert, struct key key)
 {
-    struct overlay snapshot = {.base = &restore->snapshot.tree};
+    struct overlay snapshot = {.base = &revert->snapshot.tree};
     struct inode then;
     uint64_t ino = key_ino(key);
     unsigned type = key_type(key);
     int stays = is_named(&snapshot, ino, &then);
     int err = MIN(stays, 0);
     if (!err && type == ITEM_INODE)
-        err = restore_inode(txn, &snapshot, ino, stays);
+        err = revert_inode(txn, &snapshot, ino, stays);
     else if (!err && (stays || type == ITEM_LINK || type == ITEM_ENTRY))
-        err = restore_item(txn, &snapshot, key);
+        err = revert_item(txn, &snapshot, key);
     else if (key_is_map(key))
         key.minor =
             MAX(key.minor, FILE_SIZE_MAX); /* an orphan keeps its contents: pass over them all */
     if (!err)
-        restore->next = key_next(key);
+        revert->next = key_next(key);
     return err;
 }
 
-int restore_step(struct op *op, struct restore *restore)
+int revert_step(struct op *op, struct revert *revert)
 {
     struct inode root = {.ino = ROOT_INO, .mode = S_IFDIR};
     uint64_t steps = COMPARISONS_PER_STEP;
@@ -147,10 +147,10 @@ int restore_step(struct op *op, struct restore *restore)
     if (!err)
         err = access_tree(op_txn(op), &root, ACCESS_WRITE);
     if (!err)
-        err = tree_seek_difference(&restore->snapshot.tree, op->committed.base, &restore->next,
-                                   &steps);
+        err =
+            tree_seek_difference(&revert->snapshot.tree, op->committed.base, &revert->next, &steps);
     if (err)
         return op_finish(op, err == -ENOENT ? 0 : err);
-    err = op_finish(op, undo_difference(op_txn(op), restore, restore->next));
+    err = op_finish(op, undo_difference(op_txn(op), revert, revert->next));
     return err ? err : -EAGAIN;
 }
