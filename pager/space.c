@@ -232,7 +232,7 @@ int space_allocate(struct space *space, uint64_t wanted, struct extent *extent)
     if (err)
         return err;
     uint64_t start;
-    if (wanted >= SEGMENT_PAGES && find_whole_segment(space, &start)) {
+    if (wanted == SEGMENT_PAGES && find_whole_segment(space, &start)) {
         *extent = (struct extent){start, SEGMENT_PAGES};
         set_busy(space, *extent, true);
         return 0;

@@ -4,6 +4,7 @@ import contextlib
 import gc
 import os
 import random
+import signal
 import tempfile
 from pathlib import Path
 
@@ -14,6 +15,13 @@ pytest.register_assert_rewrite("harness.tree")
 from harness import BUILD, ROOT, Mount, User  # noqa: E402
 from harness.command import kill_children  # noqa: E402
 from harness.sandbox import Sandbox, remove_tree  # noqa: E402
+
+
+def pytest_configure():
+    """Started in the background or under nohup, it would pass ignored signals on to programs."""
+    for number in signal.SIGINT, signal.SIGQUIT, signal.SIGHUP, signal.SIGTSTP:
+        if signal.getsignal(number) == signal.SIG_IGN:
+            signal.signal(number, signal.SIG_DFL)
 
 
 @pytest.fixture(scope="session")

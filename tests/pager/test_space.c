@@ -15,7 +15,8 @@ static void take(struct ledger *ledger, uint64_t wanted)
 {
     struct extent extent;
     int err = space_allocate(&ledger->space, wanted, &extent);
-    assert_int_equal(err, ledger->pages == CAPACITY - FIRST ? -ENOSPC : 0);
+    bool full = ledger->pages + ledger->space.releasing.count == CAPACITY - FIRST;
+    assert_int_equal(err, full ? -ENOSPC : 0);
     if (err)
         return;
     assert_in_range(extent.count, 1, wanted);
