@@ -58,7 +58,7 @@ def test_copying_the_system_headers(mount, shell, headers, copy):
 
 @pytest.mark.parametrize("copy", [
     'cp -a "$1/tree" .',
-    'rsync -aHAXS "$1/tree" .',
+    'rsync -aHAXS --modify-window=-1 "$1/tree" .',  # else it leaves times within the second
     'tar --acls --xattrs -SC "$1" -cf t.tar tree; tar --acls --xattrs -xpf t.tar',
 ], ids=["cp", "rsync", "tar"])
 def test_copies_keep_links_holes_times_and_acls(mount, shell, workdir, copy):
