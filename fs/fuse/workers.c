@@ -258,4 +258,6 @@ void workers_stop(struct server *server)
     close(workers->epoll_fd);
     close(workers->job_fd);
     close(workers->stop_fd);
+    workers->epoll_fd = workers->job_fd = workers->stop_fd =
+        -1; /* the last jobs are still to run */
 }
