@@ -9,6 +9,7 @@
 #include <signal.h>
 #include <sys/mount.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -134,7 +135,8 @@ static int become_command(const struct child_plan *plan, const struct origin *or
 
 static int child_main(void *origin)
 {
-    _exit(become_command(((struct origin *)origin)->plan, origin));
+    /* Not _exit(): before that ASan inspects the stack, and it does not know this one. */
+    return (int)syscall(SYS_exit_group, become_command(((struct origin *)origin)->plan, origin));
 }
 
 static pid_t start(struct origin *origin, char *stack)
