@@ -30,6 +30,12 @@ static bool is_orphan(const struct overlay *sees, uint64_t ino)
     return !overlay_get(sees, orphan_key(ino), &item);
 }
 
+bool orphan_any(struct fs *fs)
+{
+    struct item item;
+    return !tree_seek(&fs->store->files, orphan_key(0), orphan_key(INO_LIMIT - 1), &item);
+}
+
 static int delete_batch(struct txn *txn, const struct inode *before, uint64_t first)
 {
     struct inode inode = *before;

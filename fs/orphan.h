@@ -10,6 +10,8 @@
 int orphan_add(struct txn *txn, uint64_t ino);
 int orphan_remove(struct txn *txn, uint64_t ino);
 
+bool orphan_any(struct fs *fs);
+
 /* Does nothing unless the inode is an orphan that is not in use. */
 void orphan_reap(struct fs *fs, uint64_t ino);
 void orphan_reap_all(struct fs *fs);

@@ -4,10 +4,12 @@
 #include "fs/fuse/detour.h"
 #include "fs/fuse/process.h"
 #include "fs/fuse/strict.h"
+#include "fs/orphan.h"
 #include "fs/view.h"
 
 /* The kernel reports only a caller's first signal, so later ones have to be looked for. */
 #define SIGNAL_CHECK_INTERVAL (100 * MILLISECOND)
+#define FORGETS_PATIENCE (100 * MILLISECOND)
 #define GROUPS_MAX 1024
 
 struct parked {
@@ -61,7 +63,13 @@ static int attempt(struct call *call)
 {
     call->wait = WAIT_FOR_LOCK;
     int err = call->server->phase == PHASE_SERVING ? detour_wait(call) : -ENOTCONN;
-    return err ? err : call->handler(call);
+    if (!err)
+        err = call->handler(call);
+    /* A removed file frees its space at its FORGET, and the kernel lets requests overtake those. */
+    if (err != -ENOSPC || call->sought_room || !orphan_any(call->server->fs))
+        return err;
+    call->sought_room = true;
+    return call_wait(call, WAIT_FOR_FORGETS);
 }
 
 static void end_wait(struct server *server, struct parked *parked, int verdict)
@@ -87,6 +95,8 @@ static void wait_more(struct parked *parked)
     call->waited = true;
     list_insert(&server->parked, &parked->job.link);
     fuse_req_interrupt_func(call->req, interrupted, parked);
+    if (call->wait == WAIT_FOR_FORGETS)
+        parked->deadline = clock_now() + FORGETS_PATIENCE;
     if (call->wait != WAIT_FOR_PUBLICATION)
         server_set_alarm(server, list_empty(&server->publications) ? parked->deadline : 0);
 }
@@ -177,6 +187,8 @@ static bool may_go_on(const struct call *call)
 {
     if (call->wait == WAIT_FOR_PUBLICATION)
         return list_empty(&call->server->publications);
+    if (call->wait == WAIT_FOR_FORGETS)
+        return false;
     struct locker *waiter = waiter_of(call);
     return !waiter || waiter->woken || list_empty(&waiter->waits);
 }
@@ -197,6 +209,14 @@ void call_wake_parked(struct server *server)
         if (waiter)
             waiter->woken = false;
     }
+}
+
+bool call_wake_drained(struct server *server)
+{
+    list_each (parked, &server->parked, struct parked, job.link)
+        if (parked->call.wait == WAIT_FOR_FORGETS)
+            end_wait(server, parked, 0);
+    return !list_empty(&server->workers.jobs);
 }
 
 static void log_timeout(const struct call *call, const struct lock_conflict *conflict)

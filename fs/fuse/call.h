@@ -10,6 +10,7 @@ enum wait {
     WAIT_FOR_LOCK,        /* of the op */
     WAIT_FOR_OPEN,        /* of sessions=strict */
     WAIT_FOR_PUBLICATION, /* short, and so with no timeout */
+    WAIT_FOR_FORGETS,     /* until the kernel has nothing more queued, but only briefly */
 };
 
 struct call {
@@ -40,6 +41,7 @@ struct call {
     bool waited;
     bool retried; /* it is the kernel's second try, after -ESTALE */
     bool flushed;
+    bool sought_room;
     struct view *held; /* a reference that the call owns */
     struct revert *revert;
 };
@@ -66,6 +68,10 @@ int call_reply_entry(struct call *call, struct view *view, fuse_ino_t dir,
 
 /* Makes jobs of the parked calls that may go on. Quick if there are none. */
 void call_wake_parked(struct server *server);
+
+/* The same for those that waited for the kernel's queue to empty. Returns whether there are jobs.
+ */
+bool call_wake_drained(struct server *server);
 
 /* Ends the waits that have lasted too long, or whose callers have a signal. Returns when next. */
 uint64_t call_expire_parked(struct server *server);

@@ -95,6 +95,8 @@ static bool lead(struct worker *worker)
         store_lock(store_of(worker));
         if (size > 0) {
             dispatch(worker, (size_t)size);
+        } else if (size == -EAGAIN && call_wake_drained(server)) {
+            continue;
         } else if (size != -EINTR && size != -ENOENT) { /* ENOENT: withdrawn as it was read */
             workers->disconnected = size != -EAGAIN;
             if (workers->disconnected)
