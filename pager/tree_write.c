@@ -152,6 +152,16 @@ int tree_put(struct tree *tree, struct key key, const void *value, size_t size)
     return 0;
 }
 
+/* An untrusted neighbour that breaks this would leave the merged node out of order. */
+static bool lie_either_side(const uint8_t *left, struct key separator, const uint8_t *right)
+{
+    if (!key_less(node_key(left, node_count(left) - 1), separator))
+        return false;
+    if (node_level(right) == 0)
+        return !key_less(node_key(right, 0), separator);
+    return node_count(right) == 1 || key_less(separator, node_key(right, 1));
+}
+
 /*
  * Takes a neighbour's items into the thin draft at `index` of `parent`, if they fit. Merging is
  * only thrift, so a neighbour that cannot be read is left alone.
@@ -169,6 +179,9 @@ static bool absorb(struct tree *tree, uint8_t *parent, unsigned index, unsigned 
     unsigned right_index = MAX(index, neighbour);
     uint8_t right[PAGE_BYTES];
     memcpy(right, neighbour > index ? other->bytes : node, PAGE_BYTES);
+    if (!lie_either_side(neighbour > index ? node : other->bytes, node_key(parent, right_index),
+                         right))
+        return false;
     if (neighbour < index)
         memcpy(node, other->bytes, PAGE_BYTES);
     if (node_level(node) > 0)

@@ -138,6 +138,29 @@ static void node_that_is_its_own_child(void **state)
     assert_int_equal(expect_unclean(victim).read, -EIO);
 }
 
+/* Redoing the log thins a leaf, which must not then be merged with its own twin. */
+static void child_that_is_listed_twice(void **state)
+{
+    (void)state;
+    struct sim_device *sound = specimen_new(true);
+    struct root root = forge_newest_root(sound);
+    uint8_t page[PAGE_BYTES];
+    sim_device_peek(sound, root.files.addr, page);
+    for (unsigned i = 1, count = node_count(page); i < count; i++) {
+        struct victim victim = {sim_device_copy(sound), root};
+        struct item twin;
+        sim_device_peek(sound, root.files.addr, page);
+        node_item(page, i, &twin);
+        twin.key.major ^= 1;
+        node_insert(page, node_search(page, twin.key), twin.key, twin.value, twin.size);
+        sim_device_poke(victim.sim, root.files.addr, page);
+        forge(&victim);
+        expect_unclean(&victim);
+        device_close(&victim.sim->device);
+    }
+    device_close(&sound->device);
+}
+
 static void allocation_index_that_follows_itself(void **state)
 {
     struct victim *victim = *state;
@@ -283,6 +306,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         HOSTILE(forging_alone_changes_nothing),
         HOSTILE(node_that_is_its_own_child),
+        HOSTILE(child_that_is_listed_twice),
         HOSTILE(allocation_index_that_follows_itself),
         HOSTILE(directory_that_holds_its_parent),
         HOSTILE(directories_that_are_each_others_parent),
