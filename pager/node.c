@@ -188,6 +188,14 @@ bool node_is_stamped(const uint8_t *node, uint64_t image_id, uint64_t addr)
            node_image_tag(node) == (uint32_t)image_id && load64(node + STAMP_AT) == stamp_of(node);
 }
 
+bool node_is_within(const uint8_t *node, struct key floor, struct key bound)
+{
+    unsigned first = node_level(node) > 0;
+    unsigned count = node_count(node);
+    return first >= count ||
+           (!key_less(node_key(node, first), floor) && key_less(node_key(node, count - 1), bound));
+}
+
 bool node_is_valid(const uint8_t *node)
 {
     unsigned count = node_count(node);

@@ -51,5 +51,8 @@ bool node_is_stamped(const uint8_t *node, uint64_t image_id, uint64_t addr);
 /* The low half of the image's id, which is all that a stamp needs: the roots may be gone. */
 uint32_t node_image_tag(const uint8_t *node);
 
+/* Whether its keys are all from `floor` up to, not including, `bound`. */
+bool node_is_within(const uint8_t *node, struct key floor, struct key bound);
+
 /* Whether the functions above are safe to use on these untrusted bytes. */
 bool node_is_valid(const uint8_t *node);

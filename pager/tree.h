@@ -61,7 +61,8 @@ struct tree_path {
         struct page *page;
         struct page_ref ref;
         unsigned index;   /* of the child taken; in the leaf, of the first key not less */
-        struct key bound; /* every key under this node is less */
+        struct key floor; /* no key under this node is less, */
+        struct key bound; /* and every one is less than this */
     } step[NODE_LEVELS];  /* by level, so the leaf comes first */
 };
 
@@ -71,3 +72,6 @@ struct tree_path {
 int tree_load(const struct tree *tree, struct page_ref ref, unsigned level, struct page **page);
 int tree_descend(const struct tree *tree, struct key key, struct tree_path *path);
 bool tree_path_found(const struct tree_path *path, struct key key);
+
+/* The step from an inner node to one of its children, which is still to be loaded. */
+struct tree_step tree_step_down(const struct tree_step *parent, unsigned index);

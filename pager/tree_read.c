@@ -22,12 +22,21 @@ int tree_load(const struct tree *tree, struct page_ref ref, unsigned level, stru
     return 0;
 }
 
+struct tree_step tree_step_down(const struct tree_step *parent, unsigned index)
+{
+    const uint8_t *node = parent->page->bytes;
+    return (struct tree_step){
+        .ref = node_child(node, index),
+        .floor = index > 0 ? node_key(node, index) : parent->floor,
+        .bound = index + 1 < node_count(node) ? node_key(node, index + 1) : parent->bound,
+    };
+}
+
 /* A walk from the root towards a leaf. */
 struct descent {
     const struct tree *tree;
     struct tree_path *path;
-    struct tree_step next; /* the node to enter, with only `ref` and `bound` known */
-    struct key floor;
+    struct tree_step next; /* the node to enter, still to be loaded */
     unsigned left; /* levels still to enter; more than any tree has until the root is read */
 };
 
@@ -53,22 +62,15 @@ static inline int descend_one(struct descent *descent, struct key key)
     unsigned count = node_count(node);
     unsigned level = descent->left = node_level(node);
     /* A node outside its parent's bounds would send scans backwards. */
-    unsigned first = level > 0;
-    if (first < count && (key_less(node_key(node, first), descent->floor) ||
-                          !key_less(node_key(node, count - 1), step->bound)))
+    if (!node_is_within(node, step->floor, step->bound))
         return store_damaged(tree->store, step->ref.addr, -EUCLEAN);
     descent->path->height = MAX(descent->path->height, level + 1);
     step->index = node_search(node, key);
     if (level > 0 && (step->index == count || key_less(key, node_key(node, step->index))))
         step->index--;
     descent->path->step[level] = *step;
-    if (level == 0)
-        return 0;
-    if (step->index > 0)
-        descent->floor = node_key(node, step->index);
-    if (step->index + 1 < count)
-        step->bound = node_key(node, step->index + 1);
-    step->ref = node_child(node, step->index);
+    if (level > 0)
+        *step = tree_step_down(step, step->index);
     return 0;
 }
 

@@ -152,44 +152,33 @@ int tree_put(struct tree *tree, struct key key, const void *value, size_t size)
     return 0;
 }
 
-/* An untrusted neighbour that breaks this would leave the merged node out of order. */
-static bool lie_either_side(const uint8_t *left, struct key separator, const uint8_t *right)
-{
-    if (!key_less(node_key(left, node_count(left) - 1), separator))
-        return false;
-    if (node_level(right) == 0)
-        return !key_less(node_key(right, 0), separator);
-    return node_count(right) == 1 || key_less(separator, node_key(right, 1));
-}
-
 /*
- * Takes a neighbour's items into the thin draft at `index` of `parent`, if they fit. Merging is
+ * Takes a neighbour's items into the thin draft that `above` leads to, if they fit. Merging is
  * only thrift, so a neighbour that cannot be read is left alone.
  */
-static bool absorb(struct tree *tree, uint8_t *parent, unsigned index, unsigned neighbour)
+static bool absorb(struct tree *tree, const struct tree_step *above, unsigned neighbour)
 {
+    uint8_t *parent = above->page->bytes;
+    unsigned index = above->index;
     struct page_ref ref = node_child(parent, index);
-    struct page_ref other_ref = node_child(parent, neighbour);
     uint8_t *node = ref.draft->bytes;
-    struct page *other;
-    if (tree_load(tree, other_ref, node_level(node), &other) ||
-        node_used(node) + node_used(other->bytes) > NODE_ROOM * 7 / 8)
+    struct tree_step other = tree_step_down(above, neighbour);
+    if (tree_load(tree, other.ref, node_level(node), &other.page) ||
+        !node_is_within(other.page->bytes, other.floor, other.bound) ||
+        node_used(node) + node_used(other.page->bytes) > NODE_ROOM * 7 / 8)
         return false;
 
     unsigned right_index = MAX(index, neighbour);
     uint8_t right[PAGE_BYTES];
-    memcpy(right, neighbour > index ? other->bytes : node, PAGE_BYTES);
-    if (!lie_either_side(neighbour > index ? node : other->bytes, node_key(parent, right_index),
-                         right))
-        return false;
+    memcpy(right, neighbour > index ? other.page->bytes : node, PAGE_BYTES);
     if (neighbour < index)
-        memcpy(node, other->bytes, PAGE_BYTES);
+        memcpy(node, other.page->bytes, PAGE_BYTES);
     if (node_level(node) > 0)
         node_set_key(right, 0, node_key(parent, right_index));
     node_move_tail(right, 0, node);
     node_set_child(parent, right_index - 1, ref);
     node_remove(parent, right_index);
-    drop_node(tree, other_ref);
+    drop_node(tree, other.ref);
     return true;
 }
 
@@ -198,16 +187,17 @@ static void rebalance(struct tree *tree, const struct tree_path *path)
 {
     for (unsigned level = 0; level + 1 < path->height; level++) {
         const uint8_t *node = path->step[level].page->bytes;
-        uint8_t *parent = path->step[level + 1].page->bytes;
-        unsigned index = path->step[level + 1].index;
+        const struct tree_step *above = &path->step[level + 1];
+        uint8_t *parent = above->page->bytes;
+        unsigned index = above->index;
         if (node_count(node) == 0) {
             drop_node(tree, path->step[level].ref);
             node_remove(parent, index);
             if (node_count(parent) > 0)
                 node_set_key(parent, 0, KEY_FIRST);
         } else if (node_used(node) > NODE_ROOM / 4 ||
-                   !((index > 0 && absorb(tree, parent, index, index - 1)) ||
-                     (index + 1 < node_count(parent) && absorb(tree, parent, index, index + 1)))) {
+                   !((index > 0 && absorb(tree, above, index - 1)) ||
+                     (index + 1 < node_count(parent) && absorb(tree, above, index + 1)))) {
             return;
         }
     }

@@ -54,12 +54,8 @@ void survey_forget(struct checker *checker)
 
 static bool belongs(const uint8_t *node, const struct piece *piece)
 {
-    unsigned count = node_count(node);
-    unsigned first = node_level(node) > 0;
-    if (piece->ref.addr && node_birth(node) != piece->ref.birth)
-        return false;
-    return first == count || (range_has(piece->range, node_key(node, first)) &&
-                              range_has(piece->range, node_key(node, count - 1)));
+    return (!piece->ref.addr || node_birth(node) == piece->ref.birth) &&
+           node_is_within(node, piece->range.floor, piece->range.bound);
 }
 
 static struct piece child_piece(const uint8_t *node, struct key_range range, unsigned index)

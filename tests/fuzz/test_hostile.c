@@ -161,6 +161,28 @@ static void child_that_is_listed_twice(void **state)
     device_close(&sound->device);
 }
 
+/* The same for a neighbour that strays on its far side. A node merged with it would leak. */
+static void child_that_begins_before_its_key(void **state)
+{
+    (void)state;
+    struct sim_device *sound = specimen_new(true);
+    struct root root = forge_newest_root(sound);
+    uint8_t page[PAGE_BYTES];
+    sim_device_peek(sound, root.files.addr, page);
+    for (unsigned i = 1, count = node_count(page); i < count; i++) {
+        struct victim victim = {sim_device_copy(sound), root};
+        uint8_t child[PAGE_BYTES];
+        sim_device_peek(sound, root.files.addr, page);
+        sim_device_peek(sound, node_child(page, i).addr, child);
+        node_set_key(page, i, node_key(child, node_count(child) / 2));
+        sim_device_poke(victim.sim, root.files.addr, page);
+        forge(&victim);
+        expect_unclean(&victim);
+        device_close(&victim.sim->device);
+    }
+    device_close(&sound->device);
+}
+
 static void allocation_index_that_follows_itself(void **state)
 {
     struct victim *victim = *state;
@@ -307,6 +329,7 @@ int main(void)
         HOSTILE(forging_alone_changes_nothing),
         HOSTILE(node_that_is_its_own_child),
         HOSTILE(child_that_is_listed_twice),
+        HOSTILE(child_that_begins_before_its_key),
         HOSTILE(allocation_index_that_follows_itself),
         HOSTILE(directory_that_holds_its_parent),
         HOSTILE(directories_that_are_each_others_parent),
