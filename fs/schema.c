@@ -14,7 +14,10 @@ uint64_t entry_hash(uint64_t seed, const char *name)
 
 uint64_t link_hash(uint64_t seed, uint64_t dir, const char *name)
 {
-    return name_hash(seed + dir, name);
+    /* XXH3 mixes a seed into a short name so simply that "f1" here would meet "f0" next door. */
+    uint8_t number[8];
+    save64(number, dir);
+    return name_hash(checksum_seeded(number, sizeof(number), seed), name);
 }
 
 uint64_t xattr_hash(uint64_t seed, const char *name)

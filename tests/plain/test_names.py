@@ -68,6 +68,17 @@ def test_special_files(site):
                      "character": ("c", os.makedev(4095, 1048575))}
 
 
+def test_one_file_can_have_like_names_in_like_directories(site):
+    """Neighbouring names and inode numbers must not cancel out in the key of a link."""
+    (site / "file").touch()
+    paths = [site / f"d{directory}" / f"f{name}" for directory in range(8) for name in range(20)]
+    for path in paths:
+        path.parent.mkdir(exist_ok=True)
+        os.link(site / "file", path)
+    site.remount()
+    assert {path.stat().st_nlink for path in paths} == {len(paths) + 1}
+
+
 def test_inode_numbers_and_link_counts_are_stable(site):
     os.makedirs(site / "a/b")
     (site / "a/f").write_text("data")
