@@ -84,9 +84,11 @@ def test_export_goes_on_past_damage_and_lists_it(mount, workdir, rng):
 
 def test_export_goes_on_past_a_damaged_part_of_a_directory(mount, workdir):
     make_files(mount.path, 1000)
+    # The page of a name from the middle of the listing holds nothing but this directory's entries.
+    name = next(name for name in os.listdir(mount / "d0")[500:] if len(name) == len("f999"))
     mount.stop()
     mount.check_image = False
-    damage(mount.image, b"\x08f777")  # an entry is its type, then its name
+    damage(mount.image, b"\x08" + name.encode())  # an entry is its type, then its name
     said = pactfs("export", mount.image, workdir / "out", status=1).stderr
     assert "d0: some of its entries are left out" in said
     assert 700 < len(os.listdir(workdir / "out/d0")) < 1000
