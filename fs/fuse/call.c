@@ -3,6 +3,7 @@
 #include "fs/access.h"
 #include "fs/fuse/detour.h"
 #include "fs/fuse/process.h"
+#include "fs/fuse/publish.h"
 #include "fs/fuse/strict.h"
 #include "fs/orphan.h"
 #include "fs/view.h"
@@ -187,6 +188,8 @@ static bool may_go_on(const struct call *call)
 {
     if (call->wait == WAIT_FOR_PUBLICATION)
         return list_empty(&call->server->publications);
+    if (call->wait == WAIT_FOR_NAMES)
+        return !publish_withholds_data(call->server);
     if (call->wait == WAIT_FOR_FORGETS)
         return false;
     struct locker *waiter = waiter_of(call);
@@ -259,7 +262,7 @@ uint64_t call_expire_parked(struct server *server)
     uint64_t next = NEVER;
     list_each (parked, &server->parked, struct parked, job.link) {
         struct call *call = &parked->call;
-        if (call->wait == WAIT_FOR_PUBLICATION)
+        if (call_waits_for_commit(call))
             continue;
         if (parked->signalled && process_wants_to_stop(call->op.caller.pid))
             end_wait(server, parked, -EINTR);

@@ -9,7 +9,8 @@
 enum wait {
     WAIT_FOR_LOCK,        /* of the op */
     WAIT_FOR_OPEN,        /* of sessions=strict */
-    WAIT_FOR_PUBLICATION, /* short, and so with no timeout */
+    WAIT_FOR_PUBLICATION, /* to end */
+    WAIT_FOR_NAMES,       /* to be published */
     WAIT_FOR_FORGETS,     /* until the kernel has nothing more queued, but only briefly */
 };
 
@@ -54,6 +55,12 @@ static inline int call_wait(struct call *call, enum wait wait)
 {
     call->wait = wait;
     return -EWAITING;
+}
+
+/* These waits are short, and so have no timeout. */
+static inline bool call_waits_for_commit(const struct call *call)
+{
+    return call->wait == WAIT_FOR_PUBLICATION || call->wait == WAIT_FOR_NAMES;
 }
 
 static inline bool call_is_plain(const struct call *call)

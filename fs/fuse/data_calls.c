@@ -42,6 +42,8 @@ void server_note_read(struct server *server, uint64_t began, size_t size)
 static int read_data(struct call *call)
 {
     struct server *server = call->server;
+    if (call_is_plain(call) && publish_withholds_data(server))
+        return call_wait(call, WAIT_FOR_NAMES);
     if (refuses_read_ahead(call))
         return -EAGAIN;
     struct read_request read = {call->offset, call->size, call->worker->scratch};

@@ -9,6 +9,8 @@
 #include "fs/view.h"
 
 #define STUCK_AFTER (100 * MILLISECOND)
+/* Reads hold a publication up only if a directory's holder faults on a page, which is rare. */
+#define STUCK_ON_READS_AFTER SECOND
 #define QUICK_INODES_MAX 64
 /* The kernel is made to forget ended views in batches, away from the next transaction. */
 #define SWEEP_AFTER (20 * MILLISECOND)
@@ -32,7 +34,8 @@ struct publication {
     ARRAY(struct stale_name) names;
     fuse_req_t req;    /* to answer at the end, or NULL */
     bool may_block;    /* on a lock that the kernel holds for a request */
-    uint64_t moved_at; /* when it last began on a name; 0 before that */
+    bool withholds;    /* the new data of files that are open */
+    uint64_t moved_at; /* when it began on the name that it is at, or 0 */
 };
 
 static struct publication *create(struct server *server)
@@ -62,6 +65,7 @@ static int add_inode(struct publication *publication, const struct node *node, b
                                 node->settled ? 0 : node->found_in, contents};
     /* Only through a descriptor can a page be locked. */
     publication->may_block |= stale.racing_in || (contents && node->opens);
+    publication->withholds |= contents && node->opens && node->opened;
     return array_push(&publication->inodes, stale);
 }
 
@@ -124,6 +128,7 @@ static void send_name(struct publication *publication, fuse_ino_t dir, const cha
     store_unlock(server->fs->store);
     fuse_lowlevel_notify_inval_entry(server->session, dir, name, strlen(name));
     store_lock(server->fs->store);
+    publication->moved_at = 0;
 }
 
 static void send_inodes(struct publication *publication, bool only_racing)
@@ -152,6 +157,17 @@ static void outwait_lookups(struct publication *publication)
         send_inodes(publication, true);
 }
 
+/* They have pages locked, which invalidating waits for: another worker must answer them. */
+static void admit_reads(struct publication *publication)
+{
+    if (!publication->withholds)
+        return;
+    publication->withholds = false;
+    publication->server->published = true;
+    call_wake_parked(publication->server);
+    workers_nudge(publication->server);
+}
+
 static void admit_opens(struct publication *publication)
 {
     list_remove(&publication->link);
@@ -161,9 +177,10 @@ static void admit_opens(struct publication *publication)
 static void carry_out(struct worker *worker, struct publication *publication)
 {
     worker_step_aside(worker);
-    send_inodes(publication, false);
     for (size_t i = 0; i < publication->names.count; i++)
         send_name(publication, publication->names.at[i].dir, publication->names.at[i].name);
+    admit_reads(publication);
+    send_inodes(publication, false);
     outwait_lookups(publication);
     admit_opens(publication);
     fuse_req_t req = publication->req;
@@ -208,32 +225,36 @@ void publish_rollback(struct worker *worker, const struct node *node, const stru
     carry_out(worker, publication);
 }
 
-struct early_reply {
-    struct job job;
-    fuse_req_t req;
-};
-
-static void reply_early(struct job *job, struct worker *worker)
+static void run_later(struct job *job, struct worker *worker)
 {
-    struct early_reply *reply = container_of(job, struct early_reply, job);
-    fuse_req_t req = reply->req;
-    free(reply);
-    durable_reply(worker, req, DURABLE_IOCTL, 0);
+    carry_out(worker, container_of(job, struct publication, job));
 }
 
-/* Its worker goes on waiting for the directory, and then finishes with nobody to answer. */
-static void unstick(struct publication *publication)
+static void defer(struct publication *publication)
 {
-    struct server *server = publication->server;
-    struct early_reply *reply = publication->req ? malloc(sizeof(*reply)) : NULL;
-    if (wire_expire_all_names(server) && reply) {
-        *reply = (struct early_reply){.job.run = reply_early, .req = publication->req};
-        publication->req = NULL;
-        workers_add_job(server, &reply->job);
-    } else {
-        free(reply);
+    publication->job.run = run_later;
+    workers_add_job(publication->server, &publication->job);
+}
+
+/* A new publication takes over what needs no directory. The old one's worker goes on waiting. */
+static void unstick(struct publication *stuck)
+{
+    struct server *server = stuck->server;
+    struct publication *rest = create(server);
+    if (!rest || array_reserve(&rest->inodes, stuck->inodes.count)) {
+        publish_cancel(rest);
+        return;
     }
-    admit_opens(publication);
+    for (size_t i = 0; i < stuck->inodes.count; i++)
+        rest->inodes.at[rest->inodes.count++] =
+            (struct stale_inode){stuck->inodes.at[i].id, 0, stuck->inodes.at[i].contents};
+    if (wire_expire_all_names(server)) {
+        rest->req = stuck->req;
+        stuck->req = NULL;
+    }
+    list_insert(&server->publications, &rest->link);
+    admit_opens(stuck);
+    defer(rest);
 }
 
 static bool holds_plain_directory(const struct call *call)
@@ -241,25 +262,37 @@ static bool holds_plain_directory(const struct call *call)
     return call->holds_directory && call_is_plain(call);
 }
 
+static bool is_withheld(const struct call *call)
+{
+    return call->wait == WAIT_FOR_NAMES;
+}
+
 uint64_t publish_watch(struct server *server)
 {
-    if (list_empty(&server->publications) || !call_any_parked(server, holds_plain_directory))
+    if (list_empty(&server->publications))
         return NEVER;
+    bool holds_directory = call_any_parked(server, holds_plain_directory);
+    if (!holds_directory && !call_any_parked(server, is_withheld))
+        return NEVER;
+    uint64_t patience = holds_directory ? STUCK_AFTER : STUCK_ON_READS_AFTER;
     uint64_t now = clock_now();
     list_each (publication, &server->publications, struct publication, link)
-        if (publication->moved_at && publication->moved_at + STUCK_AFTER <= now)
+        if (publication->moved_at && publication->moved_at + patience <= now)
             unstick(publication);
     return now + STUCK_AFTER / 4;
 }
 
-static bool is_held_back(const struct call *call)
-{
-    return call->wait == WAIT_FOR_PUBLICATION;
-}
-
 bool publish_is_crowded(const struct server *server)
 {
-    return !list_empty(&server->publications) && call_any_parked(server, is_held_back);
+    return !list_empty(&server->publications) && call_any_parked(server, call_waits_for_commit);
+}
+
+bool publish_withholds_data(const struct server *server)
+{
+    list_each (publication, &server->publications, struct publication, link)
+        if (publication->withholds)
+            return true;
+    return false;
 }
 
 static bool take_bounce(struct server *server, pid_t thread)
@@ -317,17 +350,6 @@ void invalidate_pages(struct worker *worker, const struct node *node, uint64_t o
     store_unlock(server->fs->store);
     fuse_lowlevel_notify_inval_inode(server->session, id, (off_t)offset, (off_t)size);
     store_lock(server->fs->store);
-}
-
-static void run_later(struct job *job, struct worker *worker)
-{
-    carry_out(worker, container_of(job, struct publication, job));
-}
-
-static void defer(struct publication *publication)
-{
-    publication->job.run = run_later;
-    workers_add_job(publication->server, &publication->job);
 }
 
 void invalidate_name_later(struct server *server, const struct node *dir, const char *name)

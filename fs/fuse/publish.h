@@ -1,10 +1,12 @@
 /*
  * Keeping the kernel's caches true when the plain view changes behind its back.
  *
- * The order is: commit, which releases the locks; invalidate inodes; invalidate names; reply. A
+ * The order is: commit, which releases the locks; invalidate names; invalidate inodes; reply. A
  * plain change that waits holds its directory's kernel lock, which invalidating a name needs, so
- * the locks must go first. Until the caches are true, plain opens are held back and then look their
- * path up again, so nobody opens a new file and then an old one.
+ * the locks must go first.
+ *
+ * Nobody may read a new file and then follow an old name. So plain reads are held back until the
+ * names are true, and plain opens until all is; an open then looks its path up again.
  *
  * A change that waits for some third transaction would hold a publication up. Then all cached
  * names are expired at once instead, where the kernel can do that.
@@ -22,7 +24,7 @@ void publish_cancel(struct publication *publication);
 /* After it: invalidates, and gives the commit's ioctl its durable reply. Steps aside. */
 void publish_commit(struct worker *worker, struct publication *publication, fuse_req_t req);
 
-/* Whether a commit should let the opens that are held back go first. */
+/* Whether a commit should let the requests that are held back go first. */
 bool publish_is_crowded(const struct server *server);
 
 /* A session was rolled back; `unborn` is its entry if it had created the file. Steps aside. */
@@ -30,6 +32,9 @@ void publish_rollback(struct worker *worker, const struct node *node, const stru
 
 /* Unsticks publications. Returns when to look again. */
 uint64_t publish_watch(struct server *server);
+
+/* Whether plain reads must wait. */
+bool publish_withholds_data(const struct server *server);
 
 /* For a plain open: 0, -EWAITING, or -ESTALE, on which the kernel walks the path afresh, once. */
 int publish_admit_open(struct call *call);

@@ -9,7 +9,7 @@ import signal
 import pytest
 
 from harness import pactfs, raises_errno, spawn, wait_until
-from txn.stage import append, assert_idle, opened, populate, read, result, waiters, write
+from txn.stage import PAGE, append, assert_idle, opened, populate, read, result, waiters, write
 
 
 def waiting_program(mount, *argv):
@@ -64,6 +64,29 @@ def test_a_commit_goes_through_while_rm_in_its_directory_waits_for_a_third(mount
         concurrent.futures.wait([looking], 0.1)
         third.commit()
         result(looking)
+    assert rm.wait() == 0
+
+
+def test_an_open_file_shows_a_commit_no_sooner_than_cached_names_do(mount):
+    """The waiting rm keeps the names of its directory from being invalidated for a while."""
+    populate(mount, "open")
+    warm_names(mount)
+    third, txn = mount.begin(), mount.begin()
+    write(third / "d/victim", 1)
+    write(txn / "open", 1)
+    change_names(txn)
+    rm = waiting_program(mount, "rm", mount / "d/victim")
+
+    def watch(fd):
+        while not int(os.pread(fd, PAGE, 0)):
+            os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+        return (mount / "d/created").exists()
+
+    with opened(mount / "open") as fd, concurrent.futures.ThreadPoolExecutor() as threads:
+        watching = threads.submit(watch, fd)
+        txn.commit()
+        third.commit()
+        assert result(watching)
     assert rm.wait() == 0
 
 
