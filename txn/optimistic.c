@@ -48,18 +48,10 @@ static int validate(struct txn *txn)
     return blame_stale_claims(txn) ? txn_doom(txn, DOOM_VALIDATION) : wait_for_lockers(txn);
 }
 
-static struct txn *oldest(struct txn_manager *manager)
-{
-    list_each (txn, &manager->active, struct txn, link)
-        if (txn->scheduler == &optimistic_scheduler)
-            return txn;
-    return NULL;
-}
-
 static void observe(struct txn *txn)
 {
     struct txn_manager *manager = txn->manager;
-    if (!oldest(manager))
+    if (!txn_oldest(manager, &optimistic_scheduler))
         return;
     struct stamp stamp = {manager->store->seq, txn->id};
     table_each (link, &txn->claims)
@@ -72,7 +64,7 @@ static void tidy(struct txn *ended)
     struct txn_manager *manager = ended->manager;
     if (!manager->versions.table.count)
         return;
-    struct txn *txn = oldest(manager);
+    struct txn *txn = txn_oldest(manager, &optimistic_scheduler);
     stamps_prune(&manager->versions, txn ? txn->pin->seq : STAMP_LATEST);
 }
 

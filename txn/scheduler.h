@@ -30,6 +30,9 @@ int txn_lock(struct txn *txn, struct resource resource, enum lock_mode mode);
 /* An active explicit transaction, or NULL. */
 struct txn *txn_find(struct txn_manager *manager, uint64_t id);
 
+/* The oldest active transaction under this scheduler, or NULL. */
+struct txn *txn_oldest(struct txn_manager *manager, const struct scheduler *scheduler);
+
 /* Tells every scheduler in use of a commit. */
 void txn_announce(struct txn *txn);
 

@@ -124,10 +124,8 @@ static int inherit(struct txn *heir, const struct workspace *committed, bool has
 
 static struct txn *oldest(struct txn_manager *manager)
 {
-    list_each (txn, &manager->active, struct txn, link)
-        if (is_stamped(txn))
-            return txn;
-    return NULL;
+    return txn_oldest(manager,
+                      manager->scheduling == SCHEDULING_TO ? &to_scheduler : &mvto_scheduler);
 }
 
 static void observe(struct txn *txn)

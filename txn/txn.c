@@ -132,6 +132,14 @@ struct txn *txn_find(struct txn_manager *manager, uint64_t id)
     return NULL;
 }
 
+struct txn *txn_oldest(struct txn_manager *manager, const struct scheduler *scheduler)
+{
+    list_each (txn, &manager->active, struct txn, link)
+        if (txn->scheduler == scheduler)
+            return txn;
+    return NULL;
+}
+
 int txn_check(struct txn *txn)
 {
     if (txn->state == TXN_DOOMED && txn->doom.cause != DOOM_ERROR && !txn->doom.told) {
