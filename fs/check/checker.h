@@ -175,7 +175,7 @@ bool accounts_all_explained(const struct checker *checker);
 void accounts_compare(struct checker *checker);
 
 /* items.c: each item on its own. `home` is where a sound one belongs. */
-bool items_judge(uint64_t seed, const struct item *item, struct key *home);
+bool items_judge(const struct checker *checker, const struct item *item, struct key *home);
 
 /* names.c: items against each other. */
 int names_check(struct checker *checker, struct version *version);

@@ -1,14 +1,17 @@
 /* Each item on its own: whether it decodes, and lies under the key that its contents give. */
 #include "fs/check/names.h"
 
-/* No image has drawn this many numbers, and its counter must have room to stay above them. */
-#define INO_PLAUSIBLE (ROOT_COUNTER_LIMIT / 2)
+/* The counter is set above any number that is found, so there must be room left for that. */
+static bool is_plausible(const struct checker *checker, uint64_t ino)
+{
+    return ino < MAX(checker->store->next_id, ROOT_COUNTER_LIMIT / 2);
+}
 
-static bool judge_global(const struct item *item)
+static bool judge_global(const struct checker *checker, const struct item *item)
 {
     uint64_t seed;
     if (key_type(item->key) == ITEM_ORPHAN)
-        return item->key.minor > ROOT_INO && item->key.minor < INO_PLAUSIBLE;
+        return item->key.minor > ROOT_INO && is_plausible(checker, item->key.minor);
     return key_equal(item->key, SETTINGS_KEY) && !settings_decode(item, &seed);
 }
 
@@ -19,33 +22,33 @@ static bool judge_inode(const struct item *item)
            (inode.ino != ROOT_INO || S_ISDIR(inode.mode));
 }
 
-static bool judge_link(uint64_t seed, const struct item *item, struct key *home)
+static bool judge_link(const struct checker *checker, const struct item *item, struct key *home)
 {
     struct entry link;
-    if (link_decode(item, &link) || link.ino == ROOT_INO || link.dir >= INO_PLAUSIBLE)
+    if (link_decode(item, &link) || link.ino == ROOT_INO || !is_plausible(checker, link.dir))
         return false;
-    home->minor = link_hash(seed, link.dir, link.name);
+    home->minor = link_hash(checker->seed, link.dir, link.name);
     return home->minor != UINT64_MAX; /* no walk of the links would come to it */
 }
 
-static bool judge_entry(uint64_t seed, const struct item *item, struct key *home)
+static bool judge_entry(const struct checker *checker, const struct item *item, struct key *home)
 {
     struct entry entry;
-    if (entry_decode(item, &entry) || entry.ino >= INO_PLAUSIBLE)
+    if (entry_decode(item, &entry) || !is_plausible(checker, entry.ino))
         return false;
-    home->minor = entry_hash(seed, entry.name) + entry.position % ENTRY_SLOTS;
+    home->minor = entry_hash(checker->seed, entry.name) + entry.position % ENTRY_SLOTS;
     return true;
 }
 
 /* The census holds the later parts against the first. */
-static bool judge_xattr(uint64_t seed, const struct item *item, struct key *home)
+static bool judge_xattr(const struct checker *checker, const struct item *item, struct key *home)
 {
     struct xattr_head head;
     if (item->key.minor % XATTR_PARTS)
         return true;
     if (xattr_head_decode(item, &head))
         return false;
-    home->minor = xattr_hash(seed, head.name);
+    home->minor = xattr_hash(checker->seed, head.name);
     return true;
 }
 
@@ -57,22 +60,22 @@ static bool judge_map(const struct item *item)
            map.present;
 }
 
-bool items_judge(uint64_t seed, const struct item *item, struct key *home)
+bool items_judge(const struct checker *checker, const struct item *item, struct key *home)
 {
     *home = item->key;
     if (key_ino(item->key) == 0)
-        return judge_global(item);
-    if (key_ino(item->key) >= INO_PLAUSIBLE)
+        return judge_global(checker, item);
+    if (!is_plausible(checker, key_ino(item->key)))
         return false;
     switch (key_type(item->key)) {
     case ITEM_INODE:
         return judge_inode(item);
     case ITEM_LINK:
-        return judge_link(seed, item, home);
+        return judge_link(checker, item, home);
     case ITEM_ENTRY:
-        return judge_entry(seed, item, home);
+        return judge_entry(checker, item, home);
     case ITEM_XATTR:
-        return judge_xattr(seed, item, home);
+        return judge_xattr(checker, item, home);
     case ITEM_INLINE:
         return !item->key.minor && item->size <= INLINE_MAX;
     case ITEM_MAP:
@@ -122,7 +125,7 @@ static int mend_item(void *context, const struct item *item)
     struct mending *mending = context;
     struct names *names = mending->names;
     struct key home;
-    if (!items_judge(names->checker->seed, item, &home)) {
+    if (!items_judge(names->checker, item, &home)) {
         int err = notes_add_plain(names, key_ino(item->key), FAULT_MALFORMED);
         return err ? err : tree_delete(names->tree, item->key);
     }

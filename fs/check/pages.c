@@ -136,8 +136,7 @@ static int verify_map(struct walk *walk, struct key key, const struct page_map *
 static int walk_item(struct walk *walk, const struct item *item, uint64_t latest_birth)
 {
     struct key home;
-    if (walk->buffer &&
-        !(items_judge(walk->checker->seed, item, &home) && key_equal(home, item->key))) {
+    if (walk->buffer && !(items_judge(walk->checker, item, &home) && key_equal(home, item->key))) {
         walk->version->has_odd_items = true;
         walk->flaws++;
         return 0;

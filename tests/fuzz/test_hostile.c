@@ -242,6 +242,15 @@ static void root_with_a_huge_length(void **state)
     assert_int_equal(expect_unclean(victim).open, -ENODATA);
 }
 
+/* The files that are then made have huge numbers, and fsck must not take them for damage. */
+static void root_with_a_huge_next_inode(void **state)
+{
+    struct victim *victim = *state;
+    victim->root.next_id = ROOT_COUNTER_LIMIT / 2;
+    save_roots(victim);
+    assert_true(specimen_exercise(victim->sim).clean);
+}
+
 static void file_with_huge_counts(void **state)
 {
     struct victim *victim = *state;
@@ -335,6 +344,7 @@ int main(void)
         HOSTILE(directories_that_are_each_others_parent),
         HOSTILE(node_with_a_huge_count),
         HOSTILE(root_with_a_huge_length),
+        HOSTILE(root_with_a_huge_next_inode),
         HOSTILE(file_with_huge_counts),
         HOSTILE(snapshot_that_keeps_a_huge_extent),
         HOSTILE(files_that_share_pages),
