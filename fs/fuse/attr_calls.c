@@ -143,11 +143,11 @@ static void on_removexattr(fuse_req_t req, fuse_ino_t id, const char *name)
 }
 
 /* Inodes are limited only by space, so none are counted. */
-static void on_statfs(fuse_req_t req, fuse_ino_t id)
+static int measure(struct call *call)
 {
-    (void)id;
-    struct server *server = fuse_req_userdata(req);
-    struct store_usage usage = store_usage(server->fs->store);
+    if (call_await_forgets(call))
+        return -EWAITING;
+    struct store_usage usage = store_usage(call->server->fs->store);
     struct statvfs st = {
         .f_bsize = PAGE_BYTES,
         .f_frsize = PAGE_BYTES,
@@ -156,7 +156,14 @@ static void on_statfs(fuse_req_t req, fuse_ino_t id)
         .f_bavail = usage.available,
         .f_namemax = NAME_MAX,
     };
-    fuse_reply_statfs(req, &st);
+    fuse_reply_statfs(call->req, &st);
+    return 0;
+}
+
+static void on_statfs(fuse_req_t req, fuse_ino_t id)
+{
+    struct call call = call_on(req, id, measure);
+    call_run(&call);
 }
 
 void attr_calls_register(struct fuse_lowlevel_ops *ops)

@@ -60,17 +60,21 @@ static void finish(struct call *call, int err)
     view_release(call->held);
 }
 
+int call_await_forgets(struct call *call)
+{
+    if (call->awaited_forgets || !orphan_any(call->server->fs))
+        return 0;
+    call->awaited_forgets = call->server->workers.awaits_drain = true;
+    return call_wait(call, WAIT_FOR_FORGETS);
+}
+
 static int attempt(struct call *call)
 {
     call->wait = WAIT_FOR_LOCK;
     int err = call->server->phase == PHASE_SERVING ? detour_wait(call) : -ENOTCONN;
     if (!err)
         err = call->handler(call);
-    /* A removed file frees its space at its FORGET, and the kernel lets requests overtake those. */
-    if (err != -ENOSPC || call->sought_room || !orphan_any(call->server->fs))
-        return err;
-    call->sought_room = true;
-    return call_wait(call, WAIT_FOR_FORGETS);
+    return err == -ENOSPC && call_await_forgets(call) ? -EWAITING : err;
 }
 
 static void end_wait(struct server *server, struct parked *parked, int verdict)
@@ -214,12 +218,11 @@ void call_wake_parked(struct server *server)
     }
 }
 
-bool call_wake_drained(struct server *server)
+void call_wake_drained(struct server *server)
 {
     list_each (parked, &server->parked, struct parked, job.link)
         if (parked->call.wait == WAIT_FOR_FORGETS)
             end_wait(server, parked, 0);
-    return !list_empty(&server->workers.jobs);
 }
 
 static void log_timeout(const struct call *call, const struct lock_conflict *conflict)

@@ -42,7 +42,7 @@ struct call {
     bool waited;
     bool retried; /* it is the kernel's second try, after -ESTALE */
     bool flushed;
-    bool sought_room;
+    bool awaited_forgets;
     struct view *held; /* a reference that the call owns */
     struct revert *revert;
 };
@@ -68,6 +68,12 @@ static inline bool call_is_plain(const struct call *call)
     return call->op.view->kind == VIEW_PLAIN;
 }
 
+/*
+ * A removed file frees its space at its FORGET, and the kernel lets requests overtake those. For
+ * calls to which that matters: 0, or -EWAITING, once.
+ */
+int call_await_forgets(struct call *call);
+
 /* Passes an error on to call_run(), or else replies with success. */
 int call_reply_status(struct call *call, int err);
 int call_reply_entry(struct call *call, struct view *view, fuse_ino_t dir,
@@ -76,9 +82,8 @@ int call_reply_entry(struct call *call, struct view *view, fuse_ino_t dir,
 /* Makes jobs of the parked calls that may go on. Quick if there are none. */
 void call_wake_parked(struct server *server);
 
-/* The same for those that waited for the kernel's queue to empty. Returns whether there are jobs.
- */
-bool call_wake_drained(struct server *server);
+/* The same for those that waited for the kernel's queue to empty. */
+void call_wake_drained(struct server *server);
 
 /* Ends the waits that have lasted too long, or whose callers have a signal. Returns when next. */
 uint64_t call_expire_parked(struct server *server);

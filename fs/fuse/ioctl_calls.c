@@ -199,6 +199,10 @@ static int open_answer(struct call *call, const struct request *request, struct 
 
 static int query(struct call *call, const struct request *request)
 {
+    bool tells_space =
+        request->what == PACTFS_QUERY_STATUS || request->what == PACTFS_QUERY_SNAPSHOTS;
+    if (tells_space && call_await_forgets(call))
+        return -EWAITING;
     struct stream *stream;
     int err = open_answer(call, request, &stream);
     if (err)
@@ -303,6 +307,8 @@ static int manage_snapshot(struct call *call, const struct request *request)
         return is_manager(call) ? -EALREADY : -EPERM;
     if (request->what == PACTFS_SNAPSHOT_RESTORE)
         return restore_snapshot(call, request->name);
+    if (call_await_forgets(call))
+        return -EWAITING;
     int err = change_snapshots(server, request);
     if (err == -ENOSPC && checkpoint_make_room(server->fs->store))
         err = change_snapshots(server, request);

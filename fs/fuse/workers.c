@@ -31,11 +31,11 @@ static void arm(struct workers *workers, bool armed)
  * Waking an idle processor costs more than serving a request, so look for the next one for a
  * while. Yielding leaves the processor to anyone who has a better use for it.
  */
-static ssize_t receive(struct worker *worker)
+static ssize_t receive(struct worker *worker, bool may_poll)
 {
     struct workers *workers = &worker->server->workers;
     ssize_t size = read(workers->device_fd, worker->request, REQUEST_BYTES);
-    if (size >= 0 || errno != EAGAIN || !worker->server->options.poll)
+    if (size >= 0 || errno != EAGAIN || !may_poll)
         return size < 0 ? -errno : size;
     if (workers->rest) {
         workers->rest--;
@@ -90,13 +90,15 @@ static bool lead(struct worker *worker)
     while (workers->leader == worker && !workers->stopping) {
         if (run_job(worker))
             continue;
+        bool draining = workers->awaits_drain;
         store_unlock(store_of(worker));
-        ssize_t size = receive(worker);
+        ssize_t size = receive(worker, server->options.poll && !draining);
         store_lock(store_of(worker));
         if (size > 0) {
             dispatch(worker, (size_t)size);
-        } else if (size == -EAGAIN && call_wake_drained(server)) {
-            continue;
+        } else if (size == -EAGAIN && workers->awaits_drain) {
+            workers->awaits_drain = false;
+            call_wake_drained(server);
         } else if (size != -EINTR && size != -ENOENT) { /* ENOENT: withdrawn as it was read */
             workers->disconnected = size != -EAGAIN;
             if (workers->disconnected)

@@ -40,6 +40,7 @@ struct workers {
     bool armed;        /* a request will wake an idle worker */
     bool disconnected; /* the kernel has ended the connection */
     bool stopping;
+    bool awaits_drain; /* there is work for when no request is queued */
     uint64_t requests;
     /* The leader's own, and used without the mutex: */
     unsigned misses; /* recent polls that found nothing */

@@ -2,10 +2,11 @@
 
 import contextlib
 import ctypes
+import errno
 import os
 import struct
 
-from harness import ioctl
+from harness import KIB, ioctl, raises_errno
 
 KEEP_SIZE, PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE = 1, 2, 8, 16
 NOREPLACE, EXCHANGE = 1, 2
@@ -93,3 +94,12 @@ class Site:
         self.commit()
         self.mount.remount()
         self.enter()
+
+
+def fill(path, piece=64 * KIB):
+    """Writes until there is no space, and returns how much was accepted."""
+    accepted = 0
+    with opened(path, os.O_WRONLY | os.O_CREAT) as fd, raises_errno(errno.ENOSPC):
+        while True:
+            accepted += os.write(fd, b"f" * piece)
+    return accepted

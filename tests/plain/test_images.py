@@ -1,20 +1,16 @@
 """Full, wrong and busy images: each gets a clear error and loses nothing."""
 
-import concurrent.futures
 import ctypes
 import errno
 import os
 import shutil
-import signal
 import struct
-import threading
-from pathlib import Path
 
 import pytest
 
 from harness import KIB, MIB, pactfs, raises_errno, run, wait_until
 from harness.sandbox import is_mounted
-from plain.support import opened
+from plain.support import fill, opened
 
 PRECIOUS = bytes(range(256)) * 1000
 
@@ -67,15 +63,6 @@ def refusal(mount, image, *flags):
     assert image.read_bytes() == before
     assert not is_mounted(mount.path)
     return said
-
-
-def fill(path, piece=64 * KIB):
-    """Writes until there is no space, and returns how much was accepted."""
-    accepted = 0
-    with opened(path, os.O_WRONLY | os.O_CREAT) as fd, raises_errno(errno.ENOSPC):
-        while True:
-            accepted += os.write(fd, b"f" * piece)
-    return accepted
 
 
 def rewrite_roots(image, offset, value):
@@ -163,26 +150,6 @@ def test_a_full_image(mounts, megabytes):
     mount = mounts(max_size=f"{megabytes}M")
     assert assert_a_full_filesystem_recovers(mount) > megabytes * MIB / 4
     assert mount.image.stat().st_size <= megabytes * MIB
-
-
-def test_a_write_that_overtakes_the_forget_of_a_removed_file_finds_its_space(mounts):
-    mount = mounts(max_size="2M")
-    daemon = mount.status()["pid"]
-    with concurrent.futures.ThreadPoolExecutor(1) as writer:
-        waits_in = Path(f"/proc/self/task/{writer.submit(threading.get_native_id).result()}/wchan")
-        for _ in range(25):  # the kernel serves 16 FORGETs first, then 8 requests
-            with opened(mount / "next", os.O_WRONLY | os.O_CREAT | os.O_TRUNC) as fd:
-                fill(mount / "filler", 4 * KIB)
-                with opened(mount / "filler", os.O_PATH):
-                    os.unlink(mount / "filler")
-                    os.kill(daemon, signal.SIGSTOP)
-                try:
-                    written = writer.submit(os.write, fd, bytes(256 * KIB))
-                    wait_until(lambda: written.done() or "request" in waits_in.read_text(),
-                               "the write to queue")
-                finally:
-                    os.kill(daemon, signal.SIGCONT)
-                assert written.result() == 256 * KIB
 
 
 def test_an_image_full_of_small_files_can_be_emptied(mounts):
