@@ -74,7 +74,7 @@ int recovery_read_strictly(struct device *device, const struct store_options *op
         return err;
     unsigned slot = pair.newest;
     const struct root *newest = &pair.root[slot];
-    if (newest->write_features && !options->read_only)
+    if (!root_pair_is_writable(&pair) && !options->read_only)
         return problem_set(problem, -EPROTONOSUPPORT,
                            "uses features of a newer pactfs; upgrade, or mount it with -o ro");
     err = read_from(device, options, newest, !is_clean(&pair), store, problem);

@@ -53,5 +53,12 @@ struct root_pair {
     unsigned newest; /* of the valid ones */
 };
 
+/* Recovery may start from either root, so neither may have features that a writer must know. */
+static inline bool root_pair_is_writable(const struct root_pair *pair)
+{
+    return (pair->status[0] || !pair->root[0].write_features) &&
+           (pair->status[1] || !pair->root[1].write_features);
+}
+
 /* Fills in `pair` whatever happens. Fails unless a root is valid and none is of a newer format. */
 int root_find(struct device *device, struct root_pair *pair, struct problem *problem);

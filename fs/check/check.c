@@ -9,7 +9,7 @@ static int find_roots(struct checker *checker, struct device *device, struct roo
                       struct problem *problem)
 {
     int err = root_find(device, pair, problem);
-    if (!err && pair->root[pair->newest].write_features && checker->options->mode != CHECK_SALVAGE)
+    if (!err && !root_pair_is_writable(pair) && checker->options->mode != CHECK_SALVAGE)
         return problem_set(problem, -EPROTONOSUPPORT,
                            "uses features of a newer pactfs; upgrade pactfs to check it");
     if ((err != -EUCLEAN && err != -EMEDIUMTYPE) || checker->options->mode != CHECK_SALVAGE)

@@ -251,6 +251,19 @@ static void root_with_a_huge_next_inode(void **state)
     assert_true(specimen_exercise(victim->sim).clean);
 }
 
+static void older_root_with_unknown_features(void **state)
+{
+    struct victim *victim = *state;
+    struct root older = victim->root;
+    older.generation--;
+    older.write_features = 1;
+    victim->root.space.sum++; /* so that recovery turns to the older one */
+    save_roots(victim);
+    assert_int_equal(root_write(&victim->sim->device, &older, 0), 0);
+    assert_int_equal(device_sync(&victim->sim->device), 0);
+    assert_int_equal(expect_unclean(victim).open, -EPROTONOSUPPORT);
+}
+
 static void file_with_huge_counts(void **state)
 {
     struct victim *victim = *state;
@@ -345,6 +358,7 @@ int main(void)
         HOSTILE(node_with_a_huge_count),
         HOSTILE(root_with_a_huge_length),
         HOSTILE(root_with_a_huge_next_inode),
+        HOSTILE(older_root_with_unknown_features),
         HOSTILE(file_with_huge_counts),
         HOSTILE(snapshot_that_keeps_a_huge_extent),
         HOSTILE(files_that_share_pages),
