@@ -63,6 +63,7 @@ static int write_and_sync(struct store *store, const struct log_record *record,
 {
     struct root geometry = store->root;
     unsigned slot = !store->root_slot;
+    store->written_at_sync = store->cache.written;
     store_unlock(store);
     int err = record ? log_write(store->device, &geometry, record) : 0;
     if (root)
@@ -185,6 +186,14 @@ int store_sync(struct store *store, uint64_t seq)
         return -EIO;
     take_disk(store);
     int err = fits_log(store, 0) ? write_record(store) : write_checkpoint(store, CHECKPOINT_SETTLE);
+    give_disk(store);
+    return err;
+}
+
+int store_sync_ahead(struct store *store)
+{
+    take_disk(store);
+    int err = store->failure ? -EIO : write_and_sync(store, NULL, NULL);
     give_disk(store);
     return err;
 }

@@ -6,6 +6,9 @@
 /* Returns once commit `seq` is durable. Everyone who calls meanwhile shares the next sync. */
 int store_sync(struct store *store, uint64_t seq);
 
+/* Syncs the pages written so far, and no commit: that leaves less for the sync that is awaited. */
+int store_sync_ahead(struct store *store);
+
 enum checkpoint_kind {
     CHECKPOINT_FLIP,   /* replace the older root */
     CHECKPOINT_SETTLE, /* replace one root, then the other: frees all that is aging */

@@ -126,12 +126,6 @@ static void file_release(struct device *device, uint64_t offset, uint64_t size)
                   (off_t)size);
 }
 
-/* Without a WAIT flag this consumes no write error: the next fdatasync still reports it. */
-static void file_start_writeback(struct device *device)
-{
-    sync_file_range(fd_of(device), 0, 0, SYNC_FILE_RANGE_WRITE);
-}
-
 static void file_close(struct device *device)
 {
     struct file_device *file = container_of(device, struct file_device, device);
@@ -151,7 +145,6 @@ static const struct device_ops file_ops = {
     .sync = file_sync,
     .reserve = file_reserve,
     .release = file_release,
-    .start_writeback = file_start_writeback,
     .measure = file_measure,
     .close = file_close,
 };

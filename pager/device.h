@@ -26,8 +26,6 @@ struct device_ops {
     int (*reserve)(struct device *device, uint64_t offset, uint64_t size);
     /* The range is not needed, and may read as zeros from now on. */
     void (*release)(struct device *device, uint64_t offset, uint64_t size);
-    /* A hint that a sync is coming. */
-    void (*start_writeback)(struct device *device);
     /* The present size, and how much more reserve() could get. */
     int (*measure)(struct device *device, uint64_t *size, uint64_t *room);
     void (*close)(struct device *device);

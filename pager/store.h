@@ -68,10 +68,11 @@ struct store {
     /* One thread at a time has the disk: it alone syncs, and writes the log and the roots. */
     bool disk_taken;
     pthread_cond_t disk_free;
-    struct root root;        /* the newer one */
-    unsigned root_slot;      /* where it lies */
-    uint64_t checkpoint_seq; /* of the last checkpoint begun */
-    uint64_t log_tail;       /* where redo from the older root starts */
+    struct root root;         /* the newer one */
+    unsigned root_slot;       /* where it lies */
+    uint64_t checkpoint_seq;  /* of the last checkpoint begun */
+    uint64_t log_tail;        /* where redo from the older root starts */
+    uint64_t written_at_sync; /* the cache's `written` when the last sync began */
     struct pending pending;
     uint8_t *log_buffer; /* of the record being written; changes places with the pending one's */
 

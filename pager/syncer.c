@@ -4,8 +4,11 @@
 
 /* After this long without a commit, the store is tidied and the thread sleeps for good. */
 #define IDLE_AFTER (2 * SECOND)
-/* Starting the disk early leaves little for the sync at the end of a large write. */
-#define WRITEBACK_PAGES (4 * MIB / PAGE_BYTES)
+/*
+ * Syncing as the data comes leaves little for the sync at the end of a large write. Only starting
+ * the writeback would not do: a disk with a large cache does its real work at the flush.
+ */
+#define SYNC_AHEAD_PAGES (8 * MIB / PAGE_BYTES)
 
 struct syncer {
     struct store *store;
@@ -14,15 +17,14 @@ struct syncer {
     uint64_t interval;
     bool stopping;
     uint64_t sleeps_until; /* 0 while it is awake */
-    uint64_t written_back; /* the cache's `written` when writeback was last started */
     uint64_t quiet_seq;    /* the last commit seen, */
     uint64_t quiet_since;  /* and when */
     uint64_t tidy_seq;     /* the last commit before the store was last tidied */
 };
 
-static bool writeback_is_due(const struct syncer *syncer)
+static bool sync_ahead_is_due(const struct store *store)
 {
-    return syncer->store->cache.written - syncer->written_back >= WRITEBACK_PAGES;
+    return store->cache.written - store->written_at_sync >= SYNC_AHEAD_PAGES;
 }
 
 /* Half the interval leaves the other half for the sync itself. */
@@ -47,7 +49,7 @@ static uint64_t next_work(const struct syncer *syncer)
 {
     if (syncer->store->failure)
         return NEVER;
-    if (writeback_is_due(syncer) || checkpoint_is_due(syncer->store))
+    if (sync_ahead_is_due(syncer->store) || checkpoint_is_due(syncer->store))
         return 0;
     return MIN(sync_time(syncer), tidy_time(syncer));
 }
@@ -60,11 +62,8 @@ static void work(struct syncer *syncer, uint64_t now)
         checkpoint_run(store, CHECKPOINT_FLIP);
     } else if (sync_time(syncer) <= now) {
         store_sync(store, store->seq);
-    } else if (writeback_is_due(syncer)) {
-        syncer->written_back = store->cache.written;
-        store_unlock(store);
-        store->device->ops->start_writeback(store->device);
-        store_lock(store);
+    } else if (sync_ahead_is_due(store)) {
+        store_sync_ahead(store);
     } else {
         syncer->tidy_seq = store->seq;
         checkpoint_run(store, CHECKPOINT_IDLE);

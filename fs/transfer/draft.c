@@ -103,12 +103,6 @@ static void draft_release(struct device *device, uint64_t offset, uint64_t size)
     medium->ops->release(medium, offset, size);
 }
 
-static void draft_start_writeback(struct device *device)
-{
-    struct device *medium = draft_of(device)->medium;
-    medium->ops->start_writeback(medium);
-}
-
 static int draft_measure(struct device *device, uint64_t *size, uint64_t *room)
 {
     struct device *medium = draft_of(device)->medium;
@@ -121,7 +115,6 @@ static const struct device_ops draft_ops = {
     .sync = draft_sync,
     .reserve = draft_reserve,
     .release = draft_release,
-    .start_writeback = draft_start_writeback,
     .measure = draft_measure,
 };
 

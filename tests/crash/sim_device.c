@@ -277,11 +277,6 @@ static void sim_release(struct device *device, uint64_t offset, uint64_t size)
     leave(sim, SIM_RELEASE);
 }
 
-static void sim_start_writeback(struct device *device)
-{
-    (void)device;
-}
-
 static int sim_measure(struct device *device, uint64_t *size, uint64_t *room)
 {
     struct sim_device *sim = sim_of(device);
@@ -313,7 +308,6 @@ static const struct device_ops sim_ops = {
     .sync = sim_sync,
     .reserve = sim_reserve,
     .release = sim_release,
-    .start_writeback = sim_start_writeback,
     .measure = sim_measure,
     .close = sim_close,
 };
