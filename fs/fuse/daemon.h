@@ -12,6 +12,7 @@
 #include <fuse_lowlevel.h>
 
 #include "fs/fuse/server.h"
+#include "fs/fuse/wire.h"
 #include "fs/fuse/workers.h"
 #include "fs/op.h"
 
@@ -31,9 +32,9 @@ struct server {
     uid_t owner;
     gid_t group;
     struct timespec started;
-    int alarm_fd;           /* makes the main thread look at the time */
-    uint64_t alarm_at;      /* when it will anyway */
-    uint64_t kernel_offers; /* the flags of its INIT, until that is answered */
+    int alarm_fd;      /* makes the main thread look at the time */
+    uint64_t alarm_at; /* when it will anyway */
+    struct wire wire;
     struct workers workers;
 
     struct table nodes;

@@ -33,6 +33,7 @@ static void on_init(void *context, struct fuse_conn_info *connection)
                       FUSE_CAP_ASYNC_DIO | FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_POSIX_ACL |
                       FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_EXPLICIT_INVAL_DATA;
     connection->want = wanted & connection->capable;
+    connection->max_read = WIRE_READ_BYTES_MAX;
     connection->max_write = IO_BYTES_MAX;
     connection->max_background = connection->congestion_threshold = BACKGROUND_MAX;
 }
@@ -65,8 +66,10 @@ static int create_session(struct server *server)
     const char *given = server->options.mount_options;
     if (asprintf(&source, "fsname=%s", server->options.image) < 0)
         return -ENOMEM;
-    if (!fuse_opt_add_opt(&options, "subtype=pactfs,default_permissions") &&
-        !fuse_opt_add_opt_escaped(&options, source) &&
+    char fixed[64];
+    snprintf(fixed, sizeof(fixed), "subtype=pactfs,default_permissions,max_read=%u",
+             (unsigned)WIRE_READ_BYTES_MAX);
+    if (!fuse_opt_add_opt(&options, fixed) && !fuse_opt_add_opt_escaped(&options, source) &&
         (!given[0] || !fuse_opt_add_opt(&options, given)) && !fuse_opt_add_arg(&args, "pactfs") &&
         !fuse_opt_add_arg(&args, "-o") && !fuse_opt_add_arg(&args, options))
         server->session = fuse_session_new(&args, &ops, sizeof(ops), server);
@@ -265,6 +268,7 @@ int server_run(struct fs *fs, const struct server_options *options, struct probl
         .options = *options,
         .owner = getuid(),
         .group = getgid(),
+        .wire = {.pipe = {-1, -1}},
         .alarm_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK),
     };
     clock_gettime(CLOCK_REALTIME, &server.started);
@@ -297,6 +301,7 @@ int server_run(struct fs *fs, const struct server_options *options, struct probl
         fuse_session_unmount(server.session);
         fuse_session_destroy(server.session);
     }
+    wire_remove(&server);
     close(signal_fd);
     close(server.alarm_fd);
     return err;

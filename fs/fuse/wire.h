@@ -1,12 +1,26 @@
 /* The parts of the kernel's protocol that libfuse 3.14 does not pass on. */
 #pragma once
 
-#include "fs/fuse/daemon.h"
+#include <stdatomic.h>
+
+#include "pager/page.h"
 
 #define WIRE_WRITE_HEADER_BYTES 80
+/* A read of this size stays in the processor's cache while it is fetched, verified and sent. */
+#define WIRE_READ_BYTES_MAX (256 * KIB)
+
+struct server;
+
+/* Used without the mutex. */
+struct wire {
+    uint64_t kernel_offers; /* the flags of its INIT, until that is answered */
+    int pipe[2];
+    atomic_flag pipe_taken;
+};
 
 /* Lets the answer to INIT ask for more than libfuse knows of. Call it once mounted. */
 int wire_install(struct server *server);
+void wire_remove(struct server *server);
 void wire_note_request(struct server *server, const uint8_t *request, size_t size);
 
 /* Of the WRITE or OPEN in hand: whether its caller lacks the right to keep set-id bits. */
