@@ -11,6 +11,7 @@
 #define FUSE_USE_VERSION 314
 #include <fuse_lowlevel.h>
 
+#include "fs/fuse/durable.h"
 #include "fs/fuse/server.h"
 #include "fs/fuse/wire.h"
 #include "fs/fuse/workers.h"
@@ -45,8 +46,7 @@ struct server {
 
     struct list parked;  /* calls that wait */
     struct list detours; /* of renames */
-    struct list durable; /* replies that wait for a sync */
-    bool syncing;
+    struct durable durable;
 
     struct list publications;
     struct list sweepings; /* jobs that wait for `sweep_at` */

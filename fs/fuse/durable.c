@@ -1,6 +1,7 @@
-#include "fs/fuse/durable.h"
-
+#include "fs/fuse/daemon.h"
 #include "pager/checkpoint.h"
+
+#define GATHER_PATIENCE (2 * MILLISECOND)
 
 struct waiter {
     struct list link;
@@ -20,40 +21,57 @@ static void answer(const struct waiter *waiter, int err)
         fuse_reply_write(waiter->req, waiter->size);
 }
 
-/* Those who came during one sync share the next. */
-static void sync_for_the_others(struct server *server)
+static void sync_and_answer(struct job *job, struct worker *worker)
 {
-    struct store *store = server->fs->store;
-    struct waiter *waiter;
-    // NOLINTNEXTLINE(clang-analyzer-unix.Malloc): a freed waiter has left the list
-    while ((waiter = list_first(&server->durable, struct waiter, link))) {
-        list_remove(&waiter->link); // NOLINT(clang-analyzer-unix.Malloc): it left the list
-        answer(waiter, store_sync(store, waiter->seq));
+    struct durable *durable = container_of(job, struct durable, job);
+    struct store *store = worker->server->fs->store;
+    worker_step_aside(worker);
+    int err = store_sync(store, store->seq);
+    worker_return(worker);
+    durable->expected = durable->count;
+    list_each (waiter, &durable->waiters, struct waiter, link) {
+        bool is_durable = waiter->seq <= store->durable_seq;
+        if (!is_durable && !err)
+            break;
+        list_remove(&waiter->link);
+        durable->count--;
+        answer(waiter, is_durable ? 0 : err);
         free(waiter);
     }
+    durable->since = clock_now();
+    durable->syncing = false;
+}
+
+void durable_init(struct durable *durable)
+{
+    *durable = (struct durable){.job.run = sync_and_answer};
+    list_init(&durable->waiters);
+}
+
+bool durable_tend(struct server *server, bool now)
+{
+    struct durable *durable = &server->durable;
+    if (!durable->count || durable->syncing ||
+        (!now && durable->count < durable->expected &&
+         clock_now() < durable->since + GATHER_PATIENCE))
+        return false;
+    durable->syncing = true;
+    workers_add_job(server, &durable->job);
+    return true;
 }
 
 void durable_reply(struct worker *worker, fuse_req_t req, enum durable_reply kind, size_t size)
 {
-    struct server *server = worker->server;
-    struct store *store = server->fs->store;
+    struct durable *durable = &worker->server->durable;
+    struct store *store = worker->server->fs->store;
     struct waiter own = {.req = req, .seq = store->seq, .kind = kind, .size = size};
-    if (store->durable_seq == store->seq) {
-        answer(&own, 0);
+    struct waiter *waiter = store->durable_seq < store->seq ? malloc(sizeof(*waiter)) : NULL;
+    if (!waiter) {
+        answer(&own, store_sync(store, own.seq));
         return;
     }
-    struct waiter *queued = server->syncing ? malloc(sizeof(*queued)) : NULL;
-    if (queued) {
-        *queued = own;
-        list_insert(&server->durable, &queued->link);
-        return;
-    }
-    server->syncing = true;
-    worker_step_aside(worker);
-    int err = store_sync(store, own.seq);
-    if (list_empty(&server->durable))
-        worker_return(worker);
-    answer(&own, err);
-    sync_for_the_others(server);
-    server->syncing = false;
+    *waiter = own;
+    list_insert(&durable->waiters, &waiter->link);
+    if (durable->count++ == 0)
+        durable->since = clock_now();
 }

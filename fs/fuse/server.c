@@ -119,7 +119,7 @@ static bool is_drained(struct server *server)
 
 static bool is_quiet(struct server *server)
 {
-    return !server->workers.away && list_empty(&server->workers.jobs);
+    return !server->workers.away && list_empty(&server->workers.jobs) && !server->durable.count;
 }
 
 static void wait_until(struct server *server, bool (*test)(struct server *server),
@@ -276,7 +276,7 @@ int server_run(struct fs *fs, const struct server_options *options, struct probl
     list_init(&server.mappable);
     list_init(&server.parked);
     list_init(&server.detours);
-    list_init(&server.durable);
+    durable_init(&server.durable);
     list_init(&server.publications);
     list_init(&server.sweepings);
     strict_start(&server);

@@ -17,14 +17,22 @@ static struct store *store_of(const struct worker *worker)
     return worker->server->fs->store;
 }
 
-static void arm(struct workers *workers, bool armed)
+/* `armed` may be true still for an event that is on its way, so this is never skipped. */
+static void arm(struct workers *workers)
 {
-    struct epoll_event event = {.events = EPOLLONESHOT | (armed ? EPOLLIN : 0),
-                                .data.fd = workers->device_fd};
-    /* `armed` may be true still for an event that is on its way, so arming is never skipped. */
-    if (armed || workers->armed)
-        epoll_ctl(workers->epoll_fd, EPOLL_CTL_MOD, workers->device_fd, &event);
-    workers->armed = armed;
+    struct epoll_event event = {.events = EPOLLIN | EPOLLONESHOT, .data.fd = workers->device_fd};
+    epoll_ctl(workers->epoll_fd, workers->watched ? EPOLL_CTL_MOD : EPOLL_CTL_ADD,
+              workers->device_fd, &event);
+    workers->armed = workers->watched = true;
+}
+
+/* Asking for no events would not do: the device wakes its watchers without saying for which. */
+static void disarm(struct workers *workers)
+{
+    if (!workers->armed)
+        return;
+    epoll_ctl(workers->epoll_fd, EPOLL_CTL_DEL, workers->device_fd, NULL);
+    workers->armed = workers->watched = false;
 }
 
 /*
@@ -59,6 +67,7 @@ static void come_back(struct worker *worker)
     worker->server->workers.away -= worker->away;
     worker->away = false;
     call_wake_parked(worker->server);
+    durable_tend(worker->server, !worker->server->workers.leader);
 }
 
 static bool run_job(struct worker *worker)
@@ -99,12 +108,14 @@ static bool lead(struct worker *worker)
         } else if (size == -EAGAIN && workers->awaits_drain) {
             workers->awaits_drain = false;
             call_wake_drained(server);
+        } else if (durable_tend(server, true)) {
+            continue;
         } else if (size != -EINTR && size != -ENOENT) { /* ENOENT: withdrawn as it was read */
             workers->disconnected = size != -EAGAIN;
             if (workers->disconnected)
                 server_set_alarm(server, 0);
             else
-                arm(workers, true);
+                arm(workers);
             break;
         }
     }
@@ -200,9 +211,10 @@ void worker_step_aside(struct worker *worker)
         workers->leader = NULL;
     if (!workers->leader && !workers->disconnected) {
         keep_one_idle(server);
-        arm(workers, true);
+        arm(workers);
     }
     call_wake_parked(server);
+    durable_tend(server, !workers->leader);
     workers_nudge(server);
 }
 
@@ -212,7 +224,7 @@ void worker_return(struct worker *worker)
     if (workers->leader || workers->disconnected || workers->stopping)
         return;
     workers->leader = worker;
-    arm(workers, false);
+    disarm(workers);
 }
 
 static int watch(struct workers *workers, int fd, uint32_t events)
@@ -234,8 +246,6 @@ int workers_start(struct server *server)
     list_init(&workers->all);
     list_init(&workers->jobs);
     int err = fcntl(workers->device_fd, F_SETFL, O_NONBLOCK) ? -errno : 0;
-    if (!err)
-        err = watch(workers, workers->device_fd, EPOLLONESHOT);
     if (!err)
         err = watch(workers, workers->job_fd, EPOLLIN | EPOLLET);
     if (!err)

@@ -37,6 +37,7 @@ struct workers {
     unsigned idle, away;
     unsigned processors;
     int device_fd, epoll_fd, job_fd, stop_fd;
+    bool watched;      /* the device is in the epoll set */
     bool armed;        /* a request will wake an idle worker */
     bool disconnected; /* the kernel has ended the connection */
     bool stopping;
