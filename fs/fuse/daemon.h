@@ -49,7 +49,7 @@ struct server {
     struct durable durable;
 
     struct list publications;
-    struct list sweepings; /* jobs that wait for `sweep_at` */
+    struct publication *sweep; /* of ended views: waits for `sweep_at`. Or NULL */
     uint64_t sweep_at;
     bool published;             /* one has just ended; whoever waited for that may go on */
     pid_t bounced[BOUNCED_MAX]; /* threads that were told to look a path up again */

@@ -387,6 +387,22 @@ static int add_view_name(struct publication *publication, const struct view *vie
     return root && !view_is_open(view) ? add_name(publication, root->found_in, name) : 0;
 }
 
+static bool has_open_files(const struct view *view)
+{
+    list_each (node, &view->cached, struct node, in_view)
+        if (node->opens && node->opened)
+            return true;
+    return false;
+}
+
+/* One publication, and so one worker, serves all the views that end before it runs. */
+static struct publication *next_sweep(struct server *server)
+{
+    if (!server->sweep && (server->sweep = create(server)))
+        server_set_alarm(server, server->sweep_at = clock_now() + SWEEP_AFTER);
+    return server->sweep;
+}
+
 void publish_retire_view(struct server *server, struct view *view, const char *name, bool at_once)
 {
     if (list_empty(&view->cached))
@@ -394,11 +410,10 @@ void publish_retire_view(struct server *server, struct view *view, const char *n
     char id[24];
     if (!name)
         snprintf(id, sizeof(id), "%" PRIu64, view->txn->id);
-    struct publication *publication = create(server);
+    bool urgent = at_once && has_open_files(view);
+    struct publication *publication = urgent ? create(server) : next_sweep(server);
     int err = publication ? add_view_name(publication, view, name ? name : id) : -ENOMEM;
-    bool has_open_files = false;
     list_each (node, &view->cached, struct node, in_view) {
-        has_open_files |= node->opens && node->opened;
         if (at_once)
             invalidate_attributes(server, node);
         /* No later open keeps the cache, so only those already open can reach the pages. */
@@ -406,25 +421,17 @@ void publish_retire_view(struct server *server, struct view *view, const char *n
         if (!err && (stale.contents || node->ino == ROOT_INO))
             err = array_push(&publication->inodes, stale);
     }
-    if (!publication)
-        return;
-    publication->job.run = run_later;
-    if (at_once && has_open_files) {
-        workers_add_job(server, &publication->job);
-        return;
-    }
-    if (list_empty(&server->sweepings))
-        server_set_alarm(server, server->sweep_at = clock_now() + SWEEP_AFTER);
-    list_insert(&server->sweepings, &publication->job.link);
+    if (publication && urgent)
+        defer(publication);
 }
 
 uint64_t publish_sweep(struct server *server, uint64_t now)
 {
+    if (!server->sweep)
+        return NEVER;
     if (now < server->sweep_at)
         return server->sweep_at;
-    list_each (job, &server->sweepings, struct job, link) {
-        list_remove(&job->link);
-        workers_add_job(server, job);
-    }
+    defer(server->sweep);
+    server->sweep = NULL;
     return NEVER;
 }

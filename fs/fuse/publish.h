@@ -57,5 +57,5 @@ int publish_flush_mappings(struct worker *worker, const struct view *view);
  */
 void publish_retire_view(struct server *server, struct view *view, const char *name, bool at_once);
 
-/* Makes jobs of what retiring has left for later, if it is time. Returns when it next will be. */
+/* Makes a job of what retiring has left for later, if it is time. Returns when it next will be. */
 uint64_t publish_sweep(struct server *server, uint64_t now);

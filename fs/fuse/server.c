@@ -278,7 +278,6 @@ int server_run(struct fs *fs, const struct server_options *options, struct probl
     list_init(&server.detours);
     durable_init(&server.durable);
     list_init(&server.publications);
-    list_init(&server.sweepings);
     strict_start(&server);
 
     /* They stay blocked, so that one more cannot cut the closing of the image short. */
