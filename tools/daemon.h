@@ -8,7 +8,6 @@ struct daemon_options {
     struct fs_options fs;
     struct server_options server; /* but for `mount_options` and `ready` */
     unsigned kernel_flags;        /* for daemon_kernel_options() */
-    bool allow_other;
     bool foreground;
 };
 

@@ -102,7 +102,7 @@ static bool apply_switch(struct cli_guess *guess, struct daemon_options *options
     if (is_named(guess, "ro") || is_named(guess, "rw"))
         options->fs.store.read_only = !strcmp(guess->typed, "ro");
     else if (is_named(guess, "allow_other"))
-        options->allow_other = true;
+        options->server.allow_other = true;
     else
         return false;
     return true;
@@ -167,7 +167,7 @@ void daemon_parse_options(const struct cli_syntax *syntax, const struct cli_stri
 char *daemon_kernel_options(const struct daemon_options *options)
 {
     char *text = cli_format("%s%s", options->fs.store.read_only ? "ro" : "rw",
-                            options->allow_other ? ",allow_other" : "");
+                            options->server.allow_other ? ",allow_other" : "");
     for (size_t i = 0; i < COUNT_OF(kernel_switches); i++) {
         if (!(options->kernel_flags & 1U << i))
             continue;

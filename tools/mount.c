@@ -48,7 +48,7 @@ static int check_fuse(const struct request *request)
                                      "reads an image without it",
                          strerror(errno));
     close(fd);
-    if (request->daemon.allow_other && geteuid() != 0 && !users_may_allow_others())
+    if (request->daemon.server.allow_other && geteuid() != 0 && !users_may_allow_others())
         return cli_error("allow_other: only root may use it, unless " FUSE_CONFIG
                          " has the line 'user_allow_other'");
     return EXIT_SUCCESS;

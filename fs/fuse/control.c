@@ -86,7 +86,9 @@ int control_look_up(struct call *call)
     struct inode inode;
     if (dir == CONTROL_INO && !strcmp(call->name, "txn")) {
         control_attributes(server, TRANSACTIONS_INO + call->op.caller.uid, &inode);
-        return reply_uncached(call, call->op.view, &inode);
+        return server->options.allow_other
+                   ? reply_uncached(call, call->op.view, &inode)
+                   : call_reply_entry(call, call->op.view, node_id(server, call->node), &inode);
     }
     if (dir == CONTROL_INO && strcmp(call->name, "snap") != 0)
         return -ENOENT;

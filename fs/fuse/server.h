@@ -7,6 +7,7 @@ struct server_options {
     const char *image;         /* absolute: the source that the mount table shows */
     const char *mountpoint;    /* absolute */
     const char *mount_options; /* for libfuse, from a fixed set: "ro,noatime", say; or "" */
+    bool allow_other;          /* must agree with those */
     bool strict;               /* sessions=strict */
     uint64_t commit_interval;  /* these four in nanoseconds */
     uint64_t lock_timeout;
