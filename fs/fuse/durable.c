@@ -1,7 +1,9 @@
 #include "fs/fuse/daemon.h"
 #include "pager/checkpoint.h"
 
-#define GATHER_PATIENCE (2 * MILLISECOND)
+#define GATHER_PATIENCE (3 * MILLISECOND)
+
+#define LATELY (10 * MILLISECOND)
 
 struct waiter {
     struct list link;
@@ -28,7 +30,6 @@ static void sync_and_answer(struct job *job, struct worker *worker)
     worker_step_aside(worker);
     int err = store_sync(store, store->seq);
     worker_return(worker);
-    durable->expected = durable->count;
     list_each (waiter, &durable->waiters, struct waiter, link) {
         bool is_durable = waiter->seq <= store->durable_seq;
         if (!is_durable && !err)
@@ -51,13 +52,25 @@ void durable_init(struct durable *durable)
 bool durable_tend(struct server *server, bool now)
 {
     struct durable *durable = &server->durable;
-    if (!durable->count || durable->syncing ||
-        (!now && durable->count < durable->expected &&
-         clock_now() < durable->since + GATHER_PATIENCE))
+    if (!durable_is_put_off(durable) || (!now && durable->count < durable->committer_count &&
+                                         clock_now() < durable->since + GATHER_PATIENCE))
         return false;
     durable->syncing = true;
     workers_add_job(server, &durable->job);
     return true;
+}
+
+static void note_committer(struct durable *durable, pid_t thread, uint64_t now)
+{
+    unsigned kept = 0;
+    for (unsigned i = 0; i < durable->committer_count; i++) {
+        struct committer committer = durable->committers[i];
+        if (committer.thread != thread && now < committer.seen + LATELY)
+            durable->committers[kept++] = committer;
+    }
+    if (kept < DURABLE_COMMITTERS_MAX)
+        durable->committers[kept++] = (struct committer){thread, now};
+    durable->committer_count = kept;
 }
 
 void durable_reply(struct worker *worker, fuse_req_t req, enum durable_reply kind, size_t size)
@@ -72,6 +85,8 @@ void durable_reply(struct worker *worker, fuse_req_t req, enum durable_reply kin
     }
     *waiter = own;
     list_insert(&durable->waiters, &waiter->link);
+    uint64_t now = clock_now();
+    note_committer(durable, fuse_req_ctx(req)->pid, now);
     if (durable->count++ == 0)
-        durable->since = clock_now();
+        durable->since = now;
 }

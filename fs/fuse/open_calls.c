@@ -251,6 +251,7 @@ static void on_release(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *inf
 {
     (void)id;
     struct server *server = fuse_req_userdata(req);
+    handle_of(info)->node->settled = true;
     handle_close(server->workers.leader, handle_of(info));
     fuse_reply_err(req, 0);
 }

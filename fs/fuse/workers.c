@@ -67,7 +67,7 @@ static void come_back(struct worker *worker)
     worker->server->workers.away -= worker->away;
     worker->away = false;
     call_wake_parked(worker->server);
-    durable_tend(worker->server, !worker->server->workers.leader);
+    durable_tend(worker->server, worker->server->workers.disconnected);
 }
 
 static bool run_job(struct worker *worker)
@@ -195,7 +195,8 @@ static void keep_one_idle(struct server *server)
 
 void workers_nudge(struct server *server)
 {
-    if (list_empty(&server->workers.jobs))
+    bool needs_leader = !server->workers.leader && durable_is_put_off(&server->durable);
+    if (list_empty(&server->workers.jobs) && !needs_leader)
         return;
     keep_one_idle(server);
     eventfd_write(server->workers.job_fd, 1);
@@ -214,7 +215,6 @@ void worker_step_aside(struct worker *worker)
         arm(workers);
     }
     call_wake_parked(server);
-    durable_tend(server, !workers->leader);
     workers_nudge(server);
 }
 
