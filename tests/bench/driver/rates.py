@@ -7,7 +7,7 @@ import shutil
 from . import workloads
 from .bench import Trial, duration, rate
 from .report import number, quotient, table, times, verdict, with_cpu
-from .subjects import COMPARED, MIB, PEERS, Pactfs, Subject
+from .subjects import COMPARED, MIB, PEERS, Bindfs, Pactfs, Subject
 from .workloads import BASIC, BLOCK, label, rows_of, run_groups
 
 # How many times the best FUSE peer's rate pactfs aims for; for `replace`, the host's.
@@ -24,8 +24,8 @@ TARGETS = {
 GROWING = (
     workloads.MANY_FILES,
     workloads.ONE_DIRECTORY,
-    workloads.LARGE_FILE,
     workloads.ONE_TRANSACTION,
+    workloads.LARGE_FILE,
 )
 GROWTH_TARGET = 1.3
 FULLNESS = 0.9
@@ -58,16 +58,29 @@ def compare(bench):
     return table(["Workload", *names, "pactfs against", "Target"], rows)
 
 
+def growth_row(bench, row, names, peer=None):
+    small, large = (bench.median(duration, row, name) for name in names)
+    ratio = quotient(large, small)
+    rates = [with_cpu(bench, row, name) for name in names]
+    memory = [number(bench.median(lambda s: s.peak_rss / MIB, row, name)) for name in names]
+    title = f"{label(row)}, on {peer.name}" if peer else label(row)
+    target = "" if peer else verdict(ratio, most=GROWTH_TARGET)
+    return [title, *rates, times(ratio), target, *memory]
+
+
 def growth(bench):
     factors = {"1×": 1, "10×": 10}
-    subjects = [Pactfs(bench, name) for name in factors]
-    run_groups(bench, subjects, GROWING, lambda subject: factors[subject.name])
-    rows = []
-    for row in filter(bench.wants, rows_of(GROWING)):
-        ratio = quotient(bench.median(duration, row, "10×"), bench.median(duration, row, "1×"))
-        rates = [with_cpu(bench, row, name) for name in factors]
-        memory = [number(bench.median(lambda s: s.peak_rss / MIB, row, name)) for name in factors]
-        rows.append([label(row), *rates, times(ratio), verdict(ratio, most=GROWTH_TARGET), *memory])
+    run_groups(bench, [Pactfs(bench, name) for name in factors], GROWING,
+               lambda subject: factors[subject.name])
+    rows = [growth_row(bench, row, factors) for row in filter(bench.wants, rows_of(GROWING))]
+
+    # The host's memory and disk need not scale either, and a peer shows by how much.
+    controls = {f"bindfs {name}": factor for name, factor in factors.items()}
+    if bench.chosen([Bindfs]):
+        run_groups(bench, [Bindfs(bench, name) for name in controls], [workloads.LARGE_FILE],
+                   lambda subject: controls[subject.name])
+        rows += [growth_row(bench, row, controls, Bindfs)
+                 for row in filter(bench.wants, workloads.LARGE_FILE.rows)]
     memory_header = [f"Peak RSS at {name}, MiB" for name in factors]
     return table(["Workload", *factors, "Time per operation", "Target", *memory_header], rows)
 

@@ -22,8 +22,9 @@ class Subject:
     prefix = ()  # of each command of real work
     is_pactfs = False
 
-    def __init__(self, bench):
+    def __init__(self, bench, name=None):
         self.bench = bench
+        self.name = name or self.name
         self.home = self.path = self.store = self.daemon = None
 
     @contextlib.contextmanager
@@ -165,8 +166,7 @@ class Pactfs(Fuse):
     is_pactfs = True
 
     def __init__(self, bench, name=None, options="", max_size=None):
-        super().__init__(bench)
-        self.name = name or self.name
+        super().__init__(bench, name)
         self.options = ",".join(filter(None, [bench.options.mount_options, options]))
         self.max_size = max_size
 
