@@ -18,6 +18,7 @@
 #include "fs/op.h"
 
 #define BOUNCED_MAX 256
+#define RELEASES_MAX 16
 
 enum phase {
     PHASE_SERVING,
@@ -41,8 +42,10 @@ struct server {
     struct table nodes;
     struct node *root;
     struct list handles;
-    struct list mappable; /* handles in transactions that may have dirty mappings */
-    unsigned cold_reads;  /* how many more reads to expect to wait for the disk */
+    struct list mappable;              /* handles in transactions that may have dirty mappings */
+    fuse_req_t releases[RELEASES_MAX]; /* carried out, and not yet answered */
+    unsigned release_count;
+    unsigned cold_reads; /* how many more reads to expect to wait for the disk */
 
     struct list parked;  /* calls that wait */
     struct list detours; /* of renames */
@@ -81,6 +84,9 @@ struct handle *handle_create(struct server *server, struct node *node, int flags
 
 /* Ends all that the handle holds. May step aside. */
 void handle_close(struct worker *worker, struct handle *handle);
+
+/* Nobody waits for these replies, so they are left until no request is queued. */
+void handle_answer_releases(struct server *server);
 
 /* Aborts an open transaction, and retires its view. */
 void ioctl_abort(struct server *server, struct view *view);

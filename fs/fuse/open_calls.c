@@ -247,13 +247,21 @@ static void on_flush(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *info)
     fuse_reply_err(req, server->options.strict ? 0 : ENOSYS);
 }
 
+void handle_answer_releases(struct server *server)
+{
+    while (server->release_count)
+        fuse_reply_err(server->releases[--server->release_count], 0);
+}
+
 static void on_release(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *info)
 {
     (void)id;
     struct server *server = fuse_req_userdata(req);
     handle_of(info)->node->settled = true;
     handle_close(server->workers.leader, handle_of(info));
-    fuse_reply_err(req, 0);
+    if (server->release_count == RELEASES_MAX)
+        handle_answer_releases(server);
+    server->releases[server->release_count++] = req;
 }
 
 static int sync_file(struct call *call)

@@ -163,6 +163,7 @@ static void close_handles(struct server *server, bool commit)
     server->phase = commit ? PHASE_SERVING : PHASE_REFUSING;
     list_each (handle, &server->handles, struct handle, link)
         handle_close(&self, handle);
+    handle_answer_releases(server);
     publish_sweep(server, NEVER);
     struct job *job;
     while ((job = list_first(&server->workers.jobs, struct job, link))) {

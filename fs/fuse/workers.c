@@ -11,6 +11,8 @@
 #define REQUEST_BYTES (IO_BYTES_MAX + PAGE_BYTES)
 /* After each poll that finds nothing, sleep at once twice as many times, up to 2 to this power. */
 #define MISSES_MAX 6
+#define OFFER_TAKEN_AFTER (4 * MICROSECOND)
+#define OFFER_INTERVAL (50 * MICROSECOND)
 
 static struct store *store_of(const struct worker *worker)
 {
@@ -35,6 +37,17 @@ static void disarm(struct workers *workers)
     workers->armed = workers->watched = false;
 }
 
+/* A yield delays the next request, so while nobody takes the offer it is made only now and then. */
+static void offer_processor(struct workers *workers)
+{
+    uint64_t began = clock_now();
+    if (began < workers->next_offer)
+        return;
+    sched_yield();
+    uint64_t ended = clock_now();
+    workers->next_offer = ended - began < OFFER_TAKEN_AFTER ? ended + OFFER_INTERVAL : 0;
+}
+
 /*
  * Waking an idle processor costs more than serving a request, so look for the next one for a
  * while. Yielding leaves the processor to anyone who has a better use for it.
@@ -50,7 +63,7 @@ static ssize_t receive(struct worker *worker, bool may_poll)
         return -EAGAIN;
     }
     for (uint64_t until = clock_now() + worker->server->options.poll; clock_now() < until;) {
-        sched_yield();
+        offer_processor(workers);
         size = read(workers->device_fd, worker->request, REQUEST_BYTES);
         if (size >= 0 || errno != EAGAIN) {
             workers->misses = 0;
@@ -91,6 +104,23 @@ static void dispatch(struct worker *worker, size_t size)
     come_back(worker);
 }
 
+/*
+ * No request is queued. Returns whether there was anything to do. The releases come first, since
+ * the kernel sends a file's FORGET only after the answer.
+ */
+static bool use_lull(struct server *server)
+{
+    if (server->release_count) {
+        handle_answer_releases(server);
+    } else if (server->workers.awaits_drain) {
+        server->workers.awaits_drain = false;
+        call_wake_drained(server);
+    } else {
+        return durable_tend(server, true);
+    }
+    return true;
+}
+
 /* Returns true if it ran out of requests, false if it stepped aside. */
 static bool lead(struct worker *worker)
 {
@@ -99,16 +129,13 @@ static bool lead(struct worker *worker)
     while (workers->leader == worker && !workers->stopping) {
         if (run_job(worker))
             continue;
-        bool draining = workers->awaits_drain;
+        bool draining = workers->awaits_drain || server->release_count;
         store_unlock(store_of(worker));
         ssize_t size = receive(worker, server->options.poll && !draining);
         store_lock(store_of(worker));
         if (size > 0) {
             dispatch(worker, (size_t)size);
-        } else if (size == -EAGAIN && workers->awaits_drain) {
-            workers->awaits_drain = false;
-            call_wake_drained(server);
-        } else if (durable_tend(server, true)) {
+        } else if (size == -EAGAIN && use_lull(server)) {
             continue;
         } else if (size != -EINTR && size != -ENOENT) { /* ENOENT: withdrawn as it was read */
             workers->disconnected = size != -EAGAIN;
@@ -116,6 +143,7 @@ static bool lead(struct worker *worker)
                 server_set_alarm(server, 0);
             else
                 arm(workers);
+            durable_tend(server, true);
             break;
         }
     }

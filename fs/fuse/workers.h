@@ -44,8 +44,9 @@ struct workers {
     bool awaits_drain; /* there is work for when no request is queued */
     uint64_t requests;
     /* The leader's own, and used without the mutex: */
-    unsigned misses; /* recent polls that found nothing */
-    unsigned rest;   /* how many more times to sleep at once, without polling */
+    uint64_t next_offer; /* of its processor to others, while it polls */
+    unsigned misses;     /* recent polls that found nothing */
+    unsigned rest;       /* how many more times to sleep at once, without polling */
 };
 
 /* Call these two without the mutex. Stopping runs the jobs that are left. */
