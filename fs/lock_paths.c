@@ -71,23 +71,39 @@ static int lock_path(struct op *op, uint64_t start, const struct path_lock *lock
     return err;
 }
 
+/* Takes all or none, without waiting. Claims that earlier work depends on are never given back. */
+static int try_all(struct op *op, uint64_t dir, const struct path_lock *locks, size_t count,
+                   size_t *taken)
+{
+    struct txn *txn = op->view->txn;
+    int err = 0;
+    txn->no_wait = true;
+    for (*taken = 0; *taken < count && !(err = lock_path(op, dir, &locks[*taken]));)
+        ++*taken;
+    txn->no_wait = false;
+    if (err && txn->state == TXN_ACTIVE)
+        txn_unwind_claims(txn);
+    return err;
+}
+
 /*
- * Tries them all without waiting. Where one is taken, it gives back the others and queues for that
- * one, so that it has it on the next try. Claims that earlier work depends on are never given back.
+ * Where one is taken, it gives back the others and queues for that one, so that it has it on the
+ * next try. Several who did only that could hand their locks round for ever, so the oldest of them
+ * then goes first.
  */
 static int lock_all(struct op *op, uint64_t dir, const struct path_lock *locks, size_t count)
 {
     struct txn *txn = op->view->txn;
-    int err = 0;
-    size_t i = 0;
+    bool has_had_turn = txn_holds_unclaimed(txn);
+    size_t i;
     txn_mark_claims(txn);
-    txn->no_wait = true;
-    while (i < count && !(err = lock_path(op, dir, &locks[i])))
-        i++;
-    txn->no_wait = false;
+    int err = try_all(op, dir, locks, count, &i);
+    if (err == -EAGAIN && has_had_turn) {
+        txn_overtake_patient(txn);
+        err = try_all(op, dir, locks, count, &i);
+    }
     if (!err || txn->state != TXN_ACTIVE)
         return err;
-    txn_unwind_claims(txn);
     txn_release_unclaimed(txn);
     if (err != -EAGAIN)
         return err;

@@ -138,13 +138,37 @@ void txn_unwind_claims(struct txn *txn)
     }
 }
 
+static bool is_unclaimed(const struct txn *txn, const struct lock_request *request)
+{
+    return !request->wanted && !lock_covers(txn_claimed(txn, request->lock->key), request->held);
+}
+
 void txn_release_unclaimed(struct txn *txn)
 {
-    list_each (request, &txn->locker.requests, struct lock_request, in_requests) {
-        enum lock_mode claimed = txn_claimed(txn, request->lock->key);
-        if (!request->wanted && !lock_covers(claimed, request->held))
-            lock_downgrade(&txn->manager->locks, &txn->locker, request->lock->key, claimed);
-    }
+    list_each (request, &txn->locker.requests, struct lock_request, in_requests)
+        if (is_unclaimed(txn, request))
+            lock_downgrade(&txn->manager->locks, &txn->locker, request->lock->key,
+                           txn_claimed(txn, request->lock->key));
+}
+
+bool txn_holds_unclaimed(const struct txn *txn)
+{
+    list_each (request, &txn->locker.requests, struct lock_request, in_requests)
+        if (is_unclaimed(txn, request))
+            return true;
+    return false;
+}
+
+/* All their waits end first, or what one gives back would go to the next. */
+void txn_overtake_patient(struct txn *txn)
+{
+    struct txn_manager *manager = txn->manager;
+    list_each (other, &manager->active, struct txn, link)
+        if (other->id > txn->id && other->locker.patient)
+            lock_cancel_waits(&manager->locks, &other->locker);
+    list_each (other, &manager->active, struct txn, link)
+        if (other->id > txn->id && other->locker.patient)
+            txn_release_unclaimed(other);
 }
 
 int txn_lock(struct txn *txn, struct resource resource, enum lock_mode mode)

@@ -68,5 +68,11 @@ void txn_mark_claims(struct txn *txn);
 void txn_unwind_claims(struct txn *txn);
 void txn_release_unclaimed(struct txn *txn);
 
+/* Whether it has been granted a lock that it waited for, and has not claimed yet. */
+bool txn_holds_unclaimed(const struct txn *txn);
+
+/* Has all younger transactions that wait to take locks together step back, and ask again. */
+void txn_overtake_patient(struct txn *txn);
+
 /* Gives up all claims and locks. */
 void txn_drop_claims(struct txn *txn);

@@ -280,3 +280,23 @@ def test_what_was_observed_is_locked_or_validated(stage, what):
     cause, other, paths = hopeful.reason()
     assert (cause, other) == ("validation", None) and path in paths
     assert not (mount / "result").exists()
+
+
+@pytest.mark.parametrize("policy", ["detect", "wait-die"])
+def test_those_who_lock_together_do_not_hand_their_locks_round_for_ever(stages, policy, rng):
+    stage = stages(f"deadlock={policy}")
+    populate(stage.mount, "d/a", "d/b")
+    holder = stage.begin()
+    holder.txn.lock("d/a", "d/b")
+    choices = [["d/a", "d/b"], ["d/b", "d/a"]]
+    wishes = choices * 2 + rng.choices([*choices, ["d"], ["."]], k=6)
+
+    def lock_and_commit(txn, paths):
+        txn.lock(*paths)
+        txn.commit()
+
+    actors = [stage.begin() for _ in wishes]
+    steps = [actor.waits(lock_and_commit, actor.txn, paths) for actor, paths in zip(actors, wishes)]
+    holder.commit()
+    assert [result(step) for step in steps] == [None] * len(wishes)
+    assert_idle(stage.mount)
