@@ -1,3 +1,4 @@
+#include <malloc.h>
 #include <poll.h>
 #include <signal.h>
 #include <stdio.h>
@@ -262,6 +263,16 @@ static int serve(struct server *server, int signal_fd)
     return err;
 }
 
+/*
+ * The threads allocate under one mutex, so they can share one arena. The others would grow by a
+ * system call for each page.
+ */
+static void tune_allocator(void)
+{
+    mallopt(M_ARENA_MAX, 1);
+    mallopt(M_TOP_PAD, MIB);
+}
+
 int server_run(struct fs *fs, const struct server_options *options, struct problem *problem)
 {
     struct server server = {
@@ -280,6 +291,7 @@ int server_run(struct fs *fs, const struct server_options *options, struct probl
     durable_init(&server.durable);
     list_init(&server.publications);
     strict_start(&server);
+    tune_allocator();
 
     /* They stay blocked, so that one more cannot cut the closing of the image short. */
     sigset_t stops;
