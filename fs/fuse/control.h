@@ -2,8 +2,8 @@
  * MOUNT/.pactfs, with txn/ and snap/ in it. Their inode numbers lie beyond those of the image.
  *
  * The kernel shares cached names among users, and drops a name for everyone when one of them is
- * refused it. So each user gets a txn/ of their own, which only they can enter,
- * and that name is cached only if the mount admits one user.
+ * refused it. So each user gets a txn/ of their own, which only they can enter, and that name is
+ * cached only if the mount admits one user.
  */
 #pragma once
 

@@ -2,7 +2,6 @@
 #include "pager/checkpoint.h"
 
 #define GATHER_PATIENCE (3 * MILLISECOND)
-
 #define LATELY (10 * MILLISECOND)
 
 struct waiter {
@@ -79,7 +78,7 @@ void durable_reply(struct worker *worker, fuse_req_t req, enum durable_reply kin
     struct store *store = worker->server->fs->store;
     struct waiter own = {.req = req, .seq = store->seq, .kind = kind, .size = size};
     struct waiter *waiter = store->durable_seq < store->seq ? malloc(sizeof(*waiter)) : NULL;
-    if (!waiter) {
+    if (!waiter) { /* there is nothing to wait for, or no memory to wait in */
         answer(&own, store_sync(store, own.seq));
         return;
     }

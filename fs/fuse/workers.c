@@ -23,9 +23,11 @@ static struct store *store_of(const struct worker *worker)
 static void arm(struct workers *workers)
 {
     struct epoll_event event = {.events = EPOLLIN | EPOLLONESHOT, .data.fd = workers->device_fd};
-    epoll_ctl(workers->epoll_fd, workers->watched ? EPOLL_CTL_MOD : EPOLL_CTL_ADD,
-              workers->device_fd, &event);
-    workers->armed = workers->watched = true;
+    workers->armed = !epoll_ctl(workers->epoll_fd, workers->watched ? EPOLL_CTL_MOD : EPOLL_CTL_ADD,
+                                workers->device_fd, &event);
+    workers->watched |= workers->armed;
+    if (!workers->armed) /* the kernel is short of memory: somebody must look without being told */
+        eventfd_write(workers->job_fd, 1);
 }
 
 /* Asking for no events would not do: the device wakes its watchers without saying for which. */
