@@ -1,5 +1,6 @@
 fs_fuse_sources = files(
   'attr_calls.c',
+  'bounce.c',
   'call.c',
   'control.c',
   'data_calls.c',

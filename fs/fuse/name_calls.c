@@ -2,6 +2,7 @@
 #include <stdio.h>
 
 #include "fs/attr.h"
+#include "fs/fuse/bounce.h"
 #include "fs/fuse/control.h"
 #include "fs/fuse/detour.h"
 #include "fs/fuse/publish.h"
@@ -17,7 +18,7 @@ static int look_up(struct call *call)
     int err = fs_lookup(&call->op, call->node->ino, call->name, &inode);
     if (!err)
         return call_reply_entry(call, view, node_id(call->server, call->node), &inode);
-    publish_forget_bounce(call->server, call->op.caller.pid); /* its second try ends here */
+    bounce_forget(call->server, call->op.caller.pid); /* its second try ends here */
     if (err != -ENOENT)
         return err;
     fuse_reply_entry(call->req,

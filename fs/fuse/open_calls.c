@@ -1,5 +1,6 @@
 /* The requests that open, sync and close files and directories. */
 #include "fs/file.h"
+#include "fs/fuse/bounce.h"
 #include "fs/fuse/control.h"
 #include "fs/fuse/durable.h"
 #include "fs/fuse/publish.h"
@@ -116,7 +117,7 @@ static int open_file(struct call *call)
 {
     struct server *server = call->server;
     int flags = (int)call->flags;
-    int err = publish_admit_open(call);
+    int err = bounce_admit_open(call);
     if (!err && !call->handle && !(call->handle = handle_create(server, call->node, flags)))
         err = -ENOMEM;
     if (err)
@@ -196,9 +197,9 @@ static int create_file(struct call *call)
     /* A commit made the name after the kernel found it absent: have it look again, and open that.
      */
     if (err == -EEXIST && !(call->flags & O_EXCL))
-        return publish_bounce(call) ? -ESTALE : err;
+        return bounce_once(call) ? -ESTALE : err;
     if (err != -EWAITING)
-        publish_forget_bounce(call->server, call->op.caller.pid);
+        bounce_forget(call->server, call->op.caller.pid);
     return err ? err : open_created(call, &inode);
 }
 
@@ -216,7 +217,7 @@ static void on_create(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t m
 
 static int open_directory(struct call *call)
 {
-    int err = publish_admit_open(call);
+    int err = bounce_admit_open(call);
     struct handle *handle = err ? NULL : handle_create(call->server, call->node, O_RDONLY);
     if (!handle)
         return err ? err : -ENOMEM;

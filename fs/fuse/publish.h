@@ -6,7 +6,8 @@
  * the locks must go first.
  *
  * Nobody may read a new file and then follow an old name. So plain reads are held back until the
- * names are true, and plain opens until all is; an open then looks its path up again.
+ * names are true, and plain opens until all is; an open then looks its path up again
+ * (bounce.h).
  *
  * A change that waits for some third transaction would hold a publication up. Then all cached
  * names are expired at once instead, where the kernel can do that.
@@ -35,11 +36,6 @@ uint64_t publish_watch(struct server *server);
 
 /* Whether plain reads must wait. */
 bool publish_withholds_data(const struct server *server);
-
-/* For a plain open: 0, -EWAITING, or -ESTALE, on which the kernel walks the path afresh, once. */
-int publish_admit_open(struct call *call);
-int publish_bounce(struct call *call);
-void publish_forget_bounce(struct server *server, pid_t thread);
 
 /* These never block. */
 void invalidate_attributes(struct server *server, const struct node *node);
