@@ -1,5 +1,7 @@
 """The basic workloads. Those that build on each other form a group, which gets a new filesystem."""
 
+import contextlib
+import mmap
 from dataclasses import dataclass
 from typing import Callable
 
@@ -59,10 +61,21 @@ def small_writes(trial, factor):
     trial.check(size=mib * MIB, call=MIB)
 
 
+def warm_memory(mib):
+    """A virtual machine hands free memory back to its host, and is slow to touch it again."""
+    with mmap.mmap(-1, mib * MIB, mmap.MAP_PRIVATE) as memory:
+        with contextlib.suppress(OSError):  # it only makes this quicker
+            memory.madvise(mmap.MADV_HUGEPAGE)
+        for offset in range(0, mib * MIB, mmap.PAGESIZE):
+            memory[offset] = 1
+
+
 def large_file(trial, factor):
     mib = trial.bench.scaled(512) * factor
+    warm_memory(mib + mib // 4)
     trial.work("write-1m", "create", mib, size=mib * MIB, call=MIB)
     trial.subject.remount()
+    warm_memory(mib + mib // 4)
     trial.work("read-1m", "read", mib, size=mib * MIB, call=MIB)
 
 
