@@ -2,6 +2,7 @@
 
 import collections
 import concurrent.futures
+import contextlib
 import faulthandler
 import itertools
 import os
@@ -9,10 +10,12 @@ import random
 import sys
 import threading
 import time
+from pathlib import Path
 
 import pytest
 
 from harness import wait_until
+from harness.command import PATIENCE
 from soak.programs import PROGRAMS, open_bank
 
 SCHEDULERS = ["scheduler=2pl", "scheduler=to", "scheduler=mvto", "deadlock=wound-wait",
@@ -33,6 +36,15 @@ def work(program, killed, steps):
             steps[program.name] += 1
 
 
+def show_processes():
+    """For a program that outlives the daemon: the test will time out, and this says where it is."""
+    for process in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            if command := (process / "cmdline").read_bytes():
+                print(process.name, command[:200], (process / "wchan").read_text(),
+                      (process / "syscall").read_text())
+
+
 def run_until_killed(mount, programs, seconds):
     """Returns how many steps each program made: at least one."""
     killed = threading.Event()
@@ -50,6 +62,8 @@ def run_until_killed(mount, programs, seconds):
         finally:
             killed.set()
             mount.kill()
+        if concurrent.futures.wait(futures, PATIENCE).not_done:
+            show_processes()
     for future in futures:
         future.result()
     return steps
