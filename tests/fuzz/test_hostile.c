@@ -138,21 +138,17 @@ static void node_that_is_its_own_child(void **state)
     assert_int_equal(expect_unclean(victim).read, -EIO);
 }
 
-/* Redoing the log thins a leaf, which must not then be merged with its own twin. */
-static void child_that_is_listed_twice(void **state)
+/* Spoils the top node of an image with a log, for each child but the first in turn. */
+static void spoil_each_child(void (*spoil)(struct sim_device *sim, uint8_t *top, unsigned index))
 {
-    (void)state;
     struct sim_device *sound = specimen_new(true);
     struct root root = forge_newest_root(sound);
     uint8_t page[PAGE_BYTES];
     sim_device_peek(sound, root.files.addr, page);
     for (unsigned i = 1, count = node_count(page); i < count; i++) {
         struct victim victim = {sim_device_copy(sound), root};
-        struct item twin;
         sim_device_peek(sound, root.files.addr, page);
-        node_item(page, i, &twin);
-        twin.key.major ^= 1;
-        node_insert(page, node_search(page, twin.key), twin.key, twin.value, twin.size);
+        spoil(sound, page, i);
         sim_device_poke(victim.sim, root.files.addr, page);
         forge(&victim);
         expect_unclean(&victim);
@@ -161,26 +157,34 @@ static void child_that_is_listed_twice(void **state)
     device_close(&sound->device);
 }
 
+static void list_again(struct sim_device *sim, uint8_t *top, unsigned index)
+{
+    (void)sim;
+    struct item twin;
+    node_item(top, index, &twin);
+    twin.key.major ^= 1;
+    node_insert(top, node_search(top, twin.key), twin.key, twin.value, twin.size);
+}
+
+/* Redoing the log thins a leaf, which must not then be merged with its own twin. */
+static void child_that_is_listed_twice(void **state)
+{
+    (void)state;
+    spoil_each_child(list_again);
+}
+
+static void raise_key(struct sim_device *sim, uint8_t *top, unsigned index)
+{
+    uint8_t child[PAGE_BYTES];
+    sim_device_peek(sim, node_child(top, index).addr, child);
+    node_set_key(top, index, node_key(child, node_count(child) / 2));
+}
+
 /* The same for a neighbour that strays on its far side. A node merged with it would leak. */
 static void child_that_begins_before_its_key(void **state)
 {
     (void)state;
-    struct sim_device *sound = specimen_new(true);
-    struct root root = forge_newest_root(sound);
-    uint8_t page[PAGE_BYTES];
-    sim_device_peek(sound, root.files.addr, page);
-    for (unsigned i = 1, count = node_count(page); i < count; i++) {
-        struct victim victim = {sim_device_copy(sound), root};
-        uint8_t child[PAGE_BYTES];
-        sim_device_peek(sound, root.files.addr, page);
-        sim_device_peek(sound, node_child(page, i).addr, child);
-        node_set_key(page, i, node_key(child, node_count(child) / 2));
-        sim_device_poke(victim.sim, root.files.addr, page);
-        forge(&victim);
-        expect_unclean(&victim);
-        device_close(&victim.sim->device);
-    }
-    device_close(&sound->device);
+    spoil_each_child(raise_key);
 }
 
 static void allocation_index_that_follows_itself(void **state)
