@@ -11,7 +11,8 @@ import pytest
 from harness.command import PATIENCE
 from plain.support import opened
 
-DEAD = {errno.ENOTCONN, errno.ECONNABORTED}
+# EIO is the kernel's answer to a request that it was copying to or from the daemon as that died.
+DEAD = {errno.ENOTCONN, errno.ECONNABORTED, errno.EIO}
 
 
 def contents(version, size=None):
@@ -55,7 +56,7 @@ class Writer:
         assert whole, f"{self.path} tore"
         return int(data[:8])
 
-    def work(self, rng, progress):
+    def work(self, rng, progress, killed):
         try:
             while True:
                 self.begun += 1
@@ -65,7 +66,7 @@ class Writer:
                     self.synced = self.begun
                 progress.release()
         except OSError as error:
-            if error.errno not in DEAD:
+            if not killed.is_set() or error.errno not in DEAD:
                 raise
 
     def check(self):
@@ -129,12 +130,14 @@ def test_a_hundred_kills_under_load(mounts, rng):
     for kill in range(100):
         mount.sync()
         progress = threading.Semaphore(0)
+        killed = threading.Event()
         with ThreadPoolExecutor(len(writers)) as threads:
-            jobs = [threads.submit(writer.work, random.Random(rng.random()), progress)
+            jobs = [threads.submit(writer.work, random.Random(rng.random()), progress, killed)
                     for writer in writers]
             try:
                 assert all(progress.acquire(timeout=PATIENCE) for _ in range(rng.randint(1, 80)))
             finally:
+                killed.set()
                 mount.kill()
         for job in jobs:
             job.result()

@@ -84,7 +84,9 @@ class Git(Program):
 
     def set_up(self):
         self.acknowledged = 0
-        for words in (["init", "-q"], ["config", "user.name", "soak"],
+        # No reflogs: if the daemon dies while gc lists them, git retries the listing for ever.
+        for words in (["init", "-q"], ["config", "core.logAllRefUpdates", "false"],
+                      ["config", "user.name", "soak"],
                       ["config", "user.email", "soak@localhost"], ["config", "gc.auto", "0"],
                       ["commit", "-q", "--allow-empty", "-m", "start"]):
             self.git(*words)
