@@ -70,6 +70,7 @@ struct handle {
     int flags;
     bool writer;           /* counts in the file's session */
     bool direct;           /* bypasses the kernel's page cache */
+    unsigned refusals;     /* of listings, since its transaction has ended */
     struct view *owned;    /* the transaction that was begun on it */
     struct stream *answer; /* of its last query */
     struct strict_open *strict;

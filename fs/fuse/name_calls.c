@@ -9,6 +9,8 @@
 #include "fs/names.h"
 #include "txn/claims.h"
 
+#define REFUSALS_MAX 100
+
 static int look_up(struct call *call)
 {
     if (control_has_name(call->node, call->name))
@@ -89,6 +91,18 @@ static bool add_listed(void *context, const struct entry *entry)
     return true;
 }
 
+/*
+ * Git retries a failed listing for ever, so `pactfs run` would never get to report the conflict.
+ * Whoever will not take the error is told that the directory is gone, which readdir(3) takes for
+ * its end.
+ */
+static int refuse_listing(struct handle *handle, int err)
+{
+    if (err != -ECANCELED)
+        return err;
+    return handle->refusals++ < REFUSALS_MAX ? err : -ENOENT;
+}
+
 static int list(struct call *call)
 {
     struct view *view = call->op.view;
@@ -102,14 +116,16 @@ static int list(struct call *call)
                   : fs_list(&call->op, call->node->ino, call->offset, add_listed, &listing);
     /* The lookups are counted, so what was listed must be sent; the error will come again. */
     if (err && (!listing.used || err == -EWAITING))
-        return err;
+        return refuse_listing(call->handle, err);
     fuse_reply_buf(call->req, (char *)call->worker->scratch, listing.used);
     return 0;
 }
 
-static void run_listing(fuse_req_t req, fuse_ino_t dir, size_t size, off_t position, bool plus)
+static void run_listing(fuse_req_t req, fuse_ino_t dir, size_t size, off_t position,
+                        struct fuse_file_info *info, bool plus)
 {
     struct call call = call_on(req, dir, list);
+    call.handle = handle_of(info);
     call.size = MIN(size, MIB);
     call.offset = (uint64_t)position;
     call.flags = plus;
@@ -119,15 +135,13 @@ static void run_listing(fuse_req_t req, fuse_ino_t dir, size_t size, off_t posit
 static void on_readdir(fuse_req_t req, fuse_ino_t dir, size_t size, off_t position,
                        struct fuse_file_info *info)
 {
-    (void)info;
-    run_listing(req, dir, size, position, false);
+    run_listing(req, dir, size, position, info, false);
 }
 
 static void on_readdirplus(fuse_req_t req, fuse_ino_t dir, size_t size, off_t position,
                            struct fuse_file_info *info)
 {
-    (void)info;
-    run_listing(req, dir, size, position, true);
+    run_listing(req, dir, size, position, info, true);
 }
 
 /* Runs a change to `name` in the call's directory, and maybe to a name or an inode elsewhere. */

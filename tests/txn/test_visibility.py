@@ -1,6 +1,7 @@
 """What plain readers see of a transaction, however much the kernel has cached."""
 
 import concurrent.futures
+import ctypes
 import errno
 import mmap
 import os
@@ -220,6 +221,23 @@ def test_a_view_that_has_ended_refuses_changes(mount, ending):
                 change()
     wait_until(lambda: not os.path.exists(txn.path), "the view to go")
     assert os.listdir(mount.path) == ["f"] and read(mount / "f") == (ending == "commit")
+
+
+def test_a_program_that_retries_a_cancelled_listing_comes_to_its_end(mount):
+    libc = ctypes.CDLL(None, use_errno=True)
+    libc.opendir.restype = libc.readdir.restype = ctypes.c_void_p
+    populate(mount, "d/f")
+    txn = mount.begin()
+    listing = ctypes.c_void_p(libc.opendir(bytes(txn / "d")))
+    assert listing
+    txn.abort()
+    errors = []
+    for _ in range(101):
+        ctypes.set_errno(0)
+        assert libc.readdir(listing) is None
+        errors.append(ctypes.get_errno())
+    libc.closedir(listing)
+    assert errors == [errno.ECANCELED] * 100 + [0]
 
 
 def test_a_view_is_the_same_tree_but_a_place_apart(mount):
