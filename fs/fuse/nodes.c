@@ -12,9 +12,22 @@ static struct node *node_of_link(struct table_link *link)
     return container_of(link, struct node, link);
 }
 
+/* Other views have a lock on each inode that they know, or a version of their own. */
+static bool is_exposed_to_removal(const struct view *view)
+{
+    return view->kind == VIEW_PLAIN ||
+           (view->txn && view->txn->options.isolation == ISOLATION_READ_COMMITTED);
+}
+
+/* The nodes that node_in_use() asks about share a hash. The rest, which may be many, do not. */
+static uint64_t node_hash(const struct view *view, uint64_t ino)
+{
+    return hash_number(is_exposed_to_removal(view) ? ino : ino + hash_number((uintptr_t)view));
+}
+
 struct node *node_find(const struct server *server, const struct view *view, uint64_t ino)
 {
-    struct table_link *link = table_find(&server->nodes, hash_number(ino));
+    struct table_link *link = table_find(&server->nodes, node_hash(view, ino));
     while (link && node_of_link(link)->view != view)
         link = table_find_next(link);
     return link ? node_of_link(link) : NULL;
@@ -38,7 +51,7 @@ struct node *node_look_up(struct server *server, struct view *view, uint64_t ino
         if (!node)
             return NULL;
         *node = (struct node){.view = view_hold(view), .ino = ino};
-        table_insert(&server->nodes, &node->link, hash_number(ino));
+        table_insert(&server->nodes, &node->link, node_hash(view, ino));
         list_insert(&view->cached, &node->in_view);
     }
     node->lookups++;
@@ -83,14 +96,13 @@ void nodes_stop(struct server *server)
     table_clear(&server->nodes);
 }
 
-/* Other views have a lock on the inode, or a version of their own. */
-bool node_in_use(void *server, uint64_t ino)
+bool node_in_use(void *context, uint64_t ino)
 {
-    for (struct table_link *link = table_find(&((struct server *)server)->nodes, hash_number(ino));
+    const struct server *server = context;
+    for (struct table_link *link = table_find(&server->nodes, node_hash(&server->fs->plain, ino));
          link; link = table_find_next(link)) {
         const struct view *view = node_of_link(link)->view;
-        if (view->kind == VIEW_PLAIN ||
-            (view->txn && view->txn->state == TXN_ACTIVE && !txn_reads_repeat(view->txn)))
+        if (is_exposed_to_removal(view) && (!view->txn || view->txn->state == TXN_ACTIVE))
             return true;
     }
     return false;

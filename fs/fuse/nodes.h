@@ -7,7 +7,7 @@
 #include "fs/fuse/daemon.h"
 
 struct node {
-    struct table_link link; /* by inode number alone, so that all views of an inode lie together */
+    struct table_link link;
     struct list in_view;
     struct view *view;
     uint64_t ino; /* from INO_LIMIT on, a directory of control.h */
@@ -33,7 +33,7 @@ struct node *node_look_up(struct server *server, struct view *view, uint64_t ino
 void node_forget(struct server *server, struct node *node, uint64_t lookups);
 
 /* For struct fs_client. */
-bool node_in_use(void *server, uint64_t ino);
+bool node_in_use(void *context, uint64_t ino);
 
 /* How many seconds the kernel may trust what it is told: of what exists, and of what does not. */
 double view_cache_time(const struct view *view);
