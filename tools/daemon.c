@@ -24,6 +24,12 @@ static void log_to_syslog(void *context, int priority, const char *line)
     warnings.write(warnings.context, priority, line);
 }
 
+static void announce(void *context)
+{
+    const struct daemon_options *options = context;
+    logger_say(&options->fs.store.logger, LOG_INFO, "%s: mounted", options->server.mountpoint);
+}
+
 static void release_parent(void *context)
 {
     (void)context;
@@ -109,6 +115,8 @@ int daemon_run(const struct daemon_options *options)
     if (options->foreground) {
         struct daemon_options logged = *options;
         logged.fs.store.logger = (struct logger){.write = log_to_stderr};
+        logged.server.ready = announce;
+        logged.server.context = &logged;
         return serve(logged);
     }
     int ready[2];

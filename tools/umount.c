@@ -13,6 +13,9 @@
 
 /* How long a daemon gets to notice by itself that its mount has gone. */
 #define EXIT_PATIENCE_MS 200
+/* Whoever only looks at a mount keeps it busy for a moment, as desktops do with a new one. */
+#define BUSY_RETRIES 10
+#define BUSY_PAUSE_MICROSECONDS 20000
 
 static int sync_mount(const char *dir)
 {
@@ -63,6 +66,10 @@ static int refuse_if_in_use(const char *dir, const struct mount_entry *entry, co
 static int detach(const char *dir, const struct mount_entry *entry, bool lazy)
 {
     int err = mount_entry_detach(entry, lazy);
+    for (int retry = 0; err == -EBUSY && retry < BUSY_RETRIES; retry++) {
+        usleep(BUSY_PAUSE_MICROSECONDS);
+        err = mount_entry_detach(entry, lazy);
+    }
     if (err == -EBUSY)
         return cli_error("%s: busy: a process has a file or its working directory there; "
                          "'fuser -vm' on it lists them. Stop them, or use --force",

@@ -31,7 +31,8 @@ These are for *pactfs mount*.
 	as it is, and a block device is never formatted.
 
 *-f*, *--foreground*
-	Stay in the foreground, and log to standard error.
+	Stay in the foreground, and log to standard error. The line
+	"pactfs: _DIR_: mounted" says that the mount is ready.
 
 *-o*, *--options* _OPTION_,...
 	Mount options. It may be repeated; the last value counts.

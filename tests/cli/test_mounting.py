@@ -106,6 +106,15 @@ def test_umount_refuses_while_a_transaction_is_open(mount):
     assert os.listdir(mount.start().path) == ["kept"]
 
 
+def test_umount_outwaits_a_mount_that_is_busy_for_a_moment(mount):
+    # LeakSanitizer cannot work under a tracer.
+    untraced = {"ASAN_OPTIONS": os.environ["ASAN_OPTIONS"] + ":detect_leaks=0"}
+    done = run("strace", "-e", "trace=umount2", "-e", "inject=umount2:error=EBUSY:when=1..3",
+               "pactfs", "umount", mount.path, env=untraced)
+    assert done.stderr.count("EBUSY") == 3 and not is_mounted(mount.path)
+    mount.wait()
+
+
 def test_umount_refuses_while_busy(mounts, anyone):
     mount = mounts(user=anyone)
     script = "mkdir sub; echo old > file; echo; read _; exec 3> file; echo new >&3; echo; read _"

@@ -8,10 +8,11 @@ from pathlib import Path
 
 from . import ioctl
 from .command import CRASH_REPORT, PATIENCE, ROOT, pactfs, spawn, wait_until
-from .sandbox import is_mounted, tear_down_mounts
+from .sandbox import tear_down_mounts
 
 # Anything else in the log fails the test, unless the test declares it.
 ROUTINE = re.compile(r"pactfs: (?!error: |warning: )")
+READY = re.compile(r": mounted$", re.MULTILINE)
 
 
 class Mount:
@@ -44,18 +45,16 @@ class Mount:
         if options is not None:
             self.options = options
         flags = ["-o", self.options] if self.options else []
+        earlier = len(READY.findall(self.log()))
         with self._log.open("a") as log:
             self.daemon = spawn("pactfs", "mount", "-f", self.image, self.path, *flags,
                                 user=self.user, stdout=log, stderr=log)
-        wait_until(self._serving, "the mount")
+        wait_until(lambda: self._times_mounted() > earlier, "the mount")
         return self
 
-    def _serving(self):
+    def _times_mounted(self):
         assert self.daemon.poll() is None, f"mount exited {self.daemon.returncode}:\n{self.log()}"
-        try:
-            return is_mounted(self.path) and self.status()["pid"] == self.daemon.pid
-        except OSError:
-            return False  # the mount of a killed daemon is still there
+        return len(READY.findall(self.log()))
 
     def stop(self, *flags):
         """Unmounts with `pactfs umount`."""
