@@ -10,6 +10,7 @@ struct target {
     struct txn *txn;
     const struct overlay *sees;
     uint64_t ino;
+    uint64_t dir; /* where it has a name, if that is known already; or 0 */
     enum access access;
     bool linked; /* the inode may have several names */
     bool afresh; /* do not stop at an ancestor that is claimed already */
@@ -116,7 +117,7 @@ static int claim(const struct target *target)
     if (!err)
         err = each_parent(target, &path, claim_through);
     else if (err == -ENOENT)
-        err = claim_through(target, 0, &path);
+        err = claim_through(target, target->dir, &path);
     array_free(&path);
     return err;
 }
@@ -138,13 +139,18 @@ static bool aim(struct target *target, struct txn *txn, uint64_t ino, enum acces
     return true;
 }
 
+static bool has_links(const struct inode *inode)
+{
+    return !S_ISDIR(inode->mode) && inode->nlink > 1;
+}
+
 static int claim_part(struct txn *txn, const struct inode *inode, struct resource first,
                       size_t count, enum access access, bool *obsolete)
 {
     struct target target;
     if (count == 0 || !aim(&target, txn, inode->ino, access))
         return 0;
-    target.linked = !S_ISDIR(inode->mode) && inode->nlink > 1;
+    target.linked = has_links(inode);
     if (key_type(first.key) != RESOURCE_TREE && (txn->id || S_ISDIR(inode->mode))) {
         target.below[target.depth++] = first;
         target.more = count - 1;
@@ -165,15 +171,15 @@ int access_attributes(struct txn *txn, const struct inode *inode, enum access ac
     return claim_part(txn, inode, resource_of(inode->ino, RESOURCE_ATTRIBUTES, 0), 1, access, NULL);
 }
 
-int access_size(struct txn *txn, const struct inode *inode, enum access access)
+int access_found(struct txn *txn, uint64_t dir, const struct inode *inode)
 {
-    return claim_part(txn, inode, resource_of(inode->ino, RESOURCE_SIZE, 0), 1, access, NULL);
-}
-
-int access_stat(struct txn *txn, const struct inode *inode)
-{
-    int err = access_attributes(txn, inode, ACCESS_READ);
-    return err || !S_ISREG(inode->mode) ? err : access_size(txn, inode, ACCESS_READ);
+    struct target target;
+    if (!aim(&target, txn, inode->ino, ACCESS_READ))
+        return 0;
+    target.dir = dir;
+    target.linked = has_links(inode);
+    target.below[target.depth++] = resource_of(inode->ino, RESOURCE_ATTRIBUTES, 0);
+    return claim(&target);
 }
 
 int access_pages(struct txn *txn, const struct inode *inode, uint64_t first, size_t count,
@@ -214,7 +220,7 @@ int access_afresh(struct txn *txn, const struct overlay *sees, uint64_t ino, con
 {
     if (!txn_needs_claim(txn, access))
         return 0;
-    struct target target = {txn, sees, ino, access, .linked = !name, .afresh = true};
+    struct target target = {txn, sees, ino, .access = access, .linked = !name, .afresh = true};
     if (name)
         aim_at_name(&target, name);
     return claim(&target);

@@ -5,10 +5,11 @@
  *     tree of a directory, to any depth
  *       its attributes
  *       its names -> each name, present or absent
- *       tree of a file -> its attributes, its size, each page
+ *       tree of a file -> its attributes, each page
  *
  * A file with hard links is claimed under all of its directories, so none is a way round another.
  * Moving an inode, or changing its links, claims its tree: that keeps everyone's ancestors true.
+ * It also means that whoever has found an inode holds the name, with no claim of its own for that.
  * Times and a directory's link count merge (inode.h), and need no claim. Nor does an inode that
  * the transaction made. Plain work claims a file whole.
  *
@@ -22,8 +23,7 @@
 /* The type in a resource's key. */
 enum resource_kind {
     RESOURCE_TREE,
-    RESOURCE_ATTRIBUTES,
-    RESOURCE_SIZE,
+    RESOURCE_ATTRIBUTES, /* all that stat(2) shows, and the extended ones */
     RESOURCE_PAGE,
     RESOURCE_NAMES,
     RESOURCE_NAME,
@@ -32,10 +32,9 @@ enum resource_kind {
 
 int access_tree(struct txn *txn, const struct inode *inode, enum access access);
 int access_attributes(struct txn *txn, const struct inode *inode, enum access access);
-int access_size(struct txn *txn, const struct inode *inode, enum access access);
 
-/* All that stat(2) shows. */
-int access_stat(struct txn *txn, const struct inode *inode);
+/* Reads the attributes of an inode that a lookup has found in `dir`. */
+int access_found(struct txn *txn, uint64_t dir, const struct inode *inode);
 
 /* Sets `obsolete[i]` where page `first + i` must not be written; only for ACCESS_OVERWRITE. */
 int access_pages(struct txn *txn, const struct inode *inode, uint64_t first, size_t count,

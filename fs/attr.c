@@ -14,7 +14,7 @@ int fs_getattr(struct op *op, uint64_t ino, struct inode *inode)
     int err = op_start(op);
     if (!err)
         err = inode_read(op_sees(op, ino), ino, inode);
-    return op_finish(op, err ? err : access_stat(op_txn(op), inode));
+    return op_finish(op, err ? err : access_attributes(op_txn(op), inode, ACCESS_READ));
 }
 
 /* Set-gid without group execute grants nothing, and stays. */

@@ -59,7 +59,8 @@ int dir_find(struct op *op, uint64_t dir, const char *name, enum access access, 
     if (err)
         return err;
     if (access == ACCESS_READ)
-        return access_name(op_txn(op), dir, name, place->exists ? ACCESS_READ : ACCESS_SEARCH);
+        return place->exists ? access_found(op_txn(op), dir, &place->inode)
+                             : access_name(op_txn(op), dir, name, ACCESS_SEARCH);
     return place->dir.nlink ? access_name(op_txn(op), dir, name, access) : -ENOENT;
 }
 

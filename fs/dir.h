@@ -15,7 +15,10 @@ struct place {
 /* Finds what the name leads to, if anything. */
 int dir_look(struct op *op, uint64_t dir, const char *name, struct place *place);
 
-/* The same, and claims the name. With ACCESS_WRITE, the directory must still exist. */
+/*
+ * The same, and claims the name; with ACCESS_READ, the attributes found too. With ACCESS_WRITE, the
+ * directory must still exist.
+ */
 int dir_find(struct op *op, uint64_t dir, const char *name, enum access access,
              struct place *place);
 

@@ -32,7 +32,7 @@ static int read_range(struct op *op, const struct inode *inode, struct read_requ
     size_t size = MIN(read->size, left);
     uint64_t first = read->offset / PAGE_BYTES;
     size_t count = pages_touched(read->offset, size);
-    int err = size < read->size ? access_size(op_txn(op), inode, ACCESS_READ) : 0;
+    int err = size < read->size ? access_attributes(op_txn(op), inode, ACCESS_READ) : 0;
     if (!err)
         err = access_pages(op_txn(op), inode, first, count, ACCESS_READ, NULL);
     if (!err && count)
@@ -101,7 +101,7 @@ static int claim_for_write(struct txn *txn, const struct inode *inode, uint64_t 
     uint64_t end = first + pages_touched(offset, size);
     uint64_t blind_first = divide_up(offset, PAGE_BYTES);
     uint64_t blind_end = MAX(MIN(offset + size, inode->size) / PAGE_BYTES, blind_first);
-    int err = offset + size > inode->size ? access_size(txn, inode, ACCESS_WRITE) : 0;
+    int err = offset + size > inode->size ? access_attributes(txn, inode, ACCESS_WRITE) : 0;
     if (!err)
         err = access_pages(txn, inode, first, blind_first - first, ACCESS_WRITE, NULL);
     if (!err)
@@ -179,7 +179,7 @@ static int allocate(struct op *op, uint64_t ino, int mode, uint64_t start, uint6
         (end - start) / PAGE_BYTES > before.pages + store_usage(op->view->fs->store).available)
         return -ENOSPC;
     err = clears && start < before.size ? access_tree(txn, &before, ACCESS_WRITE)
-                                        : access_size(txn, &before, ACCESS_WRITE);
+                                        : access_attributes(txn, &before, ACCESS_WRITE);
     if (!err)
         err = attr_claim_privileges(txn, &before, flags & WRITE_CLEAR_SETID);
     if (err)

@@ -13,8 +13,8 @@ int fs_lookup(struct op *op, uint64_t dir, const char *name, struct inode *inode
     int err = op_start(op);
     if (!err)
         err = dir_find(op, dir, name, ACCESS_READ, &place);
-    if (!err)
-        err = place.exists ? access_stat(op_txn(op), &place.inode) : -ENOENT;
+    if (!err && !place.exists)
+        err = -ENOENT;
     if (!err)
         *inode = place.inode;
     return op_finish(op, err);

@@ -138,8 +138,7 @@ static json_t *party(const struct audience *audience, const struct lock_request 
 static json_t *with_resource(json_t *object, const struct audience *audience,
                              const struct lock *lock)
 {
-    static const char *const kinds[] = {"tree",  "attributes", "size", "page",
-                                        "names", "name",       "open"};
+    static const char *const kinds[] = {"tree", "attributes", "page", "names", "name", "open"};
     const struct lock_request *known = NULL;
     list_each (request, &lock->requests, struct lock_request, in_lock)
         if (!known && may_see(audience, txn_behind(request)))

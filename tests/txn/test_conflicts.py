@@ -6,6 +6,7 @@ import os
 import pytest
 
 from harness import raises_errno
+from plain.support import EXCHANGE, renameat2
 from txn.stage import (PAGE, SCHEDULERS, append, assert_idle, opened, populate, read, result,
                        wait_for_sessions_to_end, write)
 
@@ -257,6 +258,14 @@ OBSERVATIONS = {
     "absent name": (lambda t: (t / "d/new").exists(), lambda m: populate(m, "d/new"), "d/new"),
     "present name": (lambda t: (t / "d/f").exists(),
                      lambda m: os.rename(m / "d/f", m / "moved"), "d/f"),
+    "removed name": (lambda t: (t / "d/f").exists(), lambda m: os.unlink(m / "d/f"), "d/f"),
+    "replaced name": (lambda t: (t / "d/f").exists(),
+                      lambda m: os.rename(m / "spare", m / "d/f"), "d/f"),
+    "exchanged name": (lambda t: (t / "d/f").exists(),
+                       lambda m: renameat2(m / "spare", m / "d/f", EXCHANGE), "d/f"),
+    "second name": (lambda t: (t / "d/two").exists(), lambda m: os.unlink(m / "d/two"), None),
+    "directory's name": (lambda t: (t / "empty").exists(),
+                         lambda m: os.rmdir(m / "empty"), "empty"),
     "listing": (lambda t: os.listdir(t / "d"), lambda m: populate(m, "d/new/"), "d"),
 }
 
@@ -265,7 +274,8 @@ OBSERVATIONS = {
 def test_what_was_observed_is_locked_or_validated(stage, what):
     observe, change, path = OBSERVATIONS[what]
     mount = stage.mount
-    populate(mount, "d/f")
+    populate(mount, "d/f", "spare", "one", "empty/")
+    os.link(mount / "one", mount / "d/two")
     hopeful, locking = stage.begin(optimistic=True), stage.begin()
     observe(hopeful)
     observe(locking)
@@ -278,7 +288,8 @@ def test_what_was_observed_is_locked_or_validated(stage, what):
     with raises_errno(errno.EDEADLK):
         hopeful.txn.commit()
     cause, other, paths = hopeful.reason()
-    assert (cause, other) == ("validation", None) and path in paths
+    assert (cause, other) == ("validation", None)
+    assert path in paths if path else paths in (["one"], ["d/two"])
     assert not (mount / "result").exists()
 
 
