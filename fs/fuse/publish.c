@@ -13,7 +13,7 @@
 #define STUCK_ON_READS_AFTER SECOND
 #define QUICK_INODES_MAX 64
 /* The kernel is made to forget ended views in batches, away from the next transaction. */
-#define SWEEP_AFTER (20 * MILLISECOND)
+#define SWEEP_AFTER (100 * MILLISECOND)
 
 struct stale_inode {
     fuse_ino_t id;
@@ -123,12 +123,29 @@ static void send_name(struct publication *publication, fuse_ino_t dir, const cha
 {
     struct server *server = publication->server;
     publication->moved_at = clock_now();
-    if (!list_empty(&server->parked) && !list_empty(&publication->link))
+    if (!list_empty(&server->parked))
         server_set_alarm(server, publication->moved_at + STUCK_AFTER);
     store_unlock(server->fs->store);
     fuse_lowlevel_notify_inval_entry(server->session, dir, name, strlen(name));
     store_lock(server->fs->store);
     publication->moved_at = 0;
+}
+
+static void send_names(struct publication *publication)
+{
+    struct server *server = publication->server;
+    const struct stale_name *names = publication->names.at;
+    if (!list_empty(&publication->link)) {
+        for (size_t i = 0; i < publication->names.count; i++)
+            send_name(publication, names[i].dir, names[i].name);
+        return;
+    }
+    /* Nobody watches this one, so it need not compete for the mutex after each name. */
+    store_unlock(server->fs->store);
+    for (size_t i = 0; i < publication->names.count; i++)
+        fuse_lowlevel_notify_inval_entry(server->session, names[i].dir, names[i].name,
+                                         strlen(names[i].name));
+    store_lock(server->fs->store);
 }
 
 static void send_inodes(struct publication *publication, bool only_racing)
@@ -177,8 +194,7 @@ static void admit_opens(struct publication *publication)
 static void carry_out(struct worker *worker, struct publication *publication)
 {
     worker_step_aside(worker);
-    for (size_t i = 0; i < publication->names.count; i++)
-        send_name(publication, publication->names.at[i].dir, publication->names.at[i].name);
+    send_names(publication);
     admit_reads(publication);
     send_inodes(publication, false);
     outwait_lookups(publication);
