@@ -16,6 +16,8 @@ from .workloads import MANY_FILES, Group, file_cycle, label, rows_of, run_groups
 RUN_TARGET = 1.15
 # Its rate leaves out the last second, so this is the least that gives one, at any scale.
 DBENCH_SECONDS = 2
+# One takes a tenth of a second, and varies by more than the margin that it is judged by.
+STATUS_RUNS = 7
 
 
 def timed(trial, row, *command, **options):
@@ -41,8 +43,10 @@ def git(trial, _factor):
     # Git reads every file dated in the same second as its index, and chance decides which are.
     later = time.time() + 2
     os.utime(trial.path / "clone/.git/index", (later, later))
-    trial.subject.remount()
-    timed(trial, "git-status", "git", "-C", "clone", "status", "--porcelain", parse=clean_status)
+    for _ in range(min(STATUS_RUNS, trial.bench.scaled(STATUS_RUNS))):
+        trial.subject.remount()
+        timed(trial, "git-status", "git", "-C", "clone", "status", "--porcelain",
+              parse=clean_status)
     tree.check(trial.path / "clone")
 
 
