@@ -3,6 +3,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "fs/attr.h"
 #include "fs/inode.h"
 #include "fs/pactfs_ioctl.h"
 #include "fs/view.h"
@@ -34,8 +35,9 @@ void control_attributes(const struct server *server, uint64_t ino, struct inode 
     };
 }
 
-/* Nothing is claimed for this, so the kernel must keep none of it. */
-static int reply_uncached(struct call *call, struct view *view, const struct inode *inode)
+/* The name may go at any time, or be another user's, so the kernel must ask each time. */
+static int reply_uncached(struct call *call, struct view *view, const struct inode *inode,
+                          bool keep_attributes)
 {
     struct server *server = call->server;
     struct node *node = node_look_up(server, view, inode->ino, node_id(server, call->node));
@@ -43,11 +45,31 @@ static int reply_uncached(struct call *call, struct view *view, const struct ino
         return -ENOMEM;
     struct fuse_entry_param entry = node_entry(server, node, inode);
     entry.entry_timeout = 0;
-    if (view->txn)
+    if (!keep_attributes)
         entry.attr_timeout = 0;
     if (fuse_reply_entry(call->req, &entry))
         node_forget(server, node, 1);
     return 0;
+}
+
+/*
+ * Claiming the root's attributes spares the kernel a request for them. That is not worth a wait,
+ * and a rename on its detour may need the request to wait in.
+ */
+static int reply_view_root(struct call *call, struct view *view)
+{
+    struct inode root;
+    int err = -EAGAIN;
+    if (view->txn->state == TXN_ACTIVE && list_empty(&call->server->detours)) {
+        struct op op = op_in(view, call->op.caller);
+        view->txn->no_wait = true;
+        err = fs_getattr(&op, ROOT_INO, &root);
+        view->txn->no_wait = false;
+    }
+    bool claimed = !err;
+    if (err == -EAGAIN)
+        err = inode_read(&view->txn->sees, ROOT_INO, &root);
+    return err ? err : reply_uncached(call, view, &root, claimed);
 }
 
 static int look_up_transaction(struct call *call)
@@ -58,9 +80,7 @@ static int look_up_transaction(struct call *call)
     struct view *view = strcmp(canonical, call->name) != 0 ? NULL : view_find(call->server->fs, id);
     if (!view || !control_may_enter(view, (uid_t)(call->node->ino - TRANSACTIONS_INO)))
         return view ? -EACCES : -ENOENT;
-    struct inode root;
-    int err = inode_read(&view->txn->sees, ROOT_INO, &root);
-    return err ? err : reply_uncached(call, view, &root);
+    return reply_view_root(call, view);
 }
 
 static int look_up_snapshot(struct call *call)
@@ -72,7 +92,7 @@ static int look_up_snapshot(struct call *call)
     struct inode root;
     err = inode_read(&(struct overlay){.base = &view->pin.tree}, ROOT_INO, &root);
     if (!err)
-        err = reply_uncached(call, view, &root);
+        err = reply_uncached(call, view, &root, true);
     view_release(view);
     return err;
 }
@@ -87,7 +107,7 @@ int control_look_up(struct call *call)
     if (dir == CONTROL_INO && !strcmp(call->name, "txn")) {
         control_attributes(server, TRANSACTIONS_INO + call->op.caller.uid, &inode);
         return server->options.allow_other
-                   ? reply_uncached(call, call->op.view, &inode)
+                   ? reply_uncached(call, call->op.view, &inode, true)
                    : call_reply_entry(call, call->op.view, node_id(server, call->node), &inode);
     }
     if (dir == CONTROL_INO && strcmp(call->name, "snap") != 0)

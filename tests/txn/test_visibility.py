@@ -240,6 +240,15 @@ def test_a_program_that_retries_a_cancelled_listing_comes_to_its_end(mount):
     assert errors == [errno.ECANCELED] * 100 + [0]
 
 
+def test_entering_a_view_neither_waits_nor_shows_stale_attributes(stage):
+    changer, visitor = stage.begin(), stage.begin()
+    changer.path.chmod(0o750)
+    visitor.at_once(lambda: os.close(os.open(visitor.path, os.O_PATH)))
+    looking = visitor.waits(visitor.path.stat)
+    changer.commit()
+    assert result(looking).st_mode & 0o777 == 0o750
+
+
 def test_a_view_is_the_same_tree_but_a_place_apart(mount):
     populate(mount, "f")
     t1, t2 = mount.begin(), mount.begin()
