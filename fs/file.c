@@ -63,18 +63,14 @@ int fs_read(struct op *op, uint64_t ino, struct read_request *read)
 int fs_read_if_handy(struct op *op, uint64_t ino, struct read_request *read)
 {
     struct inode inode;
-    int err = op_start(op);
+    struct op brief = op_in(op->view, op->caller);
+    brief.no_wait = true;
+    int err = op_start(&brief);
     if (!err)
-        err = read_regular(op_sees(op, ino), ino, &inode);
-    if (err || inode.size > read->size)
-        return op_finish(op, err ? err : -EAGAIN);
-    struct txn *txn = op_txn(op);
-    if (txn)
-        txn->no_wait = true;
-    err = read_range(op, &inode, read, false);
-    if (txn)
-        txn->no_wait = false;
-    return op_finish(op, err);
+        err = read_regular(op_sees(&brief, ino), ino, &inode);
+    if (!err)
+        err = inode.size > read->size ? -EAGAIN : read_range(&brief, &inode, read, false);
+    return op_finish(&brief, err);
 }
 
 int fs_readlink(struct op *op, uint64_t ino, char target[PATH_MAX])
@@ -272,6 +268,7 @@ static int copy_piece(struct op *op, const struct copy_request *copy, uint8_t *b
     uint64_t to = copy->to_offset + *done;
     uint64_t hole;
     struct op other = op_in(copy->from_view, op->caller);
+    other.no_wait = true; /* a call can wait in the name of one transaction only */
     int err = read_for_copy(copy->from_view ? &other : op, copy->from_ino, copy->size - *done,
                             &read, &hole);
     if (err || !(hole + read.size))

@@ -35,8 +35,7 @@ struct read_request {
 
 int fs_read(struct op *op, uint64_t ino, struct read_request *read);
 
-/* Reads a whole file of at most `size` bytes. -EAGAIN if it is larger, or if that would mean
- * waiting. */
+/* Reads a whole file of at most `size` bytes. -EAGAIN if it is larger, or it would have to wait. */
 int fs_read_if_handy(struct op *op, uint64_t ino, struct read_request *read);
 
 int fs_readlink(struct op *op, uint64_t ino, char target[PATH_MAX]);
@@ -62,8 +61,8 @@ struct copy_request {
     uint64_t from_ino, from_offset, to_ino, to_offset;
     uint64_t size; /* on return, how much was copied: as with copy_file_range(2), maybe less */
     unsigned flags;
-    struct view *from_view; /* NULL for the op's own; else no transaction, so that it never waits */
+    struct view *from_view; /* NULL for the op's own */
 };
 
-/* Holes stay holes. */
+/* Holes stay holes. -EAGAIN if the source is in another view, and would have to wait there. */
 int fs_copy(struct op *op, struct copy_request *copy);

@@ -24,6 +24,7 @@ int op_start(struct op *op)
     if (view->kind == VIEW_PLAIN || view->txn->state == TXN_COMMITTED)
         return 0;
     view->txn->locker.patient = false;
+    view->txn->no_wait = op->no_wait;
     return txn_check(view->txn);
 }
 
@@ -86,6 +87,7 @@ const struct overlay *op_sees(struct op *op, uint64_t ino)
 static void finish_in_txn(struct op *op, int err)
 {
     struct txn *txn = op->view->txn;
+    txn->no_wait = false;
     if (err == -EDEADLK)
         txn->doom.told = true;
     if (err && op->changing && txn->state == TXN_ACTIVE && txn->workspace.changes != op->changes) {

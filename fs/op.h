@@ -30,6 +30,7 @@ struct caller {
 struct op {
     struct view *view;
     struct caller caller;
+    bool no_wait; /* for reads that keep the mutex: -EAGAIN where they would give -EWAITING */
     /* The rest starts as zeros. */
     struct timespec now;
     struct txn *own;      /* of a plain change */

@@ -62,9 +62,8 @@ static int reply_view_root(struct call *call, struct view *view)
     int err = -EAGAIN;
     if (view->txn->state == TXN_ACTIVE && list_empty(&call->server->detours)) {
         struct op op = op_in(view, call->op.caller);
-        view->txn->no_wait = true;
+        op.no_wait = true;
         err = fs_getattr(&op, ROOT_INO, &root);
-        view->txn->no_wait = false;
     }
     bool claimed = !err;
     if (err == -EAGAIN)

@@ -168,10 +168,7 @@ static void on_fallocate(fuse_req_t req, fuse_ino_t id, int mode, off_t offset, 
 
 static int copy(struct call *call)
 {
-    /* After EXDEV the kernel copies by reading and writing, which fills the holes. */
     struct view *from = call->other->view != call->node->view ? call->other->view : NULL;
-    if (from && from->txn)
-        return -EXDEV;
     struct copy_request copy = {call->other->ino,
                                 call->other_offset,
                                 call->node->ino,
@@ -180,8 +177,9 @@ static int copy(struct call *call)
                                 setid_flag(call),
                                 from};
     int err = fs_copy(&call->op, &copy);
+    /* After EXDEV the kernel copies by reading and writing, which can wait but fills the holes. */
     if (err)
-        return err;
+        return err == -EAGAIN ? -EXDEV : err;
     if (setid_flag(call))
         invalidate_attributes(call->server, call->node);
     fuse_reply_write(call->req, copy.size);

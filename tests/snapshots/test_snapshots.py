@@ -234,12 +234,13 @@ def test_permissions_hold_inside(mounts, user, other_user):
         user.call((taken / "secret").read_bytes)
 
 
-@pytest.mark.parametrize("source", ["live", "snapshot"])
+@pytest.mark.parametrize("source", ["live", "snapshot", "transaction"])
 def test_copy_file_range_keeps_holes(mount, rng, source):
     for offset in 0, 3 * MIB, 40 * MIB + PAGE:
         write_at(mount / "sparse", offset, rng.randbytes(2 * PAGE))
     os.truncate(mount / "sparse", 64 * MIB)
-    top = snapshot(mount, "s") if source == "snapshot" else mount.path
+    top = {"live": lambda: mount.path, "snapshot": lambda: snapshot(mount, "s"),
+           "transaction": lambda: mount.begin().path}[source]()
     with open(top / "sparse", "rb") as original, open(mount / "copy", "wb") as copy:
         while os.copy_file_range(original.fileno(), copy.fileno(), 1 << 30):
             pass

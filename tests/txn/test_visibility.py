@@ -249,6 +249,16 @@ def test_entering_a_view_neither_waits_nor_shows_stale_attributes(stage):
     assert result(looking).st_mode & 0o777 == 0o750
 
 
+def test_a_copy_out_of_a_view_waits_for_the_locks_of_its_source(stage):
+    populate(stage.mount, "f", pages=8)
+    writer, reader = stage.begin(), stage.begin()
+    write(writer / "f", 1, 7)
+    with opened(reader / "f") as source, opened(stage.mount / "copy", os.O_RDWR | os.O_CREAT) as fd:
+        copying = reader.waits(os.copy_file_range, source, fd, 8 * PAGE)
+        writer.commit()
+        assert result(copying) == 8 * PAGE and os.pread(fd, PAGE, 7 * PAGE) == page_of(1)
+
+
 def test_a_view_is_the_same_tree_but_a_place_apart(mount):
     populate(mount, "f")
     t1, t2 = mount.begin(), mount.begin()
