@@ -118,6 +118,7 @@ def run(*argv, status=0, input=None, timeout=None, **options):
     out, err = child.communicate(input, timeout)
     said = os.fsdecode(err or "")
     report = f"{shlex.join(child.args)} exited {child.returncode}\n{(out or '')[-2000:]}\n{said}"
+    report = report.encode(errors="backslashreplace").decode()  # xdist can send only UTF-8
     assert not CRASH_REPORT.search(said), report
     assert status is None or child.returncode == status, report
     return subprocess.CompletedProcess(child.args, child.returncode, out, err)
