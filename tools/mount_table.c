@@ -160,6 +160,9 @@ int mount_entry_detach(const struct mount_entry *entry, bool lazy)
         return -EPERM;
     if (waitpid(pid, &status, 0) < 0)
         return -errno;
-    /* It gives no errno, and little else can go wrong for the mount's owner. */
-    return status ? -EBUSY : 0;
+    /* It gives no errno. For the owner little goes wrong but a busy mount, which `lazy` rules out.
+     */
+    if (!status)
+        return 0;
+    return lazy ? -ECANCELED : -EBUSY;
 }

@@ -74,6 +74,8 @@ static int detach(const char *dir, const struct mount_entry *entry, bool lazy)
         return cli_error("%s: busy: a process has a file or its working directory there; "
                          "'fuser -vm' on it lists them. Stop them, or use --force",
                          dir);
+    if (err == -ECANCELED)
+        return cli_error("%s: fusermount3 could not unmount it; root can, with umount(8)", dir);
     if (err == -EPERM)
         return cli_error("%s: only root and user %u, who mounted it, may unmount it", dir,
                          entry->owner);

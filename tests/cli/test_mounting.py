@@ -115,6 +115,13 @@ def test_umount_outwaits_a_mount_that_is_busy_for_a_moment(mount):
     mount.wait()
 
 
+def test_a_forced_umount_does_not_blame_a_failing_helper_on_a_busy_mount(mounts, workdir, user):
+    mount = mounts(user=user)
+    (workdir / "fusermount3").symlink_to("/bin/false")
+    refused("umount", mount.path, "--force", user=user, saying="fusermount3 could not",
+            env={"PATH": f"{workdir}:{os.environ['PATH']}"})
+
+
 def test_umount_refuses_while_busy(mounts, anyone):
     mount = mounts(user=anyone)
     script = "mkdir sub; echo old > file; echo; read _; exec 3> file; echo new >&3; echo; read _"
