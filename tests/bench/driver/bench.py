@@ -53,6 +53,9 @@ class Bench:
         """For work that runs against the clock, which a larger scale would not change."""
         return min(full, self.scaled(full, 50))
 
+    def repeats(self, full):
+        return min(full, self.scaled(full))
+
     def wants(self, *workloads):
         return not self.options.workloads or bool(set(workloads) & set(self.options.workloads))
 
@@ -67,9 +70,9 @@ class Bench:
         """
         execute("sync", "--file-system", self.scratch)
 
-    def turns(self, subjects):
+    def turns(self, subjects, repeats=1):
         """Each subject once a round. The order rotates, so that none always follows another."""
-        for number in range(self.options.rounds):
+        for number in range(self.options.rounds * repeats):
             for place in range(len(subjects)):
                 yield subjects[(number + place) % len(subjects)]
 

@@ -17,7 +17,7 @@ from .process import STOP_SIGNALS, Failure, words
 from .subjects import EVERY
 from .workloads import BASIC, rows_of
 
-ROUNDS = 3
+ROUNDS = 5
 FILESYSTEMS = [kind.name for kind in EVERY]
 
 
@@ -78,7 +78,7 @@ def make_parser():
     add("-w", "--workloads", **some_of(workloads), help="only these")
     add("-f", "--filesystems", **some_of(FILESYSTEMS), default=FILESYSTEMS,
         help=f"compare only these of {', '.join(FILESYSTEMS)}")
-    add("-r", "--rounds", type=positive(int), default=ROUNDS, metavar="N", help="(3)")
+    add("-r", "--rounds", type=positive(int), default=ROUNDS, metavar="N", help=f"({ROUNDS})")
     add("--scale", type=positive(float), default=1, metavar="X", help="of every size (1)")
     add("-o", dest="mount_options", default="", metavar="OPTIONS", help="for pactfs mount")
     add("--dir", type=Path, default="/var/tmp", help="where to work, on the disk (/var/tmp)")
@@ -103,7 +103,7 @@ def parse_options():
     altered = options.workloads or options.mount_options or options.wrap or options.scale != 1
     partial = options.rounds < ROUNDS or options.filesystems != FILESYSTEMS
     if options.write_docs and (altered or partial):
-        parser.error("--write-docs needs whole sections, the defaults, and at least three rounds")
+        parser.error("--write-docs needs whole sections, the defaults, and no fewer rounds")
     for path in (PACTFS, WORKLOAD) if options.build else ():
         if not (options.build / path).exists():
             parser.error(f"{options.build / path} is missing; build it, with libsqlite3-dev")

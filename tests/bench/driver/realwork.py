@@ -43,7 +43,7 @@ def git(trial, _factor):
     # Git reads every file dated in the same second as its index, and chance decides which are.
     later = time.time() + 2
     os.utime(trial.path / "clone/.git/index", (later, later))
-    for _ in range(min(STATUS_RUNS, trial.bench.scaled(STATUS_RUNS))):
+    for _ in range(trial.bench.repeats(STATUS_RUNS)):
         trial.subject.remount()
         timed(trial, "git-status", "git", "-C", "clone", "status", "--porcelain",
               parse=clean_status)
@@ -74,7 +74,7 @@ def dbench(clients):
     return Group((row,), run)
 
 
-BUILD = Group(("build",), build)
+BUILD = Group(("build",), build, repeats=3)  # the filesystems differ by little more than the noise
 PROGRAMS = (
     Group(("untar",), untar),
     Group(("git-clone", "git-status"), git),

@@ -17,12 +17,13 @@ REPLACED_FILES = 10
 class Group:
     rows: tuple
     run: Callable  # of a trial and a factor on the size
+    repeats: int = 1  # of all the rounds
 
 
 def run_groups(bench, subjects, groups, factor=lambda subject: 1):
     for group in groups:
         if bench.wants(*group.rows):
-            for subject in bench.turns(subjects):
+            for subject in bench.turns(subjects, bench.repeats(group.repeats)):
                 with subject.fresh():
                     group.run(Trial(bench, subject), factor(subject))
 
