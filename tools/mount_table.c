@@ -160,9 +160,8 @@ int mount_entry_detach(const struct mount_entry *entry, bool lazy)
         return -EPERM;
     if (waitpid(pid, &status, 0) < 0)
         return -errno;
-    /* It gives no errno. For the owner little goes wrong but a busy mount, which `lazy` rules out.
-     */
     if (!status)
         return 0;
+    /* It gives no errno, and little else can go wrong for the mount's owner. */
     return lazy ? -ECANCELED : -EBUSY;
 }

@@ -34,5 +34,8 @@ bool mount_entry_shuts_out(const struct mount_entry *entry);
 /* Whether the mount's daemon has gone. This one does ask. */
 bool mount_entry_is_stale(const struct mount_entry *entry);
 
-/* Takes the mount out of the table, through fusermount3 if need be. -EBUSY unless `lazy`. */
+/*
+ * Takes the mount out of the table, through fusermount3 if need be. Never -EBUSY if `lazy`: a
+ * failure of fusermount3 is then -ECANCELED.
+ */
 int mount_entry_detach(const struct mount_entry *entry, bool lazy);
