@@ -23,7 +23,8 @@ int content_seek(const struct overlay *sees, uint64_t ino, bool data, uint64_t *
 int content_seek_hole_within(const struct overlay *sees, uint64_t ino, uint64_t *page,
                              size_t count);
 
-/* Writes within the inode's size. `skip`, if given, says for each page touched to leave it alone.
+/*
+ * Writes within the inode's size. `skip`, if given, says for each page touched to leave it alone.
  */
 int content_write(struct txn *txn, struct inode *inode, uint64_t offset, const uint8_t *data,
                   size_t size, const bool *skip);

@@ -56,7 +56,8 @@ int op_start(struct op *op);
 /* `pages` is how much data it may write. */
 int op_start_change(struct op *op, uint64_t pages, enum room room);
 
-/* Commits a plain change if `err` is 0. A longer transaction that is left half changed is ruined.
+/*
+ * Commits a plain change if `err` is 0. A longer transaction that is left half changed is ruined.
  */
 int op_finish(struct op *op, int err);
 

@@ -77,7 +77,8 @@ static bool may_reap(struct fs *fs, uint64_t ino)
            is_orphan(&committed, ino);
 }
 
-/* Returns whether there is more to do. Starting may let go of the mutex, so it looks again after.
+/*
+ * Returns whether there is more to do. Starting may let go of the mutex, so it looks again after.
  */
 static bool purge_some(struct view *view, uint64_t ino)
 {

@@ -9,6 +9,7 @@
  */
 char *path_of(const struct overlay *sees, uint64_t ino, const char *name);
 
-/* The same, from wherever the inode has a name: `txn` (or NULL), the newest version or a session.
+/*
+ * The same, from wherever the inode has a name: `txn` (or NULL), the newest version or a session.
  */
 char *path_for_report(struct fs *fs, const struct txn *txn, uint64_t ino, const char *name);

@@ -1,4 +1,5 @@
-/* Explicit transactions and snapshots, as views. Each function that gives a view gives a reference.
+/*
+ * Explicit transactions and snapshots, as views. Each function that gives a view gives a reference.
  */
 #pragma once
 

@@ -211,7 +211,8 @@ static uint64_t next_available(const struct space *space)
     }
 }
 
-/* The host caches a whole, aligned segment in one piece, which is much quicker. Looks only so far.
+/*
+ * The host caches a whole, aligned segment in one piece, which is much quicker. Looks only so far.
  */
 static bool find_whole_segment(struct space *space, uint64_t *start)
 {

@@ -1,4 +1,5 @@
-/* A transaction's changes as a patch that git apply takes. Directories and special files have none.
+/*
+ * A transaction's changes as a patch that git apply takes. Directories and special files have none.
  */
 #include <fcntl.h>
 #include <spawn.h>

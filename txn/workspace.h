@@ -22,7 +22,8 @@ struct edit {
     struct item item;
 };
 
-/* Applies `patch` to `onto`: a whole value, or an earlier patch. Only the caller knows the bytes.
+/*
+ * Applies `patch` to `onto`: a whole value, or an earlier patch. Only the caller knows the bytes.
  */
 typedef int merge_fn(struct item *onto, bool onto_is_patch, const struct item *patch);
 

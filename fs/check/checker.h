@@ -44,7 +44,8 @@ struct bad_map {
 typedef ARRAY(struct key_range) range_array;
 typedef ARRAY(struct piece) piece_array;
 
-/* One tree under check: the newest version, a snapshot, or the meta tree. Arrays are in key order.
+/*
+ * One tree under check: the newest version, a snapshot, or the meta tree. Arrays are in key order.
  */
 struct version {
     struct snapshot snapshot; /* only a snapshot has a name; the others have just a seq */

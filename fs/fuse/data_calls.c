@@ -48,7 +48,8 @@ static int read_data(struct call *call)
         return -EAGAIN;
     struct read_request read = {call->offset, call->size, call->worker->scratch};
     read.may_unlock = call->size >= LARGE_READ_BYTES || server->cold_reads;
-    /* A second thread helps with the disk, or with a processor that this and the reader leave idle.
+    /*
+     * A second thread helps with the disk, or with a processor that this and the reader leave idle.
      */
     unsigned others_max =
         server->cold_reads ? COLD_READERS_MAX : MAX(server->workers.processors, 2) - 2;

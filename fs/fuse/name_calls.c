@@ -238,7 +238,8 @@ static int move(struct call *call)
                         call->flags);
     if (err == -EWAITING)
         return detour_take(call);
-    /* The kernel moves the inodes that it had for these names, and a commit may have changed them.
+    /*
+     * The kernel moves the inodes that it had for these names, and a commit may have changed them.
      */
     if (!err && call_is_plain(call) && (call->waited || !list_empty(&server->publications))) {
         invalidate_name_later(server, call->node, call->name);

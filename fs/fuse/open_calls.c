@@ -194,7 +194,8 @@ static int create_file(struct call *call)
     struct creation what = {.mode = call->attributes.mode, .open = true};
     struct inode inode;
     int err = fs_create(&call->op, call->node->ino, call->name, &what, &inode);
-    /* A commit made the name after the kernel found it absent: have it look again, and open that.
+    /*
+     * A commit made the name after the kernel found it absent: have it look again, and open that.
      */
     if (err == -EEXIST && !(call->flags & O_EXCL))
         return bounce_once(call) ? -ESTALE : err;

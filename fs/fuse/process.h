@@ -1,4 +1,5 @@
-/* What /proc says of the thread behind a request. Where it cannot be read, these assume the usual.
+/*
+ * What /proc says of the thread behind a request. Where it cannot be read, these assume the usual.
  */
 #pragma once
 

@@ -133,7 +133,8 @@ static void wait_until(struct server *server, bool (*test)(struct server *server
     }
 }
 
-/* Files that were closed commit first. Workers that wait for the kernel need it served to the end.
+/*
+ * Files that were closed commit first. Workers that wait for the kernel need it served to the end.
  */
 static void wind_down(struct server *server)
 {
