@@ -68,6 +68,23 @@ void actor_record(struct workload *w)
     w->counts.commits++;
 }
 
+static void commit_ledger(struct workload *w, const struct actor *actor)
+{
+    uint64_t place = w->options.scheduling == SCHEDULING_2PL ? w->clock : actor->began;
+    for (size_t i = 0; i < LEDGER_PAGES; i++) {
+        if (!actor->ledger[i])
+            continue;
+        if (place < w->ledger_written[i]) {
+            w->counts.obsolete++;
+            continue;
+        }
+        w->ledger_written[i] = place;
+        dice_fill(&(struct dice){actor->ledger[i]}, w->buffer, PAGE_BYTES);
+        model_edit(&w->blobs, &w->committed.object[MODEL_LEDGER], LEDGER_PAGES * PAGE_BYTES,
+                   i * PAGE_BYTES, w->buffer, PAGE_BYTES);
+    }
+}
+
 void actor_commit(struct workload *w, struct actor *actor)
 {
     w->clock++;
@@ -83,13 +100,7 @@ void actor_commit(struct workload *w, struct actor *actor)
             w->object_changed[i] = w->clock;
         }
     }
-    for (size_t i = 0; i < LEDGER_PAGES; i++) {
-        if (!actor->ledger[i])
-            continue;
-        dice_fill(&(struct dice){actor->ledger[i]}, w->buffer, PAGE_BYTES);
-        model_edit(&w->blobs, &w->committed.object[MODEL_LEDGER], LEDGER_PAGES * PAGE_BYTES,
-                   i * PAGE_BYTES, w->buffer, PAGE_BYTES);
-    }
+    commit_ledger(w, actor);
     actor_record(w);
 }
 
@@ -256,18 +267,31 @@ int actor_link(struct workload *w, struct actor *actor, struct op *op, unsigned 
     return 0;
 }
 
+static int write_ledger(struct workload *w, struct actor *actor, struct op *op, size_t first,
+                        size_t count)
+{
+    uint64_t seeds[LEDGER_PAGES];
+    for (size_t i = 0; i < count; i++) {
+        seeds[i] = dice_next(&w->dice) | 1;
+        dice_fill(&(struct dice){seeds[i]}, w->buffer + i * PAGE_BYTES, PAGE_BYTES);
+    }
+    struct write_request write = {first * PAGE_BYTES, count * PAGE_BYTES, w->buffer};
+    int err = fs_write(op, w->committed.object[MODEL_LEDGER].ino, &write);
+    if (!err)
+        memcpy(&actor->ledger[first], seeds, count * sizeof(*seeds));
+    return err;
+}
+
 int actor_use_ledger(struct workload *w, struct actor *actor, struct op *op, unsigned name)
 {
-    uint64_t ino = w->committed.object[MODEL_LEDGER].ino;
     size_t page = name % LEDGER_PAGES;
     struct read_request read = {page * PAGE_BYTES, PAGE_BYTES, w->buffer};
-    int err = fs_read(op, ino, &read);
-    if (err)
-        return err;
-    uint64_t seed = dice_next(&w->dice) | 1;
-    dice_fill(&(struct dice){seed}, w->buffer, PAGE_BYTES);
-    err = fs_write(op, ino, &(struct write_request){page * PAGE_BYTES, PAGE_BYTES, w->buffer});
-    if (!err)
-        actor->ledger[page] = seed;
-    return err;
+    int err = fs_read(op, w->committed.object[MODEL_LEDGER].ino, &read);
+    return err ? err : write_ledger(w, actor, op, page, 1);
+}
+
+int actor_overwrite_ledger(struct workload *w, struct actor *actor, struct op *op, unsigned name)
+{
+    size_t first = name % LEDGER_PAGES;
+    return write_ledger(w, actor, op, first, 1 + dice_below(&w->dice, LEDGER_PAGES - first));
 }

@@ -28,4 +28,7 @@ actor_change actor_edit;   /* contents or attributes */
 actor_change actor_unlink;
 actor_change actor_rename; /* a session's `file` follows */
 actor_change actor_link;
-actor_change actor_use_ledger;
+
+/* These take any number for a name, which picks the page. */
+actor_change actor_use_ledger;       /* reads it, then writes it */
+actor_change actor_overwrite_ledger; /* and some after it, all unread */

@@ -25,7 +25,14 @@ crash_programs = {
   'sweep': {'args': ['2'], 'wraps': ['malloc', 'calloc', 'strdup', 'reallocarray', 'free']},
   'test_cases': {},
   'test_sabotage': {
-    'wraps': ['log_write', 'root_write', 'spacemap_save', 'reclaim_data', 'reclaim_checkpoint_done'],
+    'wraps': [
+      'content_write',
+      'log_write',
+      'reclaim_checkpoint_done',
+      'reclaim_data',
+      'root_write',
+      'spacemap_save',
+    ],
   },
 }
 

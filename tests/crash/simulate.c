@@ -1,5 +1,17 @@
-/* simulate STATES: runs workloads from PACTFS_SEED on, until that many crash states have passed. */
+/*
+ * simulate STATES: runs workloads from PACTFS_SEED on, until that many crash states have passed and
+ * every kind of work has happened.
+ */
 #include "tests/crash/powercut.h"
+
+/* By then every kind of work has long happened, unless something keeps it from happening. */
+#define PATIENCE_WORKLOADS 100
+
+static bool covers_every_kind(const struct workload_counts *work)
+{
+    return work->transactions && work->conflicts && work->snapshots && work->restores &&
+           work->refusals && work->overlaps && work->obsolete;
+}
 
 int main(int argc, char **argv)
 {
@@ -11,7 +23,11 @@ int main(int argc, char **argv)
     }
     struct powercut_counts counts = {0};
     struct problem problem;
-    for (uint64_t seed = dice_seed(1); counts.states < states; seed++) {
+    const struct workload_counts *work = &counts.work;
+    for (uint64_t seed = dice_seed(1);
+         counts.states < states ||
+         (!covers_every_kind(work) && counts.workloads < PATIENCE_WORKLOADS);
+         seed++) {
         if (!powercut_run(seed, &counts, &problem)) {
             fprintf(stderr, "%s\n", problem.text);
             return 1;
@@ -20,11 +36,14 @@ int main(int argc, char **argv)
     printf("%" PRIu64 " crash states passed: %" PRIu64 " cut during recovery, %" PRIu64
            " without the newest root\n",
            counts.states, counts.in_recovery, counts.without_root);
-    const struct workload_counts *work = &counts.work;
     printf("%" PRIu64 " workloads: %" PRIu64 " commits, %" PRIu64 " of transactions; %" PRIu64
            " conflicts, %" PRIu64 " snapshots, %" PRIu64 " restores, %" PRIu64
            " refusals for space, %" PRIu64 " steps during a sync\n",
            counts.workloads, work->commits, work->transactions, work->conflicts, work->snapshots,
            work->restores, work->refusals, work->overlaps);
-    return 0;
+    printf("%" PRIu64 " obsolete writes left out by the Thomas rule\n", work->obsolete);
+    if (covers_every_kind(work))
+        return 0;
+    fprintf(stderr, "some kind of work never happened\n");
+    return 1;
 }

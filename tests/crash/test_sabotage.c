@@ -6,10 +6,11 @@
 
 #include <cmocka.h>
 
+#include "fs/content.h"
 #include "tests/crash/powercut.h"
 #include "tests/crash/wrap.h"
 
-#define WORKLOADS_MAX 10
+#define WORKLOADS_MAX 20
 
 enum sabotage {
     NO_SYNC_AFTER_RECORD,
@@ -17,6 +18,8 @@ enum sabotage {
     NO_SYNC_AFTER_ROOT,
     REUSE_AT_COMMIT,
     REUSE_AFTER_ONE_CHECKPOINT,
+    OBSOLETE_WRITE_KEPT,
+    NEIGHBOURS_OF_OBSOLETE_WRITE_DROPPED,
 };
 
 /* The stand-ins are given no context of their own. */
@@ -67,6 +70,16 @@ WRAP(void, reclaim_checkpoint_done, struct store *store, bool both_roots)
     real_reclaim_checkpoint_done(store, both_roots || sabotage == REUSE_AFTER_ONE_CHECKPOINT);
 }
 
+WRAP(int, content_write, struct txn *txn, struct inode *inode, uint64_t offset, const uint8_t *data,
+     size_t size, const bool *skip)
+{
+    if (sabotage == NEIGHBOURS_OF_OBSOLETE_WRITE_DROPPED && skip &&
+        memchr(skip, true, size / PAGE_BYTES))
+        return 0;
+    return real_content_write(txn, inode, offset, data, size,
+                              sabotage == OBSOLETE_WRITE_KEPT ? NULL : skip);
+}
+
 static void expect_caught(enum sabotage which)
 {
     sabotage = which;
@@ -91,6 +104,8 @@ CAUGHT(catches_no_sync_before_a_root, NO_SYNC_BEFORE_ROOT)
 CAUGHT(catches_no_sync_after_a_root, NO_SYNC_AFTER_ROOT)
 CAUGHT(catches_a_page_reused_at_commit, REUSE_AT_COMMIT)
 CAUGHT(catches_a_page_reused_after_one_checkpoint, REUSE_AFTER_ONE_CHECKPOINT)
+CAUGHT(catches_an_obsolete_write_that_is_kept, OBSOLETE_WRITE_KEPT)
+CAUGHT(catches_pages_dropped_with_an_obsolete_one, NEIGHBOURS_OF_OBSOLETE_WRITE_DROPPED)
 
 int main(void)
 {
@@ -100,6 +115,8 @@ int main(void)
         cmocka_unit_test(catches_no_sync_after_a_root),
         cmocka_unit_test(catches_a_page_reused_at_commit),
         cmocka_unit_test(catches_a_page_reused_after_one_checkpoint),
+        cmocka_unit_test(catches_an_obsolete_write_that_is_kept),
+        cmocka_unit_test(catches_pages_dropped_with_an_obsolete_one),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

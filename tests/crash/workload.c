@@ -186,13 +186,29 @@ static bool end_transaction(struct workload *w, struct actor *actor, bool commit
     return committed;
 }
 
+/* A younger transaction overwrites some pages and commits, and then this one writes there too. */
+static void overwrite_late(struct workload *w, struct actor *actor)
+{
+    struct actor younger = {ACTOR_TXN, .began = ++w->clock};
+    begin_transaction(w, &younger);
+    if (younger.kind == ACTOR_TXN)
+        end_transaction(w, &younger,
+                        !attempt(w, &younger, actor_overwrite_ledger, actor_pick_name(w)));
+    attempt(w, actor, actor_overwrite_ledger, actor_pick_name(w));
+}
+
 /* Errors are ignored, as a careless program would: a failed call must have left no trace. */
 static void continue_transaction(struct workload *w, struct actor *actor, bool may_sync)
 {
     for (int i = 0; i < 3; i++) {
         unsigned name = actor_pick_name(w);
-        if (dice_one_in(&w->dice, 5))
+        uint64_t roll = dice_below(&w->dice, 16);
+        if (roll < 2)
             attempt(w, actor, actor_use_ledger, name);
+        else if (roll < 3)
+            attempt(w, actor, actor_overwrite_ledger, name);
+        else if (roll < (w->options.scheduling == SCHEDULING_TO ? 7 : 4))
+            overwrite_late(w, actor);
         else if (actor_claim(w, actor, name))
             attempt(w, actor, pick_change(w, actor, name), name);
     }
@@ -213,7 +229,7 @@ static void act(struct workload *w, bool may_sync)
         return;
     }
     *actor =
-        (struct actor){ACTOR_PLAIN + dice_below(&w->dice, 3), &w->fs->plain, .began = w->clock};
+        (struct actor){ACTOR_PLAIN + dice_below(&w->dice, 3), &w->fs->plain, .began = ++w->clock};
     if (actor->kind == ACTOR_PLAIN)
         do_plain_change(w, actor);
     else if (actor->kind == ACTOR_SESSION)

@@ -3,8 +3,9 @@
  *
  * 1. Work is done by actors: single plain changes, file sessions and transactions. Each changes
  *    its own draft of the model, and committing copies the part that it owns.
- * 2. No two actors own one name or object, so the model need not know any scheduler's rules. They
- *    meet in directories, and on the ledger's pages, which they read before they write.
+ * 2. No two actors own one name or object. They meet in directories, and on the ledger's pages.
+ *    Such a page holds the write that is last in the serial order: that of beginning under the
+ *    timestamp schedulers, and otherwise that of committing. The model knows no other rule.
  * 3. A call that fails changes nothing in the model.
  */
 #pragma once
@@ -48,6 +49,7 @@ struct workload_options {
 
 struct workload_counts {
     uint64_t commits, transactions, conflicts, snapshots, restores, refusals, overlaps;
+    uint64_t obsolete; /* pages that a transaction wrote and committed after a younger one had */
 };
 
 struct workload {
@@ -59,7 +61,8 @@ struct workload {
     struct model committed;
     struct blob *blobs;
     uint64_t clock, name_changed[MODEL_NAMES], object_changed[MODEL_OBJECTS];
-    bool syncing; /* in a call that has let go of the mutex for the disk */
+    uint64_t ledger_written[LEDGER_PAGES]; /* the last writer's place in the serial order */
+    bool syncing;                          /* in a call that has let go of the mutex for the disk */
 
     struct commit {
         struct model model;
