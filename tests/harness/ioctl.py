@@ -15,11 +15,17 @@ CREATE, DELETE, RESTORE = range(1, 4)
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
+# The bits of a request's number for no argument, one that goes in, one that comes out, and both.
+if os.uname().machine.startswith("ppc"):
+    _DIRECTIONS = 1 << 29, 4 << 29, 2 << 29, 6 << 29
+else:
+    _DIRECTIONS = 0, 1 << 30, 2 << 30, 3 << 30
+
 
 class Request:
     def __init__(self, direction, number, layout):
         self.layout = struct.Struct("=" + layout)
-        self.code = direction << 30 | self.layout.size << 16 | 0xe9 << 8 | number
+        self.code = _DIRECTIONS[direction] | self.layout.size << 16 | 0xe9 << 8 | number
 
     def __call__(self, fd, *fields):
         """Takes and returns every field of the structure, in order."""

@@ -7,6 +7,7 @@ import contextlib
 import fcntl
 import functools
 import os
+import platform
 import shutil
 import subprocess
 import sys
@@ -132,3 +133,8 @@ class Suite:
                 output("bash", "-o", "pipefail", "-c", 'dpkg-deb --fsys-tarfile "$0" | tar -x '
                        "--keep-directory-symlink --no-same-owner --no-same-permissions",
                        package, cwd=top, umask=0o022)
+
+
+def own_suite(architecture):
+    """The suite whose compiler builds pactfs here, and whose Python this is."""
+    return Suite(platform.freedesktop_os_release()["VERSION_CODENAME"], architecture)

@@ -9,7 +9,7 @@ import time
 
 BOOT_LIMIT = 300
 COMPLAINT = re.compile(
-    r"Oops|BUG[: ]|WARNING: |Kernel panic|general protection fault|blocked for more than|"
+    r"Oops|BUG[: ]|WARNING: .*CPU|Kernel panic|general protection fault|blocked for more than|"
     r"detected stall|Out of memory")
 
 

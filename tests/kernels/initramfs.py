@@ -4,13 +4,12 @@ They are all in the initramfs because a kernel whose modules Debian has dropped 
 """
 
 import hashlib
-import platform
 import shutil
 import sys
 import tempfile
 from pathlib import Path
 
-from .archive import CACHE, Suite, cached, output
+from .archive import CACHE, cached, output, own_suite
 
 PACKAGES = """
     base-passwd bash dash libc-bin coreutils diffutils findutils grep sed tar mount util-linux
@@ -27,18 +26,13 @@ MODULES = ["fuse", "loop", "ext4", "crc32c_generic"]
 RECIPE = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:8]
 
 
-def own_suite(machine):
-    """The suite whose libraries the build is linked against, and whose Python this is."""
-    return Suite(platform.freedesktop_os_release()["VERSION_CODENAME"], machine.architecture)
-
-
 def pack(top, archive):
     output("bash", "-o", "pipefail", "-c", "chmod -R go=u-w . && "
            'find . -print0 | cpio --quiet -0 -o -H newc -R 0:0 -O "$0"', archive, cwd=top)
 
 
 def system(machine):
-    suite = own_suite(machine)
+    suite = own_suite(machine.architecture)
 
     def make(directory):
         top = directory / "top"
