@@ -8,20 +8,20 @@ from xml.etree import ElementTree
 
 
 def outcomes(report: str) -> dict[str, bool]:
+    try:
+        cases = ElementTree.parse(report).iter("testcase")
+    except (OSError, ElementTree.ParseError) as error:
+        return {f"no report: {error}": False}
     passed: dict[str, bool] = {}
-    for case in ElementTree.parse(report).iter("testcase"):
+    for case in cases:
         name = f"{case.get('classname')}.{case.get('name')}"
         clean = not any(child.tag in ("failure", "error", "skipped") for child in case)
         passed[name] = clean and passed.get(name, True)
-    return passed
+    return passed or {"no test ran": False}
 
 
 def main() -> None:
-    try:
-        found = outcomes(sys.argv[1]) or {"no test ran": False}
-    except (OSError, ElementTree.ParseError) as error:
-        found = {f"no report: {error}": False}
-    for name, passed in found.items():
+    for name, passed in outcomes(sys.argv[1]).items():
         print("passed" if passed else "failed", name)
 
 
