@@ -17,25 +17,25 @@ int fs_getattr(struct op *op, uint64_t ino, struct inode *inode)
     return op_finish(op, err ? err : access_attributes(op_txn(op), inode, ACCESS_READ));
 }
 
-/* Set-gid without group execute grants nothing, and stays. */
-static mode_t setid_bits(mode_t mode)
+/* Set-gid without group execute stays, but only for those who could set it again. */
+mode_t attr_setid_to_clear(const struct caller *caller, const struct inode *inode)
 {
-    return mode & (mode & S_IXGRP ? S_ISUID | S_ISGID : S_ISUID);
+    bool keeps_setgid = (inode->mode & (S_ISGID | S_IXGRP)) == S_ISGID &&
+                        (caller->uid == 0 || caller_in_group(caller, inode->gid));
+    return inode->mode & (keeps_setgid ? S_ISUID : S_ISUID | S_ISGID);
 }
 
-int attr_claim_privileges(struct txn *txn, const struct inode *inode, bool clear_setid)
+int attr_claim_privileges(struct txn *txn, const struct inode *inode, mode_t setid)
 {
     ssize_t size = xattr_read(&txn->sees, fs_of_txn(txn)->seed, inode, CAPABILITY_XATTR, NULL, 0);
     if (size < 0 && size != -ENODATA)
         return (int)size;
-    bool any = size >= 0 || (clear_setid && setid_bits(inode->mode));
-    return any ? access_attributes(txn, inode, ACCESS_WRITE) : 0;
+    return size >= 0 || setid ? access_attributes(txn, inode, ACCESS_WRITE) : 0;
 }
 
-int attr_drop_privileges(struct txn *txn, struct inode *inode, bool clear_setid)
+int attr_drop_privileges(struct txn *txn, struct inode *inode, mode_t setid)
 {
-    if (clear_setid)
-        inode->mode &= ~setid_bits(inode->mode);
+    inode->mode &= ~setid;
     int err = xattr_erase(txn, inode, CAPABILITY_XATTR);
     return err == -ENODATA ? 0 : err;
 }
@@ -94,7 +94,8 @@ int attr_set(struct op *op, uint64_t ino, unsigned fields, struct inode *inode)
         err = set_size(op, inode, wanted.size);
     if (!err && (fields & (ATTR_SIZE | ATTR_UID | ATTR_GID | ATTR_CLEAR_SETID)) &&
         !S_ISDIR(inode->mode))
-        err = attr_drop_privileges(txn, inode, fields & ATTR_CLEAR_SETID);
+        err = attr_drop_privileges(
+            txn, inode, fields & ATTR_CLEAR_SETID ? attr_setid_to_clear(&op->caller, inode) : 0);
     if (!err && (fields & ATTR_MODE))
         err = set_mode(op, inode, wanted.mode);
     if (fields & ATTR_UID)

@@ -20,10 +20,14 @@ int fs_setattr(struct op *op, uint64_t ino, unsigned fields, struct inode *inode
 
 /*
  * For operations that change data. Claims the attributes if there is a privilege to take away;
- * after all other claims, attr_drop_privileges() does so. `clear_setid` as WRITE_CLEAR_SETID.
+ * after all other claims, attr_drop_privileges() does so. `setid` has the bits of the mode to
+ * clear.
  */
-int attr_claim_privileges(struct txn *txn, const struct inode *inode, bool clear_setid);
-int attr_drop_privileges(struct txn *txn, struct inode *inode, bool clear_setid);
+int attr_claim_privileges(struct txn *txn, const struct inode *inode, mode_t setid);
+int attr_drop_privileges(struct txn *txn, struct inode *inode, mode_t setid);
+
+/* The set-id bits that go when a caller who is not privileged to keep them changes the file. */
+mode_t attr_setid_to_clear(const struct caller *caller, const struct inode *inode);
 
 /* fs_setattr() within an operation that has started. */
 int attr_set(struct op *op, uint64_t ino, unsigned fields, struct inode *inode);

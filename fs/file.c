@@ -106,12 +106,17 @@ static int claim_for_write(struct txn *txn, const struct inode *inode, uint64_t 
     return err ? err : access_pages(txn, inode, blind_end, end - blind_end, ACCESS_WRITE, NULL);
 }
 
+static mode_t setid_to_clear(const struct op *op, const struct inode *inode, unsigned flags)
+{
+    return flags & WRITE_CLEAR_SETID ? attr_setid_to_clear(&op->caller, inode) : 0;
+}
+
 static int finish_change(struct op *op, const struct inode *before, struct inode *inode,
-                         unsigned flags)
+                         mode_t setid)
 {
     struct txn *txn = op_txn_for(op, inode->ino);
     inode->mtime = inode->ctime = op->now;
-    int err = attr_drop_privileges(txn, inode, flags & WRITE_CLEAR_SETID);
+    int err = attr_drop_privileges(txn, inode, setid);
     return err ? err : inode_save(txn, before, inode, false);
 }
 
@@ -130,16 +135,17 @@ static int write_range(struct op *op, uint64_t ino, struct write_request *write)
         return size ? -EFBIG : 0;
 
     bool obsolete[IO_PAGES_MAX] = {0};
+    mode_t setid = setid_to_clear(op, &before, write->flags);
     err = claim_for_write(txn, &before, offset, size, obsolete);
     if (!err)
-        err = attr_claim_privileges(txn, &before, write->flags & WRITE_CLEAR_SETID);
+        err = attr_claim_privileges(txn, &before, setid);
     if (err)
         return err;
     struct inode inode = before;
     inode.size = MAX(inode.size, offset + size);
     err = content_write(txn, &inode, offset, write->data, size, obsolete);
     if (!err)
-        err = finish_change(op, &before, &inode, write->flags);
+        err = finish_change(op, &before, &inode, setid);
     write->offset = offset;
     write->mode_changed = inode.mode != before.mode;
     return err;
@@ -174,10 +180,11 @@ static int allocate(struct op *op, uint64_t ino, int mode, uint64_t start, uint6
     if (!(mode & FALLOC_FL_PUNCH_HOLE) &&
         (end - start) / PAGE_BYTES > before.pages + store_usage(op->view->fs->store).available)
         return -ENOSPC;
+    mode_t setid = setid_to_clear(op, &before, flags);
     err = clears && start < before.size ? access_tree(txn, &before, ACCESS_WRITE)
                                         : access_attributes(txn, &before, ACCESS_WRITE);
     if (!err)
-        err = attr_claim_privileges(txn, &before, flags & WRITE_CLEAR_SETID);
+        err = attr_claim_privileges(txn, &before, setid);
     if (err)
         return err;
     struct inode inode = before;
@@ -186,7 +193,7 @@ static int allocate(struct op *op, uint64_t ino, int mode, uint64_t start, uint6
     if (clears && start < before.size)
         err = content_clear(txn, &inode, start,
                             end < before.size ? end : roundup(before.size, PAGE_BYTES));
-    return err ? err : finish_change(op, &before, &inode, flags);
+    return err ? err : finish_change(op, &before, &inode, setid);
 }
 
 int fs_allocate(struct op *op, uint64_t ino, int mode, uint64_t offset, uint64_t length,
