@@ -8,26 +8,29 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
-#include <sys/statvfs.h>
 #include <unistd.h>
 
-#include "pager/base/clock.h"
 #include "pager/base/list.h"
-
-/* umount(8) returns before the daemon has let go of the image. */
-#define LOCK_PATIENCE (2 * SECOND)
-#define LOCK_RETRY_MICROSECONDS 5000
+#include "pager/device_lock.h"
+#include "pager/device_room.h"
 
 struct file_device {
     struct device device;
     int fd;
-    int direct_fd; /* the same file with O_DIRECT, or -1 */
+    int direct_fd;         /* the same file with O_DIRECT, or -1 */
+    int claim_fd;          /* see device_lock() */
+    struct host_file host; /* unless it is a block device */
     bool sync_failed;
 };
 
 static int fd_of(struct device *device)
 {
     return container_of(device, struct file_device, device)->fd;
+}
+
+static const struct host_file *host_of(struct device *device)
+{
+    return &container_of(device, struct file_device, device)->host;
 }
 
 static int file_read(struct device *device, void *buffer, size_t size, uint64_t offset)
@@ -86,44 +89,35 @@ static int file_sync(struct device *device)
 
 static int file_measure(struct device *device, uint64_t *size, uint64_t *room)
 {
-    struct statvfs host = {0};
     off_t end = lseek(fd_of(device), 0, SEEK_END);
-    if (end < 0 || (!device->fixed_size && fstatvfs(fd_of(device), &host)))
+    if (end < 0)
         return -errno;
-    *size = (uint64_t)end;
-    *room = device->fixed_size ? *size : (uint64_t)host.f_bavail * host.f_frsize;
-    return 0;
-}
-
-/* For a host without fallocate: nothing is ever released there, so only growth needs writing. */
-static int extend_with_zeros(struct device *device, uint64_t end)
-{
-    static const uint8_t zeros[PAGE_BYTES];
-    off_t size = lseek(fd_of(device), 0, SEEK_END);
-    int err = size < 0 ? -errno : 0;
-    for (uint64_t addr = (uint64_t)size / PAGE_BYTES; !err && addr < end / PAGE_BYTES; addr++)
-        err = device_write(device, addr, 1, zeros);
-    return err;
+    *size = *room = (uint64_t)end;
+    return device->fixed_size ? 0 : host_file_room(host_of(device), room);
 }
 
 static int file_reserve(struct device *device, uint64_t offset, uint64_t size)
 {
-    if (device->fixed_size)
-        return 0;
-    while (fallocate(fd_of(device), 0, (off_t)offset, (off_t)size)) {
-        if (errno == EOPNOTSUPP)
-            return extend_with_zeros(device, offset + size);
-        if (errno != EINTR)
-            return errno == EDQUOT || errno == EFBIG ? -ENOSPC : -errno;
-    }
-    return 0;
+    return device->fixed_size ? 0 : host_file_reserve(host_of(device), offset, size);
 }
 
 static void file_release(struct device *device, uint64_t offset, uint64_t size)
 {
     if (!device->fixed_size)
-        fallocate(fd_of(device), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, (off_t)offset,
-                  (off_t)size);
+        host_file_release(host_of(device), offset, size);
+}
+
+static uint64_t file_skip_holes(struct device *device, uint64_t offset)
+{
+    return device->fixed_size ? offset : host_file_skip_holes(host_of(device), offset);
+}
+
+static void file_ask_for_room(struct device *device, uint64_t size, struct problem *problem)
+{
+    if (device->fixed_size)
+        problem_set(problem, -ENOSPC, "what lies under the device is full; make room there");
+    else
+        host_file_ask_for_room(host_of(device), size, problem);
 }
 
 static void file_close(struct device *device)
@@ -134,7 +128,10 @@ static void file_close(struct device *device)
         posix_fadvise(file->fd, 0, 0, POSIX_FADV_DONTNEED);
     if (file->direct_fd >= 0)
         close(file->direct_fd);
-    close(file->fd);
+    if (file->claim_fd >= 0)
+        close(file->claim_fd);
+    if (file->fd >= 0)
+        close(file->fd);
     free(file);
 }
 
@@ -146,58 +143,10 @@ static const struct device_ops file_ops = {
     .reserve = file_reserve,
     .release = file_release,
     .measure = file_measure,
+    .skip_holes = file_skip_holes,
+    .ask_for_room = file_ask_for_room,
     .close = file_close,
 };
-
-/*
- * The kernel does not say who holds an open-file-description lock, so the lock says it: every
- * holder locks from byte 0, for as many bytes as its process id.
- */
-static int name_holder(int fd, struct problem *problem)
-{
-    struct flock lock = {.l_type = F_WRLCK, .l_len = 1};
-    if (fcntl(fd, F_OFD_GETLK, &lock) || lock.l_type == F_UNLCK || lock.l_len == 0)
-        return problem_set(problem, -EBUSY, "in use by another program; stop that first");
-    char path[64];
-    char name[32] = "";
-    snprintf(path, sizeof(path), "/proc/%lld/comm", (long long)lock.l_len);
-    FILE *comm = fopen(path, "re");
-    if (comm) {
-        if (!fgets(name, sizeof(name), comm))
-            name[0] = '\0';
-        name[strcspn(name, "\n")] = '\0';
-        fclose(comm);
-    }
-    return problem_set(problem, -EBUSY,
-                       "in use by process %lld (%s); unmount it, or wait for that process to end",
-                       (long long)lock.l_len, name[0] ? name : "unknown");
-}
-
-static int lock_image(int fd, bool write, struct problem *problem)
-{
-    uint64_t deadline = clock_now() + LOCK_PATIENCE;
-    struct flock lock = {.l_type = write ? F_WRLCK : F_RDLCK, .l_len = getpid()};
-    while (fcntl(fd, F_OFD_SETLK, &lock)) {
-        if (errno != EAGAIN && errno != EACCES)
-            return problem_set(problem, -errno, "cannot be locked: %s", strerror(errno));
-        if (clock_now() > deadline)
-            return name_holder(fd, problem);
-        usleep(LOCK_RETRY_MICROSECONDS);
-    }
-    return 0;
-}
-
-/* Reopens a block device with O_EXCL, which keeps the kernel's own filesystems off it too. */
-static int claim_block_device(struct file_device *file, const char *path, struct problem *problem)
-{
-    close(file->fd);
-    file->fd = open(path, O_RDWR | O_EXCL | O_CLOEXEC);
-    if (file->fd < 0 && errno == EBUSY)
-        return problem_set(problem, -EBUSY, "the device is in use; unmount it first");
-    if (file->fd < 0)
-        return problem_set(problem, -errno, "%s", strerror(errno));
-    return lock_image(file->fd, true, problem);
-}
 
 static int is_blank(struct file_device *file, const struct stat *st, bool *blank)
 {
@@ -255,15 +204,15 @@ static int open_locked(struct file_device *file, const char *path, unsigned flag
         return problem_set(problem, S_ISDIR(st.st_mode) ? -EISDIR : -EINVAL,
                            "an image must be a regular file or a block device");
     file->device.fixed_size = S_ISBLK(st.st_mode);
-    int err = lock_image(file->fd, write, problem);
+    int err = device_lock(file->fd, path, write, &file->claim_fd, problem);
     /* Whoever held the lock may have put a new image there, and left this one without a name. */
     struct stat named;
     if (!err && (stat(path, &named) || named.st_dev != st.st_dev || named.st_ino != st.st_ino))
         err = problem_set(problem, -EBUSY, "was replaced while it was being opened; try again");
-    if (!err && write && file->device.fixed_size)
-        err = claim_block_device(file, path, problem);
     if (!err && (flags & DEVICE_CREATE))
         err = make_empty(file, path, flags & DEVICE_REPLACE, problem);
+    if (!err && !file->device.fixed_size)
+        host_file_init(&file->host, file->fd, write);
     return err;
 }
 
@@ -273,11 +222,10 @@ int device_open(const char *path, unsigned flags, struct device **device, struct
     if (!file)
         return problem_set(problem, -ENOMEM, "out of memory");
     file->device.ops = &file_ops;
+    file->direct_fd = file->claim_fd = -1;
     int err = open_locked(file, path, flags, problem);
     if (err) {
-        if (file->fd >= 0)
-            close(file->fd);
-        free(file);
+        file_close(&file->device);
         return err;
     }
     char same[32];

@@ -7,10 +7,14 @@
  */
 #pragma once
 
+#include <errno.h>
 #include <sys/uio.h>
 
 #include "pager/base/message.h"
 #include "pager/page.h"
+
+/* Room is mostly reserved, and always released, in aligned pieces of this size. */
+#define DEVICE_GRAIN (256 * KIB)
 
 struct device;
 
@@ -22,12 +26,19 @@ struct device_ops {
     int (*write_through)(struct device *device, const struct iovec *parts, int count,
                          uint64_t offset);
     int (*sync)(struct device *device);
-    /* Grows the medium as needed so that writes to the range will find room. Keeps contents. */
+    /*
+     * Grows the medium as needed so that writes to the range will find room, or fails with
+     * -ENOSPC. Keeps contents, provided that nobody writes to the range meanwhile.
+     */
     int (*reserve)(struct device *device, uint64_t offset, uint64_t size);
     /* The range is not needed, and may read as zeros from now on. */
     void (*release)(struct device *device, uint64_t offset, uint64_t size);
     /* The present size, and how much more reserve() could get. */
     int (*measure)(struct device *device, uint64_t *size, uint64_t *room);
+    /* The first offset from this one on that may have room without being given any. Or NULL. */
+    uint64_t (*skip_holes)(struct device *device, uint64_t offset);
+    /* Says what the user must do so that reserve() can get `size` more. Or NULL. */
+    void (*ask_for_room)(struct device *device, uint64_t size, struct problem *problem);
     void (*close)(struct device *device);
 };
 
@@ -47,6 +58,11 @@ int device_open(const char *path, unsigned flags, struct device **device, struct
 
 /* Without this a power cut could take a new image's name, and all that was synced into it. */
 int device_sync_name(const char *path);
+
+static inline bool device_is_out_of_room(int err)
+{
+    return err == -ENOSPC || err == -EDQUOT || err == -EFBIG;
+}
 
 static inline int device_read(struct device *device, uint64_t addr, uint64_t pages, void *buffer)
 {

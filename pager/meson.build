@@ -6,6 +6,7 @@ pager_sources = files(
   'commit.c',
   'data.c',
   'device.c',
+  'device_alias.c', 'device_lock.c', 'device_room.c',
   'log.c',
   'map.c',
   'node.c',

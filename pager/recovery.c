@@ -175,9 +175,79 @@ static int drop_other_root(struct store *store)
     return err;
 }
 
+/* The roots and the log, and the homes of the pages that rode in it, bypass the allocator. */
+static int reserve_fixed_places(struct store *store)
+{
+    struct device *device = store->device;
+    int err = device->ops->reserve(device, 0, store->space.first * PAGE_BYTES);
+    list_each (rider, &store->cache.dirty, struct page, link)
+        if (!err)
+            err = device->ops->reserve(device, rider->addr * PAGE_BYTES, PAGE_BYTES);
+    return err;
+}
+
+/* The pages of the host that would restore the reserve, as far as the image's limit allows. */
+static uint64_t reserve_shortfall(const struct store *store)
+{
+    const struct space *space = &store->space;
+    uint64_t unused = space->capacity - space->first - space->busy;
+    return space_shortfall(space, MIN(store_room_kept(store), unused));
+}
+
+static void ask_for_room(const struct store *store, uint64_t pages, struct problem *advice)
+{
+    struct device *device = store->device;
+    if (device->ops->ask_for_room)
+        device->ops->ask_for_room(device, pages * PAGE_BYTES, advice);
+    else
+        problem_set(advice, -ENOSPC, "the host is full");
+}
+
+/* The figure assumes the worst: that nothing which must be written has room yet. */
+static int refuse_for_room(const struct store *store, struct problem *problem)
+{
+    const struct space *space = &store->space;
+    uint64_t pages = space->first + store->cache.dirty_count + reserve_shortfall(store) +
+                     MIN(space->available, store_room_kept(store));
+    struct problem advice;
+    ask_for_room(store, pages, &advice);
+    /* An image without a commit is one that is being made. */
+    return problem_set(problem, -ENOSPC, "cannot be written: %s%s", advice.text,
+                       store->seq ? ". Until then, it mounts with -o ro" : "");
+}
+
+/*
+ * An image that was copied has lost the room that it had set aside. It gets that back now, before
+ * anything is promised. Only what the first checkpoint needs is a condition.
+ */
+static int secure_room(struct store *store)
+{
+    int err = reserve_fixed_places(store);
+    if (err)
+        return err;
+    err = store_room(store, 0, ROOM_TO_GROW);
+    if (err != -ENOSPC)
+        return err;
+    uint64_t missing = reserve_shortfall(store);
+    if (!missing || !store_room(store, 0, ROOM_TO_SHRINK))
+        return 0;
+    err = store_room(store, 0, ROOM_TO_FINISH);
+    if (err)
+        return err;
+    struct problem advice;
+    ask_for_room(store, missing, &advice);
+    logger_say(&store->options.logger, LOG_WARNING, "deleting files may be refused: %s",
+               advice.text);
+    return 0;
+}
+
 int recovery_take_over(struct store *store, struct problem *problem)
 {
-    int err = drop_other_root(store);
+    int err = secure_room(store);
+    if (!err)
+        err = drop_other_root(store);
+    if (device_is_out_of_room(err))
+        return refuse_for_room(store, problem);
     if (err)
         return problem_set(problem, err, "cannot be written: %s", strerror(-err));
     store->recovering = false;
@@ -194,5 +264,7 @@ int recovery_resume(struct store *store, struct problem *problem)
     store_lock(store);
     err = checkpoint_run(store, CHECKPOINT_SETTLE);
     store_unlock(store);
+    if (err && device_is_out_of_room(store->failure))
+        return refuse_for_room(store, problem);
     return err ? problem_set(problem, store->failure, "%s", store->failure_text) : 0;
 }

@@ -2,7 +2,8 @@
 
 #define GROWTH_MIN_PAGES (MIB / PAGE_BYTES)
 #define GROWTH_MAX_PAGES (32 * MIB / PAGE_BYTES)
-#define BACKING_REFUSALS_MAX 4096
+
+static_assert(SEGMENT_PAGES * PAGE_BYTES == DEVICE_GRAIN, "segments are released whole");
 
 static struct space_group *group_of(const struct space *space, uint64_t segment)
 {
@@ -19,9 +20,16 @@ static uint64_t *live_word(const struct space *space, uint64_t segment)
     return &group_of(space, segment)->live[segment % GROUP_SEGMENTS];
 }
 
+static enum backing backing_of(const struct space *space, uint64_t segment)
+{
+    if (segment >= space->groups.count * GROUP_SEGMENTS)
+        return BACKING_UNKNOWN;
+    return group_of(space, segment)->backing[segment % GROUP_SEGMENTS];
+}
+
 static bool is_backed(const struct space *space, uint64_t segment)
 {
-    return group_of(space, segment)->backed[segment % GROUP_SEGMENTS];
+    return backing_of(space, segment) == BACKING_SECURED;
 }
 
 /* The bits of `segment` that stand for pages from `start` up to `end`. */
@@ -60,14 +68,14 @@ static bool is_unused(const struct space *space, uint64_t segment)
     return available_bits(space, segment) == UINT64_MAX;
 }
 
-/* The only writer of `busy` and `backed`, so the only keeper of invariant 3. */
-static void set_segment(struct space *space, uint64_t segment, uint64_t busy, bool backed)
+/* The only writer of `busy` and `backing`, so the only keeper of invariant 3. */
+static void set_segment(struct space *space, uint64_t segment, uint64_t busy, enum backing backing)
 {
     struct space_group *group = group_of(space, segment);
     int before = __builtin_popcountll(available_bits(space, segment));
     space->busy += __builtin_popcountll(busy) - __builtin_popcountll(*busy_word(space, segment));
     *busy_word(space, segment) = busy;
-    group->backed[segment % GROUP_SEGMENTS] = backed;
+    group->backing[segment % GROUP_SEGMENTS] = (uint8_t)backing;
     int change = __builtin_popcountll(available_bits(space, segment)) - before;
     group->available += change;
     space->available += change;
@@ -78,7 +86,7 @@ static void set_busy(struct space *space, struct extent extent, bool busy)
     for (uint64_t s = first_segment(extent); s < end_segment(extent); s++) {
         uint64_t word = *busy_word(space, s);
         uint64_t bits = bits_of(s, extent);
-        set_segment(space, s, busy ? word | bits : word & ~bits, is_backed(space, s));
+        set_segment(space, s, busy ? word | bits : word & ~bits, backing_of(space, s));
     }
 }
 
@@ -90,6 +98,7 @@ void space_init(struct space *space, struct device *device, uint64_t first, uint
         .first = first,
         .capacity = capacity,
         .length = MIN(length, capacity),
+        .inherited = MIN(length, capacity),
         .first_unbacked = first / SEGMENT_PAGES,
     };
 }
@@ -151,44 +160,95 @@ static int back(struct space *space, uint64_t segment, uint64_t count)
         return err;
     space->length = MAX(space->length, end);
     for (uint64_t s = segment; s < segment + count; s++)
-        set_segment(space, s, *busy_word(space, s), true);
+        set_segment(space, s, *busy_word(space, s), BACKING_SECURED);
     return 0;
 }
 
-/*
- * Backs the lowest segments first, several at a time. A full host refuses; then it goes on singly,
- * because segments that an earlier mount used are there already and need nothing of the host.
- */
-int space_ensure(struct space *space, uint64_t pages)
+/* Backs the lowest segments first, several at a time until the host refuses that. */
+static int grow(struct space *space, uint64_t pages)
 {
-    if (pages <= space->available)
-        return 0;
-    if (pages > space->capacity - space->first - space->busy)
-        return -ENOSPC;
     uint64_t end = divide_up(space->capacity, SEGMENT_PAGES);
     uint64_t growth = MIN(MAX(space->busy / 8, GROWTH_MIN_PAGES), GROWTH_MAX_PAGES);
-    unsigned refusals = 0;
+    bool singly = false;
     for (uint64_t s = space->first_unbacked; s < end && space->available < pages;) {
         if (!is_worth_backing(space, s)) {
             space->first_unbacked += space->first_unbacked == s;
             s++;
             continue;
         }
-        uint64_t most = refusals ? 1 : MAX(pages - space->available, growth) / SEGMENT_PAGES;
+        uint64_t most = singly ? 1 : MAX(pages - space->available, growth) / SEGMENT_PAGES;
         uint64_t count = 1;
         while (count < most && s + count < end && is_worth_backing(space, s + count))
             count++;
         int err = back(space, s, count);
-        if (!err)
-            continue;
-        if (err != -ENOSPC)
+        if (err && (err != -ENOSPC || singly))
             return err;
-        if (refusals++ == 0)
-            continue;
-        if (refusals > BACKING_REFUSALS_MAX || ++s * SEGMENT_PAGES >= space->length)
-            break;
+        singly |= err != 0;
     }
     return space->available < pages ? -ENOSPC : 0;
+}
+
+/* The first segment from this one on for which the host may still have room set aside. */
+static uint64_t skip_holes(const struct space *space, uint64_t segment)
+{
+    struct device *device = space->device;
+    if (!device->ops->skip_holes)
+        return segment;
+    return device->ops->skip_holes(device, segment * DEVICE_GRAIN) / DEVICE_GRAIN;
+}
+
+/*
+ * Backs segments that an earlier mount left on the host, which even a full one allows. Asks about
+ * each only once, since a refusal can take the host long.
+ */
+static int adopt(struct space *space, uint64_t pages)
+{
+    uint64_t end = divide_up(MIN(space->inherited, space->length), SEGMENT_PAGES);
+    uint64_t holes_end = 0;
+    for (uint64_t s = space->first_unbacked; s < end && space->available < pages; s++) {
+        if (backing_of(space, s) != BACKING_UNKNOWN || !is_worth_backing(space, s))
+            continue;
+        if (s >= holes_end)
+            holes_end = skip_holes(space, s);
+        int err = s < holes_end ? -ENOSPC : back(space, s, 1);
+        if (err && err != -ENOSPC)
+            return err;
+        if (err && s < space->groups.count * GROUP_SEGMENTS)
+            set_segment(space, s, *busy_word(space, s), BACKING_ABSENT);
+    }
+    return space->available < pages ? -ENOSPC : 0;
+}
+
+static bool fits_capacity(const struct space *space, uint64_t pages)
+{
+    return pages <= space->capacity - space->first - space->busy;
+}
+
+int space_ensure(struct space *space, uint64_t pages)
+{
+    if (pages <= space->available)
+        return 0;
+    if (!fits_capacity(space, pages))
+        return -ENOSPC;
+    int err = grow(space, pages);
+    return err == -ENOSPC ? adopt(space, pages) : err;
+}
+
+uint64_t space_shortfall(const struct space *space, uint64_t pages)
+{
+    if (!fits_capacity(space, pages))
+        return 0;
+    uint64_t end = divide_up(space->capacity, SEGMENT_PAGES);
+    uint64_t covered = space->groups.count * GROUP_SEGMENTS;
+    uint64_t asked = 0;
+    for (uint64_t s = space->first_unbacked, got = space->available; s < end && got < pages; s++) {
+        if (!is_worth_backing(space, s))
+            continue;
+        uint64_t busy = s < covered ? *busy_word(space, s) : 0;
+        got += __builtin_popcountll(~busy & bits_between(s, space->first, space->capacity));
+        asked += SEGMENT_PAGES;
+    }
+    return asked;
 }
 
 /* The first available page at or after the cursor, wrapping round. There is one. */
@@ -297,16 +357,32 @@ int space_set_live(struct space *space, struct extent extent, bool live)
     return 0;
 }
 
+static bool may_release(const struct space *space, uint64_t segment, uint64_t keep)
+{
+    if (is_backed(space, segment))
+        return is_unused(space, segment) && space->available >= keep + SEGMENT_PAGES;
+    return !*busy_word(space, segment) && backing_of(space, segment) == BACKING_UNKNOWN &&
+           bits_between(segment, space->first, space->inherited) == UINT64_MAX;
+}
+
 bool space_pick_release(struct space *space, uint64_t keep, uint64_t below)
 {
-    uint64_t end = MIN(below / SEGMENT_PAGES, space->groups.count * GROUP_SEGMENTS);
-    if (space->available < keep + SEGMENT_PAGES)
+    /* What is to be kept may lie in segments that this mount has not looked at yet. */
+    if (adopt(space, keep))
         return false;
-    while (end > 0 && !is_unused(space, end - 1))
+    /* No group covers what was written at the end of the image and never committed. */
+    uint64_t covered = space->groups.count * GROUP_PAGES;
+    if (covered < space->inherited) {
+        space->releasing = (struct extent){covered, space->inherited - covered};
+        space->inherited = covered;
+        return true;
+    }
+    uint64_t end = MIN(below, covered) / SEGMENT_PAGES;
+    while (end > 0 && !may_release(space, end - 1, keep))
         end--;
     uint64_t start = end;
-    while (start > 0 && is_unused(space, start - 1) && space->available >= keep + SEGMENT_PAGES)
-        set_segment(space, --start, 0, false);
+    while (start > 0 && may_release(space, start - 1, keep))
+        set_segment(space, --start, 0, BACKING_ABSENT);
     space->releasing = (struct extent){start * SEGMENT_PAGES, (end - start) * SEGMENT_PAGES};
     return start < end;
 }

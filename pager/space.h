@@ -4,7 +4,7 @@
  *   live  the committed state or a snapshot reaches it. Checkpoints save this bit.
  *   busy  it must not be handed out: it is live, uncommitted, or waits to be reclaimed.
  *
- * and one for each segment: whether the host is known to have room behind it.
+ * and, for each segment, what is known of the room behind it on the host.
  *
  * 1. Every live page is busy. A crash forgets the busy bits, and so undoes all uncommitted work.
  * 2. Pages are handed out only from backed segments, so writing one cannot find the host full.
@@ -23,9 +23,15 @@ struct extent {
     uint64_t addr, count;
 };
 
+enum backing {
+    BACKING_UNKNOWN, /* as an earlier mount, or a copy of the image, left it */
+    BACKING_SECURED, /* it is backed */
+    BACKING_ABSENT,  /* released, or asked for in vain */
+};
+
 struct space_group {
     uint64_t live[GROUP_SEGMENTS], busy[GROUP_SEGMENTS];
-    bool backed[GROUP_SEGMENTS];
+    uint8_t backing[GROUP_SEGMENTS];
     uint32_t available;
     bool changed;          /* `live` differs from `saved` */
     struct page_ref saved; /* the last checkpoint's copy; none if nothing was live */
@@ -35,6 +41,7 @@ struct space {
     struct device *device;
     uint64_t first, capacity; /* the allocator owns the pages from one up to the other */
     uint64_t length;          /* pages that the device has */
+    uint64_t inherited;       /* beyond this page, no earlier mount has left anything */
     ARRAY(struct space_group *) groups;
     uint64_t live, busy, available;
     uint64_t cursor;         /* where the next search starts */
@@ -57,6 +64,9 @@ bool space_is_live(const struct space *space, uint64_t addr);
 /* Backs more segments until `pages` are available, or fails with -ENOSPC. */
 int space_ensure(struct space *space, uint64_t pages);
 
+/* The most pages that it would ask of the host for that. 0 if the host cannot help. */
+uint64_t space_shortfall(const struct space *space, uint64_t pages);
+
 /* Makes a run of one to `wanted` pages busy. */
 int space_allocate(struct space *space, uint64_t wanted, struct extent *extent);
 
@@ -72,6 +82,7 @@ int space_set_live(struct space *space, struct extent extent, bool live);
 /*
  * Unbacks the last run of unused segments below page `below` that can go while `keep` pages stay
  * available, and leaves it in `releasing`. The caller releases it and calls space_released().
+ * Segments that an earlier mount may have backed go too.
  */
 bool space_pick_release(struct space *space, uint64_t keep, uint64_t below);
 void space_released(struct space *space);

@@ -172,6 +172,49 @@ static void full_host_refuses_early_and_still_recovers(void **state)
     rig_end(&rig);
 }
 
+static void room_beyond_many_holes_is_found_on_a_full_host_and_sought_once(void **state)
+{
+    (void)state;
+    const uint64_t holes = 5000;
+    const uint64_t length = (holes + 1) * SEGMENT_PAGES;
+    struct sim_device *sim = sim_device_new();
+    assert_ok(sim->device.ops->reserve(&sim->device, holes * DEVICE_GRAIN, DEVICE_GRAIN));
+    sim->host_pages = sim->allocated;
+    struct space space;
+    space_init(&space, &sim->device, FIRST, 2 * length, length);
+    assert_ok(space_ensure(&space, SEGMENT_PAGES));
+
+    uint64_t asked = sim->calls[SIM_RESERVE];
+    assert_int_equal(space_ensure(&space, SEGMENT_PAGES + 1), -ENOSPC);
+    assert_in_range(sim->calls[SIM_RESERVE] - asked, 1, 2);
+    sim->host_pages += space_shortfall(&space, 3 * SEGMENT_PAGES);
+    assert_ok(space_ensure(&space, 3 * SEGMENT_PAGES));
+    space_destroy(&space);
+    device_close(&sim->device);
+}
+
+static void what_an_earlier_mount_left_unused_goes_back_but_for_what_is_kept(void **state)
+{
+    (void)state;
+    const uint64_t length = GROUP_PAGES + 10 * SEGMENT_PAGES;
+    struct sim_device *sim = sim_device_new();
+    assert_ok(sim->device.ops->reserve(&sim->device, 0, length * PAGE_BYTES));
+    struct space space;
+    space_init(&space, &sim->device, FIRST, CAPACITY, length);
+    assert_ok(space_claim(&space, (struct extent){100 * SEGMENT_PAGES + 5, 1}));
+    for (uint64_t below = length; space_pick_release(&space, 2 * SEGMENT_PAGES, below);) {
+        below = space.releasing.addr;
+        sim->device.ops->release(&sim->device, below * PAGE_BYTES,
+                                 space.releasing.count * PAGE_BYTES);
+        space_released(&space);
+    }
+    /* Three segments hold two segments' worth after FIRST, and one holds the busy page. */
+    assert_int_equal(sim->allocated, 4 * SEGMENT_PAGES);
+    assert_true(space.available >= 2 * SEGMENT_PAGES);
+    space_destroy(&space);
+    device_close(&sim->device);
+}
+
 int main(void)
 {
     struct dice dice = {dice_seed(1)};
@@ -182,6 +225,8 @@ int main(void)
         cmocka_unit_test(overwriting_does_not_grow_the_image),
         cmocka_unit_test(freed_space_goes_back_to_the_host),
         cmocka_unit_test(full_host_refuses_early_and_still_recovers),
+        cmocka_unit_test(room_beyond_many_holes_is_found_on_a_full_host_and_sought_once),
+        cmocka_unit_test(what_an_earlier_mount_left_unused_goes_back_but_for_what_is_kept),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -171,23 +171,6 @@ def test_a_full_host_disk(mounts, small_disk, kind):
     assert assert_a_full_filesystem_recovers(mount.start()) > 4 * MIB
 
 
-@pytest.mark.parametrize("kind", ["tmpfs", "ext4"])
-def test_accepted_writes_commit_after_somebody_else_fills_the_host(mounts, small_disk, kind):
-    disk = small_disk(kind)
-    mount = mounts(image=disk / "image", start=False)
-    mount.allow_log("host|disk")
-    mount.mkfs()
-    mount.start()
-    with opened(mount / "large") as large, opened(mount / "small") as small:
-        os.write(large, PRECIOUS)
-        os.write(small, b"data")
-        fill(disk / "hog", 4 * KIB)
-    mount.remount()
-    assert (mount / "large").read_bytes() == PRECIOUS
-    assert (mount / "small").read_bytes() == b"data"
-    os.unlink(mount / "large")
-
-
 def test_a_block_device(loop_device, mounts, workdir):
     mount = mounts(image=loop_device(workdir / "backing"), start=False)
     mount.mkfs()

@@ -1,0 +1,212 @@
+#include "pager/device_room.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <linux/fiemap.h>
+#include <linux/fs.h>
+#include <linux/magic.h>
+#include <stdlib.h>
+#include <sys/ioctl.h>
+#include <sys/resource.h>
+#include <sys/stat.h>
+#include <sys/vfs.h>
+#include <unistd.h>
+
+#include "pager/device.h"
+
+/* On a host that always copies: what growing leaves free, and the least that writing needs. */
+#define MARGIN_TO_GROW (32 * MIB)
+#define MARGIN_TO_WRITE (4 * MIB)
+/* What a host may want for its own accounts before it allocates anything. */
+#define HOST_OVERHEAD (2 * MIB)
+
+struct stretch {
+    enum {
+        STRETCH_OWN,
+        STRETCH_SHARED,
+        STRETCH_HOLE,
+        STRETCH_UNKNOWN
+    } kind;
+    uint64_t end;
+};
+
+void host_file_init(struct host_file *file, int fd, bool write)
+{
+    *file = (struct host_file){.fd = fd};
+    struct statfs host;
+    if (!write || fstatfs(fd, &host) || (uint32_t)host.f_type != BTRFS_SUPER_MAGIC)
+        return;
+    int flags = 0;
+    if (!ioctl(fd, FS_IOC_GETFLAGS, &flags) && lseek(fd, 0, SEEK_END) == 0) {
+        int wanted = flags | FS_NOCOW_FL;
+        flags = ioctl(fd, FS_IOC_SETFLAGS, &wanted) ? flags : wanted;
+    }
+    file->frees_whole_extents = true;
+    file->always_copies = !(flags & FS_NOCOW_FL);
+}
+
+static uint64_t size_limit(void)
+{
+    struct rlimit limit;
+    return getrlimit(RLIMIT_FSIZE, &limit) ? UINT64_MAX : limit.rlim_cur;
+}
+
+static int free_bytes(int fd, uint64_t *bytes)
+{
+    struct statfs host;
+    if (fstatfs(fd, &host))
+        return -errno;
+    *bytes = (uint64_t)host.f_bavail * (uint64_t)host.f_frsize;
+    return 0;
+}
+
+int host_file_room(const struct host_file *file, uint64_t *room)
+{
+    int err = free_bytes(file->fd, room);
+    if (!err && file->always_copies)
+        *room -= MIN(*room, MARGIN_TO_GROW);
+    return err;
+}
+
+/* The host counts what was freed lately only after a sync of its own, which costs too much here. */
+static bool leaves_margin(const struct host_file *file, uint64_t margin)
+{
+    uint64_t bytes = 0;
+    return !file->always_copies || free_bytes(file->fd, &bytes) || bytes >= margin;
+}
+
+/* What lies at `start`, and how far towards `end` it goes on. */
+static struct stretch survey(int fd, uint64_t start, uint64_t end)
+{
+    union {
+        struct fiemap map;
+        uint8_t bytes[sizeof(struct fiemap) + sizeof(struct fiemap_extent)];
+    } query = {.bytes = {0}};
+    query.map = (struct fiemap){.fm_start = start, .fm_length = end - start, .fm_extent_count = 1};
+    if (ioctl(fd, FS_IOC_FIEMAP, &query))
+        return (struct stretch){STRETCH_UNKNOWN, end};
+    const struct fiemap_extent *extent = query.map.fm_extents;
+    if (!query.map.fm_mapped_extents)
+        return (struct stretch){STRETCH_HOLE, end};
+    if (extent->fe_logical > start)
+        return (struct stretch){STRETCH_HOLE, MIN(end, extent->fe_logical)};
+    uint64_t last = extent->fe_logical + extent->fe_length;
+    if (last <= start)
+        return (struct stretch){STRETCH_UNKNOWN, end};
+    bool shared = extent->fe_flags & FIEMAP_EXTENT_SHARED;
+    return (struct stretch){shared ? STRETCH_SHARED : STRETCH_OWN, MIN(end, last)};
+}
+
+/* Writes what is there, with zeros beyond the end, which makes the host find a place for it. */
+static int rewrite(int fd, uint64_t start, uint64_t end)
+{
+    uint8_t *bytes = malloc(DEVICE_GRAIN);
+    int err = bytes ? 0 : -ENOMEM;
+    while (!err && start < end) {
+        size_t size = MIN(end - start, DEVICE_GRAIN);
+        ssize_t n = pread(fd, bytes, size, (off_t)start);
+        if (n == 0)
+            memset(bytes, 0, size);
+        if (n >= 0)
+            n = pwrite(fd, bytes, n ? (size_t)n : size, (off_t)start);
+        if (n > 0)
+            start += (uint64_t)n;
+        else if (n == 0 || errno != EINTR)
+            err = n ? -errno : -EIO;
+    }
+    free(bytes);
+    return err;
+}
+
+/* A host that has no fallocate may still have holes: ext3 punches them, and any copy makes them. */
+static int rewrite_holes(int fd, uint64_t start, uint64_t end)
+{
+    int err = 0;
+    while (!err && start < end) {
+        off_t hole = lseek(fd, (off_t)start, SEEK_HOLE);
+        if (hole < 0)
+            hole = MAX((off_t)start, lseek(fd, 0, SEEK_END));
+        off_t data = lseek(fd, hole, SEEK_DATA);
+        start = data > hole ? MIN((uint64_t)data, end) : end;
+        err = rewrite(fd, (uint64_t)hole, start);
+    }
+    return err;
+}
+
+static int allocate(const struct host_file *file, uint64_t start, uint64_t end)
+{
+    if (!leaves_margin(file, end - start + MARGIN_TO_GROW))
+        return -ENOSPC;
+    while (start < end) {
+        uint64_t size = end - start;
+        if (file->frees_whole_extents)
+            size = MIN(size, DEVICE_GRAIN - start % DEVICE_GRAIN);
+        if (!fallocate(file->fd, 0, (off_t)start, (off_t)size))
+            start += size;
+        else if (errno != EINTR)
+            return errno == EOPNOTSUPP ? rewrite_holes(file->fd, start, end) : -errno;
+    }
+    return 0;
+}
+
+/* Asks only for what is missing: a full XFS refuses to allocate even what a file has already. */
+static int make_own(const struct host_file *file, uint64_t start, uint64_t end)
+{
+    int err = 0;
+    while (!err && start < end) {
+        struct stretch stretch = survey(file->fd, start, end);
+        if (stretch.kind == STRETCH_HOLE || stretch.kind == STRETCH_UNKNOWN)
+            err = allocate(file, start, stretch.end);
+        else if (stretch.kind == STRETCH_SHARED && !file->always_copies)
+            err = rewrite(file->fd, start, stretch.end);
+        start = stretch.end;
+    }
+    if (err)
+        return err;
+    /* An allocation that failed halfway may have left blocks beyond the end. */
+    struct stat st;
+    if (fstat(file->fd, &st) || ((uint64_t)st.st_size < end && ftruncate(file->fd, (off_t)end)))
+        return -errno;
+    return 0;
+}
+
+int host_file_reserve(const struct host_file *file, uint64_t offset, uint64_t size)
+{
+    /* The limit forbids writing beyond it even where the file is longer already. */
+    if (offset + size > size_limit() || !leaves_margin(file, MARGIN_TO_WRITE))
+        return -ENOSPC;
+    int err = make_own(file, offset, offset + size);
+    return device_is_out_of_room(err) ? -ENOSPC : err;
+}
+
+void host_file_release(const struct host_file *file, uint64_t offset, uint64_t size)
+{
+    fallocate(file->fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, (off_t)offset, (off_t)size);
+}
+
+uint64_t host_file_skip_holes(const struct host_file *file, uint64_t offset)
+{
+    off_t size = lseek(file->fd, 0, SEEK_END);
+    while ((off_t)offset < size) {
+        struct stretch stretch = survey(file->fd, offset, (uint64_t)size);
+        if (stretch.kind == STRETCH_OWN || stretch.kind == STRETCH_UNKNOWN)
+            break;
+        offset = stretch.end;
+    }
+    return offset;
+}
+
+void host_file_ask_for_room(const struct host_file *file, uint64_t size, struct problem *problem)
+{
+    uint64_t end = (uint64_t)MAX(lseek(file->fd, 0, SEEK_END), 0) + size;
+    uint64_t room = size + size / 16 + (file->always_copies ? MARGIN_TO_GROW : 0) + HOST_OVERHEAD;
+    if (end > size_limit())
+        problem_set(problem, -ENOSPC,
+                    "the limit on file size (ulimit -f) is too low; raise it to %" PRIu64 " MiB",
+                    divide_up(end, MIB));
+    else
+        problem_set(problem, -ENOSPC,
+                    "the host is full; make room until %" PRIu64 " MiB are available there",
+                    divide_up(room, MIB));
+}
