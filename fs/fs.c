@@ -3,6 +3,7 @@
 #include "fs/access.h"
 #include "fs/inode.h"
 #include "fs/orphan.h"
+#include "fs/rescue/rescue.h"
 #include "fs/session.h"
 #include "fs/view.h"
 #include "pager/checkpoint.h"
@@ -64,6 +65,7 @@ static int load(struct fs *fs, struct problem *problem)
         return problem_set(problem, err, "out of memory");
     if (err)
         return problem_set(problem, -EUCLEAN, "its root directory is damaged; run 'pactfs fsck'");
+    rescue_all(fs);
     orphan_reap_all(fs);
     return 0;
 }
@@ -82,8 +84,10 @@ int fs_open(struct device *device, const struct fs_options *options, struct fs *
     }
     txn_manager_init(&fs->txns, fs->store, &hooks, options->scheduling, options->deadlock);
     fs->plain = (struct view){.fs = fs, .kind = VIEW_PLAIN, .refs = 1};
+    fs->rescued = (struct view){.fs = fs, .kind = VIEW_RESCUED, .refs = 1};
     fs->unborn = (struct tree){.store = fs->store, .kind = TREE_SCRATCH};
     list_init(&fs->plain.cached);
+    list_init(&fs->rescued.cached);
     list_init(&fs->views);
     store_lock(fs->store);
     err = load(fs, problem);
@@ -96,7 +100,7 @@ int fs_open(struct device *device, const struct fs_options *options, struct fs *
 }
 
 /* Frees all but the store, and returns that. */
-static struct store *dismantle(struct fs *fs, bool reap)
+static struct store *dismantle(struct fs *fs, bool orderly)
 {
     struct store *store = fs->store;
     syncer_stop(store);
@@ -104,9 +108,14 @@ static struct store *dismantle(struct fs *fs, bool reap)
     fs->client = (struct fs_client){0};
     list_each (view, &fs->views, struct view, link)
         view_end(view);
-    table_each (link, &fs->sessions)
-        session_end(session_of(link));
-    if (reap)
+    table_each (link, &fs->sessions) {
+        struct session *session = session_of(link);
+        if (orderly && session->ruin == -EINTR)
+            session_end(session);
+        else
+            session_abandon(session);
+    }
+    if (orderly)
         orphan_reap_all(fs);
     table_clear(&fs->sessions);
     tree_destroy(&fs->unborn);

@@ -4,6 +4,7 @@
  *   fs.h       opening and closing          view.h     transactions and snapshots, as trees
  *   op.h       one operation in one view    session.h  files that plain work has open for writing
  *   names.h, file.h, attr.h, xattr.h        the operations
+ *   rescue/save.h                           what a crash leaves of sessions
  *
  * As in the store, the caller holds the store's mutex, except to format, open and close.
  */
@@ -22,6 +23,7 @@ enum view_kind {
     VIEW_PLAIN,
     VIEW_TXN,
     VIEW_SNAPSHOT,
+    VIEW_RESCUED, /* the saves tree */
 };
 
 /* The whole tree as somebody sees it. */
@@ -40,7 +42,7 @@ struct view {
 /* What the filesystem asks of, and tells, whoever serves it. Each may be NULL. */
 struct fs_client {
     void *context;
-    /* Whether somebody can still reach this inode of the newest version without a name. */
+    /* Whether somebody can reach this inode without a name, or has this rescued file open. */
     bool (*in_use)(void *context, uint64_t ino);
     /* The view's transaction has lost a conflict. */
     void (*doomed)(void *context, struct view *view);
@@ -51,11 +53,13 @@ struct fs {
     struct txn_manager txns;
     struct fs_client client;
     uint64_t seed; /* of the name hashes */
-    struct view plain;
+    struct view plain, rescued;
     struct list views;
     struct table sessions;
     struct tree unborn; /* the entries of files whose first session has not committed */
     uint64_t rollbacks; /* of sessions */
+    bool rescuing;      /* the saves that opening has found are not all rescued yet */
+    uint64_t expiry_at; /* no rescued file expires before this */
 };
 
 /* Makes an empty filesystem whose root belongs to `uid` and `gid`. */

@@ -1,7 +1,8 @@
 #include "fs/op.h"
 
+#include "fs/orphan.h"
+#include "fs/room.h"
 #include "fs/session.h"
-#include "pager/checkpoint.h"
 
 /* For the tree nodes that one operation may come to change. */
 #define OP_PAGES 12
@@ -21,7 +22,9 @@ int op_start(struct op *op)
         op->committed.base = &view->pin.tree;
         return list_empty(&view->link) ? -ESTALE : 0;
     }
-    if (view->kind == VIEW_PLAIN || view->txn->state == TXN_COMMITTED)
+    if (view->kind == VIEW_RESCUED)
+        op->committed.base = &view->fs->store->saves;
+    if (!view->txn || view->txn->state == TXN_COMMITTED)
         return 0;
     view->txn->locker.patient = false;
     view->txn->no_wait = op->no_wait;
@@ -34,21 +37,32 @@ static int check_writable(struct op *op)
     int err = op_start(op);
     if (err || view->kind == VIEW_PLAIN)
         return err;
-    return view->kind == VIEW_SNAPSHOT || view->txn->options.read_only ? -EROFS
-                                                                       : txn_check(view->txn);
+    return !view->txn || view->txn->options.read_only ? -EROFS : txn_check(view->txn);
+}
+
+/*
+ * A removed file may be about to free its space. The client waits for that after -ENOSPC and then
+ * runs the op again, so rescued files give way only the second time.
+ */
+static bool make_room(struct op *op, struct relief *relief)
+{
+    struct fs *fs = op->view->fs;
+    if (!relief->tries && !op->lacked_room && fs->client.in_use && orphan_any(fs))
+        relief->spares_rescued = true;
+    op->lacked_room = true;
+    return room_make(fs, relief);
 }
 
 int op_start_change(struct op *op, uint64_t pages, enum room room)
 {
     struct fs *fs = op->view->fs;
-    int err = check_writable(op);
-    if (!err)
-        err = store_room(fs->store, pages + OP_PAGES, room);
-    if (err == -ENOSPC && checkpoint_make_room(fs->store)) {
+    struct relief relief = room_relief_for(op->view);
+    int err;
+    do {
         err = check_writable(op);
         if (!err)
             err = store_room(fs->store, pages + OP_PAGES, room);
-    }
+    } while (err == -ENOSPC && make_room(op, &relief));
     if (err)
         return err;
     clock_gettime(CLOCK_REALTIME, &op->now);
@@ -102,8 +116,10 @@ static void finish_in_session(struct op *op, struct session *session, int err)
         return;
     if (err)
         session->ruin = err;
+    if (!session->unsaved_since)
+        session->unsaved_since = clock_now();
     if (!session->dirty_since)
-        session->dirty_since = clock_now();
+        session->dirty_since = session->unsaved_since;
 }
 
 int op_finish(struct op *op, int err)

@@ -17,8 +17,9 @@
 
 /* Relative to the root of a mount. */
 #define PACTFS_CONTROL_DIR ".pactfs"
-#define PACTFS_TXN_DIR ".pactfs/txn"   /* a transaction's view is its id here, in decimal */
-#define PACTFS_SNAP_DIR ".pactfs/snap" /* a snapshot is its name here */
+#define PACTFS_TXN_DIR ".pactfs/txn"         /* a transaction's view is its id here, in decimal */
+#define PACTFS_SNAP_DIR ".pactfs/snap"       /* a snapshot is its name here */
+#define PACTFS_RESCUED_DIR ".pactfs/rescued" /* uncommitted work from before a crash, by path */
 
 #define PACTFS_DETACHED 1U   /* outlives the descriptor */
 #define PACTFS_READ_ONLY 2U  /* reads the state at its start; never waits or loses */

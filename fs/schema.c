@@ -31,13 +31,13 @@ static struct writer begin_item(struct item *item, struct key key)
     return writer_on(item->value, VALUE_MAX);
 }
 
-static void put_time(struct writer *w, struct timespec time)
+void put_time(struct writer *w, struct timespec time)
 {
     put_varint(w, (uint64_t)time.tv_sec);
     put_varint(w, (uint64_t)time.tv_nsec);
 }
 
-static uint64_t get_below(struct reader *r, uint64_t limit)
+uint64_t get_below(struct reader *r, uint64_t limit)
 {
     uint64_t value = get_varint(r);
     r->bad |= value >= limit;
@@ -49,7 +49,7 @@ static uint32_t get_varint32(struct reader *r)
     return (uint32_t)get_below(r, UINT64_C(1) << 32);
 }
 
-static struct timespec get_time(struct reader *r)
+struct timespec get_time(struct reader *r)
 {
     struct timespec time = {.tv_sec = (time_t)get_varint(r)};
     time.tv_nsec = (long)get_below(r, NANOSECONDS);
@@ -115,8 +115,7 @@ bool name_is_valid(const char *name)
            strcmp(name, "..") != 0;
 }
 
-/* `name` has room for 255 bytes and a zero. */
-static bool get_name(struct reader *r, size_t length, char *name)
+bool get_name(struct reader *r, size_t length, char *name)
 {
     const uint8_t *bytes = length <= NAME_MAX ? get_bytes(r, length) : NULL;
     if (!bytes || r->bad || memchr(bytes, 0, length))
@@ -185,6 +184,13 @@ int xattr_head_decode(const struct item *item, struct xattr_head *head)
         return -EIO;
     head->bytes = get_bytes(&r, MIN(head->size, XATTR_PART_BYTES));
     return reader_done(&r) ? 0 : -EIO;
+}
+
+int former_decode(const struct item *item, char name[NAME_MAX + 1])
+{
+    struct reader r = reader_on(item->value, item->size);
+    name[0] = '\0';
+    return !item->size || (get_name(&r, item->size, name) && name_is_valid(name)) ? 0 : -EIO;
 }
 
 void settings_encode(uint64_t seed, struct item *item)

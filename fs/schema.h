@@ -28,6 +28,10 @@ enum item_type {
     ITEM_ENTRY = 6,  /* minor: entry_hash() + a slot; this is the position that readdir gives */
     ITEM_INLINE = 7, /* minor 0: page 0 without its trailing zeros, if the map has a hole there */
     ITEM_MAP = MAP_KEY_TAG,
+    /* Only in the saves tree (rescue/save.h): */
+    ITEM_SAVE = 8,    /* of inode 0; minor: a save or a rescued file */
+    ITEM_HOLES = 9,   /* minor: that of a map. The slots that a save's session has made holes */
+    ITEM_FORMER = 10, /* minor: that of a link. The name that it had before it stepped aside */
 };
 
 static inline struct key item_key(uint64_t ino, unsigned type, uint64_t minor)
@@ -108,6 +112,17 @@ struct xattr_head {
 
 void xattr_head_encode(const struct xattr_head *head, struct item *item); /* leaves the key */
 int xattr_head_decode(const struct item *item, struct xattr_head *head);
+
+/* Unlike other names, this one may be empty. */
+int former_decode(const struct item *item, char name[NAME_MAX + 1]);
+
+/* Parts of values. What is out of range makes the reader bad. */
+void put_time(struct writer *w, struct timespec time);
+struct timespec get_time(struct reader *r);
+uint64_t get_below(struct reader *r, uint64_t limit);
+
+/* `name` has room for 255 bytes and a zero. */
+bool get_name(struct reader *r, size_t length, char *name);
 
 void settings_encode(uint64_t seed, struct item *item);
 int settings_decode(const struct item *item, uint64_t *seed);

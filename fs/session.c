@@ -2,7 +2,9 @@
 
 #include "fs/access.h"
 #include "fs/entry.h"
-#include "pager/checkpoint.h"
+#include "fs/rescue/keep.h"
+#include "fs/rescue/rescue.h"
+#include "fs/room.h"
 
 struct session *session_find(const struct fs *fs, uint64_t ino)
 {
@@ -46,7 +48,7 @@ int session_adopt(struct session *session, const struct entry *entry)
     }
     *unborn = *entry;
     session->unborn = unborn;
-    session->dirty_since = clock_now();
+    session->dirty_since = session->unsaved_since = clock_now();
     return 0;
 }
 
@@ -116,22 +118,33 @@ int session_commit(struct session *session)
         return err;
     txn_restart(session->txn);
     drop_unborn(session);
-    session->dirty_since = 0;
+    session->dirty_since = session->unsaved_since = 0;
     session->truncated = false;
     return 0;
 }
 
 int session_commit_patiently(struct fs *fs, uint64_t ino)
 {
-    struct session *session = session_find(fs, ino);
-    int err = session ? session_commit(session) : 0;
-    if (err != -ENOSPC || session_failure(session) || !checkpoint_make_room(fs->store))
-        return err;
-    session = session_find(fs, ino);
-    return session ? session_commit(session) : 0;
+    struct relief relief = {0};
+    for (;;) {
+        struct session *session = session_find(fs, ino);
+        int err = session ? session_commit(session) : 0;
+        if (err != -ENOSPC || session_failure(session) || !room_make(fs, &relief))
+            return err;
+    }
 }
 
 void session_end(struct session *session)
+{
+    struct fs *fs = fs_of_txn(session->txn);
+    uint64_t save = keep_id(session);
+    bool meant = session->ruin == -EINTR || (session->truncated && session->write_error);
+    session_abandon(session);
+    if (save)
+        rescue_settle(fs, save, !meant);
+}
+
+void session_abandon(struct session *session)
 {
     table_remove(&fs_of_txn(session->txn)->sessions, &session->link);
     drop_unborn(session);

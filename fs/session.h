@@ -17,12 +17,14 @@ struct session {
     uint64_t ino;
     unsigned writers;
     struct txn *txn;
-    struct txn *guard;    /* changes nothing: holds the shared lock across commits */
-    struct entry *unborn; /* or NULL */
-    uint64_t dirty_since; /* 0 with no changes */
-    bool truncated;       /* has cut off contents */
-    int write_error;      /* of the last write */
-    int ruin;             /* why it can only be rolled back, or 0 */
+    struct txn *guard;      /* changes nothing: holds the shared lock across commits */
+    struct entry *unborn;   /* or NULL */
+    uint64_t dirty_since;   /* 0 with no changes */
+    uint64_t unsaved_since; /* 0 with none that its save lacks */
+    bool unsavable;         /* the last try failed, and the log has said so */
+    bool truncated;         /* has cut off contents */
+    int write_error;        /* of the last write */
+    int ruin;               /* why it can only be rolled back, or 0 */
 };
 
 static inline struct session *session_of(struct table_link *link)
@@ -56,8 +58,14 @@ int session_commit(struct session *session);
 /* The same, making room if need be, which lets go of the mutex. 0 if there is no such session. */
 int session_commit_patiently(struct fs *fs, uint64_t ino);
 
-/* Rolls back whatever is uncommitted. */
+/*
+ * Rolls back whatever is uncommitted. A failed replacement, or a killed writer's work, is meant to
+ * go, and takes its save along. After any other failure the save is rescued.
+ */
 void session_end(struct session *session);
+
+/* Frees the session, and leaves its save for the next opening. */
+void session_abandon(struct session *session);
 
 /* Commits the sessions with changes older than `age`. Returns when the next is due, or NEVER. */
 uint64_t session_commit_old(struct fs *fs, uint64_t age);

@@ -92,9 +92,10 @@ static int write_record(struct store *store)
 static int capture(struct store *store, struct root *root)
 {
     *root = store->root;
-    int err = tree_seal(&store->files);
-    if (!err)
-        err = tree_seal(&store->meta);
+    struct tree *trees[] = {&store->files, &store->meta, &store->saves, &store->shares};
+    int err = 0;
+    for (size_t i = 0; !err && i < COUNT_OF(trees); i++)
+        err = tree_seal(trees[i]);
     if (!err)
         err = spacemap_save(store, &root->space);
     if (!err)
@@ -108,6 +109,12 @@ static int capture(struct store *store, struct root *root)
     root->file_nodes = store->files.nodes;
     root->files = store->files.root;
     root->meta = store->meta.root;
+    root->saves = store->saves.root;
+    root->shares = store->shares.root;
+    root->save_nodes = store->saves.nodes;
+    root->share_nodes = store->shares.nodes;
+    root->write_features =
+        (root->saves.addr ? FEATURE_SAVES : 0) | (root->shares.addr ? FEATURE_SHARES : 0);
     reclaim_checkpoint_begun(store);
     return 0;
 }

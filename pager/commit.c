@@ -84,6 +84,11 @@ void commit_bypass_log(struct store *store)
     store->pending.overflowed = true;
 }
 
+void commit_hurry(struct store *store)
+{
+    store->pending.urgent = true;
+}
+
 static int make(struct store *store, const struct change *change)
 {
     assert(key_is_map(change->key) == (change->kind == CHANGE_MAP));

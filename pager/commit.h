@@ -20,6 +20,9 @@ int commit_map(struct store *store, struct key key, const struct map_patch *patc
 /* The commit changes what the log cannot express, so only a checkpoint makes it durable. */
 void commit_bypass_log(struct store *store);
 
+/* Has the syncer make the commit durable at once. */
+void commit_hurry(struct store *store);
+
 /* `err` is how the changes went. Afterwards the commit's number is the store's `seq`. */
 int commit_end(struct store *store, int err);
 

@@ -68,3 +68,13 @@ void map_apply(struct page_map *map, const struct map_patch *patch)
         map->page[slot] = patch->map.page[slot];
     }
 }
+
+uint64_t map_same_slots(const struct page_map *a, const struct page_map *b)
+{
+    uint64_t same = 0;
+    for (uint64_t both = a->present & b->present; both; both &= both - 1) {
+        unsigned slot = (unsigned)__builtin_ctzll(both);
+        same |= a->page[slot].addr == b->page[slot].addr ? map_bit(slot) : 0;
+    }
+    return same;
+}

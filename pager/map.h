@@ -28,6 +28,11 @@ static inline uint64_t map_bits(unsigned first, unsigned count)
     return UINT64_MAX >> (MAP_PAGES - count) << first;
 }
 
+static inline uint64_t map_count(uint64_t slots)
+{
+    return (uint64_t)__builtin_popcountll(slots);
+}
+
 struct page_map {
     uint64_t present; /* the slots of `page` that are set; the others are holes */
     struct page_ref page[MAP_PAGES];
@@ -47,6 +52,9 @@ int map_decode(struct reader *r, struct page_map *map);
 int map_patch_decode(struct reader *r, struct map_patch *patch);
 
 void map_apply(struct page_map *map, const struct map_patch *patch);
+
+/* The slots in which both have the very same page. */
+uint64_t map_same_slots(const struct page_map *a, const struct page_map *b);
 
 /*
  * Takes the first run of adjacent pages of one birth out of `*slots`, which must be present and

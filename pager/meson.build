@@ -15,6 +15,7 @@ pager_sources = files(
   'recovery.c',
   'redo.c',
   'root.c',
+  'share.c',
   'snapshot.c',
   'space.c',
   'spacemap.c',

@@ -16,6 +16,8 @@ enum tree_kind {
     TREE_FILES = 1, /* the committed items; snapshots are its past roots */
     TREE_META,      /* the list of snapshots, and of the pages only they keep */
     TREE_SCRATCH,   /* memory that may spill to the image; nothing durable reaches it */
+    TREE_SAVES,     /* uncommitted work that outlives a crash; no version has it */
+    TREE_SHARES,    /* which data pages have several owners */
 };
 
 void node_init(uint8_t *node, enum tree_kind kind, unsigned level);

@@ -1,6 +1,6 @@
 #include "pager/reclaim.h"
 
-#include "pager/store.h"
+#include "pager/share.h"
 #include "pager/syncer.h"
 
 static int dead_list_add(struct dead_list *list, struct dead_extent dead)
@@ -69,13 +69,39 @@ static void pass_on(struct store *store, struct dead_extent dead)
         reclaim_after_checkpoints(store, dead.extent);
 }
 
-void reclaim_release(struct store *store, struct dead_extent dead)
+static void release_unshared(struct store *store, struct dead_extent dead)
 {
     int err = space_set_live(&store->space, dead.extent, false);
     if (err)
         store->reclaim.error = err;
     else
         pass_on(store, dead);
+}
+
+/* Where the counts cannot be read the pages stay live, and it is for fsck to free them. */
+static void release_shared(struct store *store, struct dead_extent dead)
+{
+    for (struct extent rest = dead.extent; rest.count;) {
+        uint64_t segment;
+        uint64_t pages = share_take_segment(&rest, &segment);
+        int err = share_drop(store, segment, &pages);
+        if (err && err != -EIO)
+            store->reclaim.error = err;
+        for (; !err && pages; pages &= pages - 1) {
+            dead.extent =
+                (struct extent){segment * SEGMENT_PAGES + (uint64_t)__builtin_ctzll(pages), 1};
+            release_unshared(store, dead);
+        }
+    }
+}
+
+void reclaim_release(struct store *store, struct dead_extent dead)
+{
+    if (dead.is_node || tree_is_empty(&store->shares) ||
+        !space_contains(&store->space, dead.extent))
+        release_unshared(store, dead);
+    else
+        release_shared(store, dead);
 }
 
 static void file_pages_died(struct store *store, struct dead_extent dead)
@@ -99,7 +125,7 @@ void reclaim_node(struct store *store, enum tree_kind kind, struct page_ref ref)
     } else if (kind == TREE_FILES) {
         file_pages_died(store, dead);
     } else {
-        dead.death = dead.birth; /* nobody reads old versions of the meta tree */
+        dead.death = dead.birth; /* nobody reads old versions of the other trees */
         reclaim_release(store, dead);
     }
 }

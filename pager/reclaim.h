@@ -3,11 +3,12 @@
  * from its birth up to, not including, its death, and it passes through:
  *
  *   snapshots  listed in the meta tree, and still live, while a snapshot is one of those versions
+ *   shares     still live, while it has another owner (share.h)
  *   pins       on a pin's list, while a reader has one of them
  *   aging      until both roots are newer than its death, since recovery may start from either
  *
- * Only the first is durable. Should memory run out in the others, the page just stays busy until
- * the next mount.
+ * Only the first two are durable. Should memory run out in the others, the page just stays busy
+ * until the next mount.
  */
 #pragma once
 
@@ -48,7 +49,7 @@ void reclaim_destroy(struct reclaim *reclaim);
 void reclaim_node(struct store *store, enum tree_kind kind, struct page_ref ref);
 void reclaim_data(struct store *store, struct extent extent, uint64_t birth);
 
-/* No snapshot needs these any more. */
+/* An owner lets go of these: the files tree once no snapshot needs them, or the saves tree. */
 void reclaim_release(struct store *store, struct dead_extent dead);
 
 /* For pages that are not live, but that the roots reach. */

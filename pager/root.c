@@ -40,6 +40,10 @@ void root_encode(const struct root *root, uint8_t page[PAGE_BYTES])
     put_page_ref(&w, root->files);
     put_page_ref(&w, root->meta);
     put_page_ref(&w, root->space);
+    put_page_ref(&w, root->saves);
+    put_page_ref(&w, root->shares);
+    put64(&w, root->save_nodes);
+    put64(&w, root->share_nodes);
     save64(page + SUM_AT, body_sum(page));
 }
 
@@ -78,6 +82,10 @@ int root_decode(const uint8_t page[PAGE_BYTES], struct root *root)
     root->files = get_page_ref(&r);
     root->meta = get_page_ref(&r);
     root->space = get_page_ref(&r);
+    root->saves = get_page_ref(&r);
+    root->shares = get_page_ref(&r);
+    root->save_nodes = get64(&r);
+    root->share_nodes = get64(&r);
     return is_plausible(root) ? 0 : -EUCLEAN;
 }
 

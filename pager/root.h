@@ -12,11 +12,16 @@
 /* Far beyond any real count, and far enough from wrapping that nothing need check again. */
 #define ROOT_COUNTER_LIMIT (UINT64_C(1) << 55)
 
+/* What a writer must know. Each is set only while its tree holds something. Bit 0 is never used. */
+#define FEATURE_SAVES UINT64_C(2)
+#define FEATURE_SHARES UINT64_C(4)
+#define FEATURES_WRITABLE (FEATURE_SAVES | FEATURE_SHARES)
+
 struct root {
     uint32_t version;
     bool clean;              /* closed in order: the log holds nothing newer */
     uint64_t read_features;  /* a reader must know all of these; none is defined */
-    uint64_t write_features; /* a writer must know all of these; none is defined */
+    uint64_t write_features; /* a writer must know all of these */
     uint64_t image_id;       /* random; seeds the checksums that pages carry of themselves */
     uint64_t log_pages;      /* a power of two */
     uint64_t capacity;       /* the most pages the image may grow to */
@@ -26,7 +31,8 @@ struct root {
     uint64_t log_start;      /* the log position of the first record after it */
     uint64_t next_id;
     uint64_t file_nodes; /* how many nodes `files` has */
-    struct page_ref files, meta, space;
+    struct page_ref files, meta, space, saves, shares;
+    uint64_t save_nodes, share_nodes;
 };
 
 static inline uint64_t root_addr(uint64_t log_pages, unsigned slot)
@@ -53,11 +59,11 @@ struct root_pair {
     unsigned newest; /* of the valid ones */
 };
 
-/* Recovery may start from either root, so neither may have features that a writer must know. */
+/* Recovery may start from either root, so neither may have features that are unknown here. */
 static inline bool root_pair_is_writable(const struct root_pair *pair)
 {
-    return (pair->status[0] || !pair->root[0].write_features) &&
-           (pair->status[1] || !pair->root[1].write_features);
+    return (pair->status[0] || !(pair->root[0].write_features & ~FEATURES_WRITABLE)) &&
+           (pair->status[1] || !(pair->root[1].write_features & ~FEATURES_WRITABLE));
 }
 
 /* Fills in `pair` whatever happens. Fails unless a root is valid and none is of a newer format. */

@@ -82,6 +82,8 @@ int store_create(struct device *device, const struct store_options *options,
     store->log_tail = store->pending.record.position = root->log_start;
     store->files = (struct tree){store, TREE_FILES, root->files, .nodes = root->file_nodes};
     store->meta = (struct tree){store, TREE_META, root->meta, .nodes = 0};
+    store->saves = (struct tree){store, TREE_SAVES, root->saves, .nodes = root->save_nodes};
+    store->shares = (struct tree){store, TREE_SHARES, root->shares, .nodes = root->share_nodes};
     uint64_t cache_bytes = options->cache_bytes ? options->cache_bytes : STORE_CACHE_DEFAULT;
     cache_init(&store->cache, device, MAX(cache_bytes, STORE_CACHE_MIN) / PAGE_BYTES);
     space_init(&store->space, device, root_first_free(root), root->capacity, length);
@@ -135,6 +137,8 @@ void store_abandon(struct store *store)
     syncer_stop(store);
     tree_destroy(&store->files);
     tree_destroy(&store->meta);
+    tree_destroy(&store->saves);
+    tree_destroy(&store->shares);
     reclaim_destroy(&store->reclaim);
     cache_destroy(&store->cache);
     spacemap_destroy(&store->spacemap);
@@ -196,10 +200,15 @@ static uint64_t reserve_pages(const struct store *store)
     return MIN(MAX(store->space.capacity / 64, RESERVE_MIN), RESERVE_MAX);
 }
 
-/* What the next checkpoint will allocate, at most, if nothing more happens. */
+/*
+ * What the next checkpoint will allocate, at most, if nothing more happens. Any commit may change
+ * any node of the shares tree, so all of that is counted.
+ */
 static uint64_t owed_pages(const struct store *store)
 {
-    return store->files.drafts + store->meta.drafts + spacemap_pages_max(&store->space);
+    uint64_t shares = MIN(store->shares.nodes, divide_up(store->space.length, SEGMENT_PAGES));
+    return store->files.drafts + store->meta.drafts + store->saves.drafts +
+           MAX(shares, store->shares.drafts) + spacemap_pages_max(&store->space);
 }
 
 uint64_t store_room_kept(const struct store *store)
@@ -214,7 +223,13 @@ int store_room(struct store *store, uint64_t pages, enum room room)
     uint64_t kept = room == ROOM_TO_FINISH ? owed_pages(store) : store_room_kept(store);
     if (room == ROOM_TO_SHRINK)
         kept -= reserve_pages(store) / 2;
-    return space_ensure(&store->space, kept + pages);
+    struct space *space = &store->space;
+    uint64_t wanted = kept + pages;
+    int err = space_ensure(space, wanted);
+    uint64_t unused = space->capacity - space->first - space->busy;
+    store->shortfall =
+        err == -ENOSPC ? wanted - (wanted > unused ? unused : MIN(space->available, wanted)) : 0;
+    return err;
 }
 
 struct store_usage store_usage(struct store *store)

@@ -43,6 +43,7 @@ struct pending {
     struct log_record record;
     uint64_t vouched; /* data pages that it points to */
     bool overflowed;  /* it is incomplete: only a checkpoint can make these commits durable */
+    bool urgent;      /* the syncer is not to wait for its interval */
     uint64_t since;   /* when the first of them was made */
 };
 
@@ -59,11 +60,12 @@ struct store {
     struct spacemap spacemap;
     struct cache cache;
     struct reclaim reclaim;
-    struct tree files, meta;
+    struct tree files, meta, saves, shares;
     uint64_t seq, durable_seq;
     uint64_t next_id;         /* numbers that the layers above draw; never repeated once durable */
     uint64_t newest_snapshot; /* its seq, or 0 */
     uint64_t promised;        /* pages that uncommitted work will need in order to commit */
+    uint64_t shortfall;       /* the pages that store_room() lacked when it was last asked */
 
     /* One thread at a time has the disk: it alone syncs, and writes the log and the roots. */
     bool disk_taken;

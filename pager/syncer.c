@@ -35,7 +35,7 @@ static uint64_t sync_time(const struct syncer *syncer)
     if (!pending->record.first_seq)
         return NEVER;
     bool filling = log_record_pages(&pending->record) > log_record_pages_max(&store->root) / 2;
-    return filling ? 0 : pending->since + syncer->interval / 2;
+    return filling || pending->urgent ? 0 : pending->since + syncer->interval / 2;
 }
 
 static uint64_t tidy_time(const struct syncer *syncer)

@@ -4,6 +4,8 @@
 
 /* What the meta tree takes for each extent that dies while a snapshot has it. */
 #define DEAD_ITEM_BYTES 40
+/* Ample for the drafts that ending one lender leaves in the saves tree. */
+#define LENDER_PAGES 16
 
 /* Counts what a commit will do to the store's tree. Edits come in key order. */
 struct forecast {
@@ -83,7 +85,8 @@ static int rehearse(struct txn *txn)
     /* Any node touched may split, but only as often as there are new items to cause it. */
     uint64_t splits = MIN(forecast.nodes, forecast.bytes / (2 * NODE_SLOT_BYTES)) / 8 +
                       forecast.bytes / (NODE_ROOM / 3);
-    return store_room(store, forecast.nodes + splits + NODE_LEVELS / 2, ROOM_TO_FINISH);
+    uint64_t lenders = MIN(txn->workspace.lenders.count * LENDER_PAGES, store->saves.nodes);
+    return store_room(store, forecast.nodes + splits + lenders + NODE_LEVELS / 2, ROOM_TO_FINISH);
 }
 
 static int apply(struct store *store, merge_fn *merge, const struct edit *edit)
@@ -121,6 +124,15 @@ static int apply_all(struct store *store, const struct workspace *workspace)
     return err == -ENOENT ? 0 : err;
 }
 
+static int end_loans(struct store *store, struct workspace *workspace)
+{
+    if (!workspace->lenders.count)
+        return 0;
+    commit_bypass_log(store);
+    int err = workspace_take_over(workspace);
+    return err ? err : workspace->repay(workspace);
+}
+
 int txn_commit(struct txn *txn)
 {
     struct store *store = txn->manager->store;
@@ -138,7 +150,8 @@ int txn_commit(struct txn *txn)
         return err;
 
     commit_begin(store);
-    err = commit_end(store, apply_all(store, &txn->workspace));
+    err = end_loans(store, &txn->workspace);
+    err = commit_end(store, err ? err : apply_all(store, &txn->workspace));
     if (!err)
         txn_announce(txn);
     txn->workspace.pages = 0; /* they are the store's now, even if it has failed */

@@ -5,6 +5,7 @@
 void workspace_init(struct workspace *workspace, struct store *store, merge_fn *merge)
 {
     *workspace = (struct workspace){.tree = {.store = store, .kind = TREE_SCRATCH}, .merge = merge};
+    workspace->unsaved = workspace->tree;
 }
 
 /* In the tree, an edit is its value with its kind as one more byte at the end. */
@@ -36,7 +37,9 @@ static int record(struct workspace *workspace, struct edit *edit, const struct e
     struct item *item = &edit->item;
     assert(item->size <= WORKSPACE_VALUE_MAX);
     item->value[item->size] = (uint8_t)edit->kind;
-    int err = tree_put(&workspace->tree, item->key, item->value, item->size + 1);
+    int err = workspace->saved ? tree_put(&workspace->unsaved, item->key, "", 0) : 0;
+    if (!err)
+        err = tree_put(&workspace->tree, item->key, item->value, item->size + 1);
     if (err)
         return err;
     workspace->changes++;
@@ -129,13 +132,35 @@ static int save_map(struct workspace *workspace, struct key key, const struct ma
     return record(workspace, &edit, map->old, map->patch.map.present != 0);
 }
 
+int workspace_map(const struct workspace *workspace, struct key key, struct map_patch *patch)
+{
+    struct map_edit edit;
+    int err = load_map(workspace, key, &edit);
+    *patch = edit.patch;
+    return err;
+}
+
+static uint64_t borrowed_among(const struct workspace *workspace, const struct page_map *map,
+                               uint64_t slots)
+{
+    uint64_t borrowed = 0;
+    for (; workspace->lenders.count && slots; slots &= slots - 1) {
+        unsigned slot = (unsigned)__builtin_ctzll(slots);
+        if (space_is_live(&workspace->tree.store->space, map->page[slot].addr))
+            borrowed |= map_bit(slot);
+    }
+    return borrowed;
+}
+
 static void free_pages(struct workspace *workspace, const struct page_map *map, uint64_t slots)
 {
-    while (slots) {
+    uint64_t borrowed = borrowed_among(workspace, map, slots);
+    workspace->pages -= map_count(slots);
+    workspace->superseded += map_count(borrowed);
+    for (slots &= ~borrowed; slots;) {
         struct extent run;
         map_take_run(map, &slots, &run);
         reclaim_now(workspace->tree.store, run);
-        workspace->pages -= run.count;
     }
 }
 
@@ -148,21 +173,25 @@ int workspace_write(struct workspace *workspace, struct key key, unsigned first,
         return err;
     struct page_map *map = &edit.patch.map;
     uint64_t slots = map_bits(first, count);
-    uint64_t fresh = slots & ~map->present;
+    uint64_t borrowed = borrowed_among(workspace, map, slots & map->present);
+    uint64_t fresh = (slots & ~map->present) | borrowed;
     for (uint64_t rest = fresh; rest; rest &= rest - 1)
         map->page[__builtin_ctzll(rest)] = (struct page_ref){0};
     err = data_write(workspace->tree.store, bytes, count, &map->page[first]);
     if (err)
         return err;
-    workspace->pages += (uint64_t)__builtin_popcountll(fresh);
+    workspace->pages += map_count(fresh);
     edit.patch.mask |= slots;
     map->present |= slots;
     err = save_map(workspace, key, &edit);
     if (err) {
         free_pages(workspace, map, fresh);
         workspace->changes += fresh != slots; /* overwritten pages no longer match their sums */
+        return err;
     }
-    return err;
+    workspace->pages -= map_count(borrowed);
+    workspace->superseded += map_count(borrowed);
+    return 0;
 }
 
 int workspace_punch(struct workspace *workspace, struct key key, uint64_t slots)
@@ -178,6 +207,69 @@ int workspace_punch(struct workspace *workspace, struct key key, uint64_t slots)
     if (!err)
         free_pages(workspace, &edit.patch.map, own);
     return err;
+}
+
+int workspace_add_lender(struct workspace *workspace, uint64_t lender, repay_fn *repay)
+{
+    workspace->repay = repay;
+    return array_push(&workspace->lenders, lender);
+}
+
+bool workspace_has_lender(const struct workspace *workspace, uint64_t lender)
+{
+    for (size_t i = 0; i < workspace->lenders.count; i++)
+        if (workspace->lenders.at[i] == lender)
+            return true;
+    return false;
+}
+
+int workspace_borrow(struct workspace *workspace, struct key key, const struct page_map *from,
+                     uint64_t slots)
+{
+    if (borrowed_among(workspace, from, slots) != slots)
+        return -EIO; /* they would be taken for its own, and freed */
+    struct map_edit edit;
+    int err = workspace_punch(workspace, key, slots);
+    if (!err)
+        err = load_map(workspace, key, &edit);
+    if (err)
+        return err;
+    struct map_patch loan = {slots, *from};
+    loan.map.present = slots;
+    map_apply(&edit.patch.map, &loan);
+    err = save_map(workspace, key, &edit);
+    workspace->pages += err ? 0 : map_count(slots);
+    return err;
+}
+
+void workspace_note_saved(struct workspace *workspace)
+{
+    tree_destroy(&workspace->unsaved);
+    workspace->saved = true;
+    workspace->superseded = 0;
+}
+
+int workspace_take_over(struct workspace *workspace)
+{
+    struct edit edit;
+    int err;
+    for (struct key at = KEY_FIRST; !(err = workspace_seek(workspace, at, KEY_LAST, &edit));
+         at = key_next(edit.item.key)) {
+        if (edit.kind != EDIT_MAP)
+            continue;
+        struct map_patch patch;
+        struct reader r = reader_on(edit.item.value, edit.item.size);
+        err = map_patch_decode(&r, &patch);
+        uint64_t slots = err ? 0 : borrowed_among(workspace, &patch.map, patch.map.present);
+        while (!err && slots) {
+            struct extent run;
+            map_take_run(&patch.map, &slots, &run);
+            err = space_set_live(&workspace->tree.store->space, run, false);
+        }
+        if (err)
+            return err;
+    }
+    return err == -ENOENT ? 0 : err;
 }
 
 static int absorb_map(struct workspace *workspace, const struct item *item)
@@ -227,6 +319,9 @@ void workspace_clear(struct workspace *workspace)
             free_pages(workspace, &patch.map, patch.map.present);
     }
     tree_destroy(&workspace->tree);
-    workspace->edits = workspace->bytes = workspace->pages = 0;
+    tree_destroy(&workspace->unsaved);
+    array_free(&workspace->lenders);
+    workspace->saved = false;
+    workspace->edits = workspace->bytes = workspace->pages = workspace->superseded = 0;
     promise(workspace);
 }

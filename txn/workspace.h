@@ -3,6 +3,9 @@
  *
  * The changes lie in a scratch tree, which spills to the image when memory is short. Data goes
  * straight to free pages, which the workspace owns until a commit hands them to the store.
+ *
+ * It may also point to pages that it borrows from a lender in the saves tree. Those are the live
+ * ones. It neither overwrites nor frees them, and its commit takes them over and ends the lenders.
  */
 #pragma once
 
@@ -27,13 +30,24 @@ struct edit {
  */
 typedef int merge_fn(struct item *onto, bool onto_is_patch, const struct item *patch);
 
+struct workspace;
+
+/* Deletes the lenders of a workspace that is committing, with the pages that are still theirs. */
+typedef int repay_fn(struct workspace *workspace);
+
 struct workspace {
     struct tree tree;
     merge_fn *merge;
     uint64_t changes;      /* counts calls that changed it */
     uint64_t edits, bytes; /* that may need room in the store's tree */
     uint64_t promised;     /* its part of the store's */
-    uint64_t pages;        /* of data that it owns */
+    uint64_t pages;        /* of data that it owns or borrows */
+
+    ARRAY(uint64_t) lenders; /* only the layer above knows what these numbers mean */
+    repay_fn *repay;
+    bool saved;          /* workspace_note_saved() was called, and since then: */
+    struct tree unsaved; /* the keys whose edits have changed */
+    uint64_t superseded; /* the borrowed pages that it has stopped pointing to */
 };
 
 void workspace_init(struct workspace *workspace, struct store *store, merge_fn *merge);
@@ -49,6 +63,22 @@ int workspace_patch(struct workspace *workspace, const struct item *patch);
 int workspace_write(struct workspace *workspace, struct key key, unsigned first, unsigned count,
                     const uint8_t *bytes);
 int workspace_punch(struct workspace *workspace, struct key key, uint64_t slots);
+
+/* Its patch for a map; an empty one if there is none. */
+int workspace_map(const struct workspace *workspace, struct key key, struct map_patch *patch);
+
+int workspace_add_lender(struct workspace *workspace, uint64_t lender, repay_fn *repay);
+bool workspace_has_lender(const struct workspace *workspace, uint64_t lender);
+
+/* Points these slots at a lender's pages. */
+int workspace_borrow(struct workspace *workspace, struct key key, const struct page_map *from,
+                     uint64_t slots);
+
+/* A lender has just been given all of its pages. */
+void workspace_note_saved(struct workspace *workspace);
+
+/* Within its commit: makes the borrowed pages its own, which is to say no longer live. */
+int workspace_take_over(struct workspace *workspace);
 
 /* Repeats the changes of `from`, without taking over its pages. */
 int workspace_absorb(struct workspace *workspace, const struct workspace *from);
