@@ -33,7 +33,8 @@ static void set_number(json_t *object, const char *key, uint64_t number, bool kn
 /* There may be a finding for each file, so the object is printed as it grows. */
 static void print_json_finding(const struct fsck_job *job, const struct check_finding *finding)
 {
-    json_t *object = cli_must(json_pack("{sssb}", "kind", finding->kind, "loss", finding->loss));
+    json_t *object = cli_must(json_pack("{sssbsb}", "kind", finding->kind, "loss", finding->loss,
+                                        "rescued", finding->rescued));
     set_name(object, "message", finding->text);
     set_name(object, "snapshot", finding->snapshot);
     set_name(object, "path", finding->path);
@@ -101,6 +102,7 @@ static void print_json_summary(const struct fsck_job *job, const struct check_re
     set_number(object, "files", result->files, true);
     set_number(object, "directories", result->directories, true);
     set_number(object, "snapshots", result->snapshots, true);
+    set_number(object, "rescued", result->rescued, true);
     set_number(object, "used", result->pages * PAGE_BYTES, true);
     set_number(object, "commits_redone", result->commits_redone, true);
     json_t *salvage = job->dir ? cli_must(json_object()) : json_null();
@@ -139,6 +141,11 @@ static void print_summary(const struct fsck_job *job, const struct check_result 
              "%s: %s; %" PRIu64 " files, %" PRIu64 " directories, %" PRIu64 " snapshots, %s used",
              job->image, verdict(result, 0), result->files, result->directories, result->snapshots,
              cli_format_size(result->pages * PAGE_BYTES).text);
+    if (result->rescued && !job->dir)
+        cli_line(stdout,
+                 "%s: holds the uncommitted work of %" PRIu64 " file%s; mount it and run 'pactfs "
+                 "rescue DIR', or copy that out with 'pactfs export --rescued'",
+                 job->image, result->rescued, result->rescued == 1 ? "" : "s");
     if (job->dir)
         print_salvage(job);
     else if (result->losses && !result->written)

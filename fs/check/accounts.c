@@ -115,11 +115,21 @@ static void count_pages(struct check_finding *finding, uint64_t segment, uint64_
     finding->count += (uint64_t)__builtin_popcountll(bits);
 }
 
-void accounts_compare(struct checker *checker)
+static bool counts_nodes_rightly(const struct version *version)
+{
+    return version->nodes == version->tree->nodes;
+}
+
+int accounts_compare(struct checker *checker)
 {
     if (checker->dead_list_damaged || !all_walked_are_listed(checker) ||
         !all_listed_are_needed(checker))
         report_fault(checker, NULL, FAULT_DEAD_LIST, (struct check_finding){0});
+    int err = shares_settle(checker);
+    if (!err)
+        err = shares_compare(checker);
+    if (err)
+        return err;
 
     struct check_finding leaked = {0};
     struct check_finding unclaimed = {0};
@@ -132,6 +142,8 @@ void accounts_compare(struct checker *checker)
         report_fault(checker, NULL, FAULT_LEAKED, leaked);
     if (unclaimed.count)
         report_fault(checker, NULL, FAULT_UNCLAIMED, unclaimed);
-    if (checker->newest_nodes != checker->store->files.nodes)
+    if (!counts_nodes_rightly(checker_newest(checker)) || !counts_nodes_rightly(&checker->saves) ||
+        !counts_nodes_rightly(&checker->shares))
         report_fault(checker, NULL, FAULT_NODE_COUNT, (struct check_finding){0});
+    return 0;
 }

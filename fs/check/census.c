@@ -231,9 +231,11 @@ static int count_data(struct tally *tally, const struct item *item)
 {
     struct record *record = tally->record;
     if (!record->type)
-        record->type = S_IFREG;
+        record->type = record->ino == ROOT_INO ? S_IFDIR : S_IFREG;
     if (record->type != S_IFREG && record->type != S_IFLNK)
         return drop(tally, item, FAULT_MALFORMED);
+    if (record->is_save)
+        return 0;
     if (key_is_map(item->key))
         return count_map(tally, item);
     tally->has_inline = true;
@@ -241,6 +243,13 @@ static int count_data(struct tally *tally, const struct item *item)
     tally->end = item->size;
     tally->least_size = MAX(item->size, 1);
     return 0;
+}
+
+static int count_extra(struct tally *tally, const struct item *item)
+{
+    bool belongs;
+    int err = saves_judge_extra(tally->names, tally->record, item, &belongs);
+    return err || belongs ? err : drop(tally, item, FAULT_SAVE_EXTRA);
 }
 
 static int settle_data(struct tally *tally)
@@ -300,7 +309,7 @@ static int settle(struct tally *tally)
         return err;
     if (!tally->has_inode)
         return make_up_inode(tally);
-    err = settle_data(tally);
+    err = record->is_save ? 0 : settle_data(tally);
     if (!err)
         err = settle_xattrs(tally);
     /* Part of a target is a different target. */
@@ -334,6 +343,9 @@ static int count_item(void *context, const struct item *item)
         return count_xattr(tally, item);
     case ITEM_ENTRY:
         return count_entry(tally, item);
+    case ITEM_HOLES:
+    case ITEM_FORMER:
+        return count_extra(tally, item);
     default:
         return count_data(tally, item);
     }
@@ -348,18 +360,23 @@ static int count_orphan(void *context, const struct item *item)
     return err;
 }
 
+/* The root comes first, so that it is settled even if it has no item left. */
+static int begin_with_root(struct tally *tally)
+{
+    struct names *names = tally->names;
+    int err = census_record(names, ROOT_INO, &tally->record);
+    if (err)
+        return err;
+    tally->record->type = S_IFDIR;
+    return items_each(names, item_key(0, ITEM_ORPHAN, 0), item_last(0, ITEM_ORPHAN), count_orphan,
+                      names);
+}
+
 int census_take(struct names *names)
 {
     struct tally tally = {.names = names};
-    struct record *root;
-    int err = census_record(names, ROOT_INO, &root);
-    if (err)
-        return err;
-    root->type = S_IFDIR;
-    err = items_each(names, item_key(0, ITEM_ORPHAN, 0), item_last(0, ITEM_ORPHAN), count_orphan,
-                     names);
-    /* So that the root is settled even if it has no item left. */
-    tally.record = root;
+    /* The saves tree has a root only while it has rescued files. */
+    int err = names_are_saves(names) ? saves_prepare(names) : begin_with_root(&tally);
     if (!err)
         err = items_each(names, item_key(ROOT_INO, 0, 0), KEY_LAST, count_item, &tally);
     return err ? err : settle(&tally);

@@ -37,8 +37,8 @@ static int open_store(struct checker *checker, struct device *device, const stru
         store_abandon(store);
         err = -EUCLEAN;
     }
-    checker->rescued = err == -EUCLEAN || err == -ENODATA;
-    if (checker->rescued) {
+    checker->unmountable = err == -EUCLEAN || err == -ENODATA;
+    if (checker->unmountable) {
         err = recovery_rescue(device, &options, pair, &checker->rescue, &store);
         if (err)
             return problem_set(problem, err, "cannot be read: %s", strerror(-err));
@@ -54,6 +54,10 @@ static int begin(struct checker *checker)
     struct store *store = checker->store;
     const struct space *space = &store->space;
     checker->meta = (struct version){.snapshot.seq = store->seq, .tree = &store->meta};
+    checker->shares = (struct version){.snapshot.seq = store->seq, .tree = &store->shares};
+    /* A save leaves no trace in the files tree, from which a lost root's commit is guessed. */
+    uint64_t last_save = checker->rootless ? ROOT_COUNTER_LIMIT : store->seq;
+    checker->saves = (struct version){.snapshot.seq = last_save, .tree = &store->saves};
     checker->work_expected = space->live + 2 * MIN(store->files.nodes, space->live);
     if (page_set_init(&checker->structure, space->length) ||
         page_set_init(&checker->mentioned, space->length))
@@ -75,9 +79,17 @@ static int make_trees_readable(struct checker *checker)
     for (size_t i = 0; !err && i < checker->versions.count; i++)
         err = survey_version(checker, checker->versions.at[i]);
     if (!err)
+        err = survey_version(checker, &checker->saves);
+    if (!err)
+        err = survey_version(checker, &checker->shares);
+    if (!err)
         err = snapshots_recover(checker);
     for (size_t i = 0; !err && i < checker->versions.count; i++)
         err = graft_version(checker, checker->versions.at[i]);
+    if (!err)
+        err = graft_version(checker, &checker->saves);
+    if (!err)
+        err = graft_version(checker, &checker->shares);
     survey_forget(checker);
     array_free(&checker->found);
     return err;
@@ -89,7 +101,7 @@ static int finish_log(struct checker *checker)
     struct store *store = checker->store;
     struct version *newest = checker_newest(checker);
     int err = 0;
-    if (checker->rescued && !checker->rootless && !store->recovery.was_clean)
+    if (checker->unmountable && !checker->rootless && !store->recovery.was_clean)
         err = recovery_redo(store, &checker->rescue);
     bool guesswork = checker->rootless || store->recovery.lost_commits;
     if (!err && guesswork && checker->options->mode == CHECK_SALVAGE) {
@@ -117,6 +129,10 @@ static void report_opening(struct checker *checker)
         report_fault(checker, NULL, FAULT_NO_ROOTS, plain);
     if (recovery->used_older_root)
         report_fault(checker, NULL, FAULT_CHECKPOINT, plain);
+    const struct root *root = &checker->store->root;
+    if ((root->write_features & FEATURES_WRITABLE) !=
+        ((root->saves.addr ? FEATURE_SAVES : 0) | (root->shares.addr ? FEATURE_SHARES : 0)))
+        report_fault(checker, NULL, FAULT_FEATURES, plain);
     if (checker->rescue.cut_short)
         report_fault(checker, NULL, FAULT_TRUNCATED, plain);
     if (checker->rescue.map_status)
@@ -159,17 +175,19 @@ static bool is_damaged(const struct version *version)
 }
 
 /* Damage upsets the accounts as a matter of course, and any repair draws them up anew. */
-static void report_pages(struct checker *checker)
+static int report_pages(struct checker *checker)
 {
     bool all_leaves_found = checker->scanned && accounts_all_explained(checker);
-    bool comparable = !checker->rescued && !is_damaged(&checker->meta);
+    bool comparable = !checker->unmountable && !is_damaged(&checker->meta);
     graft_report(checker, &checker->meta, all_leaves_found);
     for (size_t i = checker->versions.count; i-- > 0;) {
         graft_report(checker, checker->versions.at[i], all_leaves_found);
         comparable &= !is_damaged(checker->versions.at[i]);
     }
-    if (comparable)
-        accounts_compare(checker);
+    graft_report(checker, &checker->saves, all_leaves_found);
+    graft_report(checker, &checker->shares, all_leaves_found);
+    comparable &= !is_damaged(&checker->saves) && !is_damaged(&checker->shares);
+    return comparable ? accounts_compare(checker) : shares_settle(checker);
 }
 
 /*
@@ -193,7 +211,7 @@ static int check_names(struct checker *checker)
             err = tree_put(snapshot->tree, item.key, item.value, item.size);
         }
     }
-    return err;
+    return err ? err : names_check(checker, &checker->saves);
 }
 
 static int examine(struct checker *checker)
@@ -209,13 +227,14 @@ static int examine(struct checker *checker)
         return err;
     report_opening(checker);
     err = pages_walk(checker, true);
+    if (!err)
+        err = report_pages(checker);
     if (err)
         return err;
-    report_pages(checker);
     err = check_names(checker);
 
     struct check_result *result = checker->result;
-    if (!err && checker->rescued && !result->findings)
+    if (!err && checker->unmountable && !result->findings)
         report_fault(checker, NULL, FAULT_LOG_DISAGREES, (struct check_finding){0});
     result->commits_redone = checker->store->recovery.commits;
     result->snapshots = checker->versions.count - 1;
@@ -249,6 +268,8 @@ static void version_destroy(struct version *version)
 static void checker_destroy(struct checker *checker)
 {
     version_destroy(&checker->meta);
+    version_destroy(&checker->saves);
+    version_destroy(&checker->shares);
     for (size_t i = 0; i < checker->versions.count; i++) {
         version_destroy(checker->versions.at[i]);
         free(checker->versions.at[i]);
@@ -257,6 +278,8 @@ static void checker_destroy(struct checker *checker)
     array_free(&checker->found);
     array_free(&checker->dead_listed);
     array_free(&checker->dead_walked);
+    array_free(&checker->inherited);
+    array_free(&checker->shared);
     free(checker->structure.words);
     free(checker->mentioned.words);
     free(checker->reached.words);

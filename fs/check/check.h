@@ -23,6 +23,7 @@ struct check_finding {
     const char *text;        /* holds no user's name */
     bool loss;               /* its repair gives something up */
     const char *snapshot;    /* or NULL */
+    bool rescued;            /* it is about the saves tree, whose paths are in .pactfs/rescued */
     const char *path;        /* from the root, which is "."; or NULL */
     const char *moved_to;    /* where repair puts the file; or NULL */
     uint64_t ino, page;      /* or 0 */
@@ -47,7 +48,8 @@ struct check_result {
     bool written;
     uint64_t commits_redone;
     uint64_t files, directories, snapshots, pages;
-    char first[512]; /* the first finding, in words */
+    uint64_t rescued; /* files of uncommitted work: rescued already, or at the next opening */
+    char first[512];  /* the first finding, in words */
 };
 
 /*

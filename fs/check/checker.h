@@ -43,9 +43,11 @@ struct bad_map {
 
 typedef ARRAY(struct key_range) range_array;
 typedef ARRAY(struct piece) piece_array;
+typedef ARRAY(struct extent) extent_array;
 
 /*
- * One tree under check: the newest version, a snapshot, or the meta tree. Arrays are in key order.
+ * One tree under check: the newest version, a snapshot, or one of the store's other trees. Arrays
+ * are in key order.
  */
 struct version {
     struct snapshot snapshot; /* only a snapshot has a name; the others have just a seq */
@@ -55,6 +57,7 @@ struct version {
     ARRAY(struct gap) gaps;
     range_array uncertain; /* filled with leaves that may be of another version */
     ARRAY(struct bad_map) bad_maps;
+    uint64_t nodes; /* that the last walk came to first */
     bool has_lost_nodes, has_odd_items;
     bool has_lost; /* a loss was reported */
 };
@@ -71,12 +74,12 @@ struct checker {
     const struct check_options *options;
     struct check_result *result;
     struct store *store;
-    bool rescued;  /* a mount would refuse the image */
-    bool rootless; /* even the root is guesswork */
+    bool unmountable; /* a mount would refuse the image */
+    bool rootless;    /* even the root is guesswork */
     struct rescue rescue;
     uint64_t seed;
 
-    struct version meta;
+    struct version meta, saves, shares;
     ARRAY(struct version *) versions; /* the oldest first, so the newest version is last */
     struct table sound_nodes;         /* that a snapshot may share */
     bool scanned;
@@ -85,10 +88,11 @@ struct checker {
     struct page_set structure; /* nodes that were read, and the allocation map */
     struct page_set mentioned; /* whatever anything on the disk points to: never to be written */
     struct page_set reached;   /* by the trees as they now are */
-    uint64_t newest_nodes;
     /* What only snapshots keep: as the meta tree lists it, and as walking them shows. */
     ARRAY(struct dead_extent) dead_listed, dead_walked;
     bool dead_list_damaged;
+    /* The saves tree's pointers to pages that were committed; those that are not the first. */
+    extent_array inherited, shared;
 
     uint64_t work_done, work_expected;
 };
@@ -101,6 +105,17 @@ static inline struct version *checker_newest(const struct checker *checker)
 static inline bool checker_trusts_map(const struct checker *checker)
 {
     return !checker->rootless && !checker->rescue.map_status;
+}
+
+static inline bool version_is_saves(const struct version *version)
+{
+    return version->tree->kind == TREE_SAVES;
+}
+
+/* The others hold only accounts. */
+static inline bool version_has_files(const struct version *version)
+{
+    return version->tree->kind == TREE_FILES || version_is_saves(version);
 }
 
 /* Any other root was sealed before its snapshot was taken. */
@@ -165,7 +180,10 @@ bool graft_lost_links(const struct version *version);
 int snapshots_read(struct checker *checker);
 int snapshots_recover(struct checker *checker);
 
-/* pages.c: fills `reached` and `dead_walked`. With `verify` it reads the data and judges items. */
+/*
+ * pages.c: fills `dead_walked` and `inherited`, and `reached` but for the latter. With `verify` it
+ * reads the data and judges items.
+ */
 int pages_walk(struct checker *checker, bool verify);
 const struct bad_map *pages_bad_map(const struct version *version, struct key key);
 
@@ -173,10 +191,18 @@ const struct bad_map *pages_bad_map(const struct version *version, struct key ke
 void accounts_sort(struct checker *checker);
 const struct dead_extent *accounts_listed(const struct checker *checker, uint64_t addr);
 bool accounts_all_explained(const struct checker *checker);
-void accounts_compare(struct checker *checker);
+int accounts_compare(struct checker *checker);
+
+/* shares.c: fills `shared`, and completes `reached`. Once after each walk. */
+int shares_settle(struct checker *checker);
+int shares_compare(struct checker *checker);
+/* Into the store's shares tree, which must be empty. */
+int shares_rebuild(struct checker *checker);
+int shares_append(extent_array *extents, uint64_t addr);
 
 /* items.c: each item on its own. `home` is where a sound one belongs. */
-bool items_judge(const struct checker *checker, const struct item *item, struct key *home);
+bool items_judge(const struct checker *checker, const struct version *version,
+                 const struct item *item, struct key *home);
 
 /* names.c: items against each other. */
 int names_check(struct checker *checker, struct version *version);

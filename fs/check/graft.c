@@ -14,7 +14,7 @@ typedef ARRAY(struct found_node) found_array;
 static bool can_vouch(const struct checker *checker, const struct version *version)
 {
     return checker_trusts_map(checker) && !version_was_repaired(version) &&
-           (version == &checker->meta || !checker->dead_list_damaged);
+           (version->tree->kind != TREE_FILES || !checker->dead_list_damaged);
 }
 
 static bool may_belong(const struct checker *checker, const struct version *version,
@@ -91,7 +91,7 @@ static int replace_lost(struct checker *checker, struct version *version, const 
 {
     bool vouched = can_vouch(checker, version);
     /* An old leaf of the meta tree would bring back snapshots whose pages are long reused. */
-    bool search = (lost->level > 0 || checker->rootless) && (vouched || version != &checker->meta);
+    bool search = (lost->level > 0 || checker->rootless) && (vouched || version_has_files(version));
     struct tree chosen = {.store = checker->store, .kind = TREE_SCRATCH};
     int err = search ? choose(checker, version, lost->range, &chosen) : 0;
     bool any = !tree_is_empty(&chosen);
@@ -187,15 +187,21 @@ static struct page_ref build(struct tree *tree, const piece_array *pieces)
     return root;
 }
 
+static bool has_lost_inner_node(const struct version *version)
+{
+    for (size_t i = 0; i < version->pieces.count; i++)
+        if (version->pieces.at[i].lost && version->pieces.at[i].level > 0)
+            return true;
+    return false;
+}
+
 static bool needs_scan(const struct checker *checker)
 {
-    for (size_t v = 0; v <= checker->versions.count; v++) {
-        const struct version *version = v ? checker->versions.at[v - 1] : &checker->meta;
-        for (size_t i = 0; i < version->pieces.count; i++)
-            if (version->pieces.at[i].lost && version->pieces.at[i].level > 0)
-                return true;
-    }
-    return false;
+    for (size_t i = 0; i < checker->versions.count; i++)
+        if (has_lost_inner_node(checker->versions.at[i]))
+            return true;
+    return has_lost_inner_node(&checker->meta) || has_lost_inner_node(&checker->saves) ||
+           has_lost_inner_node(&checker->shares);
 }
 
 int graft_version(struct checker *checker, struct version *version)
@@ -258,6 +264,8 @@ bool graft_lost_links(const struct version *version)
 static bool is_loss(const struct checker *checker, const struct version *version,
                     struct key_range range)
 {
+    if (version == &checker->shares)
+        return false;
     if (version == &checker->meta)
         return snapshot_is_key(range.floor) && graft_gap_within(version, range);
     return graft_uncertain_within(version, range) ||

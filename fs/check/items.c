@@ -1,5 +1,6 @@
 /* Each item on its own: whether it decodes, and lies under the key that its contents give. */
 #include "fs/check/names.h"
+#include "fs/rescue/save.h"
 
 /* The counter is set above any number that is found, so there must be room left for that. */
 static bool is_plausible(const struct checker *checker, uint64_t ino)
@@ -15,11 +16,19 @@ static bool judge_global(const struct checker *checker, const struct item *item)
     return key_equal(item->key, SETTINGS_KEY) && !settings_decode(item, &seed);
 }
 
-static bool judge_inode(const struct item *item)
+static bool judge_save(const struct checker *checker, const struct item *item)
+{
+    struct save save;
+    return key_type(item->key) == ITEM_SAVE && !save_decode(item, &save) &&
+           is_plausible(checker, save.id);
+}
+
+static bool judge_inode(const struct item *item, bool in_saves)
 {
     struct inode inode;
-    return !item->key.minor && !inode_decode(item, &inode) &&
-           (inode.ino != ROOT_INO || S_ISDIR(inode.mode));
+    if (item->key.minor || inode_decode(item, &inode))
+        return false;
+    return S_ISDIR(inode.mode) || (inode.ino != ROOT_INO && (!in_saves || S_ISREG(inode.mode)));
 }
 
 static bool judge_link(const struct checker *checker, const struct item *item, struct key *home)
@@ -60,16 +69,19 @@ static bool judge_map(const struct item *item)
            map.present;
 }
 
-bool items_judge(const struct checker *checker, const struct item *item, struct key *home)
+bool items_judge(const struct checker *checker, const struct version *version,
+                 const struct item *item, struct key *home)
 {
+    bool in_saves = version_is_saves(version);
+    char name[NAME_MAX + 1];
     *home = item->key;
     if (key_ino(item->key) == 0)
-        return judge_global(checker, item);
+        return in_saves ? judge_save(checker, item) : judge_global(checker, item);
     if (!is_plausible(checker, key_ino(item->key)))
         return false;
     switch (key_type(item->key)) {
     case ITEM_INODE:
-        return judge_inode(item);
+        return judge_inode(item, in_saves);
     case ITEM_LINK:
         return judge_link(checker, item, home);
     case ITEM_ENTRY:
@@ -80,6 +92,10 @@ bool items_judge(const struct checker *checker, const struct item *item, struct 
         return !item->key.minor && item->size <= INLINE_MAX;
     case ITEM_MAP:
         return judge_map(item);
+    case ITEM_HOLES:
+        return in_saves && item->size == sizeof(uint64_t);
+    case ITEM_FORMER:
+        return in_saves && !former_decode(item, name);
     default:
         return false;
     }
@@ -97,6 +113,16 @@ int items_each(struct names *names, struct key first, struct key last,
         if (err)
             return err;
     }
+}
+
+static int delete_item(void *context, const struct item *item)
+{
+    return tree_delete(context, item->key);
+}
+
+int items_delete(struct names *names, struct key first, struct key last)
+{
+    return items_each(names, first, last, delete_item, names->tree);
 }
 
 struct mending {
@@ -125,7 +151,7 @@ static int mend_item(void *context, const struct item *item)
     struct mending *mending = context;
     struct names *names = mending->names;
     struct key home;
-    if (!items_judge(names->checker, item, &home)) {
+    if (!items_judge(names->checker, names->version, item, &home)) {
         int err = notes_add_plain(names, key_ino(item->key), FAULT_MALFORMED);
         return err ? err : tree_delete(names->tree, item->key);
     }
@@ -157,7 +183,7 @@ static int mend_settings(struct names *names)
 int items_mend(struct names *names)
 {
     struct mending mending = {.names = names};
-    int err = mend_settings(names);
+    int err = names_are_saves(names) ? 0 : mend_settings(names);
     if (!err)
         err = items_each(names, KEY_FIRST, KEY_LAST, mend_item, &mending);
     if (mending.moved)

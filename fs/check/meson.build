@@ -11,7 +11,9 @@ fs_check_sources = files(
   'report.c',
   'rewrite.c',
   'rootless.c',
+  'saves.c',
   'scan.c',
+  'shares.c',
   'snapshots.c',
   'survey.c',
 )

@@ -74,6 +74,10 @@ static int break_cycle(struct names *names, struct record *record)
 /* A file is taken for deleted only if nothing at all speaks for it. */
 static int settle_orphan(struct names *names, struct record *record)
 {
+    if (record->is_save)
+        return remove_names(names, record, 0, true);
+    if (names_are_saves(names))
+        return 0;
     bool deleted = record->type && record->ino != ROOT_INO && !record->links &&
                    !(record->type == S_IFDIR && record->is_parent) &&
                    (record->nlink == 0 || (record->orphan && record->impaired));
@@ -90,10 +94,10 @@ static int note_fate(struct names *names, struct record *record)
     uint64_t ino = record->ino;
     if (!record->type)
         return record->links || !record->noted ? notes_add_plain(names, ino, FAULT_FILE_LOST) : 0;
-    if (record->orphan)
+    if (record->orphan || record->outdated)
         return 0;
     int err = 0;
-    if (!record->links && ino != ROOT_INO)
+    if (!record->links && ino != ROOT_INO && !record->is_save && !record->was_save)
         err = notes_add_plain(names, ino, FAULT_UNREACHABLE);
     struct key_range items = {item_key(ino, 0, 0), item_key(ino + 1, 0, 0)};
     if (!err && graft_uncertain_within(names->version, items))
@@ -143,9 +147,20 @@ static int find_shelter(struct names *names)
     }
 }
 
+/* Only the saves tree can be without one. */
+static int make_root(struct names *names)
+{
+    struct record *root;
+    int err = census_record(names, ROOT_INO, &root);
+    struct inode inode = census_blank_inode(names, ROOT_INO, S_IFDIR);
+    return err || root->type ? err : census_put_inode(names, root, &inode);
+}
+
 static int make_shelter(struct names *names)
 {
-    int err = census_record(names, names->checker->store->next_id++, &names->shelter);
+    int err = make_root(names);
+    if (!err)
+        err = census_record(names, names->checker->store->next_id++, &names->shelter);
     if (err)
         return err;
     struct record *shelter = names->shelter;
@@ -156,12 +171,7 @@ static int make_shelter(struct names *names)
     return err ? err : pairs_add(names, shelter, ROOT_INO, names->shelter_name);
 }
 
-static int delete_item(void *context, const struct item *item)
-{
-    return tree_delete(context, item->key);
-}
-
-static int rehouse(struct names *names, struct record *record)
+int names_rehouse(struct names *names, struct record *record)
 {
     if (record->type && !record_needs_shelter(record))
         return 0;
@@ -174,10 +184,9 @@ static int rehouse(struct names *names, struct record *record)
     if (err)
         return err;
     if (!record->type)
-        return items_each(names, item_key(record->ino, 0, 0), item_last(record->ino, ITEM_MAP),
-                          delete_item, names->tree);
+        return items_delete(names, item_key(record->ino, 0, 0), item_last(record->ino, ITEM_MAP));
     record->parent = record->type == S_IFDIR ? names->shelter : NULL;
-    names->shelter->noted = true;
+    names->shelter->noted = record->sheltered = true;
     return pairs_add(names, record, names->shelter->ino, name);
 }
 
@@ -194,6 +203,8 @@ static int settle_link_count(struct names *names, struct record *record)
     uint64_t nlink = record->type == S_IFDIR ? UINT64_C(2) + record->subdirs : record->links;
     if (record->orphan)
         nlink = 0;
+    else if (record->type == S_IFDIR && names_are_saves(names))
+        nlink = 1;
     if (!record->type || record->nlink == nlink)
         return 0;
     struct item item;
@@ -264,13 +275,17 @@ static int report_losses(struct names *names)
 static int settle_names(struct names *names)
 {
     settle_next_id(names);
-    int err = each_record(names, rehouse);
+    int err = each_record(names, names_rehouse);
+    if (!err && names_are_saves(names))
+        err = each_record(names, saves_prune);
     if (!err)
         err = each_record(names, count_subdirectory);
     if (!err)
         err = each_record(names, settle_link_count);
     if (!err && names->version == checker_newest(names->checker))
         err = each_record(names, count_file);
+    if (!err && names_are_saves(names))
+        err = each_record(names, saves_settle);
     return err ? err : notes_report(names);
 }
 

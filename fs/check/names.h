@@ -19,6 +19,12 @@ struct record {
     bool impaired : 1;    /* has lost bytes, and must give up its names */
     bool noted : 1, changed_in_log : 1;
     bool climbing : 1, climbed : 1; /* in the search for cycles */
+    bool sheltered : 1;
+    /* In the saves tree: */
+    bool listed : 1;   /* has an ITEM_SAVE */
+    bool is_save : 1;  /* is a sound one, and so rightly has no name */
+    bool was_save : 1; /* was an unsound one */
+    bool outdated : 1; /* the next opening would drop it */
 };
 
 /* A finding that waits until the names are sound enough to give it a path. */
@@ -47,16 +53,25 @@ static inline uint16_t type_bit(uint32_t type)
     return (uint16_t)(1U << (type >> 12));
 }
 
+static inline bool names_are_saves(const struct names *names)
+{
+    return version_is_saves(names->version);
+}
+
 static inline int names_put(struct names *names, const struct item *item)
 {
     return tree_put(names->tree, item->key, item->value, item->size);
 }
+
+/* names.c: deletes an inode whose type is 0, and shelters one that needs it. */
+int names_rehouse(struct names *names, struct record *record);
 
 /* items.c: drops what is malformed and moves what is misplaced. */
 int items_mend(struct names *names);
 /* Visits the items from `first` to `last`. The visitor may change the tree. */
 int items_each(struct names *names, struct key first, struct key last,
                int (*visit)(void *context, const struct item *item), void *context);
+int items_delete(struct names *names, struct key first, struct key last);
 
 /* census.c: makes the records, and squares each inode with its own items. */
 int census_take(struct names *names);
@@ -70,6 +85,16 @@ int pairs_mend(struct names *names);
 int pairs_lookup(const struct names *names, uint64_t dir, const char *name, struct entry *entry);
 int pairs_add(struct names *names, struct record *record, uint64_t dir, const char *name);
 int pairs_remove(struct names *names, struct record *record, const struct entry *link);
+
+/* saves.c: before the census, judges each save; after the names are settled, tidies up. */
+int saves_prepare(struct names *names);
+int saves_prune(struct names *names, struct record *record);
+int saves_settle(struct names *names, struct record *record);
+/* Whether an ITEM_HOLES or an ITEM_FORMER has something to be about. */
+int saves_judge_extra(struct names *names, const struct record *record, const struct item *item,
+                      bool *belongs);
+/* As link_seek(), for the names in the newest version of the file that this was saved from. */
+int saves_origin(const struct names *names, uint64_t id, uint64_t *position, struct entry *link);
 
 /* notes.c */
 int notes_add(struct names *names, uint64_t ino, enum fault fault, struct check_finding finding);
@@ -85,6 +110,6 @@ static inline int notes_add_plain(struct names *names, uint64_t ino, enum fault 
 
 static inline bool record_needs_shelter(const struct record *record)
 {
-    return record->type && !record->orphan && record->ino != ROOT_INO &&
+    return record->type && !record->orphan && !record->is_save && record->ino != ROOT_INO &&
            (record->impaired || !record->links);
 }

@@ -3,6 +3,7 @@
 #include <stdio.h>
 
 #include "fs/check/names.h"
+#include "fs/pactfs_ioctl.h"
 
 #define PATH_BYTES ((size_t)4 * PATH_MAX)
 #define HINT_BYTES 200 /* of a file's old name, in its new one */
@@ -44,16 +45,18 @@ int notes_add_name(struct names *names, enum fault fault, const struct entry *en
     return -ENOMEM;
 }
 
-static int first_link(const struct names *names, uint64_t ino, struct entry *link)
+static int first_link(const struct overlay *sees, uint64_t ino, struct entry *link)
 {
     uint64_t at = 0;
-    return link_seek(&names->sees, ino, &at, link);
+    return link_seek(sees, ino, &at, link);
 }
 
 int notes_shelter_name(const struct names *names, uint64_t ino, char name[NAME_MAX + 1])
 {
     struct entry entry;
-    int err = first_link(names, ino, &entry);
+    int err = first_link(&names->sees, ino, &entry);
+    if (err == -ENOENT)
+        err = saves_origin(names, ino, &(uint64_t){0}, &entry);
     if (err && err != -ENOENT)
         return err;
     int length = snprintf(name, NAME_MAX + 1, "%" PRIu64 "%s%.*s", ino, err ? "" : "-", HINT_BYTES,
@@ -84,6 +87,15 @@ static void prepend(struct path *path, const char *name)
     memcpy(path->start, name, length);
 }
 
+static void prepend_top(const struct names *names, struct path *path)
+{
+    if (!names_are_saves(names))
+        return;
+    if (!strcmp(path->start, "."))
+        path_init(path);
+    prepend(path, PACTFS_RESCUED_DIR);
+}
+
 static int prepend_sheltered(const struct names *names, uint64_t ino, struct path *path)
 {
     char name[NAME_MAX + 1];
@@ -92,38 +104,55 @@ static int prepend_sheltered(const struct names *names, uint64_t ino, struct pat
         return err;
     prepend(path, name);
     prepend(path, names->shelter_name);
+    prepend_top(names, path);
     return 0;
 }
 
 /* What the root no longer leads to is given by the place that repair finds for it. */
-static int path_of(const struct names *names, uint64_t dir, const char *name, struct path *path)
+static int path_of(const struct names *names, const struct overlay *sees, uint64_t dir,
+                   const char *name, struct path *path)
 {
     path_init(path);
     prepend(path, name);
     while (dir != ROOT_INO) {
-        if (path->start - path->bytes < (ptrdiff_t)2 * NAME_MAX) {
+        if (path->start - path->bytes < (ptrdiff_t)3 * NAME_MAX) {
             prepend(path, "...");
             return 0;
         }
         struct entry link;
-        int err = first_link(names, dir, &link);
+        int err = first_link(sees, dir, &link);
         if (err)
             return err == -ENOENT ? prepend_sheltered(names, dir, path) : err;
         prepend(path, link.name);
         dir = link.dir;
     }
+    prepend_top(names, path);
     return 0;
 }
 
-static int report_at(struct names *names, enum fault fault, struct check_finding finding,
-                     uint64_t dir, const char *name)
+static int report_at(struct names *names, const struct overlay *sees, enum fault fault,
+                     struct check_finding finding, uint64_t dir, const char *name)
 {
     struct path path;
-    int err = path_of(names, dir, name, &path);
+    int err = path_of(names, sees, dir, name, &path);
     finding.path = path.start;
     if (!err)
         report_fault(names->checker, names->version, fault, finding);
     return err;
+}
+
+/* A save goes by the names of its file. */
+static int report_nameless(struct names *names, enum fault fault, struct check_finding finding)
+{
+    struct overlay newest = {.base = checker_newest(names->checker)->tree};
+    uint64_t at = 0;
+    struct entry link;
+    int err = saves_origin(names, finding.ino, &at, &link);
+    if (err == -ENOENT)
+        report_fault(names->checker, names->version, fault, finding);
+    while (!err && !(err = report_at(names, &newest, fault, finding, link.dir, link.name)))
+        err = saves_origin(names, finding.ino, &at, &link);
+    return err == -ENOENT ? 0 : err;
 }
 
 /* A file is reported under each of its names. */
@@ -132,9 +161,10 @@ static int report_note(struct names *names, const struct note *note)
     struct check_finding finding = note->finding;
     uint64_t ino = finding.ino;
     if (note->name)
-        return report_at(names, note->fault, (struct check_finding){0}, ino, note->name);
+        return report_at(names, &names->sees, note->fault, (struct check_finding){0}, ino,
+                         note->name);
     if (ino == ROOT_INO)
-        return report_at(names, note->fault, finding, ROOT_INO, ".");
+        return report_at(names, &names->sees, note->fault, finding, ROOT_INO, ".");
 
     const struct record *record = census_find(names, ino);
     struct path moved_to;
@@ -142,11 +172,11 @@ static int report_note(struct names *names, const struct note *note)
     int err = record && record_needs_shelter(record) ? prepend_sheltered(names, ino, &moved_to) : 0;
     finding.moved_to = *moved_to.start ? moved_to.start : NULL;
     if (!err && !(record && record->links))
-        report_fault(names->checker, names->version, note->fault, finding);
+        err = report_nameless(names, note->fault, finding);
     uint64_t at = 0;
     struct entry link;
     while (!err && !(err = link_seek(&names->sees, ino, &at, &link)))
-        err = report_at(names, note->fault, finding, link.dir, link.name);
+        err = report_at(names, &names->sees, note->fault, finding, link.dir, link.name);
     return err == -ENOENT ? 0 : err;
 }
 

@@ -1,6 +1,7 @@
 /*
  * Who has which page. The versions are walked from the newest back, so a page is credited to the
- * last one that has it, and what they share is read once.
+ * last one that has it, and what they share is read once. The saves tree comes last, so that a
+ * page which it wrongly claims stays with the committed file.
  */
 #include "fs/check/checker.h"
 #include "pager/data.h"
@@ -8,10 +9,11 @@
 struct walk {
     struct checker *checker;
     struct version *version;
-    size_t index;             /* of the version; the meta tree counts as the newest */
+    size_t index;             /* of the version; the other trees count as the newest */
     uint8_t *buffer;          /* for the data of one map; NULL if nothing is to be verified */
     struct page_set flawless; /* nodes with nothing wrong beneath them */
-    uint64_t flaws, nodes;
+    struct page_set written, inherited; /* the saves tree's data, with birth 0 and without */
+    uint64_t flaws;
     struct inode inode; /* the last one that the newest version had */
 };
 
@@ -101,6 +103,58 @@ static bool overhangs(const struct walk *walk, struct key key, uint64_t slots_re
     return rest[0] || memcmp(rest, rest + 1, PAGE_BYTES - used - 1) != 0;
 }
 
+static bool is_possible(const struct walk *walk, struct page_ref ref, uint64_t latest_birth)
+{
+    const struct checker *checker = walk->checker;
+    return space_contains(&checker->store->space, (struct extent){ref.addr, 1}) &&
+           ref.birth <= latest_birth && (ref.birth || version_is_saves(walk->version)) &&
+           !page_set_has(&checker->structure, ref.addr);
+}
+
+static int note_bad_map(struct walk *walk, struct bad_map bad)
+{
+    if (!bad.slots && !bad.overhangs)
+        return 0;
+    walk->flaws++;
+    return array_push(&walk->version->bad_maps, bad);
+}
+
+static int credit_data(struct walk *walk, struct page_ref ref)
+{
+    if (version_is_saves(walk->version) && ref.birth)
+        return shares_append(&walk->checker->inherited, ref.addr);
+    return credit(walk, ref);
+}
+
+/* A page that a session wrote has no other owner. One from the committed file may have many. */
+static int verify_saved_map(struct walk *walk, struct key key, const struct page_map *map,
+                            uint64_t latest_birth)
+{
+    struct checker *checker = walk->checker;
+    struct bad_map bad = {.key = key};
+    for (uint64_t s = map->present; s; s &= s - 1) {
+        unsigned slot = (unsigned)__builtin_ctzll(s);
+        page_set_add(&checker->mentioned, map->page[slot].addr);
+        bad.slots |= is_possible(walk, map->page[slot], latest_birth) ? 0 : map_bit(slot);
+    }
+    bad.slots |= read_slots(walk, map, map->present & ~bad.slots);
+    int err = 0;
+    for (uint64_t s = map->present & ~bad.slots; !err && s; s &= s - 1) {
+        unsigned slot = (unsigned)__builtin_ctzll(s);
+        struct page_ref ref = map->page[slot];
+        if (ref.birth ? page_set_has(&walk->written, ref.addr)
+                      : page_set_has(&checker->reached, ref.addr) ||
+                            page_set_has(&walk->inherited, ref.addr)) {
+            bad.slots |= map_bit(slot);
+            continue;
+        }
+        page_set_add(ref.birth ? &walk->inherited : &walk->written, ref.addr);
+        err = credit_data(walk, ref);
+    }
+    bad.overhangs = overhangs(walk, key, map->present & ~bad.slots);
+    return err ? err : note_bad_map(walk, bad);
+}
+
 static int verify_map(struct walk *walk, struct key key, const struct page_map *map,
                       uint64_t latest_birth)
 {
@@ -111,8 +165,7 @@ static int verify_map(struct walk *walk, struct key key, const struct page_map *
         unsigned slot = (unsigned)__builtin_ctzll(s);
         struct page_ref ref = map->page[slot];
         page_set_add(&checker->mentioned, ref.addr);
-        if (!space_contains(&checker->store->space, (struct extent){ref.addr, 1}) ||
-            ref.birth > latest_birth || page_set_has(&checker->structure, ref.addr))
+        if (!is_possible(walk, ref, latest_birth))
             bad.slots |= map_bit(slot);
         else if (page_set_has(&checker->reached, ref.addr))
             taken |= map_bit(slot);
@@ -127,16 +180,14 @@ static int verify_map(struct walk *walk, struct key key, const struct page_map *
         err = credit(walk, map->page[slot]);
     }
     bad.overhangs = !is_snapshot(walk) && overhangs(walk, key, fresh & ~bad.slots);
-    if (err || !(bad.slots || bad.overhangs))
-        return err;
-    walk->flaws++;
-    return array_push(&walk->version->bad_maps, bad);
+    return err ? err : note_bad_map(walk, bad);
 }
 
 static int walk_item(struct walk *walk, const struct item *item, uint64_t latest_birth)
 {
     struct key home;
-    if (walk->buffer && !(items_judge(walk->checker, item, &home) && key_equal(home, item->key))) {
+    if (walk->buffer &&
+        !(items_judge(walk->checker, walk->version, item, &home) && key_equal(home, item->key))) {
         walk->version->has_odd_items = true;
         walk->flaws++;
         return 0;
@@ -148,10 +199,11 @@ static int walk_item(struct walk *walk, const struct item *item, uint64_t latest
     if (!key_is_map(item->key) || map_decode(&r, &map))
         return 0;
     if (walk->buffer)
-        return verify_map(walk, item->key, &map, latest_birth);
+        return (version_is_saves(walk->version) ? verify_saved_map
+                                                : verify_map)(walk, item->key, &map, latest_birth);
     int err = 0;
     for (uint64_t slots = map.present; !err && slots; slots &= slots - 1)
-        err = credit(walk, map.page[__builtin_ctzll(slots)]);
+        err = credit_data(walk, map.page[__builtin_ctzll(slots)]);
     return err;
 }
 
@@ -165,13 +217,13 @@ static int walk_node(struct walk *walk, struct page_ref ref, unsigned level)
     int err = survey_load(tree, ref, level, node);
     if (!err)
         err = credit(walk, ref);
-    walk->nodes++;
+    walk->version->nodes++;
     report_progress(walk->checker, 1);
     uint64_t flaws_before = walk->flaws;
     for (unsigned i = 0; !err && i < node_count(node); i++) {
         if (node_level(node) > 0) {
             err = walk_node(walk, node_child(node, i), node_level(node) - 1);
-        } else if (tree->kind == TREE_FILES) {
+        } else if (version_has_files(walk->version)) {
             struct item item;
             node_item(node, i, &item);
             err = walk_item(walk, &item, ref.addr ? ref.birth : walk->version->snapshot.seq);
@@ -186,8 +238,23 @@ static int walk_version(struct walk *walk, struct version *version, size_t index
 {
     walk->version = version;
     walk->index = index;
-    walk->nodes = 0;
+    walk->inode = (struct inode){0};
+    walk->version->nodes = 0;
     return tree_is_empty(version->tree) ? 0 : walk_node(walk, version->tree->root, TREE_ANY_LEVEL);
+}
+
+static int walk_saves(struct walk *walk, size_t index)
+{
+    struct checker *checker = walk->checker;
+    uint64_t length = tree_is_empty(checker->saves.tree) ? 0 : checker->store->space.length;
+    int err = page_set_init(&walk->written, length);
+    if (!err)
+        err = page_set_init(&walk->inherited, length);
+    if (!err)
+        err = walk_version(walk, &checker->saves, index);
+    free(walk->written.words);
+    free(walk->inherited.words);
+    return err;
 }
 
 int pages_walk(struct checker *checker, bool verify)
@@ -195,18 +262,19 @@ int pages_walk(struct checker *checker, bool verify)
     struct walk walk = {.checker = checker};
     size_t newest = checker->versions.count - 1;
     uint64_t length = checker->store->space.length;
-    checker->dead_walked.count = 0;
+    checker->dead_walked.count = checker->inherited.count = 0;
     int err = 0;
     if (page_set_init(&checker->reached, length) || page_set_init(&walk.flawless, length) ||
         (verify && !(walk.buffer = malloc(MAP_PAGES * PAGE_BYTES))))
         err = -ENOMEM;
     if (!err)
         err = walk_version(&walk, &checker->meta, newest);
-    for (size_t i = newest + 1; !err && i-- > 0;) {
+    if (!err)
+        err = walk_version(&walk, &checker->shares, newest);
+    for (size_t i = newest + 1; !err && i-- > 0;)
         err = walk_version(&walk, checker->versions.at[i], i);
-        if (i == newest)
-            checker->newest_nodes = walk.nodes;
-    }
+    if (!err)
+        err = walk_saves(&walk, newest);
     free(walk.buffer);
     free(walk.flawless.words);
     return err;

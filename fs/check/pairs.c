@@ -58,7 +58,8 @@ int pairs_remove(struct names *names, struct record *record, const struct entry 
     struct item item;
     link_encode(names->checker->seed, link, &item);
     record->links--;
-    return tree_delete(names->tree, item.key);
+    err = tree_delete(names->tree, item_key(link->ino, ITEM_FORMER, item.key.minor));
+    return err ? err : tree_delete(names->tree, item.key);
 }
 
 static bool is_in_doubt(const struct record *record)

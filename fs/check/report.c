@@ -25,6 +25,9 @@ static const struct {
     [FAULT_LEAKED] = {"allocation", false, "pages are allocated that nothing uses"},
     [FAULT_UNCLAIMED] = {"allocation", false, "pages in use are marked as free"},
     [FAULT_DEAD_LIST] = {"allocation", false, "the list of pages kept for snapshots is wrong"},
+    [FAULT_SHARES] = {"allocation", false,
+                      "the counts of pages shared with rescued files are wrong"},
+    [FAULT_FEATURES] = {"root", false, "the root's feature flags are wrong"},
     [FAULT_NODE_COUNT] = {"counter", false, "the count of tree pages is wrong"},
     [FAULT_NEXT_ID] = {"counter", false, "an inode number in use would be given out again"},
     [FAULT_NODE_REBUILT] = {"tree", false,
@@ -55,6 +58,11 @@ static const struct {
     [FAULT_LINK_COUNT] = {"links", false, "its link count is wrong"},
     [FAULT_UNCERTAIN] = {"uncertain", true,
                          "may be an older version, a mix of versions, or a deleted file"},
+    [FAULT_SAVE_BROKEN] = {"rescued", true, "cannot be put together as it was saved"},
+    [FAULT_SAVE_RECORD] = {"rescued", false, "the list of rescued files is wrong about it"},
+    [FAULT_SAVE_EXTRA] = {"rescued", false, "has a record of holes or of a name that is left over"},
+    [FAULT_SET_ID] = {"rescued", false, "has a set-id bit"},
+    [FAULT_EMPTY_DIRECTORY] = {"rescued", false, "is a directory with no rescued file in it"},
 };
 
 static void append(char *line, size_t size, const char *format, ...) PRINTF_LIKE(3, 4);
@@ -82,6 +90,8 @@ char *check_describe(const struct check_finding *finding, char *line, size_t siz
     line[0] = '\0';
     if (finding->snapshot)
         append_name(line, size, "snapshot ", finding->snapshot, ": ");
+    if (finding->rescued && !finding->path)
+        append(line, size, "rescued files: ");
     if (finding->path)
         append_name(line, size, "", finding->path, ": ");
     else if (finding->ino)
@@ -107,6 +117,7 @@ void report_fault(struct checker *checker, struct version *version, enum fault f
     finding.loss = faults[fault].loss;
     if (version && version->snapshot.name[0])
         finding.snapshot = version->snapshot.name;
+    finding.rescued = version && version_is_saves(version);
     if (version)
         version->has_lost |= finding.loss;
 

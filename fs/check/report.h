@@ -15,6 +15,8 @@ enum fault {
     FAULT_LEAKED,
     FAULT_UNCLAIMED,
     FAULT_DEAD_LIST,
+    FAULT_SHARES,
+    FAULT_FEATURES,
     FAULT_NODE_COUNT,
     FAULT_NEXT_ID,
     FAULT_NODE_REBUILT,
@@ -42,12 +44,17 @@ enum fault {
     FAULT_ORPHAN_MARK,
     FAULT_LINK_COUNT,
     FAULT_UNCERTAIN,
+    FAULT_SAVE_BROKEN,
+    FAULT_SAVE_RECORD,
+    FAULT_SAVE_EXTRA,
+    FAULT_SET_ID,
+    FAULT_EMPTY_DIRECTORY,
 };
 
 struct checker;
 struct version;
 
-/* Fills in the kind, the text and the snapshot. `version` is NULL for the image as a whole. */
+/* Fills in the kind, the text and the version. `version` is NULL for the image as a whole. */
 void report_fault(struct checker *checker, struct version *version, enum fault fault,
                   struct check_finding finding);
 

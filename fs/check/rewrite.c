@@ -1,6 +1,6 @@
 /*
- * Writing a repair. The allocation map and the meta tree are not patched but made anew from a
- * walk of the repaired trees, so nothing that was wrong in them can survive.
+ * Writing a repair. The allocation map, the meta tree and the shares tree are not patched but made
+ * anew from a walk of the repaired trees, so nothing that was wrong in them can survive.
  */
 #include "fs/check/checker.h"
 #include "pager/checkpoint.h"
@@ -51,7 +51,7 @@ static int seal_versions(struct checker *checker)
         if (version->has_lost)
             version->snapshot.id = hash_number(version->snapshot.id) | 1;
     }
-    return err;
+    return err ? err : tree_seal(&store->saves);
 }
 
 static int rebuild_live_bits(struct checker *checker)
@@ -86,6 +86,7 @@ static int write_repair(struct checker *checker)
 {
     struct store *store = checker->store;
     tree_destroy(&store->meta);
+    tree_destroy(&store->shares);
     /* What the repair has dropped stays busy, which is all the aging that it needs. */
     reclaim_destroy(&store->reclaim);
     reclaim_init(&store->reclaim);
@@ -93,10 +94,15 @@ static int write_repair(struct checker *checker)
     if (!err)
         err = pages_walk(checker, false);
     if (!err)
+        err = shares_settle(checker);
+    if (!err)
         err = rebuild_live_bits(checker);
     if (!err)
+        err = shares_rebuild(checker);
+    if (!err)
         err = rebuild_meta(checker);
-    store->files.nodes = checker->newest_nodes;
+    store->files.nodes = checker_newest(checker)->nodes;
+    store->saves.nodes = checker->saves.nodes;
     return err;
 }
 

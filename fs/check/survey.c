@@ -85,7 +85,8 @@ static int survey(struct checker *checker, struct version *version, struct piece
     page_set_add(&checker->mentioned, ref.addr);
     if (ref.birth > latest_birth)
         return add_lost(version, piece);
-    if (recall(checker, &piece, summary)) {
+    bool may_share = version->tree->kind == TREE_FILES;
+    if (may_share && recall(checker, &piece, summary)) {
         piece.level = summary->level;
         return array_push(&version->pieces, piece);
     }
@@ -119,7 +120,7 @@ static int survey(struct checker *checker, struct version *version, struct piece
         return !ref.addr && array_push(&version->spent, ref.draft) ? -ENOMEM : -EUCLEAN;
     version->pieces.count = pieces_before;
     err = array_push(&version->pieces, piece);
-    return err ? err : remember(checker, summary);
+    return err || !may_share ? err : remember(checker, summary);
 }
 
 int survey_version(struct checker *checker, struct version *version)
@@ -129,7 +130,7 @@ int survey_version(struct checker *checker, struct version *version)
     int err = 0;
     if (!tree_is_empty(version->tree))
         err = survey(checker, version, whole, version->snapshot.seq, &summary);
-    else if (checker->rootless && version != &checker->meta)
+    else if (checker->rootless && version_has_files(version))
         err = add_lost(version, whole);
     return err == -EUCLEAN ? 0 : err;
 }

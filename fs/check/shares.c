@@ -1,0 +1,70 @@
+/* The shares tree's counts of further owners, against the pointers that the saves tree has. */
+#include "fs/check/checker.h"
+#include "pager/share.h"
+
+int shares_append(extent_array *extents, uint64_t addr)
+{
+    struct extent *last = extents->count ? &extents->at[extents->count - 1] : NULL;
+    if (!last || last->addr + last->count != addr)
+        return array_push(extents, (struct extent){addr, 1});
+    last->count++;
+    return 0;
+}
+
+int shares_settle(struct checker *checker)
+{
+    int err = 0;
+    checker->shared.count = 0;
+    for (size_t i = 0; !err && i < checker->inherited.count; i++) {
+        struct extent extent = checker->inherited.at[i];
+        for (uint64_t addr = extent.addr; !err && addr < extent.addr + extent.count; addr++) {
+            if (page_set_has(&checker->reached, addr))
+                err = shares_append(&checker->shared, addr);
+            page_set_add(&checker->reached, addr);
+        }
+    }
+    return err;
+}
+
+int shares_rebuild(struct checker *checker)
+{
+    int err = 0;
+    for (size_t i = 0; !err && i < checker->shared.count; i++)
+        err = share_add(checker->store, checker->shared.at[i]);
+    return err;
+}
+
+/* -EUCLEAN if they differ. */
+static int compare_trees(const struct tree *a, const struct tree *b)
+{
+    struct item x;
+    struct item y;
+    for (struct key at = KEY_FIRST;; at = key_next(x.key)) {
+        int in_a = tree_seek(a, at, KEY_LAST, &x);
+        int in_b = tree_seek(b, at, KEY_LAST, &y);
+        if (in_a && in_a != -ENOENT)
+            return in_a;
+        if (in_b && in_b != -ENOENT)
+            return in_b;
+        if (in_a || in_b)
+            return in_a == in_b ? 0 : -EUCLEAN;
+        if (!key_equal(x.key, y.key) || x.size != y.size || memcmp(x.value, y.value, x.size) != 0)
+            return -EUCLEAN;
+    }
+}
+
+int shares_compare(struct checker *checker)
+{
+    struct store *store = checker->store;
+    struct tree listed = store->shares;
+    store->shares = (struct tree){.store = store, .kind = TREE_SHARES};
+    int err = shares_rebuild(checker);
+    if (!err)
+        err = compare_trees(&listed, &store->shares);
+    tree_destroy(&store->shares);
+    store->shares = listed;
+    if (err != -EUCLEAN)
+        return err;
+    report_fault(checker, NULL, FAULT_SHARES, (struct check_finding){0});
+    return 0;
+}
