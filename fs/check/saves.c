@@ -146,6 +146,15 @@ static int check_last_page(const struct contents *contents)
     return 0;
 }
 
+/* With the hole beneath it: the committed page would take its place, and the counts would agree. */
+static bool may_have_lost_inline(const struct names *names, uint64_t id)
+{
+    struct key page = item_key(id, ITEM_INLINE, 0);
+    struct key hole = item_key(id, ITEM_HOLES, 0);
+    return graft_gap_within(names->version, (struct key_range){page, key_next(page)}) &&
+           graft_gap_within(names->version, (struct key_range){hole, key_next(hole)});
+}
+
 /* -EUCLEAN unless its pages, with those that it inherits, are just what its inode says. */
 static int check_contents(struct contents *contents)
 {
@@ -160,8 +169,8 @@ static int check_contents(struct contents *contents)
         err = inherit(contents, false);
     if (err)
         return err;
-    struct key_range data = {item_key(id, ITEM_INLINE, 0), item_key(id + 1, 0, 0)};
-    if (contents->has_bad_maps || graft_gap_within(names->version, data) ||
+    if (contents->has_bad_maps || contents->own < contents->save.pages ||
+        (contents->first.birth && may_have_lost_inline(names, id)) ||
         (has_inline && contents->first.addr) || contents->inode.size < contents->least_size ||
         contents->inode.pages != contents->own + contents->inherited + has_inline)
         return -EUCLEAN;
@@ -204,6 +213,10 @@ static int judge_save(struct contents *contents, struct record *record)
     int err = inode_read(&names->sees, save->id, &contents->inode);
     if (err || !S_ISREG(contents->inode.mode))
         contents->inode = (struct inode){0};
+    /* Then it is only the record that takes it for a save. */
+    if (contents->inode.nlink &&
+        !link_seek(&names->sees, save->id, &(uint64_t){0}, &(struct entry){0}))
+        return 0;
     err = ignore_absence(err);
     if (!err)
         err = each_own_map(contents);

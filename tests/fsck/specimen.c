@@ -1,11 +1,15 @@
 #include "tests/fsck/specimen.h"
 
+#include <fcntl.h>
+
 #include "fs/content.h"
 #include "fs/entry.h"
 #include "fs/file.h"
 #include "fs/inode.h"
 #include "fs/names.h"
 #include "fs/orphan.h"
+#include "fs/rescue/keep.h"
+#include "fs/rescue/rescue.h"
 #include "fs/xattr.h"
 #include "pager/data.h"
 #include "pager/snapshot.h"
@@ -169,6 +173,54 @@ struct sim_device *specimen_new(bool crashed)
     return sim;
 }
 
+static void write_at(struct fs *fs, uint64_t ino, uint64_t offset, size_t size)
+{
+    uint8_t bytes[2 * PAGE_BYTES];
+    dice_fill(&(struct dice){ino << 32 | fs->store->seq}, bytes, size);
+    assert_ok(fs_write(PLAIN(fs), ino, &(struct write_request){offset, size, bytes}));
+}
+
+static uint64_t write_and_leave_open(struct fs *fs, const char *path, uint64_t offset, size_t size)
+{
+    uint64_t ino = specimen_ino(fs, path);
+    assert_ok(fs_open_writer(PLAIN(fs), ino, 0));
+    write_at(fs, ino, offset, size);
+    return ino;
+}
+
+static void save_sessions(struct fs *fs)
+{
+    keep_sessions(fs, 0);
+    assert_ok(fs_sync(fs));
+}
+
+void specimen_add_saves(struct sim_device *sim, bool logged)
+{
+    char name[32];
+    for (int crash = 0; crash < 2; crash++) {
+        struct fs *fs = specimen_open(&sim->device, false);
+        write_and_leave_open(fs, "a/twin", PAGE_BYTES, 100);
+        write_and_leave_open(fs, numbered(name, "wide/", 101 + 50 * crash), 0, 100);
+        for (unsigned i = 3; i < 6; i++)
+            write_and_leave_open(fs, numbered(name, "wide/", i + 10 * crash), 0, 100);
+        save_sessions(fs);
+        specimen_crash(fs);
+    }
+    struct fs *fs = specimen_open(&sim->device, false);
+    assert_ok(specimen_write(fs, specimen_ino(fs, "a/twin"), PAGE_BYTES, 1));
+    uint64_t big = write_and_leave_open(fs, "a/b/big", 4 * PAGE_BYTES, 100);
+    assert_ok(fs_allocate(PLAIN(fs), big, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, PAGE_BYTES,
+                          PAGE_BYTES, 0));
+    struct creation log = {.mode = S_IFREG | 0640, .open = true};
+    write_at(fs, create(fs, specimen_ino(fs, "a/b"), "log", log), 0, PAGE_BYTES + 100);
+    save_sessions(fs);
+    if (logged) {
+        assert_ok(specimen_write(fs, specimen_ino(fs, "wide/101"), 2 * PAGE_BYTES, 1));
+        assert_ok(fs_sync(fs));
+    }
+    specimen_crash(fs);
+}
+
 static uint64_t hash_pages(struct store *store, const struct item *item, uint64_t hash)
 {
     struct page_map map;
@@ -195,7 +247,7 @@ static uint64_t hash_inode(const struct overlay *sees, struct inode inode)
          !overlay_seek(sees, at, item_last(inode.ino, ITEM_MAP), &item); at = key_next(item.key)) {
         if (key_is_map(item.key))
             sum += hash_pages(sees->base->store, &item, item.key.minor);
-        else if (key_type(item.key) != ITEM_ENTRY)
+        else if (key_type(item.key) != ITEM_ENTRY && key_type(item.key) != ITEM_FORMER)
             sum += checksum_seeded(item.value, item.size, item.key.minor % XATTR_PARTS);
     }
     return sum;
@@ -207,8 +259,10 @@ static void list_inode(struct listing *listing, const struct overlay *sees, cons
     struct inode inode;
     assert_ok(inode_read(sees, ino, &inode));
     struct fact fact = {.hash = hash_inode(sees, inode)};
+    bool is_copy = sees->base->kind == TREE_SAVES && S_ISDIR(inode.mode);
     snprintf(fact.path, sizeof(fact.path), "%.20s:%.40s", version, path[0] ? path : ".");
-    assert_ok(array_push(&listing->facts, fact));
+    if (!is_copy)
+        assert_ok(array_push(&listing->facts, fact));
     struct entry entry;
     for (uint64_t at = 0; !entry_seek(sees, ino, at, UINT64_MAX, &entry); at = entry.position + 1) {
         char child[2 * NAME_MAX];
@@ -228,6 +282,9 @@ struct listing listing_of(struct sim_device *sim)
     struct fs *fs = specimen_open(&sim->device, true);
     struct tree tree = fs->store->files;
     list_inode(&listing, &(struct overlay){.base = &tree}, "", "", ROOT_INO);
+    struct overlay saves = saves_of(fs);
+    if (!inode_read(&saves, ROOT_INO, &(struct inode){0}))
+        list_inode(&listing, &saves, "", PACTFS_RESCUED_DIR, ROOT_INO);
     for (struct snapshot snapshot = {0}; !snapshot_next(fs->store, snapshot.seq, &snapshot);) {
         tree.root = snapshot.root;
         list_inode(&listing, &(struct overlay){.base = &tree}, snapshot.name, "", ROOT_INO);
@@ -245,7 +302,8 @@ const struct fact *listing_find(const struct listing *listing, const char *path)
 
 static void collect(void *out, const struct check_finding *finding)
 {
-    fprintf(out, "%s %s:%s %s %s\n", finding->kind, finding->snapshot ? finding->snapshot : "",
+    const char *version = finding->rescued && !finding->path ? "rescued" : "";
+    fprintf(out, "%s %s:%s %s %s\n", finding->kind, finding->snapshot ? finding->snapshot : version,
             finding->path ? finding->path : "", finding->loss ? "LOSS" : "safe", finding->text);
 }
 
@@ -282,6 +340,11 @@ static bool says(const char *findings, const char *kind, const char *path)
 static bool is_listed(const char *findings, const char *path, bool gone)
 {
     if (says(findings, "", path) || (path[0] == ':' && says(findings, "log", ":")))
+        return true;
+    /* A save is rescued by the name that its file has after the repair. */
+    char file[sizeof(struct fact)] = ":";
+    if (sscanf(path, RESCUED "/%60s", file + 1) == 1 && gone &&
+        (is_listed(findings, file, true) || says(findings, "tree", "rescued:")))
         return true;
     char above[sizeof(struct fact)];
     snprintf(above, sizeof(above), "%s", path);
@@ -332,6 +395,13 @@ void assert_fit_for_use(struct sim_device *sim)
         more = !snapshot_next(fs->store, 0, &snapshot);
         if (more)
             assert_ok(snapshot_delete(fs->store, snapshot.name));
+        struct save save;
+        for (int i = 0; i < 5 && !save_next(fs->store, 0, &save); i++) {
+            assert_true(save.rescued);
+            assert_ok(rescue_discard(fs, save.id));
+            more = true;
+        }
     }
+    assert_int_equal(fs->store->root.write_features, 0);
     specimen_close(fs);
 }

@@ -10,6 +10,7 @@
 
 #include "fs/check/check.h"
 #include "fs/fs.h"
+#include "fs/pactfs_ioctl.h"
 #include "tests/crash/sim_device.h"
 
 #define assert_ok(call) assert_int_equal(call, 0)
@@ -36,6 +37,15 @@ uint64_t specimen_ino(struct fs *fs, const char *path);
  * last commits are only in the log.
  */
 struct sim_device *specimen_new(bool crashed);
+
+/*
+ * Adds to that what three crashes leave: rescued files, which share pages with files, snapshots and
+ * each other, and the saves of a/b/big and of the new a/b/log. With `logged`, a commit in the log
+ * lets go of a shared page.
+ */
+void specimen_add_saves(struct sim_device *sim, bool logged);
+
+#define RESCUED ":" PACTFS_RESCUED_DIR
 
 /* Every path of every version, as "SNAPSHOT:PATH", with a hash of all that there is to know. */
 struct fact {
@@ -66,5 +76,5 @@ void assert_clean(struct sim_device *sim);
 size_t assert_losses_listed(const struct listing *before, struct sim_device *sim,
                             const char *findings);
 
-/* Changes and deletes files and snapshots, so that any flaw in the accounts comes to light. */
+/* Changes and deletes files, snapshots and rescued files, to bring any flaw in the accounts out. */
 void assert_fit_for_use(struct sim_device *sim);

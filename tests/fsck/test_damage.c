@@ -19,9 +19,9 @@ struct subject {
     struct root root;
 };
 
-static struct subject subject_new(bool crashed)
+static struct subject subject_of(struct sim_device *sim)
 {
-    struct subject subject = {.sim = specimen_new(crashed)};
+    struct subject subject = {.sim = sim};
     subject.listing = listing_of(subject.sim);
     struct fs *fs = specimen_open(&subject.sim->device, true);
     const struct space *space = &fs->store->space;
@@ -38,6 +38,18 @@ static struct subject subject_new(bool crashed)
     }
     specimen_close(fs);
     return subject;
+}
+
+static struct subject subject_new(bool crashed)
+{
+    return subject_of(specimen_new(crashed));
+}
+
+static struct subject subject_with_saves(bool logged)
+{
+    struct sim_device *sim = specimen_new(false);
+    specimen_add_saves(sim, logged);
+    return subject_of(sim);
 }
 
 static void subject_free(struct subject *subject)
@@ -81,7 +93,7 @@ static struct cost repair(const struct subject *subject, struct sim_device *sim)
 static void every_page_costs_only_what_it_held(void **state)
 {
     (void)state;
-    struct subject subject = subject_new(false);
+    struct subject subject = subject_with_saves(false);
     for (size_t i = 0; i < subject.pages.count; i++) {
         uint64_t addr = subject.pages.at[i];
         struct cost cost = repair(&subject, with_flipped(&subject, addr));
@@ -96,7 +108,7 @@ static void an_inner_node_costs_nothing(void **state)
 {
     (void)state;
     for (int crashed = 0; crashed < 2; crashed++) {
-        struct subject subject = subject_new(crashed);
+        struct subject subject = crashed ? subject_new(true) : subject_with_saves(true);
         assert_true(subject.inner.count > VERSIONS);
         for (size_t i = 0; i < subject.inner.count; i++) {
             struct cost cost = repair(&subject, with_flipped(&subject, subject.inner.at[i]));
@@ -151,7 +163,7 @@ static void any_mix_of_damage_is_repaired_at_once(void **state)
 {
     struct dice *dice = *state;
     for (int crashed = 0; crashed < 2; crashed++) {
-        struct subject subject = subject_new(crashed);
+        struct subject subject = crashed ? subject_new(true) : subject_with_saves(true);
         for (int i = 0; i < 40; i++)
             repair(&subject, with_much_damage(&subject, dice));
         subject_free(&subject);
@@ -235,6 +247,21 @@ static void a_power_cut_leaves_a_repair_to_finish(void **state)
     states += cut_throughout(sim, dice);
     printf("%" PRIu64 " power cuts\n", states);
     assert_true(states > 300);
+    subject_free(&subject);
+}
+
+static void a_power_cut_in_a_repair_spares_the_rescued_files(void **state)
+{
+    struct subject subject = subject_with_saves(true);
+    const struct root *root = &subject.root;
+    const uint64_t victims[] = {root->saves.addr, root->shares.addr};
+    for (size_t i = 0; i < COUNT_OF(victims); i++) {
+        struct sim_device *sim = with_flipped(&subject, victims[i]);
+        struct listing repaired = repaired_listing(sim);
+        assert_int_equal(repaired.facts.count, subject.listing.facts.count);
+        array_free(&repaired.facts);
+        assert_true(cut_throughout(sim, *state) > 20);
+    }
     subject_free(&subject);
 }
 
@@ -324,6 +351,7 @@ int main(void)
         cmocka_unit_test(snapshots_outlive_their_list),
         cmocka_unit_test_prestate(any_mix_of_damage_is_repaired_at_once, &dice),
         cmocka_unit_test_prestate(a_power_cut_leaves_a_repair_to_finish, &dice),
+        cmocka_unit_test_prestate(a_power_cut_in_a_repair_spares_the_rescued_files, &dice),
         cmocka_unit_test(a_failed_write_leaves_a_repair_to_finish),
         cmocka_unit_test(one_failed_read_loses_nothing),
         cmocka_unit_test(a_full_image_can_be_repaired),
