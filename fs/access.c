@@ -3,6 +3,7 @@
 #include "fs/entry.h"
 #include "fs/inode.h"
 #include "fs/path.h"
+#include "fs/revoke.h"
 #include "fs/session.h"
 
 /* One claim to make: an inode's tree, or resources up to two levels below it. */
@@ -112,6 +113,8 @@ static int each_parent(const struct target *target, resource_path *path,
 /* All directories first: to hold the file while waiting for one would block who has locked that. */
 static int claim(const struct target *target)
 {
+    static const struct txn_guard guard = {revoke_vet};
+    target->txn->guard = &guard;
     resource_path path = {0};
     int err = target->linked ? each_parent(target, &path, intend_through) : -ENOENT;
     if (!err)

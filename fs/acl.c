@@ -41,14 +41,29 @@ int acl_parse(struct acl *acl, const void *value, size_t size)
                                                                                        : -EINVAL;
 }
 
-int acl_read(struct op *op, const struct inode *inode, const char *name, struct acl *acl)
+int acl_load(const struct overlay *sees, uint64_t seed, const struct inode *inode, const char *name,
+             struct acl *acl)
 {
-    ssize_t size = xattr_read(op_sees(op, inode->ino), op->view->fs->seed, inode, name, acl->bytes,
-                              sizeof(acl->bytes));
+    ssize_t size = xattr_read(sees, seed, inode, name, acl->bytes, sizeof(acl->bytes));
     acl->size = 0;
     if (size < 0)
         return size == -ENODATA ? 0 : (int)size;
     return acl_parse(acl, acl->bytes, (size_t)size) ? -EIO : 0;
+}
+
+int acl_read(struct op *op, const struct inode *inode, const char *name, struct acl *acl)
+{
+    return acl_load(op_sees(op, inode->ino), op->view->fs->seed, inode, name, acl);
+}
+
+bool acl_entry_at(const struct acl *acl, size_t index, struct acl_entry *entry)
+{
+    size_t at = HEADER_BYTES + index * ENTRY_BYTES;
+    if (at >= acl->size)
+        return false;
+    *entry = (struct acl_entry){load16(acl->bytes + at), permissions(acl, at),
+                                load32(acl->bytes + at + 4)};
+    return true;
 }
 
 bool acl_is_extended(const struct acl *acl)

@@ -14,6 +14,16 @@ struct acl {
 /* -EINVAL if malformed. */
 int acl_parse(struct acl *acl, const void *value, size_t size);
 int acl_read(struct op *op, const struct inode *inode, const char *name, struct acl *acl);
+int acl_load(const struct overlay *sees, uint64_t seed, const struct inode *inode, const char *name,
+             struct acl *acl);
+
+struct acl_entry {
+    unsigned tag, rights;
+    uint32_t id;
+};
+
+/* False after the last. */
+bool acl_entry_at(const struct acl *acl, size_t index, struct acl_entry *entry);
 
 /* Whether it says more than a mode can. */
 bool acl_is_extended(const struct acl *acl);

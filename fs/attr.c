@@ -1,13 +1,14 @@
 #include "fs/attr.h"
 
+#include <unistd.h>
+
 #include "fs/access.h"
 #include "fs/acl.h"
 #include "fs/content.h"
 #include "fs/inode.h"
+#include "fs/revoke.h"
 #include "fs/session.h"
 #include "fs/xattr.h"
-
-#define CAPABILITY_XATTR "security.capability"
 
 int fs_getattr(struct op *op, uint64_t ino, struct inode *inode)
 {
@@ -69,13 +70,40 @@ static struct timespec given_time(const struct op *op, struct timespec time)
     return time.tv_nsec == UTIME_NOW ? op->now : time;
 }
 
-static int claim(struct txn *txn, const struct inode *inode, unsigned fields, uint64_t size)
+static struct inode with_permissions(const struct inode *inode, unsigned fields,
+                                     const struct inode *wanted)
 {
-    if (!(fields & ATTR_SIZE))
-        return access_attributes(txn, inode, ACCESS_WRITE);
-    if (!S_ISREG(inode->mode))
+    struct inode after = *inode;
+    after.mode =
+        fields & ATTR_MODE ? (inode->mode & S_IFMT) | (wanted->mode & ALLPERMS) : inode->mode;
+    after.uid = fields & ATTR_UID ? wanted->uid : inode->uid;
+    after.gid = fields & ATTR_GID ? wanted->gid : inode->gid;
+    return after;
+}
+
+/* To give a file privileges, or another owner, is to vouch for its contents: that claims them too.
+ */
+static int claim(struct op *op, const struct inode *inode, unsigned fields,
+                 const struct inode *wanted)
+{
+    if ((fields & ATTR_SIZE) && !S_ISREG(inode->mode))
         return S_ISDIR(inode->mode) ? -EISDIR : -EINVAL;
-    return size > FILE_SIZE_MAX ? -EFBIG : access_tree(txn, inode, ACCESS_WRITE);
+    if ((fields & ATTR_SIZE) && wanted->size > FILE_SIZE_MAX)
+        return -EFBIG;
+    struct txn *txn = op_txn_for(op, inode->ino);
+    struct inode after = with_permissions(inode, fields, wanted);
+    bool vouches =
+        revoke_adds_setid(inode, &after) || (S_ISREG(inode->mode) && after.uid != inode->uid);
+    int err = vouches || (fields & ATTR_SIZE) ? access_tree(txn, inode, ACCESS_WRITE)
+                                              : access_attributes(txn, inode, ACCESS_WRITE);
+    bool regrants = fields & (ATTR_MODE | ATTR_UID | ATTR_GID);
+    if (err == -EWAITING && regrants)
+        revoke_announce(op, inode, &after, NULL, false);
+    bool chooses_time = ((fields & ATTR_ATIME) && wanted->atime.tv_nsec != UTIME_NOW) ||
+                        ((fields & ATTR_MTIME) && wanted->mtime.tv_nsec != UTIME_NOW);
+    bool as_owner =
+        regrants || chooses_time || (inode->uid == op->caller.uid && !(fields & ATTR_SIZE));
+    return err ? err : revoke_admit(op, inode, as_owner ? 0 : W_OK);
 }
 
 int attr_set(struct op *op, uint64_t ino, unsigned fields, struct inode *inode)
@@ -85,7 +113,7 @@ int attr_set(struct op *op, uint64_t ino, unsigned fields, struct inode *inode)
     struct inode before;
     int err = inode_read(&txn->sees, ino, &before);
     if (!err)
-        err = claim(txn, &before, fields, wanted.size);
+        err = claim(op, &before, fields, &wanted);
     if (err)
         return err;
     *inode = before;

@@ -20,9 +20,8 @@ static int visit_entry(const struct txn *txn, const struct edit *edit,
                                               : visitor->name(visitor->context, new.dir, new.name);
 }
 
-/* Calls `visit` for each inode that the workspace has an edit for. */
-static int each_inode(const struct txn *txn, int (*visit)(const struct txn *, uint64_t, void *),
-                      void *context)
+int changes_each_inode(const struct txn *txn, int (*visit)(const struct txn *, uint64_t, void *),
+                       void *context)
 {
     struct edit edit;
     int err;
@@ -36,8 +35,7 @@ static int each_inode(const struct txn *txn, int (*visit)(const struct txn *, ui
     return err == -ENOENT ? 0 : err;
 }
 
-/* 1 if the inode has an edit of a type from `first` to `last`, 0 if not. */
-static int has_edit(const struct txn *txn, uint64_t ino, unsigned first, unsigned last)
+int changes_touch(const struct txn *txn, uint64_t ino, unsigned first, unsigned last)
 {
     struct edit edit;
     int err = workspace_seek(&txn->workspace, item_key(ino, first, 0), item_last(ino, last), &edit);
@@ -52,7 +50,7 @@ static int visit_stale(const struct txn *txn, uint64_t ino, void *context)
     if (!visitor->is_cached(visitor->context, ino))
         return 0;
     /* A directory that has moved has another "..". */
-    int contents = has_edit(txn, ino, ITEM_LINK, ITEM_MAP);
+    int contents = changes_touch(txn, ino, ITEM_LINK, ITEM_MAP);
     int err = contents < 0 ? contents : visitor->inode(visitor->context, ino, contents);
     struct edit edit;
     for (struct key at = item_key(ino, ITEM_ENTRY, 0);
@@ -64,7 +62,7 @@ static int visit_stale(const struct txn *txn, uint64_t ino, void *context)
 
 int changes_visit_stale(const struct txn *txn, const struct stale_visitor *visitor)
 {
-    return each_inode(txn, visit_stale, (void *)visitor);
+    return changes_each_inode(txn, visit_stale, (void *)visitor);
 }
 
 /* Takes over the strings. */
@@ -128,8 +126,8 @@ static bool differs(const struct inode *a, const struct inode *b)
 static int list_modified(const struct txn *txn, const struct inode *old, const struct inode *new,
                          path_changes *changes)
 {
-    int xattrs = has_edit(txn, new->ino, ITEM_XATTR, ITEM_XATTR);
-    int data = has_edit(txn, new->ino, ITEM_INLINE, ITEM_MAP);
+    int xattrs = changes_touch(txn, new->ino, ITEM_XATTR, ITEM_XATTR);
+    int data = changes_touch(txn, new->ino, ITEM_INLINE, ITEM_MAP);
     if (xattrs < 0 || data < 0 || !(xattrs || data || differs(old, new)))
         return MIN(xattrs, MIN(data, 0));
     if (new->ino == ROOT_INO)
@@ -193,7 +191,7 @@ static void fold(path_changes *changes)
 int changes_list(const struct txn *txn, path_changes *changes)
 {
     *changes = (path_changes){0};
-    int err = each_inode(txn, list_inode, changes);
+    int err = changes_each_inode(txn, list_inode, changes);
     if (err) {
         changes_free(changes);
     } else if (changes->count) {

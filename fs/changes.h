@@ -3,6 +3,13 @@
 
 #include "fs/fs.h"
 
+/* Calls `visit` for each inode that the workspace has an edit for. */
+int changes_each_inode(const struct txn *txn, int (*visit)(const struct txn *, uint64_t, void *),
+                       void *context);
+
+/* 1 if the inode has an edit of a type from `first` to `last`, 0 if not. */
+int changes_touch(const struct txn *txn, uint64_t ino, unsigned first, unsigned last);
+
 /* For those who cache the newest version. */
 struct stale_visitor {
     /* Attributes; with `contents`, data or entries too. */

@@ -5,6 +5,7 @@
 #include "fs/inode.h"
 #include "fs/orphan.h"
 #include "fs/pactfs_ioctl.h"
+#include "fs/revoke.h"
 #include "fs/session.h"
 
 int dir_next(struct op *op, uint64_t dir, uint64_t from, uint64_t last, struct entry *entry)
@@ -61,7 +62,8 @@ int dir_find(struct op *op, uint64_t dir, const char *name, enum access access, 
     if (access == ACCESS_READ)
         return place->exists ? access_found(op_txn(op), dir, &place->inode)
                              : access_name(op_txn(op), dir, name, ACCESS_SEARCH);
-    return place->dir.nlink ? access_name(op_txn(op), dir, name, access) : -ENOENT;
+    err = place->dir.nlink ? access_name(op_txn(op), dir, name, access) : -ENOENT;
+    return err ? err : revoke_admit_name(op, place);
 }
 
 int dir_check_vacant(const struct place *place)

@@ -115,6 +115,7 @@ static int finish_change(struct op *op, const struct inode *before, struct inode
                          mode_t setid)
 {
     struct txn *txn = op_txn_for(op, inode->ino);
+    txn->serves_users |= op->caller.uid != 0;
     inode->mtime = inode->ctime = op->now;
     int err = attr_drop_privileges(txn, inode, setid);
     return err ? err : inode_save(txn, before, inode, false);

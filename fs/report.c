@@ -87,8 +87,9 @@ static json_t *with_path(json_t *object, struct fs *fs, const struct txn *txn, u
 static json_t *reason(const struct view *view)
 {
     static const char *const causes[] = {
-        [DOOM_DEADLOCK] = "deadlock", [DOOM_TIMEOUT] = "timeout", [DOOM_VALIDATION] = "validation",
-        [DOOM_TOO_LATE] = "too-late", [DOOM_ERROR] = "error",
+        [DOOM_DEADLOCK] = "deadlock",     [DOOM_TIMEOUT] = "timeout",
+        [DOOM_VALIDATION] = "validation", [DOOM_TOO_LATE] = "too-late",
+        [DOOM_REVOKED] = "validation",    [DOOM_ERROR] = "error",
     };
     const struct doom *doom = &view->txn->doom;
     json_t *paths = json_array();

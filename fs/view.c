@@ -132,6 +132,7 @@ void view_explain(const struct view *view, char *text, size_t size)
         [DOOM_TIMEOUT] = "waited too long for",
         [DOOM_VALIDATION] = "used what has since been changed by",
         [DOOM_TOO_LATE] = "came too late, after the younger",
+        [DOOM_REVOKED] = "relied on permissions that have since been changed by",
     };
     const struct doom *doom = &view->txn->doom;
     char self[TXN_PARTY_BYTES];

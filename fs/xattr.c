@@ -1,10 +1,12 @@
 #include "fs/xattr.h"
 
 #include <sys/xattr.h>
+#include <unistd.h>
 
 #include "fs/access.h"
 #include "fs/acl.h"
 #include "fs/inode.h"
+#include "fs/revoke.h"
 
 _Static_assert(XATTR_PARTS *XATTR_PART_BYTES >= XATTR_SIZE_MAX, "the largest value has keys");
 
@@ -217,6 +219,33 @@ static int set(struct op *op, struct inode *inode, const char *name, const void 
                         : xattr_write(op_txn_for(op, inode->ino), inode, name, value, size);
 }
 
+static void announce(struct op *op, const struct inode *inode, const char *name, const void *value,
+                     size_t size)
+{
+    struct inode after = *inode;
+    struct acl acl = {0};
+    if (value && !strcmp(name, CAPABILITY_XATTR))
+        revoke_announce(op, inode, inode, NULL, true);
+    if (strcmp(name, ACL_ACCESS_XATTR) != 0 || (value && acl_parse(&acl, value, size)))
+        return;
+    if (value)
+        after.mode = (inode->mode & ~(mode_t)ACCESSPERMS) | acl_mode(&acl);
+    revoke_announce(op, inode, &after, &acl, false);
+}
+
+/* Capabilities are given to the contents, so that claims them too. */
+static int claim(struct op *op, const struct inode *inode, const char *name, const void *value,
+                 size_t size)
+{
+    struct txn *txn = op_txn_for(op, inode->ino);
+    int err = value && !strcmp(name, CAPABILITY_XATTR)
+                  ? access_tree(txn, inode, ACCESS_WRITE)
+                  : access_attributes(txn, inode, ACCESS_WRITE);
+    if (err == -EWAITING)
+        announce(op, inode, name, value, size);
+    return err ? err : revoke_admit(op, inode, is_acl(name) ? 0 : W_OK);
+}
+
 /* With no `value` it removes the attribute. */
 static int change(struct op *op, uint64_t ino, const char *name, const void *value, size_t size,
                   int flags)
@@ -227,7 +256,7 @@ static int change(struct op *op, uint64_t ino, const char *name, const void *val
     if (!err)
         err = inode_read(&txn->sees, ino, &before);
     if (!err)
-        err = access_attributes(txn, &before, ACCESS_WRITE);
+        err = claim(op, &before, name, value, size);
     if (err)
         return err;
     struct inode inode = before;

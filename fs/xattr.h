@@ -3,6 +3,8 @@
 
 #include "fs/op.h"
 
+#define CAPABILITY_XATTR "security.capability"
+
 /* Like the system calls, these two return a size, and with `room` 0 only measure. */
 ssize_t fs_getxattr(struct op *op, uint64_t ino, const char *name, void *value, size_t room);
 ssize_t fs_listxattr(struct op *op, uint64_t ino, char *names, size_t room);

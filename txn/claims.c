@@ -174,8 +174,11 @@ void txn_overtake_patient(struct txn *txn)
 int txn_lock(struct txn *txn, struct resource resource, enum lock_mode mode)
 {
     struct lock_manager *locks = &txn->manager->locks;
-    return txn->no_wait ? lock_try(locks, &txn->locker, resource, mode)
-                        : lock_acquire(locks, &txn->locker, resource, mode);
+    int err = txn->no_wait ? lock_try(locks, &txn->locker, resource, mode)
+                           : lock_acquire(locks, &txn->locker, resource, mode);
+    if (err == -EWAITING && !txn->id && list_empty(&txn->link))
+        list_insert(&txn->manager->waited, &txn->link);
+    return err;
 }
 
 void txn_drop_claims(struct txn *txn)

@@ -45,7 +45,8 @@ static int validate(struct txn *txn)
 {
     if (!txn_has_changes(txn))
         return 0; /* it is ordered at its start, as a read-only one is */
-    return blame_stale_claims(txn) ? txn_doom(txn, DOOM_VALIDATION) : wait_for_lockers(txn);
+    return blame_stale_claims(txn) ? txn_doom(txn, DOOM_VALIDATION)
+                                   : txn_vet(txn, wait_for_lockers(txn));
 }
 
 static void observe(struct txn *txn)

@@ -94,7 +94,7 @@ static int validate(struct txn *txn)
     const struct inheritance *inheritance = txn->inheritance;
     bool is_snapshot = !inheritance->writes && tree_is_empty(&inheritance->workspace.tree);
     if (is_snapshot || txn->manager->last_reader < txn->id)
-        return 0;
+        return txn_vet(txn, 0);
     table_each (link, &txn->claims) {
         struct claim *claim = claim_of(link);
         enum lock_mode mode = claim->blind ? MODE_X : claim->mode;
@@ -102,7 +102,7 @@ static int validate(struct txn *txn)
         if (younger_used(txn, claim->key, lock_excludes(mode) & RIGHTS_TO_WRITE, &by))
             return too_late(txn, claim_resource(claim), by);
     }
-    return 0;
+    return txn_vet(txn, 0);
 }
 
 static int inherit(struct txn *heir, const struct workspace *committed, bool has_pages)

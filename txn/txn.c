@@ -49,6 +49,7 @@ void txn_manager_init(struct txn_manager *manager, struct store *store,
     manager->locks.policy = scheduling == SCHEDULING_2PL ? policy : DEADLOCK_DETECT;
     manager->locks.evict = evict;
     list_init(&manager->active);
+    list_init(&manager->waited);
 }
 
 void txn_manager_destroy(struct txn_manager *manager)
@@ -158,6 +159,21 @@ void txn_announce(struct txn *txn)
         mount_scheduler(txn->manager)->observe(txn);
 }
 
+int txn_vet(struct txn *txn, int verdict)
+{
+    if (!txn->guard || !txn_has_changes(txn) || (verdict && verdict != -EWAITING))
+        return verdict;
+    int err = txn->guard->vet(txn, verdict == -EWAITING);
+    return err ? err : verdict;
+}
+
+static void free_entries(struct table *table)
+{
+    table_each (link, table)
+        free(link);
+    table_clear(table);
+}
+
 void txn_end(struct txn *txn, enum txn_state state)
 {
     assert(txn->state == TXN_ACTIVE);
@@ -166,6 +182,7 @@ void txn_end(struct txn *txn, enum txn_state state)
     list_remove(&txn->link);
     workspace_clear(&txn->workspace);
     txn_drop_claims(txn);
+    free_entries(&txn->losses);
     txn->sees = (struct overlay){&manager->store->files, 1, {&txn->workspace}};
     if (!txn->id)
         return;

@@ -60,6 +60,7 @@ enum doom_cause {
     DOOM_TIMEOUT,
     DOOM_VALIDATION, /* others committed changes to what it used */
     DOOM_TOO_LATE,   /* a younger transaction got there first */
+    DOOM_REVOKED,    /* others took away permissions that its changes rest on */
     DOOM_ERROR,      /* no conflict: a change failed halfway */
 };
 
@@ -72,13 +73,21 @@ struct doom {
     ARRAY(char *) paths;
 };
 
+struct txn;
+
+/* What keeps users within their permissions. It comes with a transaction's first claim. */
+struct txn_guard {
+    /* The last word before a commit, which `waits` for locks or else follows. May doom it. */
+    int (*vet)(struct txn *txn, bool waits);
+};
+
 struct txn {
     struct txn_manager *manager;
     const struct scheduler *scheduler;
     uint64_t id; /* 0 for plain work */
     struct txn_options options;
     enum txn_state state;
-    struct list link; /* on the manager's `active`, oldest first */
+    struct list link; /* on the manager's `active`, oldest first, or its `waited` */
 
     struct workspace workspace;
     struct overlay sees;
@@ -90,6 +99,12 @@ struct txn {
     bool no_wait;    /* for now, claims fail with -EAGAIN instead of waiting */
     bool claims_all; /* for now, reads are claimed whatever the isolation level */
     struct doom doom;
+
+    /* The rest is the guard's. An entry begins with its link, and is freed when the work ends. */
+    const struct txn_guard *guard;
+    struct table losses;
+    bool losses_unknown;
+    bool serves_users; /* somebody other than root has made a change in it */
 };
 
 struct txn_hooks {
@@ -108,6 +123,7 @@ struct txn_manager {
     uint64_t clock;       /* gives out ids and timestamps */
     struct list active;   /* explicit transactions */
     size_t open;          /* those, and the doomed ones */
+    struct list waited;   /* plain work that has had to wait */
     size_t contenders;    /* the active ones that may write; with none, plain work claims nothing */
     uint64_t last_reader; /* the id of the last read-only or optimistic transaction */
     struct stamps versions; /* for the optimistic: the commit that last wrote each resource */

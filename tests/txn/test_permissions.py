@@ -1,12 +1,19 @@
 """What a user may commit, what a user is shown, and which privileges a change takes away."""
 
+import errno
 import itertools
 import os
+import re
 import stat
+import tempfile
+from pathlib import Path
+from subprocess import PIPE
 
 import pytest
 
-from harness import ROOT, run
+from harness import (ROOT, assert_same_tree, describe_tree, pactfs, raises_errno, run, spawn,
+                     wait_until)
+from harness.command import PATIENCE
 from plain.support import KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE, fallocate
 from txn.stage import opened
 
@@ -26,6 +33,194 @@ def shared(mounts):
 
 def sh(script, cwd, **options):
     return run("sh", "-ec", script, cwd=cwd, **options)
+
+
+def begin_as(user, mount, *flags):
+    return Path(pactfs("begin", mount.path, *flags, user=user).stdout.removesuffix("\n"))
+
+
+LEVELS = {
+    "serializable": ("", []),
+    "snapshot": ("", ["--isolation", "snapshot"]),
+    "repeatable-read": ("", ["--isolation", "repeatable-read"]),
+    "read-committed": ("", ["--isolation", "read-committed"]),
+    "optimistic": ("", ["--optimistic"]),
+    "to": ("scheduler=to", []),
+    "mvto": ("scheduler=mvto", []),
+}
+UNLOCKED = ["snapshot", "read-committed"]
+
+# The user works in a/b, and has a/b/f, which is theirs, open as descriptor 3.
+TREE = """mkdir -p a/b; mkdir -m 700 closed; chmod 777 a/b; echo old > a/b/f; echo old > a/b/roots
+          truncate -s 8192 a/b/roots; chown $OWNER a/b/f; chmod 666 a/b/roots; cd a/b"""
+OVERWRITE = "printf new >&3"
+
+# What root does, and what the user does afterwards.
+REVOCATIONS = {
+    "set-uid": ("chown 0 f; chmod 4755 f", OVERWRITE),
+    "set-uid, still writable": ("chmod 4777 roots", "printf new >&4"),
+    "chown": ("chown 0 f", OVERWRITE),
+    "chmod": ("chmod 444 f", OVERWRITE),
+    "chmod, then truncate": ("chmod 444 f", "perl -e 'truncate STDOUT, 1 or die' >&3"),
+    "ACL": ("setfacl -m u:$OWNER:r roots", "printf new >&4"),
+    "ACL for a group": ("setfacl -m g:$OWNER:r roots", "printf new >&4"),
+    "capability": ("setcap cap_net_raw+p f", OVERWRITE),
+    "the user's chmod": ("chown 0 f", "chmod 4777 f"),
+    "the user's ACL": ("chown 0 f", "setfacl -m u:$OWNER:rwx f"),
+    "sticky": ("chmod +t .", "rm roots"),
+    "sticky, replacing": ("chmod +t .", "mv f roots"),
+    "read-only directory": ("chmod 755 .", "mkdir new"),
+    "closed directory": ("chmod 700 .", OVERWRITE),
+    "closed ancestor": ("chmod 700 ..", "echo new > new"),
+    "ancestor closed by ACL": ("setfacl -m u:$OWNER:- ..", OVERWRITE),
+    "closed top": ("chmod 744 ../../", OVERWRITE),
+    "moved directory": ("mv ../../a ../../closed", "echo new > new"),
+    "moved file": ("mv f ../../closed", OVERWRITE),
+    "only a closed link left": ("ln f ../../closed; rm f", OVERWRITE),
+    "set-gid directory": (f"chgrp {GROUP} .; chmod g+s .", "mkdir new"),
+    "default ACL": ("setfacl -d -m o::- .", "mkdir new"),
+}
+ONE_OF_EACH_KIND = ["set-uid", "set-uid, still writable", "ACL", "capability", "the user's chmod",
+                    "sticky", "closed ancestor", "moved directory", "set-gid directory"]
+# Read-committed shows the change to the user's next call, which is refused or takes it in.
+SEEN_AT_ONCE = {"set-uid, still writable": 0, "capability": 0, "the user's chmod": 1,
+                "the user's ACL": 1, "sticky": 1, "sticky, replacing": 1, "read-only directory": 1,
+                "set-gid directory": 0, "default ACL": 0}
+# Where root waits to do these, the user's commit simply comes first.
+MERELY_LATER = {"moved directory", "set-gid directory"}
+HARMLESS = {
+    "times": ("touch . .. roots", OVERWRITE + "; mkdir new"),
+    "a new name": ("mkdir other; echo > ../other", OVERWRITE + "; mkdir new; rm roots"),
+    "an attribute": ("setfattr -n user.a -v 1 . ..", OVERWRITE + "; mkdir new"),
+    "wider": ("chmod 777 ..", OVERWRITE),
+    "narrower for others": ("chmod go-r f", OVERWRITE),
+    "an ancestor stays open": (f"chown 4000:{GROUP} ..; chmod 511 ..", OVERWRITE),
+    "somebody else's ACL": ("setfacl -m u:4000:- . .. roots", "mkdir new; printf new >&4"),
+    "sticky, but their own": ("chmod +t .", "mv f g"),
+    "another file": ("chmod 600 roots", OVERWRITE),
+    "an append": ("echo more >> roots", "printf new >&4"),
+}
+
+
+def is_changed(path):
+    return not path.read_text().startswith("old\n")
+
+
+class Scene:
+    """A user's transaction in a tree of its own, which stops for root to act."""
+
+    def __init__(self, mount, user, name, flags, change, runner=None):
+        self.mount = mount
+        self.env = {"OWNER": user.uid}
+        self.top = Path(tempfile.mkdtemp(dir=mount.path))
+        self.top.chmod(0o755)
+        self.name = name
+        sh(TREE, self.top, env=self.env)
+        command = ["sh", "-ec", f"exec 3<> f 4<> roots; echo ready; read go; {change}"]
+        self.child = spawn("pactfs", "run", ".", *flags, "--",
+                           *(user.command(command) if runner else command), user=runner or user,
+                           cwd=self.top / "a/b", env=self.env, stdin=PIPE, stdout=PIPE, stderr=PIPE)
+        assert self.child.stdout.readline() == "ready\n", self.child.communicate()
+
+    def let_root(self, script, in_transaction):
+        """Returns once root is done, or waits."""
+        prefix = ["pactfs", "run", ".", "--retry", "3", "--"] if in_transaction else []
+        self.root = spawn(*prefix, "sh", "-ec", script, cwd=self.top / "a/b", env=self.env)
+        wait_until(lambda: self.root.poll() is not None or self.mount.locks()["waits_for"])
+        return self.root.poll() is not None
+
+    def finish(self):
+        _, self.said = self.child.communicate("\n", PATIENCE)
+        assert self.root.wait(PATIENCE) == 0, self.name
+        return self.child.returncode
+
+    def has_new(self):
+        return any(path.name == "new" or path.is_file() and is_changed(path)
+                   for path in self.top.rglob("*"))
+
+
+@pytest.mark.parametrize("level, in_transaction", [
+    *((level, False) for level in LEVELS), *((level, True) for level in UNLOCKED)])
+def test_no_commit_rests_on_permissions_since_taken_away(shared, user, level, in_transaction):
+    options, flags = LEVELS[level]
+    mount = shared(options)
+    wrong = {}
+    for name in REVOCATIONS if level in UNLOCKED else ONE_OF_EACH_KIND:
+        revocation, change = REVOCATIONS[name]
+        scene = Scene(mount, user, name, flags, change)
+        done = scene.let_root(revocation, in_transaction)
+        status = scene.finish()
+        if level == "read-committed" and name in SEEN_AT_ONCE:
+            right = status == SEEN_AT_ONCE[name]
+        elif not done and name in MERELY_LATER:
+            right = status in (0, 75)
+        else:
+            right = status == 75 and not scene.has_new()
+        privileged = [path for path in scene.top.rglob("*") if path.is_file() and (
+            path.stat().st_mode & stat.S_ISUID or "security.capability" in os.listxattr(path))]
+        if not right or any(map(is_changed, privileged)):
+            wrong[name] = status, scene.said
+    assert not wrong
+
+
+@pytest.mark.parametrize("level", UNLOCKED)
+def test_other_changes_do_not_conflict(shared, user, level):
+    mount = shared()
+    for name, (meanwhile, change) in HARMLESS.items():
+        scene = Scene(mount, user, name, LEVELS[level][1], change)
+        assert scene.let_root(meanwhile, in_transaction=True)
+        assert scene.finish() == 0, (name, scene.said)
+
+
+@pytest.mark.parametrize("level", UNLOCKED)
+def test_a_user_at_work_in_roots_transaction_is_held_to_it_too(shared, user, level):
+    mount = shared()
+    for worker, status in (user, 75), (ROOT, 0):
+        scene = Scene(mount, worker, level, LEVELS[level][1], "mkdir new", runner=ROOT)
+        assert scene.let_root("chmod 700 ..", in_transaction=False)
+        assert scene.finish() == status
+        assert ("relied on permissions" in scene.said) == bool(status)
+
+
+def test_a_restore_that_closes_a_directory_takes_it_away(shared, user):
+    mount = shared()
+    sh("mkdir -m 700 d; echo old > d/f; chmod 666 d/f", mount.path)
+    pactfs("snapshot", "create", mount.path, "closed")
+    (mount / "d").chmod(0o755)
+    view = begin_as(user, mount, "--isolation", "read-committed")
+    with opened(view / "d/f", os.O_WRONLY) as fd:
+        pactfs("snapshot", "restore", mount.path, "closed")
+        user.call(os.write, fd, b"new")
+    pactfs("commit", view, user=user, status=75)
+
+
+@pytest.mark.parametrize("grant", ["chmod 4755 f", "setcap cap_net_raw+p f"])
+def test_privileges_go_only_to_the_bytes_that_root_saw(shared, user, grant):
+    mount = shared()
+    sh("echo old > f; chmod 666 f", mount.path)
+    roots = mount.begin(isolation="snapshot")
+    sh(f"grep -q old f; {grant}", roots.path)
+    pactfs("run", ".", "--", "sh", "-c", "printf new 1<> f", user=user, cwd=mount.path)
+    with raises_errno(errno.EDEADLK):
+        roots.commit()
+
+
+@pytest.mark.parametrize("revocation, change", [
+    ("chown 0 d/f", "chmod 4777 d/f"), ("chown 0 d/f", "setfacl -m o::rwx d/f"),
+    ("chown 0 d/f", "perl -e 'truncate q(d/f), 0 or die $!'"), ("chown 0 d/f", "echo > d/f"),
+    ("chmod 755 d", "mkdir d/new"), ("chmod +t d; chown 0 d/f", "rm -f d/f")])
+def test_a_plain_change_that_waited_is_checked_again(shared, user, revocation, change):
+    mount = shared()
+    sh(f"mkdir -m 777 d; echo old > d/f; chown {user.uid} d/f", mount.path)
+    roots = mount.begin()
+    roots.lock("d")
+    sh(revocation, roots.path)
+    expected = describe_tree(roots / "d")
+    child = spawn("sh", "-c", change, user=user, cwd=mount.path, stderr=PIPE)
+    wait_until(lambda: mount.locks()["waits_for"])
+    roots.commit()
+    assert re.search("denied|not permitted", child.communicate(timeout=PATIENCE)[1])
+    assert_same_tree(expected, mount / "d")
 
 
 def through(flags, change):
