@@ -110,10 +110,16 @@ static int each_parent(const struct target *target, resource_path *path,
     return err == -ENOENT && done ? 0 : err;
 }
 
+static char *path_for_owner(struct txn *txn, struct resource resource)
+{
+    struct onlooker owner = onlooker_of(txn);
+    return path_for_onlooker(fs_of_txn(txn), txn, &owner, key_ino(resource.key), resource.label);
+}
+
 /* All directories first: to hold the file while waiting for one would block who has locked that. */
 static int claim(const struct target *target)
 {
-    static const struct txn_guard guard = {revoke_vet};
+    static const struct txn_guard guard = {revoke_vet, path_for_owner};
     target->txn->guard = &guard;
     resource_path path = {0};
     int err = target->linked ? each_parent(target, &path, intend_through) : -ENOENT;
@@ -142,18 +148,13 @@ static bool aim(struct target *target, struct txn *txn, uint64_t ino, enum acces
     return true;
 }
 
-static bool has_links(const struct inode *inode)
-{
-    return !S_ISDIR(inode->mode) && inode->nlink > 1;
-}
-
 static int claim_part(struct txn *txn, const struct inode *inode, struct resource first,
                       size_t count, enum access access, bool *obsolete)
 {
     struct target target;
     if (count == 0 || !aim(&target, txn, inode->ino, access))
         return 0;
-    target.linked = has_links(inode);
+    target.linked = inode_has_links(inode);
     if (key_type(first.key) != RESOURCE_TREE && (txn->id || S_ISDIR(inode->mode))) {
         target.below[target.depth++] = first;
         target.more = count - 1;
@@ -180,7 +181,7 @@ int access_found(struct txn *txn, uint64_t dir, const struct inode *inode)
     if (!aim(&target, txn, inode->ino, ACCESS_READ))
         return 0;
     target.dir = dir;
-    target.linked = has_links(inode);
+    target.linked = inode_has_links(inode);
     target.below[target.depth++] = resource_of(inode->ino, RESOURCE_ATTRIBUTES, 0);
     return claim(&target);
 }

@@ -90,8 +90,8 @@ static bool grants(unsigned bits, unsigned wanted)
     return (bits & wanted) == wanted;
 }
 
-static bool permits(const struct acl *acl, const struct inode *inode, const struct caller *caller,
-                    unsigned wanted)
+bool acl_permits(const struct acl *acl, const struct inode *inode, const struct caller *caller,
+                 unsigned wanted)
 {
     if (caller->uid == inode->uid)
         return grants(inode->mode >> 6, wanted);
@@ -120,5 +120,5 @@ int acl_check(struct op *op, const struct inode *inode, unsigned wanted)
         return 0;
     struct acl acl;
     int err = acl_read(op, inode, ACL_ACCESS_XATTR, &acl);
-    return err || permits(&acl, inode, &op->caller, wanted) ? err : -EACCES;
+    return err || acl_permits(&acl, inode, &op->caller, wanted) ? err : -EACCES;
 }

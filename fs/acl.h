@@ -34,3 +34,7 @@ void acl_set_mode(struct acl *acl, mode_t mode);
 
 /* `wanted` is a set of R_OK, W_OK and X_OK. 0 or -EACCES. For what the kernel cannot check. */
 int acl_check(struct op *op, const struct inode *inode, unsigned wanted);
+
+/* The same for a caller other than root, given the inode's access ACL. */
+bool acl_permits(const struct acl *acl, const struct inode *inode, const struct caller *caller,
+                 unsigned wanted);

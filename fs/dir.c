@@ -7,6 +7,7 @@
 #include "fs/pactfs_ioctl.h"
 #include "fs/revoke.h"
 #include "fs/session.h"
+#include "fs/sight.h"
 
 int dir_next(struct op *op, uint64_t dir, uint64_t from, uint64_t last, struct entry *entry)
 {
@@ -38,7 +39,7 @@ static int find_entry(struct op *op, uint64_t dir, const char *name, struct entr
     return err ? err : -ENOENT;
 }
 
-int dir_look(struct op *op, uint64_t dir, const char *name, struct place *place)
+static int look(struct op *op, uint64_t dir, const char *name, struct place *place)
 {
     if (!name_is_valid(name))
         return strlen(name) > NAME_MAX ? -ENAMETOOLONG : -EINVAL;
@@ -52,6 +53,14 @@ int dir_look(struct op *op, uint64_t dir, const char *name, struct place *place)
     err = inode_read(op_sees(op, place->entry.ino), place->entry.ino, &place->inode);
     return err == -ESTALE || (!err && (place->inode.mode & S_IFMT) != place->entry.type) ? -EIO
                                                                                          : err;
+}
+
+int dir_look(struct op *op, uint64_t dir, const char *name, struct place *place)
+{
+    int err = look(op, dir, name, place);
+    if (!err)
+        sight_note_name(op, &place->dir, name, place->exists && inode_has_links(&place->inode));
+    return err;
 }
 
 int dir_find(struct op *op, uint64_t dir, const char *name, enum access access, struct place *place)

@@ -22,6 +22,11 @@ merge_fn inode_merge;
 /* Whether the transaction made this inode, so that nobody else can know of it. */
 bool inode_is_new(const struct txn *txn, uint64_t ino);
 
+static inline bool inode_has_links(const struct inode *inode)
+{
+    return !S_ISDIR(inode->mode) && inode->nlink > 1;
+}
+
 static inline bool time_equal(struct timespec a, struct timespec b)
 {
     return a.tv_sec == b.tv_sec && a.tv_nsec == b.tv_nsec;

@@ -25,10 +25,11 @@ fs_sources = files(
   'rescue/save.c',
   'rescue/shelf.c',
   'revert.c',
-  'room.c',
   'revoke.c',
+  'room.c',
   'schema.c',
   'session.c',
+  'sight.c',
   'view.c',
   'xattr.c',
 )

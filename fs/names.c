@@ -6,6 +6,7 @@
 #include "fs/entry.h"
 #include "fs/inode.h"
 #include "fs/session.h"
+#include "fs/sight.h"
 
 int fs_lookup(struct op *op, uint64_t dir, const char *name, struct inode *inode)
 {
@@ -38,6 +39,8 @@ int fs_list(struct op *op, uint64_t dir, uint64_t position,
     int err = op_start(op);
     if (!err)
         err = access_names(op_txn(op), dir);
+    if (!err)
+        sight_note_listing(op, dir);
     while (!err && !(err = next_listed(op, dir, position, &entry)) && visit(context, &entry))
         position = entry.position + 1;
     return op_finish(op, err == -ENOENT ? 0 : err);

@@ -22,39 +22,102 @@ static int prepend(reversed_path *path, const char *name)
     return 0;
 }
 
-char *path_of(const struct overlay *sees, uint64_t ino, const char *name)
+static const struct onlooker all_seeing = {.sees_all = true};
+
+struct climb {
+    const struct fs *fs;
+    const struct overlay *sees;
+    const struct onlooker *who;
+    reversed_path path;
+    bool whole;
+};
+
+/* A hidden name hides all below it. */
+static int add_name(struct climb *climb, uint64_t dir, const char *name)
 {
-    reversed_path path = {0};
+    if (sight_shows(climb->fs, climb->sees, climb->who, dir, name))
+        return prepend(&climb->path, name);
+    climb->path.count = 0;
+    climb->whole = false;
+    return prepend(&climb->path, SIGHT_HIDDEN);
+}
+
+static char *climb_from(struct climb *climb, uint64_t ino, const char *name)
+{
+    reversed_path *path = &climb->path;
+    *path = (reversed_path){0};
+    climb->whole = true;
     struct ascent ascent = ascent_from(ino);
-    int err = name && name[0] ? prepend(&path, name) : 0;
+    int err = name && name[0] ? add_name(climb, ino, name) : 0;
     while (!err && ascent.ino != ROOT_INO) {
         struct entry link;
-        err = ascend(sees, &ascent, &link);
+        err = ascend(climb->sees, &ascent, &link);
         if (!err)
-            err = prepend(&path, link.name);
+            err = add_name(climb, link.dir, link.name);
     }
-    if (!err && !path.count)
-        err = prepend(&path, ".");
+    if (!err && !path->count)
+        err = prepend(path, ".");
     if (err) {
-        array_free(&path);
+        array_free(path);
         return NULL;
     }
-    for (size_t i = 0, j = path.count - 1; i < j; i++, j--) {
-        char c = path.at[i];
-        path.at[i] = path.at[j];
-        path.at[j] = c;
+    for (size_t i = 0, j = path->count - 1; i < j; i++, j--) {
+        char c = path->at[i];
+        path->at[i] = path->at[j];
+        path->at[j] = c;
     }
-    return path.at;
+    return path->at;
+}
+
+/* The first of the inode's names that can be shown whole, or NULL. */
+static char *choose_name(struct climb *climb, uint64_t ino, bool only_used)
+{
+    struct entry link;
+    for (uint64_t position = 0; !link_seek(climb->sees, ino, &position, &link);) {
+        if (only_used && !sight_has_used(climb->fs, climb->who, link.dir, link.name))
+            continue;
+        char *path = climb_from(climb, link.dir, link.name);
+        if (climb->whole)
+            return path;
+        free(path);
+    }
+    return NULL;
+}
+
+char *path_as_seen(const struct fs *fs, const struct overlay *sees, const struct onlooker *who,
+                   uint64_t ino, const char *name, bool *whole)
+{
+    struct climb climb = {fs, sees, who};
+    bool may_choose = !who->sees_all && !(name && name[0]);
+    char *path = may_choose ? choose_name(&climb, ino, true) : NULL;
+    if (!path && may_choose)
+        path = choose_name(&climb, ino, false);
+    if (!path)
+        path = climb_from(&climb, ino, name);
+    if (whole)
+        *whole = climb.whole;
+    return path;
+}
+
+char *path_of(const struct overlay *sees, uint64_t ino, const char *name)
+{
+    return path_as_seen(NULL, sees, &all_seeing, ino, name, NULL);
+}
+
+char *path_for_onlooker(struct fs *fs, const struct txn *txn, const struct onlooker *who,
+                        uint64_t ino, const char *name)
+{
+    const struct session *session = session_find(fs, ino);
+    struct overlay committed = fs_committed(fs);
+    char *path = txn ? path_as_seen(fs, &txn->sees, who, ino, name, NULL) : NULL;
+    if (!path)
+        path = path_as_seen(fs, session ? &session->txn->sees : &committed, who, ino, name, NULL);
+    if (!path && asprintf(&path, "(deleted inode %" PRIu64 ")", ino) < 0)
+        return NULL;
+    return path;
 }
 
 char *path_for_report(struct fs *fs, const struct txn *txn, uint64_t ino, const char *name)
 {
-    const struct session *session = session_find(fs, ino);
-    struct overlay committed = fs_committed(fs);
-    char *path = txn ? path_of(&txn->sees, ino, name) : NULL;
-    if (!path)
-        path = path_of(session ? &session->txn->sees : &committed, ino, name);
-    if (!path && asprintf(&path, "(deleted inode %" PRIu64 ")", ino) < 0)
-        return NULL;
-    return path;
+    return path_for_onlooker(fs, txn, &all_seeing, ino, name);
 }

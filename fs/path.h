@@ -1,7 +1,7 @@
 /* Paths, for reports. They start at the root, with no leading slash; the root itself is ".". */
 #pragma once
 
-#include "fs/fs.h"
+#include "fs/sight.h"
 
 /*
  * The path of an inode by its first name, with `name` after it unless that is NULL or empty. From
@@ -13,3 +13,13 @@ char *path_of(const struct overlay *sees, uint64_t ino, const char *name);
  * The same, from wherever the inode has a name: `txn` (or NULL), the newest version or a session.
  */
 char *path_for_report(struct fs *fs, const struct txn *txn, uint64_t ino, const char *name);
+
+/*
+ * The same two, for somebody who may not see all. Of a file's names they take one that the
+ * onlooker has used, or else one that they may see. `whole`, if given, is whether nothing is
+ * hidden.
+ */
+char *path_as_seen(const struct fs *fs, const struct overlay *sees, const struct onlooker *who,
+                   uint64_t ino, const char *name, bool *whole);
+char *path_for_onlooker(struct fs *fs, const struct txn *txn, const struct onlooker *who,
+                        uint64_t ino, const char *name);

@@ -11,7 +11,6 @@
 #include "pager/snapshot.h"
 
 #define REPLACEMENT_CHARACTER "\xef\xbf\xbd"
-#define HIDDEN "?"
 
 static json_t *with(json_t *object, const char *member, json_t *value)
 {
@@ -75,16 +74,17 @@ static bool may_see(const struct audience *audience, const struct txn *txn)
     return audience->sees_all || (txn && txn->options.uid == audience->uid);
 }
 
-static json_t *with_path(json_t *object, struct fs *fs, const struct txn *txn, uint64_t ino,
-                         const char *name)
+static json_t *with_path(json_t *object, const struct audience *audience, const struct txn *txn,
+                         uint64_t ino, const char *name)
 {
-    char *path = path_for_report(fs, txn, ino, name);
+    struct onlooker who = {audience->uid, audience->sees_all, txn, audience->caller};
+    char *path = path_for_onlooker(audience->fs, txn, &who, ino, name);
     object = report_with_text(object, "path", path);
     free(path);
     return object;
 }
 
-static json_t *reason(const struct view *view)
+static json_t *reason(const struct audience *audience, const struct view *view)
 {
     static const char *const causes[] = {
         [DOOM_DEADLOCK] = "deadlock",     [DOOM_TIMEOUT] = "timeout",
@@ -92,11 +92,12 @@ static json_t *reason(const struct view *view)
         [DOOM_REVOKED] = "validation",    [DOOM_ERROR] = "error",
     };
     const struct doom *doom = &view->txn->doom;
+    const struct account *account = txn_account(view->txn, audience->sees_all);
     json_t *paths = json_array();
-    for (size_t i = 0; i < doom->paths.count; i++)
-        paths = and_item(paths, report_with_text(json_object(), "path", doom->paths.at[i]));
+    for (size_t i = 0; i < account->paths.count; i++)
+        paths = and_item(paths, report_with_text(json_object(), "path", account->paths.at[i]));
     char message[2 * PATH_MAX];
-    view_explain(view, message, sizeof(message));
+    view_explain_by(view, account, message, sizeof(message));
     json_t *object = json_pack("{ss so so}", "cause", causes[doom->cause], "other_transaction",
                                id_or_null(doom->other_id), "paths", paths);
     return report_with_text(object, "message", message);
@@ -115,7 +116,7 @@ json_t *report_transaction(const struct audience *audience, const struct view *v
         number(txn->options.uid), "pid", txn->options.pid, "written",
         bytes_of(txn->workspace.pages) + number(txn->workspace.bytes), "held_back",
         bytes_of(txn->pin ? pin_held_pages(txn->pin) : 0), "claims", number(txn->claims.count),
-        "reason", doomed && visible ? reason(view) : json_null());
+        "reason", doomed && visible ? reason(audience, view) : json_null());
     return report_with_text(object, "label", visible ? txn->options.label : "");
 }
 
@@ -148,8 +149,8 @@ static json_t *with_resource(json_t *object, const struct audience *audience,
     if (key_type(lock->key) == RESOURCE_PAGE)
         object = with(object, "page", json_integer(number(lock->key.minor)));
     if (!known)
-        return report_with_text(object, "path", HIDDEN);
-    return with_path(object, audience->fs, txn_behind(known), key_ino(lock->key), lock->label);
+        return report_with_text(object, "path", SIGHT_HIDDEN);
+    return with_path(object, audience, txn_behind(known), key_ino(lock->key), lock->label);
 }
 
 static json_t *with_mode(json_t *object, enum lock_mode mode)
@@ -214,9 +215,8 @@ static json_t *describe_session(const struct audience *audience, const struct se
         json_pack("{sI si si sb sf}", "inode", number(session->ino), "pid",
                   session->txn->options.pid, "writers", session->writers, "uncommitted",
                   txn_has_changes(session->txn), "seconds", (double)age / SECOND);
-    return may_see(audience, session->txn)
-               ? with_path(object, audience->fs, NULL, session->ino, NULL)
-               : report_with_text(object, "path", HIDDEN);
+    return may_see(audience, session->txn) ? with_path(object, audience, NULL, session->ino, NULL)
+                                           : report_with_text(object, "path", SIGHT_HIDDEN);
 }
 
 static json_t *counters(const struct fs *fs)

@@ -3,7 +3,7 @@
 
 #include <jansson.h>
 
-#include "fs/fs.h"
+#include "fs/op.h"
 #include "fs/stream.h"
 
 /* Who asks. Others' labels, paths and reasons are not for everyone. */
@@ -12,6 +12,7 @@ struct audience {
     uid_t uid;
     bool sees_all;
     const struct lock_manager *opens; /* the locks of sessions=strict, whose ages are pids */
+    const struct caller *caller;      /* for their groups; or NULL */
 };
 
 /* Sets a member to bytes that need not be UTF-8. Returns the object; failing, frees it. */

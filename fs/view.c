@@ -127,6 +127,12 @@ void view_release(struct view *view)
 
 void view_explain(const struct view *view, char *text, size_t size)
 {
+    view_explain_by(view, &view->txn->doom.full, text, size);
+}
+
+void view_explain_by(const struct view *view, const struct account *account, char *text,
+                     size_t size)
+{
     static const char *const how[] = {
         [DOOM_DEADLOCK] = "gave way, to end or avoid a deadlock, to",
         [DOOM_TIMEOUT] = "waited too long for",
@@ -142,6 +148,6 @@ void view_explain(const struct view *view, char *text, size_t size)
                  strerror(-doom->error));
     else
         snprintf(text, size, "%s was aborted: it %s %s on '%s'%s", self, how[doom->cause],
-                 doom->other, doom->paths.count ? doom->paths.at[0] : "?",
-                 doom->paths.count > 1 ? " and others" : "");
+                 account->other, account->paths.count ? account->paths.at[0] : "?",
+                 account->paths.count > 1 ? " and others" : "");
 }

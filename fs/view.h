@@ -39,6 +39,10 @@ void view_release(struct view *view);
 /* Why a doomed transaction lost, as one sentence. */
 void view_explain(const struct view *view, char *text, size_t size);
 
+/* The same, by one of the transaction's accounts. */
+void view_explain_by(const struct view *view, const struct account *account, char *text,
+                     size_t size);
+
 struct path_lock {
     const char *path;
     bool exclusive;

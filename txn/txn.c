@@ -183,6 +183,7 @@ void txn_end(struct txn *txn, enum txn_state state)
     workspace_clear(&txn->workspace);
     txn_drop_claims(txn);
     free_entries(&txn->losses);
+    free_entries(&txn->known);
     txn->sees = (struct overlay){&manager->store->files, 1, {&txn->workspace}};
     if (!txn->id)
         return;
@@ -218,14 +219,20 @@ void txn_restart(struct txn *txn)
     txn->state = TXN_ACTIVE;
 }
 
+static void free_account(struct account *account)
+{
+    for (size_t i = 0; i < account->paths.count; i++)
+        free(account->paths.at[i]);
+    array_free(&account->paths);
+}
+
 void txn_free(struct txn *txn)
 {
     if (!txn)
         return;
     txn_abort(txn);
-    for (size_t i = 0; i < txn->doom.paths.count; i++)
-        free(txn->doom.paths.at[i]);
-    array_free(&txn->doom.paths);
+    free_account(&txn->doom.full);
+    free_account(&txn->doom.for_owner);
     free(txn);
 }
 
@@ -242,27 +249,55 @@ int txn_doom(struct txn *txn, enum doom_cause cause)
     return -EDEADLK;
 }
 
-/* The reason is a courtesy: what there is no memory for is left out. */
+static void describe(const struct txn *txn, bool with_label, char text[TXN_PARTY_BYTES])
+{
+    const char *label = with_label ? txn->options.label : "";
+    int pid = (int)txn->options.pid;
+    if (txn->id)
+        snprintf(text, TXN_PARTY_BYTES, "transaction %" PRIu64 " (%s%spid %d)", txn->id, label,
+                 label[0] ? ", " : "", pid);
+    else
+        snprintf(text, TXN_PARTY_BYTES, "plain work (pid %d)", pid);
+}
+
+void txn_describe(const struct txn *txn, char text[TXN_PARTY_BYTES])
+{
+    describe(txn, true, text);
+}
+
+static void name_party(struct account *account, uint64_t id, const struct txn *other,
+                       bool with_label)
+{
+    if (other)
+        describe(other, with_label, account->other);
+    else if (id)
+        snprintf(account->other, sizeof(account->other), "transaction %" PRIu64, id);
+    else
+        snprintf(account->other, sizeof(account->other), "plain work");
+}
+
+/* Takes over `path`. The reason is a courtesy: what there is no memory for is left out. */
+static void add_path(struct account *account, char *path)
+{
+    bool known = !path;
+    for (size_t i = 0; !known && i < account->paths.count; i++)
+        known = !strcmp(account->paths.at[i], path);
+    if (known || array_push(&account->paths, path))
+        free(path);
+}
+
 void txn_blame(struct txn *txn, struct resource resource, uint64_t other_id,
                const struct txn *other)
 {
     struct doom *doom = &txn->doom;
     doom->other_id = other_id;
-    if (other)
-        txn_describe(other, doom->other);
-    else if (other_id)
-        snprintf(doom->other, sizeof(doom->other), "transaction %" PRIu64, other_id);
-    else
-        snprintf(doom->other, sizeof(doom->other), "plain work");
-
-    if (doom->paths.count == TXN_CONFLICTS_MAX)
+    name_party(&doom->full, other_id, other, true);
+    name_party(&doom->for_owner, other_id, other, other && other->options.uid == txn->options.uid);
+    if (MAX(doom->full.paths.count, doom->for_owner.paths.count) == TXN_CONFLICTS_MAX)
         return;
-    char *path = txn->manager->hooks.name(txn, resource);
-    bool known = !path;
-    for (size_t i = 0; !known && i < doom->paths.count; i++)
-        known = !strcmp(doom->paths.at[i], path);
-    if (known || array_push(&doom->paths, path))
-        free(path);
+    add_path(&doom->full, txn->manager->hooks.name(txn, resource));
+    if (txn->guard)
+        add_path(&doom->for_owner, txn->guard->name(txn, resource));
 }
 
 void txn_doom_for_lock(enum doom_cause cause, const struct lock_conflict *conflict)
@@ -272,16 +307,6 @@ void txn_doom_for_lock(enum doom_cause cause, const struct lock_conflict *confli
     txn_blame(victim, (struct resource){conflict->lock->key, conflict->lock->label}, other->id,
               other);
     txn_doom(victim, cause);
-}
-
-void txn_describe(const struct txn *txn, char text[TXN_PARTY_BYTES])
-{
-    const struct txn_options *options = &txn->options;
-    if (txn->id)
-        snprintf(text, TXN_PARTY_BYTES, "transaction %" PRIu64 " (%s%spid %d)", txn->id,
-                 options->label, options->label[0] ? ", " : "", (int)options->pid);
-    else
-        snprintf(text, TXN_PARTY_BYTES, "plain work (pid %d)", (int)options->pid);
 }
 
 const char *txn_scheduler_name(const struct txn *txn)

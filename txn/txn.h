@@ -64,13 +64,19 @@ enum doom_cause {
     DOOM_ERROR,      /* no conflict: a change failed halfway */
 };
 
+/* Whom a transaction lost to, and on what. */
+struct account {
+    char other[TXN_PARTY_BYTES]; /* in words */
+    ARRAY(char *) paths;
+};
+
 struct doom {
     enum doom_cause cause;
     int error;
-    bool told;                   /* the owner has had its -EDEADLK */
-    uint64_t other_id;           /* 0 for plain work */
-    char other[TXN_PARTY_BYTES]; /* in words */
-    ARRAY(char *) paths;
+    bool told;         /* the owner has had its -EDEADLK */
+    uint64_t other_id; /* 0 for plain work */
+    struct account full;
+    struct account for_owner; /* without other users' labels, or names that the owner may not see */
 };
 
 struct txn;
@@ -79,6 +85,8 @@ struct txn;
 struct txn_guard {
     /* The last word before a commit, which `waits` for locks or else follows. May doom it. */
     int (*vet)(struct txn *txn, bool waits);
+    /* As the hook `name`, but with no more than the transaction's owner may see. */
+    char *(*name)(struct txn *txn, struct resource resource);
 };
 
 struct txn {
@@ -102,7 +110,7 @@ struct txn {
 
     /* The rest is the guard's. An entry begins with its link, and is freed when the work ends. */
     const struct txn_guard *guard;
-    struct table losses;
+    struct table losses, known;
     bool losses_unknown;
     bool serves_users; /* somebody other than root has made a change in it */
 };
@@ -183,6 +191,11 @@ bool txn_prevents_phantoms(const struct txn *txn);
 static inline struct txn *txn_of_locker(struct locker *locker)
 {
     return container_of(locker, struct txn, locker);
+}
+
+static inline const struct account *txn_account(const struct txn *txn, bool in_full)
+{
+    return in_full ? &txn->doom.full : &txn->doom.for_owner;
 }
 
 static inline bool txn_has_changes(const struct txn *txn)

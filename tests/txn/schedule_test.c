@@ -139,14 +139,14 @@ static void the_reason_names_the_items_and_the_other_party(void **state)
     const struct doom *doom = &rig->txn[1]->doom;
     assert_int_equal(doom->cause, DOOM_VALIDATION);
     assert_int_equal(doom->other_id, rig->txn[2]->id);
-    assert_int_equal(doom->paths.count, 2);
-    assert_int_equal(doom->paths.at[0][0] + doom->paths.at[1][0], 'A' + 'C');
+    assert_int_equal(doom->full.paths.count, 2);
+    assert_int_equal(doom->full.paths.at[0][0] + doom->full.paths.at[1][0], 'A' + 'C');
 
     play(rig, "W3(A) W4(B) W4(A):waits W3(B):waits");
     doom = &rig->txn[4]->doom;
     assert_int_equal(doom->cause, DOOM_DEADLOCK);
     assert_int_equal(doom->other_id, rig->txn[3]->id);
-    assert_string_equal(doom->paths.at[0], "A");
+    assert_string_equal(doom->full.paths.at[0], "A");
 }
 
 #define CAPITALS ((struct key){1, 0})

@@ -2,6 +2,7 @@
 
 import errno
 import itertools
+import json
 import os
 import re
 import stat
@@ -11,7 +12,7 @@ from subprocess import PIPE
 
 import pytest
 
-from harness import (ROOT, assert_same_tree, describe_tree, pactfs, raises_errno, run, spawn,
+from harness import (ROOT, assert_same_tree, describe_tree, ioctl, pactfs, raises_errno, run, spawn,
                      wait_until)
 from harness.command import PATIENCE
 from plain.support import KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE, fallocate
@@ -221,6 +222,92 @@ def test_a_plain_change_that_waited_is_checked_again(shared, user, revocation, c
     roots.commit()
     assert re.search("denied|not permitted", child.communicate(timeout=PATIENCE)[1])
     assert_same_tree(expected, mount / "d")
+
+
+def linked_in_secret(mount):
+    """Gives open/f names that users may not see, so many that one of them is its first."""
+    sh("""mkdir open; echo old > open/f; chmod 666 open/f; ln open/f open/twin
+          mkdir -m 700 closed; mkdir -m 711 unlisted; mkdir -m 744 unsearched
+          for d in closed unlisted unsearched; do mkdir $d/secret; done""", mount.path)
+    for directory, number in itertools.product(["closed", "unlisted", "unsearched"], range(10)):
+        os.link(mount / "open/f", mount / directory / f"secret{number}")
+        os.link(mount / "open/f", mount / directory / "secret" / str(number))
+
+
+def all_shown(mount, user):
+    return "".join(pactfs(command, mount.path, *flags, user=user).stdout
+                   for command in ("status", "locks") for flags in ([], ["--json"]))
+
+
+@pytest.mark.parametrize("options, flags", [
+    ("lock_timeout=0.2", []), ("deadlock=wait-die", []), ("scheduler=to", []),
+    ("", ["--optimistic"])], ids=["timeout", "deadlock", "too-late", "validation"])
+def test_a_loser_is_shown_no_label_or_name_of_others(shared, user, options, flags):
+    mount = shared(options)
+    linked_in_secret(mount)
+    root_first = options.startswith(("lock_timeout", "deadlock"))
+    view = None if root_first else begin_as(user, mount, *flags)
+    roots = mount.begin(label="secret command")
+    view = view or begin_as(user, mount, *flags)
+    os.truncate(roots / "open/f", 1)
+    if not root_first:
+        roots.commit()
+    sh("echo new > open/f", view, user=user, status=None)
+    if flags:
+        with raises_errno(errno.EDEADLK), opened(mount.path) as fd:
+            ioctl.IOC_COMMIT(fd, ioctl.VERSION, 0, int(view.name))
+
+    assert "secret" not in all_shown(mount, user)
+    assert "secret command" in all_shown(mount, ROOT) or not root_first
+    result = pactfs("commit", view, "--json", user=user, status=75)
+    assert "secret" not in result.stdout + result.stderr
+    assert json.loads(result.stdout)["reason"]["paths"] == [{"path": "open/f"}]
+    assert f"transaction {roots.id}" in result.stderr
+
+
+def test_locks_and_sessions_show_the_link_that_a_user_can_reach(shared, user):
+    mount = shared()
+    linked_in_secret(mount)
+    view = begin_as(user, mount)
+    sh("cat open/twin", view, user=user)
+    locks = user.call(ioctl.query, mount.path, ioctl.LOCKS)["locks"]
+    assert {lock["path"] for lock in locks} == {
+        ".", "open", "open/twin", "closed", "closed/?", "unlisted", "unlisted/?", "unsearched",
+        "unsearched/?"}
+    assert "closed/secret" in all_shown(mount, ROOT)
+
+    writer = spawn("sh", "-c", "exec 3>> open/f; read end", user=user, cwd=mount.path, stdin=PIPE)
+    wait_until(lambda: mount.status()["sessions"])
+    assert "secret" not in all_shown(mount, user)
+    session, = user.call(ioctl.query, mount.path, ioctl.STATUS)["sessions"]
+    assert session["path"] in ("open/f", "open/twin")
+    writer.communicate("\n")
+
+
+def test_a_file_moved_out_of_sight_is_not_followed(shared, user):
+    mount = shared()
+    sh("mkdir -m 700 closed; echo > f; chmod 666 f", mount.path)
+    view = begin_as(user, mount, "--isolation", "read-committed")
+    with opened(view / "f", os.O_WRONLY) as fd:
+        os.rename(mount / "f", mount / "closed/secret")
+        user.call(os.write, fd, b"new")
+    assert "secret" not in all_shown(mount, user)
+    assert "conflict: closed/?\n" in pactfs("commit", view, user=user, status=75).stderr
+
+
+@pytest.mark.parametrize("mode, reach", [("770", ""), ("770", "ls -l d;"), ("711", "")])
+def test_a_user_is_shown_their_own_labels_and_the_names_they_used(shared, user, mode, reach):
+    mount = shared()
+    sh(f"mkdir -m {mode} d; chgrp {user.gid} d; echo > d/f; chmod 666 d/f", mount.path)
+    view = begin_as(user, mount, "--isolation", "snapshot")
+    sh(f"{reach} echo new > d/f", view, user=user)
+    sh("echo other > d/f", mount.path)
+    assert "conflict: d/f\n" in pactfs("commit", view, user=user, status=75).stderr
+
+    mount.remount(mount.options + ",deadlock=wait-die")
+    sh("echo new > d/f", begin_as(user, mount), user=user)
+    said = pactfs("run", ".", "--", "cat", "d/f", user=user, cwd=mount.path, status=75).stderr
+    assert "(pactfs begin, pid" in said and "'d/f'" in said
 
 
 def through(flags, change):
