@@ -12,12 +12,11 @@ static int visit_entry(const struct txn *txn, const struct edit *edit,
     struct entry new;
     int err = tree_get(&txn->manager->store->files, edit->item.key, &item);
     if (!err && !(err = entry_decode(&item, &old)))
-        err = visitor->name(visitor->context, old.dir, old.name);
+        err = visitor->name(visitor->context, &old, true);
     if ((err && err != -ENOENT) || edit->kind != EDIT_PUT)
         return err == -ENOENT ? 0 : err;
     err = entry_decode(&edit->item, &new);
-    return err || !strcmp(old.name, new.name) ? err
-                                              : visitor->name(visitor->context, new.dir, new.name);
+    return err || !strcmp(old.name, new.name) ? err : visitor->name(visitor->context, &new, false);
 }
 
 int changes_each_inode(const struct txn *txn, int (*visit)(const struct txn *, uint64_t, void *),
@@ -52,6 +51,8 @@ static int visit_stale(const struct txn *txn, uint64_t ino, void *context)
     /* A directory that has moved has another "..". */
     int contents = changes_touch(txn, ino, ITEM_LINK, ITEM_MAP);
     int err = contents < 0 ? contents : visitor->inode(visitor->context, ino, contents);
+    if (!visitor->name)
+        return err;
     struct edit edit;
     for (struct key at = item_key(ino, ITEM_ENTRY, 0);
          !err && !(err = workspace_seek(&txn->workspace, at, item_last(ino, ITEM_ENTRY), &edit));

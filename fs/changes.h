@@ -14,7 +14,8 @@ int changes_touch(const struct txn *txn, uint64_t ino, unsigned first, unsigned 
 struct stale_visitor {
     /* Attributes; with `contents`, data or entries too. */
     int (*inode)(void *context, uint64_t ino, bool contents);
-    int (*name)(void *context, uint64_t dir, const char *name);
+    /* An entry that goes, or one that comes where there was none of that name. May be NULL. */
+    int (*name)(void *context, const struct entry *entry, bool goes);
     /* Whether to bother with an inode, or with the names in a directory. */
     bool (*is_cached)(void *context, uint64_t ino);
     void *context;

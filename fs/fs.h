@@ -32,8 +32,9 @@ struct view {
     enum view_kind kind;
     struct list link; /* on the filesystem's `views` while it can be found by id or by name */
     unsigned refs;
-    struct txn *txn; /* of VIEW_TXN */
-    bool detached;   /* of VIEW_TXN: no descriptor owns it */
+    struct txn *txn;  /* of VIEW_TXN */
+    bool detached;    /* of VIEW_TXN: no descriptor owns it */
+    bool same_inodes; /* of VIEW_TXN: it shows the plain view's numbers */
     time_t began;
     struct list cached; /* for the client: what it has cached of the view */
     struct pin pin;     /* of VIEW_SNAPSHOT, until the snapshot is deleted */

@@ -110,3 +110,28 @@ int fs_rmdir(struct op *op, uint64_t dir, const char *name)
     int err = op_start_change(op, 0, ROOM_TO_SHRINK);
     return op_finish(op, err ? err : remove_name(op, dir, name, true));
 }
+
+int fs_claim_new_name(struct op *op, uint64_t dir, const char *name, uint64_t linked)
+{
+    struct place place;
+    struct inode inode;
+    int err = op_start_change(op, 0, ROOM_TO_GROW);
+    if (!err)
+        err = dir_find(op, dir, name, ACCESS_WRITE, &place);
+    if (!err && !linked)
+        err = access_attributes(op_txn(op), &place.dir, ACCESS_READ);
+    else if (!err && !(err = inode_read(op_sees(op, linked), linked, &inode)))
+        err = access_tree(op_txn(op), &inode, ACCESS_WRITE);
+    return op_finish(op, err);
+}
+
+int fs_claim_removal(struct op *op, uint64_t dir, const char *name)
+{
+    struct place place;
+    int err = op_start_change(op, 0, ROOM_TO_SHRINK);
+    if (!err)
+        err = dir_find(op, dir, name, ACCESS_WRITE, &place);
+    if (!err && place.exists)
+        err = access_tree(op_txn(op), &place.inode, ACCESS_WRITE);
+    return op_finish(op, err);
+}

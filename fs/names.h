@@ -31,6 +31,11 @@ int fs_rmdir(struct op *op, uint64_t dir, const char *name);
 int fs_rename(struct op *op, uint64_t dir, const char *name, uint64_t new_dir, const char *new_name,
               unsigned flags);
 
-/* Waits for what that rename would wait for, and changes nothing. */
+/*
+ * These wait for what such a change would wait for, and change nothing. `linked` is the inode that
+ * is to get the new name, or 0 for a new one.
+ */
+int fs_claim_new_name(struct op *op, uint64_t dir, const char *name, uint64_t linked);
+int fs_claim_removal(struct op *op, uint64_t dir, const char *name);
 int fs_claim_rename(struct op *op, uint64_t dir, const char *name, uint64_t new_dir,
                     const char *new_name, unsigned flags);

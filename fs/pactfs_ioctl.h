@@ -24,6 +24,8 @@
 #define PACTFS_DETACHED 1U   /* outlives the descriptor */
 #define PACTFS_READ_ONLY 2U  /* reads the state at its start; never waits or loses */
 #define PACTFS_OPTIMISTIC 4U /* reads that state, blocks nobody, and is validated at commit */
+/* The view has the plain mount's inode numbers whole, for those who will see only the view. */
+#define PACTFS_SAME_INODES 0x100U
 
 #define PACTFS_SERIALIZABLE 0U
 #define PACTFS_SNAPSHOT 1U

@@ -17,10 +17,13 @@ static bool decode_begin(const void *bytes, struct request *request)
 {
     struct pactfs_ioc_begin in;
     memcpy(&in, bytes, sizeof(in));
-    if ((in.flags & ~(PACTFS_DETACHED | PACTFS_READ_ONLY | PACTFS_OPTIMISTIC)) || in.reserved ||
-        in.isolation > PACTFS_READ_COMMITTED || !is_string(in.label, sizeof(in.label)))
+    if ((in.flags &
+         ~(PACTFS_DETACHED | PACTFS_READ_ONLY | PACTFS_OPTIMISTIC | PACTFS_SAME_INODES)) ||
+        in.reserved || in.isolation > PACTFS_READ_COMMITTED ||
+        !is_string(in.label, sizeof(in.label)))
         return false;
     request->detached = in.flags & PACTFS_DETACHED;
+    request->same_inodes = in.flags & PACTFS_SAME_INODES;
     request->options.read_only = in.flags & PACTFS_READ_ONLY;
     request->options.optimistic = in.flags & PACTFS_OPTIMISTIC;
     request->options.isolation = in.isolation;

@@ -12,7 +12,7 @@ struct request {
     uint64_t id;
     uint32_t what; /* PACTFS_QUERY_ or PACTFS_SNAPSHOT_ */
     const char *name, *since;
-    bool detached;
+    bool detached, same_inodes;
     struct txn_options options;
     size_t lock_count;
     struct path_lock locks[REQUEST_LOCKS_MAX];

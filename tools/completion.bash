@@ -16,7 +16,7 @@ _pactfs_mount_options()
     compopt -o nospace 2>/dev/null
     _pactfs_offer "$last" < <(printf '%s\n' ro noatime noexec suid dev sync allow_other \
         sessions={shared,strict} scheduler={2pl,to,mvto} deadlock={detect,wait-die,wound-wait} \
-        {lock_timeout,commit_interval,max_session,cache_size,max_size,poll}=)
+        {lock_timeout,stop_timeout,commit_interval,max_session,cache_size,max_size,poll}=)
     # Readline replaces only what follows the last "=".
     COMPREPLY=("${COMPREPLY[@]/#/"${cur%"$last"}"}")
     [[ $cur == *=* ]] && COMPREPLY=("${COMPREPLY[@]#"${cur%=*}="}")

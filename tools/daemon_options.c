@@ -25,6 +25,7 @@ enum setting {
     SET_SCHEDULER,
     SET_DEADLOCK,
     SET_LOCK_TIMEOUT,
+    SET_STOP_TIMEOUT,
     SET_COMMIT_INTERVAL,
     SET_MAX_SESSION,
     SET_CACHE_SIZE,
@@ -33,15 +34,11 @@ enum setting {
 };
 
 static const char *const settings[] = {
-    [SET_SESSIONS] = "sessions",
-    [SET_SCHEDULER] = "scheduler",
-    [SET_DEADLOCK] = "deadlock",
-    [SET_LOCK_TIMEOUT] = "lock_timeout",
-    [SET_COMMIT_INTERVAL] = "commit_interval",
-    [SET_MAX_SESSION] = "max_session",
-    [SET_CACHE_SIZE] = "cache_size",
-    [SET_MAX_SIZE] = "max_size",
-    [SET_POLL] = "poll",
+    [SET_SESSIONS] = "sessions",         [SET_SCHEDULER] = "scheduler",
+    [SET_DEADLOCK] = "deadlock",         [SET_LOCK_TIMEOUT] = "lock_timeout",
+    [SET_STOP_TIMEOUT] = "stop_timeout", [SET_COMMIT_INTERVAL] = "commit_interval",
+    [SET_MAX_SESSION] = "max_session",   [SET_CACHE_SIZE] = "cache_size",
+    [SET_MAX_SIZE] = "max_size",         [SET_POLL] = "poll",
 };
 
 static void apply_setting(const struct cli_syntax *syntax, enum setting setting, const char *value,
@@ -61,6 +58,9 @@ static void apply_setting(const struct cli_syntax *syntax, enum setting setting,
         break;
     case SET_LOCK_TIMEOUT:
         options->server.lock_timeout = cli_nanoseconds(syntax, name, value);
+        break;
+    case SET_STOP_TIMEOUT:
+        options->server.stop_timeout = cli_nanoseconds(syntax, name, value);
         break;
     case SET_COMMIT_INTERVAL:
         options->server.commit_interval = cli_nanoseconds(syntax, name, value);
@@ -157,6 +157,7 @@ void daemon_parse_options(const struct cli_syntax *syntax, const struct cli_stri
 {
     options->server.commit_interval = SECOND;
     options->server.lock_timeout = 30 * SECOND;
+    options->server.stop_timeout = 10 * SECOND;
     options->server.poll = SERVER_POLL_DEFAULT;
     for (size_t i = 0; i < lists->list.count; i++)
         apply_list(syntax, lists->list.at[i], ignore_unknown, options);

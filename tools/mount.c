@@ -168,6 +168,7 @@ int command_mount(int argc, char **argv)
                  "  scheduler=2pl|to|mvto     how transactions are kept apart\n"
                  "  deadlock=detect|wait-die|wound-wait\n"
                  "  lock_timeout=30           seconds to wait for a lock\n"
+                 "  stop_timeout=10           seconds to wait for writers after SIGTERM\n"
                  "  commit_interval=1         seconds until a commit is durable\n"
                  "  max_session=0             commit files held open this many seconds (0: never)\n"
                  "  cache_size=128M           the daemon's page cache\n"

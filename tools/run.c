@@ -255,6 +255,9 @@ int command_run(int argc, char **argv)
     if (run.json && !run.dry_run && !run.review)
         cli_usage(&syntax, "--json needs --dry-run or --review");
     make_label(label, run.command);
+    /* Backup and build tools go by inode numbers, and there is no plain tree in sight to confuse.
+     */
+    run.plan.options.flags = run.no_namespace ? 0 : PACTFS_SAME_INODES;
     int status = run_command(&syntax, argv[0], &run);
     transaction_plan_free(&run.plan);
     /* A shell stops its script only if what it ran died of the signal. */

@@ -96,9 +96,11 @@ static void print_members(const char *title, json_t *object)
     json_t *value;
     json_object_foreach (object, key, value) {
         if (json_is_string(value))
-            cli_line(stdout, "  %-17s%s", key, json_string_value(value));
+            cli_line(stdout, "  %-22s%s", key, json_string_value(value));
+        else if (json_is_boolean(value))
+            cli_line(stdout, "  %-22s%s", key, json_is_true(value) ? "yes" : "no");
         else
-            cli_line(stdout, "  %-17s%.15g", key, json_number_value(value));
+            cli_line(stdout, "  %-22s%.15g", key, json_number_value(value));
     }
 }
 
@@ -124,6 +126,7 @@ static void print_status(const json_t *status)
     print_section("Open file sessions", json_object_get(status, "sessions"), print_session);
     print_section("Waits", json_object_get(status, "waits_for"), print_wait);
     print_members("Options", json_object_get(status, "options"));
+    print_members("Kernel", json_object_get(status, "kernel"));
     print_members("Counters", json_object_get(status, "counters"));
 }
 

@@ -238,11 +238,22 @@ static int begin_detached(const struct transaction_plan *plan, struct pactfs_txn
     return -EINTR;
 }
 
+static int begin_attached(const struct transaction_plan *plan, struct pactfs_txn **txn)
+{
+    int err = pactfs_begin(plan->mount.point, &plan->options, txn);
+    if (err != -EINVAL || *txn)
+        return err;
+    /* The daemon may have run since before an upgrade. Those without this flag behave as with it.
+     */
+    struct pactfs_options older = plan->options;
+    older.flags &= ~PACTFS_SAME_INODES;
+    return pactfs_begin(plan->mount.point, &older, txn);
+}
+
 enum outcome transaction_begin(const struct transaction_plan *plan, struct pactfs_txn **txn)
 {
-    int err = plan->options.flags & PACTFS_DETACHED
-                  ? begin_detached(plan, txn)
-                  : pactfs_begin(plan->mount.point, &plan->options, txn);
+    int err = plan->options.flags & PACTFS_DETACHED ? begin_detached(plan, txn)
+                                                    : begin_attached(plan, txn);
     if (err >= 0)
         return OUTCOME_OK;
     bool locking = *txn && plan->locks.count;

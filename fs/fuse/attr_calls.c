@@ -2,24 +2,34 @@
 #include "fs/attr.h"
 #include "fs/file.h"
 #include "fs/fuse/control.h"
+#include "fs/fuse/process.h"
+#include "fs/fuse/publish.h"
+#include "fs/fuse/retry.h"
 #include "fs/xattr.h"
 
 static int reply_attributes(struct call *call, const struct inode *inode)
 {
     struct stat st;
-    double seconds = node_attributes(call->op.view, inode, &st);
+    double seconds = node_attributes(call->node, inode, &st);
     fuse_reply_attr(call->req, &st, seconds);
     return 0;
 }
 
 static int get_attributes(struct call *call)
 {
+    struct node *node = call->node;
     struct inode inode;
-    int err = 0;
-    if (control_is(call->node))
-        control_attributes(call->server, call->node->ino, &inode);
-    else
-        err = fs_getattr(&call->op, call->node->ino, &inode);
+    if (control_is(node)) {
+        control_attributes(call->server, node->ino, &inode);
+        return reply_attributes(call, &inode);
+    }
+    int err = node->emptying ? call_wait(call, WAIT_FOR_EMPTYING) : retry_wait(call);
+    if (!err)
+        err = fs_getattr(&call->op, node->ino, &inode);
+    if (!err && node->mappers && inode_is_one_hole(&inode)) {
+        invalidate_pages(call->worker, node, 0, 0);
+        err = fs_getattr(&call->op, node->ino, &inode);
+    }
     return err ? err : reply_attributes(call, &inode);
 }
 
@@ -90,6 +100,8 @@ static int read_xattr(struct call *call)
     char *buffer = (char *)call->worker->scratch;
     uint64_t ino = call->node->ino;
     ssize_t size = call->name ? -ENODATA : 0;
+    if (call->node->emptying) /* the kernel keeps ACLs */
+        return call_wait(call, WAIT_FOR_EMPTYING);
     if (!control_is(call->node))
         size = call->name ? fs_getxattr(&call->op, ino, call->name, buffer, call->size)
                           : fs_listxattr(&call->op, ino, buffer, call->size);
@@ -145,6 +157,9 @@ static void on_removexattr(fuse_req_t req, fuse_ino_t id, const char *name)
 /* Inodes are limited only by space, so none are counted. */
 static int measure(struct call *call)
 {
+    /* Answered, umount(8) takes the type to be plain "fuse", and misses its helper for ours. */
+    if (process_is_named(call->op.caller.pid, "umount"))
+        return -EOPNOTSUPP;
     if (call_await_forgets(call))
         return -EWAITING;
     struct store_usage usage = store_usage(call->server->fs->store);

@@ -1,9 +1,9 @@
 #include "fs/fuse/call.h"
 
 #include "fs/access.h"
-#include "fs/fuse/detour.h"
 #include "fs/fuse/process.h"
 #include "fs/fuse/publish.h"
+#include "fs/fuse/retry.h"
 #include "fs/fuse/strict.h"
 #include "fs/orphan.h"
 #include "fs/view.h"
@@ -15,8 +15,9 @@
 
 struct parked {
     struct call call;
-    struct job job; /* its link is on the server's `parked`, or among the jobs */
-    uint64_t deadline;
+    struct job job;    /* its link is on the server's `parked`, or among the jobs */
+    uint64_t deadline; /* of all its waits for locks */
+    uint64_t due;      /* when this wait ends */
     bool signalled;
     int verdict; /* the error to end with, instead of running again */
     char copies[];
@@ -43,6 +44,7 @@ struct call call_on(fuse_req_t req, fuse_ino_t id, int (*handler)(struct call *c
         .worker = server->workers.leader,
         .req = req,
         .handler = handler,
+        .kind = request_kind_of(wire_opcode(server->workers.leader->request)),
         .op = op_in(node->view,
                     (struct caller){from->uid, from->gid, from->pid, from->umask, in_group, req}),
         .node = node,
@@ -71,7 +73,9 @@ int call_await_forgets(struct call *call)
 static int attempt(struct call *call)
 {
     call->wait = WAIT_FOR_LOCK;
-    int err = call->server->phase == PHASE_SERVING ? detour_wait(call) : -ENOTCONN;
+    int err = call->server->phase == PHASE_SERVING ? 0 : -ENOTCONN;
+    if (!err && call->kind.follows_closes && call_is_plain(call))
+        err = late_closes_await(call);
     if (!err)
         err = call->handler(call);
     return err == -ENOSPC && call_await_forgets(call) ? -EWAITING : err;
@@ -97,13 +101,15 @@ static void wait_more(struct parked *parked)
 {
     struct call *call = &parked->call;
     struct server *server = call->server;
-    call->waited = true;
+    call->waited |= call->wait != WAIT_FOR_CLOSES;
     list_insert(&server->parked, &parked->job.link);
     fuse_req_interrupt_func(call->req, interrupted, parked);
     if (call->wait == WAIT_FOR_FORGETS)
-        parked->deadline = clock_now() + FORGETS_PATIENCE;
-    if (call->wait != WAIT_FOR_PUBLICATION)
-        server_set_alarm(server, list_empty(&server->publications) ? parked->deadline : 0);
+        parked->due = clock_now() + FORGETS_PATIENCE;
+    else
+        parked->due = call->wait == WAIT_FOR_WALKS ? retry_walks_until(server) : parked->deadline;
+    if (call->wait != WAIT_FOR_PUBLICATION && call->wait != WAIT_FOR_CLOSES)
+        server_set_alarm(server, list_empty(&server->publications) ? parked->due : 0);
 }
 
 static void resume(struct job *job, struct worker *worker)
@@ -114,7 +120,7 @@ static void resume(struct job *job, struct worker *worker)
     call->worker = worker;
     if (parked->verdict && call->wait == WAIT_FOR_LOCK)
         op_cancel(&call->op);
-    bool fails = parked->verdict && !detour_fail(call, parked->verdict);
+    bool fails = parked->verdict && !retry_fail(call, parked->verdict);
     int err = fails ? parked->verdict : attempt(call);
     if (err == -EWAITING) {
         wait_more(parked);
@@ -157,7 +163,9 @@ static int park(struct call *call)
 
 void call_run(struct call *call)
 {
-    int err = attempt(call);
+    int err = call->kind.ends_walk ? retry_arrive(call) : 0;
+    if (!err)
+        err = attempt(call);
     if (err != -EWAITING || (err = park(call)))
         finish(call, err);
 }
@@ -190,12 +198,22 @@ static struct locker *waiter_of(const struct call *call)
 
 static bool may_go_on(const struct call *call)
 {
-    if (call->wait == WAIT_FOR_PUBLICATION)
+    switch (call->wait) {
+    case WAIT_FOR_PUBLICATION:
         return list_empty(&call->server->publications);
-    if (call->wait == WAIT_FOR_NAMES)
-        return !publish_withholds_data(call->server);
-    if (call->wait == WAIT_FOR_FORGETS)
+    case WAIT_FOR_NAMES:
+        return !publish_withholds_data(call->server, call->node);
+    case WAIT_FOR_EMPTYING:
+        return !call->node->emptying;
+    case WAIT_FOR_WALKS:
+        return !retry_walks_until(call->server);
+    case WAIT_FOR_CLOSES:
+        return late_closes_have_come(call);
+    case WAIT_FOR_FORGETS:
         return false;
+    default:
+        break;
+    }
     struct locker *waiter = waiter_of(call);
     return !waiter || waiter->woken || list_empty(&waiter->waits);
 }
@@ -203,9 +221,9 @@ static bool may_go_on(const struct call *call)
 void call_wake_parked(struct server *server)
 {
     struct lock_manager *locks = &server->fs->txns.locks;
-    if (!locks->stirred && !server->opens.stirred && !server->published)
+    if (!locks->stirred && !server->opens.stirred && !server->stirred)
         return;
-    locks->stirred = server->opens.stirred = server->published = false;
+    locks->stirred = server->opens.stirred = server->stirred = false;
     /* Several calls may wait in one locker's name, so its mark is cleared only after them all. */
     struct list *last_old_job = server->workers.jobs.prev;
     list_each (parked, &server->parked, struct parked, job.link)
@@ -265,15 +283,15 @@ uint64_t call_expire_parked(struct server *server)
     uint64_t next = NEVER;
     list_each (parked, &server->parked, struct parked, job.link) {
         struct call *call = &parked->call;
-        if (call_waits_for_commit(call))
+        if (call_waits_for_commit(call) || call->wait == WAIT_FOR_CLOSES)
             continue;
         if (parked->signalled && process_wants_to_stop(call->op.caller.pid))
             end_wait(server, parked, -EINTR);
-        else if (parked->deadline <= now)
+        else if (parked->due <= now)
             end_wait(server, parked, time_out(call));
         else
-            next = MIN(next, parked->signalled ? MIN(parked->deadline, now + SIGNAL_CHECK_INTERVAL)
-                                               : parked->deadline);
+            next = MIN(next, parked->signalled ? MIN(parked->due, now + SIGNAL_CHECK_INTERVAL)
+                                               : parked->due);
     }
     call_wake_parked(server);
     workers_nudge(server);
@@ -285,6 +303,28 @@ void call_fail_parked(struct server *server, int err)
     list_each (parked, &server->parked, struct parked, job.link)
         end_wait(server, parked, err);
     workers_nudge(server);
+}
+
+static bool holds(const struct call *call, fuse_ino_t id)
+{
+    unsigned locks = call->wait == WAIT_FOR_LOCK && call_is_plain(call) ? call->kind.holds : 0;
+    return ((locks & HOLDS_NODE) && (!id || id == node_id(call->server, call->node))) ||
+           ((locks & HOLDS_OTHER) && id == node_id(call->server, call->other));
+}
+
+bool call_any_holds(const struct server *server, fuse_ino_t id)
+{
+    list_each (parked, &server->parked, struct parked, job.link)
+        if (holds(&parked->call, id))
+            return true;
+    return false;
+}
+
+void call_expire_holders(struct server *server, fuse_ino_t id)
+{
+    list_each (parked, &server->parked, struct parked, job.link)
+        if (holds(&parked->call, id))
+            parked->due = 0;
 }
 
 bool call_any_parked(const struct server *server, bool (*test)(const struct call *call))

@@ -52,15 +52,12 @@ static int reply_uncached(struct call *call, struct view *view, const struct ino
     return 0;
 }
 
-/*
- * Claiming the root's attributes spares the kernel a request for them. That is not worth a wait,
- * and a rename on its detour may need the request to wait in.
- */
+/* Claiming the root's attributes spares the kernel a request for them. That is not worth a wait. */
 static int reply_view_root(struct call *call, struct view *view)
 {
     struct inode root;
     int err = -EAGAIN;
-    if (view->txn->state == TXN_ACTIVE && list_empty(&call->server->detours)) {
+    if (view->txn->state == TXN_ACTIVE) {
         struct op op = op_in(view, call->op.caller);
         op.no_wait = true;
         err = fs_getattr(&op, ROOT_INO, &root);
@@ -96,12 +93,24 @@ static int look_up_snapshot(struct call *call)
     return err;
 }
 
+fuse_ino_t control_node_id(const struct server *server)
+{
+    const struct node *node = node_find(server, &server->fs->plain, CONTROL_INO);
+    return node ? node_id(server, node) : 0;
+}
+
 int control_look_up(struct call *call)
 {
     struct server *server = call->server;
     uint64_t dir = call->node->ino;
     if (dir > CONTROL_INO)
         return dir == SNAPSHOTS_INO ? look_up_snapshot(call) : look_up_transaction(call);
+    if (dir == CONTROL_INO && !strcmp(call->name, KERNEL_PROBE_NAME)) {
+        server->kernel.probes++;
+        fuse_reply_entry(
+            call->req, &(struct fuse_entry_param){.entry_timeout = view_cache_time(call->op.view)});
+        return 0;
+    }
     struct inode inode;
     if (dir == CONTROL_INO && !strcmp(call->name, "txn")) {
         control_attributes(server, TRANSACTIONS_INO + call->op.caller.uid, &inode);

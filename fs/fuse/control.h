@@ -17,6 +17,9 @@ static inline bool control_is(const struct node *node)
 /* Whether a lookup of this name is for control_look_up(). */
 bool control_has_name(const struct node *dir, const char *name);
 
+/* Of .pactfs itself; 0 if the kernel does not know it. */
+fuse_ino_t control_node_id(const struct server *server);
+
 int control_look_up(struct call *call);
 void control_attributes(const struct server *server, uint64_t ino, struct inode *inode);
 

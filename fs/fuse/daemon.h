@@ -11,13 +11,16 @@
 #define FUSE_USE_VERSION 314
 #include <fuse_lowlevel.h>
 
+#include "fs/fuse/attachment.h"
 #include "fs/fuse/durable.h"
+#include "fs/fuse/kernel.h"
+#include "fs/fuse/late_closes.h"
+#include "fs/fuse/removed_names.h"
 #include "fs/fuse/server.h"
 #include "fs/fuse/wire.h"
 #include "fs/fuse/workers.h"
 #include "fs/op.h"
 
-#define BOUNCED_MAX 256
 #define RELEASES_MAX 16
 
 enum phase {
@@ -30,7 +33,8 @@ struct server {
     struct server_options options;
     struct fuse_session *session;
     enum phase phase;
-    dev_t device; /* of the mount */
+    struct attachment attachment;
+    struct kernel kernel;
     uid_t owner;
     gid_t group;
     struct timespec started;
@@ -42,21 +46,22 @@ struct server {
     struct table nodes;
     struct node *root;
     struct list handles;
+    uint64_t handles_made;
     struct list mappable;              /* handles in transactions that may have dirty mappings */
     fuse_req_t releases[RELEASES_MAX]; /* carried out, and not yet answered */
     unsigned release_count;
     unsigned cold_reads; /* how many more reads to expect to wait for the disk */
 
-    struct list parked;  /* calls that wait */
-    struct list detours; /* of renames */
+    struct list parked; /* calls that wait */
+    bool stirred;       /* something that they wait for, other than a lock, has happened */
+    struct list retries;
+    struct removed_names removed;
+    struct late_closes closes;
     struct durable durable;
 
     struct list publications;
     struct publication *sweep; /* of ended views: waits for `sweep_at`. Or NULL */
     uint64_t sweep_at;
-    bool published;             /* one has just ended; whoever waited for that may go on */
-    pid_t bounced[BOUNCED_MAX]; /* threads that were told to look a path up again */
-    size_t bounced_count;
 
     struct lock_manager opens; /* of sessions=strict */
     struct list openers;
@@ -67,9 +72,11 @@ struct handle {
     struct list link;
     struct list mappable;
     struct node *node;
+    uint64_t serial;
     int flags;
     bool writer;           /* counts in the file's session */
     bool direct;           /* bypasses the kernel's page cache */
+    uint64_t refused;      /* 1 + where it was refused its last read, ahead; or 0 */
     unsigned refusals;     /* of listings, since its transaction has ended */
     struct view *owned;    /* the transaction that was begun on it */
     struct stream *answer; /* of its last query */

@@ -22,13 +22,17 @@
 static bool refuses_read_ahead(const struct call *call)
 {
     const struct txn *txn = call->op.view->txn;
-    const struct handle *handle = call->handle;
+    struct handle *handle = call->handle;
     if (!txn || txn->state != TXN_ACTIVE || !txn_needs_claim(txn, ACCESS_READ) || handle->direct ||
         (handle->flags & O_ACCMODE) != O_RDWR || (call->flags & O_DIRECT) ||
         call->node->exact_reads == EXACT_READS_MAX)
         return false;
-    call->node->exact_reads += call->size <= PAGE_BYTES;
-    return call->size > PAGE_BYTES;
+    /* Asked again for the same place, it wants no less: its pages may be larger than they seem. */
+    bool ahead =
+        call->size > call->server->kernel.page_bytes && handle->refused != call->offset + 1;
+    handle->refused = ahead ? call->offset + 1 : 0;
+    call->node->exact_reads += !ahead;
+    return ahead;
 }
 
 void server_note_read(struct server *server, uint64_t began, size_t size)
@@ -39,13 +43,9 @@ void server_note_read(struct server *server, uint64_t began, size_t size)
         server->cold_reads--;
 }
 
-static int read_data(struct call *call)
+static int read_and_reply(struct call *call)
 {
     struct server *server = call->server;
-    if (call_is_plain(call) && publish_withholds_data(server))
-        return call_wait(call, WAIT_FOR_NAMES);
-    if (refuses_read_ahead(call))
-        return -EAGAIN;
     struct read_request read = {call->offset, call->size, call->worker->scratch};
     read.may_unlock = call->size >= LARGE_READ_BYTES || server->cold_reads;
     /*
@@ -70,6 +70,22 @@ static int read_data(struct call *call)
     if (read.may_unlock)
         store_lock(server->fs->store);
     return 0;
+}
+
+static int read_data(struct call *call)
+{
+    struct server *server = call->server;
+    if (call_is_plain(call) && publish_withholds_data(server, call->node))
+        return call_wait(call, WAIT_FOR_NAMES);
+    /* The reply lets the kernel close the file, and forget it. */
+    struct node *node = node_hold(call->node);
+    unsigned *reads = late_closes_read_begins(server, call->handle);
+    node->reads_begun++;
+    int err = !call->waited && refuses_read_ahead(call) ? -EAGAIN : read_and_reply(call);
+    node->reads_ended++;
+    late_closes_read_ends(server, reads);
+    node_release(server, node);
+    return err;
 }
 
 static void on_read(fuse_req_t req, fuse_ino_t id, size_t size, off_t offset,
@@ -202,10 +218,32 @@ static void on_copy_file_range(fuse_req_t req, fuse_ino_t from, off_t from_offse
     call_run(&call);
 }
 
+/*
+ * Stores to a mapping may lie in what looks like a hole. Has the kernel write those back that are
+ * in the hole at `*offset`, and moves that to its end. False if no data comes after it.
+ */
+static bool fill_hole(struct call *call, uint64_t *offset)
+{
+    uint64_t start = *offset;
+    int err = fs_seek(&call->op, call->node->ino, SEEK_DATA, offset);
+    if (err == -ENXIO || (!err && *offset > start))
+        invalidate_pages(call->worker, call->node, start, err ? 0 : *offset - start);
+    return !err;
+}
+
 static int seek(struct call *call)
 {
+    int whence = (int)call->flags;
     uint64_t offset = call->offset;
-    int err = fs_seek(&call->op, call->node->ino, (int)call->flags, &offset);
+    int err = fs_seek(&call->op, call->node->ino, whence, &offset);
+    for (uint64_t filled = 0; call->node->mappers && (!err || err == -ENXIO);) {
+        uint64_t hole = whence == SEEK_DATA || err ? call->offset : offset;
+        if (hole < filled)
+            break;
+        filled = fill_hole(call, &hole) && whence == SEEK_HOLE ? hole : UINT64_MAX;
+        offset = call->offset;
+        err = fs_seek(&call->op, call->node->ino, whence, &offset);
+    }
     if (!err)
         fuse_reply_lseek(call->req, (off_t)offset);
     return err;

@@ -60,6 +60,7 @@ static int begin(struct call *call, struct request *request)
     if (err)
         return err;
     view->detached = request->detached;
+    view->same_inodes = request->same_inodes;
     struct pactfs_ioc_begin out;
     memcpy(&out, call->data, sizeof(out));
     out.id = view->txn->id;
@@ -84,10 +85,7 @@ static int try_commit(struct call *call, struct publication **publication)
 {
     struct view *view = call->op.view;
     *publication = NULL;
-    if (publish_is_crowded(call->server) && txn_has_changes(view->txn))
-        return call_wait(call, WAIT_FOR_PUBLICATION);
-    int err =
-        view_is_open(view) ? publish_prepare(call->server, view->txn, publication) : -ECANCELED;
+    int err = view_is_open(view) ? publish_prepare(call, publication) : -ECANCELED;
     if (!err)
         err = view_commit(view);
     if (err)
@@ -157,7 +155,10 @@ static json_t *status(const struct server *server, const struct audience *audien
                             (double)options->poll / SECOND, "counters", "requests",
                             (json_int_t)server->workers.requests, "kernel_inodes",
                             (json_int_t)server->nodes.count);
-    int err = json_object_update_recursive(object, own);
+    int err = json_object_update_recursive(object, own) ||
+              json_object_set_new(object, "kernel", kernel_report(server)) ||
+              json_object_set_new(json_object_get(object, "options"), "stop_timeout",
+                                  json_real((double)options->stop_timeout / SECOND));
     json_decref(own);
     object = report_with_text(object, "image", err ? NULL : options->image);
     return report_with_text(object, "mountpoint", options->mountpoint);

@@ -2,30 +2,39 @@
 #include <stdio.h>
 
 #include "fs/attr.h"
-#include "fs/fuse/bounce.h"
 #include "fs/fuse/control.h"
-#include "fs/fuse/detour.h"
 #include "fs/fuse/publish.h"
+#include "fs/fuse/retry.h"
 #include "fs/names.h"
 #include "txn/claims.h"
 
 #define REFUSALS_MAX 100
 
+static int reply_absent(struct call *call)
+{
+    struct server *server = call->server;
+    bool is_doubtful =
+        call_is_plain(call) &&
+        removed_names_have(&server->removed, node_id(server, call->node), call->name);
+    if (is_doubtful && retry_lookup(call))
+        return -ESTALE;
+    retry_note_last_name(call);
+    double seconds = is_doubtful ? 0 : view_absence_time(server, call->op.view);
+    fuse_reply_entry(call->req, &(struct fuse_entry_param){.entry_timeout = seconds});
+    return 0;
+}
+
 static int look_up(struct call *call)
 {
     if (control_has_name(call->node, call->name))
         return control_look_up(call);
-    struct view *view = call->op.view;
     struct inode inode;
     int err = fs_lookup(&call->op, call->node->ino, call->name, &inode);
-    if (!err)
-        return call_reply_entry(call, view, node_id(call->server, call->node), &inode);
-    bounce_forget(call->server, call->op.caller.pid); /* its second try ends here */
-    if (err != -ENOENT)
-        return err;
-    fuse_reply_entry(call->req,
-                     &(struct fuse_entry_param){.entry_timeout = view_absence_time(view)});
-    return 0;
+    if (err)
+        return err == -ENOENT ? reply_absent(call) : err;
+    if (!S_ISDIR(inode.mode) && !S_ISLNK(inode.mode))
+        retry_note_last_name(call);
+    return call_reply_entry(call, call->op.view, node_id(call->server, call->node), &inode);
 }
 
 static void on_lookup(fuse_req_t req, fuse_ino_t dir, const char *name)
@@ -148,7 +157,6 @@ static void on_readdirplus(fuse_req_t req, fuse_ino_t dir, size_t size, off_t po
 static void run_change(struct call *call, const char *name)
 {
     call->name = name;
-    call->holds_directory = true;
     call->node->listed = false;
     if (call->other)
         call->other->listed = false;
@@ -167,7 +175,7 @@ static int make(struct call *call)
     struct creation what = {call->attributes.mode, call->attributes.rdev, call->other_name};
     struct inode inode;
     int err = fs_create(&call->op, call->node->ino, call->name, &what, &inode);
-    return err ? err
+    return err ? retry_change(call, CHANGE_MAKES, err)
                : call_reply_entry(call, call->op.view, node_id(call->server, call->node), &inode);
 }
 
@@ -196,7 +204,7 @@ static int add_link(struct call *call)
 {
     struct inode inode;
     int err = fs_link(&call->op, call->other->ino, call->node->ino, call->name, &inode);
-    return err ? err
+    return err ? retry_change(call, CHANGE_MAKES, err)
                : call_reply_entry(call, call->op.view, node_id(call->server, call->node), &inode);
 }
 
@@ -209,7 +217,8 @@ static void on_link(fuse_req_t req, fuse_ino_t id, fuse_ino_t dir, const char *n
 
 static int remove_file(struct call *call)
 {
-    return call_reply_status(call, fs_unlink(&call->op, call->node->ino, call->name));
+    int err = fs_unlink(&call->op, call->node->ino, call->name);
+    return call_reply_status(call, retry_change(call, CHANGE_REMOVES, err));
 }
 
 static void on_unlink(fuse_req_t req, fuse_ino_t dir, const char *name)
@@ -220,7 +229,8 @@ static void on_unlink(fuse_req_t req, fuse_ino_t dir, const char *name)
 
 static int remove_directory(struct call *call)
 {
-    return call_reply_status(call, fs_rmdir(&call->op, call->node->ino, call->name));
+    int err = fs_rmdir(&call->op, call->node->ino, call->name);
+    return call_reply_status(call, retry_change(call, CHANGE_REMOVES, err));
 }
 
 static void on_rmdir(fuse_req_t req, fuse_ino_t dir, const char *name)
@@ -232,22 +242,20 @@ static void on_rmdir(fuse_req_t req, fuse_ino_t dir, const char *name)
 static int move(struct call *call)
 {
     struct server *server = call->server;
-    int err = detour_end(call);
-    if (!err)
-        err = fs_rename(&call->op, call->node->ino, call->name, call->other->ino, call->other_name,
+    int err = fs_rename(&call->op, call->node->ino, call->name, call->other->ino, call->other_name,
                         call->flags);
-    if (err == -EWAITING)
-        return detour_take(call);
+    if (err)
+        return retry_change(call, CHANGE_RENAMES, err);
     /*
      * The kernel moves the inodes that it had for these names, and a commit may have changed them.
      */
-    if (!err && call_is_plain(call) && (call->waited || !list_empty(&server->publications))) {
+    if (call_is_plain(call) && (call->waited || !list_empty(&server->publications))) {
         invalidate_name_later(server, call->node, call->name);
         invalidate_name_later(server, call->other, call->other_name);
     }
-    if (!err && (call->flags & RENAME_WHITEOUT))
+    if (call->flags & RENAME_WHITEOUT)
         invalidate_name_later(server, call->node, call->name);
-    return call_reply_status(call, err);
+    return call_reply_status(call, 0);
 }
 
 static void on_rename(fuse_req_t req, fuse_ino_t dir, const char *name, fuse_ino_t new_dir,

@@ -113,19 +113,34 @@ double view_cache_time(const struct view *view)
     return !view->txn || txn_reads_repeat(view->txn) ? FOR_EVER : 0;
 }
 
-double view_absence_time(const struct view *view)
+bool view_caches_listings(const struct view *view)
 {
-    return !view->txn || txn_prevents_phantoms(view->txn) ? FOR_EVER : 0;
+    return !view->txn || txn_prevents_phantoms(view->txn);
 }
 
-/* cp and diff take two files with one number for the same file, so snapshots get other numbers. */
+/* Only in the plain view does a name appear behind the kernel. */
+double view_absence_time(const struct server *server, const struct view *view)
+{
+    bool can_go_stale = view->kind == VIEW_PLAIN && !server->kernel.forgets_absent_names;
+    return view_caches_listings(view) && !can_go_stale ? FOR_EVER : 0;
+}
+
+/*
+ * cp and diff take two files with one number for the same file, so each view has numbers of its
+ * own. They differ only in their high halves, which git does not keep.
+ */
 uint64_t view_st_ino(const struct view *view, uint64_t ino)
 {
-    return view->kind == VIEW_SNAPSHOT ? ino ^ (view->pin.seq % INT32_MAX + 1) << 32 : ino;
+    if (view->kind == VIEW_SNAPSHOT)
+        return ino ^ (view->pin.seq % INT32_MAX + 1) << 32;
+    if (view->kind == VIEW_TXN && !view->same_inodes)
+        return ino ^ (UINT32_MAX - view->txn->id % INT32_MAX) << 32;
+    return ino;
 }
 
-double node_attributes(const struct view *view, const struct inode *inode, struct stat *st)
+double node_attributes(const struct node *node, const struct inode *inode, struct stat *st)
 {
+    const struct view *view = node->view;
     *st = (struct stat){
         .st_ino = view_st_ino(view, inode->ino),
         .st_mode = inode->mode,
@@ -143,7 +158,8 @@ double node_attributes(const struct view *view, const struct inode *inode, struc
     /* close() returns before a rollback, so a stat just after it must have to ask. */
     const struct session *session =
         view->kind == VIEW_PLAIN ? session_find(view->fs, inode->ino) : NULL;
-    return session && session_failure(session) ? 0 : view_cache_time(view);
+    bool may_change = (session && session_failure(session)) || inode_is_one_hole(inode);
+    return may_change || node->uncached ? 0 : view_cache_time(view);
 }
 
 struct fuse_entry_param node_entry(const struct server *server, const struct node *node,
@@ -153,6 +169,6 @@ struct fuse_entry_param node_entry(const struct server *server, const struct nod
         .ino = node_id(server, node),
         .entry_timeout = view_cache_time(node->view),
     };
-    entry.attr_timeout = node_attributes(node->view, inode, &entry.attr);
+    entry.attr_timeout = node_attributes(node, inode, &entry.attr);
     return entry;
 }

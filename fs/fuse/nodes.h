@@ -14,6 +14,10 @@ struct node {
     uint64_t lookups;
     uint64_t found_in; /* the id of the directory where it was last looked up */
     uint32_t opens;
+    uint32_t mappers;                  /* the opens through which it can be mapped for writing */
+    uint32_t uncached;                 /* reasons why the kernel must not keep its attributes */
+    uint16_t reads_begun, reads_ended; /* these four are for open_files.h */
+    uint16_t emptying, outgrown;
     uint8_t exact_reads;
     bool opened;  /* ever; until then the kernel has no pages of it */
     bool listed;  /* a directory that has not changed since it was last opened */
@@ -32,17 +36,36 @@ fuse_ino_t node_id(const struct server *server, const struct node *node);
 struct node *node_look_up(struct server *server, struct view *view, uint64_t ino, fuse_ino_t dir);
 void node_forget(struct server *server, struct node *node, uint64_t lookups);
 
+/* Keeps the node, whatever the kernel forgets. Releasing may let go of the mutex. */
+static inline struct node *node_hold(struct node *node)
+{
+    node->lookups++;
+    return node;
+}
+
+static inline void node_release(struct server *server, struct node *node)
+{
+    node_forget(server, node, 1);
+}
+
+/* Whether stores to a mapping would be all the data it has. tar skips a file with no blocks. */
+static inline bool inode_is_one_hole(const struct inode *inode)
+{
+    return S_ISREG(inode->mode) && inode->size && !inode->pages;
+}
+
 /* For struct fs_client. */
 bool node_in_use(void *context, uint64_t ino);
 
 /* How many seconds the kernel may trust what it is told: of what exists, and of what does not. */
 double view_cache_time(const struct view *view);
-double view_absence_time(const struct view *view);
+double view_absence_time(const struct server *server, const struct view *view);
+bool view_caches_listings(const struct view *view);
 
 /* The st_ino that the view shows. */
 uint64_t view_st_ino(const struct view *view, uint64_t ino);
 
 /* Returns how long the kernel may keep them. */
-double node_attributes(const struct view *view, const struct inode *inode, struct stat *st);
+double node_attributes(const struct node *node, const struct inode *inode, struct stat *st);
 struct fuse_entry_param node_entry(const struct server *server, const struct node *node,
                                    const struct inode *inode);

@@ -1,9 +1,9 @@
 /* The requests that open, sync and close files and directories. */
 #include "fs/file.h"
-#include "fs/fuse/bounce.h"
 #include "fs/fuse/control.h"
 #include "fs/fuse/durable.h"
 #include "fs/fuse/publish.h"
+#include "fs/fuse/retry.h"
 #include "fs/fuse/strict.h"
 #include "fs/fuse/wire.h"
 #include "fs/names.h"
@@ -20,11 +20,12 @@ struct handle *handle_create(struct server *server, struct node *node, int flags
     struct handle *handle = malloc(sizeof(*handle));
     if (!handle)
         return NULL;
-    *handle = (struct handle){.node = node, .flags = flags};
+    *handle = (struct handle){.node = node, .serial = ++server->handles_made, .flags = flags};
     list_insert(&server->handles, &handle->link);
     list_init(&handle->mappable);
     if (node->view->txn && (flags & O_ACCMODE) == O_RDWR)
         list_insert(&server->mappable, &handle->mappable);
+    node->mappers += (flags & O_ACCMODE) == O_RDWR;
     node->crowded = node->opens++ > 0;
     return handle;
 }
@@ -52,6 +53,7 @@ void handle_close(struct worker *worker, struct handle *handle)
     struct node *node = handle->node;
     list_remove(&handle->link);
     list_remove(&handle->mappable);
+    node->mappers -= (handle->flags & O_ACCMODE) == O_RDWR;
     if (handle->writer && node->view->kind == VIEW_PLAIN && server->phase == PHASE_SERVING)
         leave_session(worker, handle);
     strict_close(server, handle);
@@ -113,11 +115,22 @@ static void watch_session(struct server *server)
         server_set_alarm(server, clock_now() + server->options.max_session);
 }
 
+/* Plain opens wait for publications: 0, -EWAITING or -ESTALE. */
+static int admit_open(struct call *call)
+{
+    if (!call_is_plain(call))
+        return 0;
+    if (!list_empty(&call->server->publications))
+        return call_wait(call, WAIT_FOR_PUBLICATION);
+    /* What it waited for may have changed the path, or the size that appending goes by. */
+    return call->waited ? retry_walk(call) : 0;
+}
+
 static int open_file(struct call *call)
 {
     struct server *server = call->server;
     int flags = (int)call->flags;
-    int err = bounce_admit_open(call);
+    int err = admit_open(call);
     if (!err && !call->handle && !(call->handle = handle_create(server, call->node, flags)))
         err = -ENOMEM;
     if (err)
@@ -198,10 +211,8 @@ static int create_file(struct call *call)
      * A commit made the name after the kernel found it absent: have it look again, and open that.
      */
     if (err == -EEXIST && !(call->flags & O_EXCL))
-        return bounce_once(call) ? -ESTALE : err;
-    if (err != -EWAITING)
-        bounce_forget(call->server, call->op.caller.pid);
-    return err ? err : open_created(call, &inode);
+        return retry_walk(call) ? -ESTALE : err;
+    return err ? retry_change(call, CHANGE_MAKES, err) : open_created(call, &inode);
 }
 
 static void on_create(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode,
@@ -211,18 +222,17 @@ static void on_create(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t m
     call.name = name;
     call.attributes.mode = mode;
     call.flags = (unsigned)info->flags;
-    call.holds_directory = true;
     call.node->listed = false;
     call_run(&call);
 }
 
 static int open_directory(struct call *call)
 {
-    int err = bounce_admit_open(call);
+    int err = admit_open(call);
     struct handle *handle = err ? NULL : handle_create(call->server, call->node, O_RDONLY);
     if (!handle)
         return err ? err : -ENOMEM;
-    bool cacheable = !control_is(call->node) && view_absence_time(call->op.view) > 0;
+    bool cacheable = !control_is(call->node) && view_caches_listings(call->op.view);
     struct fuse_file_info info = {.fh = (uintptr_t)handle,
                                   .cache_readdir = cacheable,
                                   .keep_cache = cacheable && call->node->listed};
@@ -260,6 +270,7 @@ static void on_release(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *inf
     (void)id;
     struct server *server = fuse_req_userdata(req);
     handle_of(info)->node->settled = true;
+    late_closes_note_release(server, handle_of(info));
     handle_close(server->workers.leader, handle_of(info));
     if (server->release_count == RELEASES_MAX)
         handle_answer_releases(server);

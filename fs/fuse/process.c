@@ -1,15 +1,18 @@
 #include "fs/fuse/process.h"
 
 #include <fcntl.h>
+#include <sched.h>
 #include <signal.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #define PF_SIGNALED 0x400
 #define FIELDS_BEFORE_FLAGS 7 /* in /proc/PID/stat, counting from the end of the command's name */
+#define RUNNING_TRIES 1000
 
 struct proc_file {
     char text[8192];
@@ -46,6 +49,51 @@ bool process_was_killed(pid_t thread)
     for (int i = 0; at && i < FIELDS_BEFORE_FLAGS; i++)
         at = strchr(at + 1, ' ');
     return at && (strtoul(at, NULL, 10) & PF_SIGNALED);
+}
+
+bool process_is_blocked(pid_t thread)
+{
+    struct proc_file stat;
+    const char *at = read_proc(thread, "stat", &stat) ? strrchr(stat.text, ')') : NULL;
+    return at && !strncmp(at, ") D", 3);
+}
+
+bool process_is_named(pid_t thread, const char *name)
+{
+    struct proc_file comm;
+    if (!read_proc(thread, "comm", &comm))
+        return false;
+    comm.text[strcspn(comm.text, "\n")] = '\0';
+    return !strcmp(comm.text, name);
+}
+
+bool process_would_walk_again(pid_t thread, bool otherwise)
+{
+    static const long walkers[] = {
+        SYS_openat,     SYS_openat2,  SYS_statx, SYS_faccessat, SYS_faccessat2, SYS_readlinkat,
+        SYS_execve,     SYS_execveat, SYS_chdir, SYS_getxattr,  SYS_lgetxattr,  SYS_statfs,
+#ifdef SYS_newfstatat
+        SYS_newfstatat,
+#endif
+#ifdef SYS_open
+        SYS_open,       SYS_stat,     SYS_lstat, SYS_access,    SYS_readlink,
+#endif
+    };
+    struct proc_file call;
+    char *end = call.text;
+    long number = -1;
+    /* It says "running" until the thread, which has sent its request, has gone to sleep. */
+    for (int tries = 0; end == call.text; tries++) {
+        if (tries == RUNNING_TRIES || !read_proc(thread, "syscall", &call))
+            return otherwise;
+        number = strtol(call.text, &end, 10);
+        if (end == call.text)
+            sched_yield();
+    }
+    for (size_t i = 0; i < sizeof(walkers) / sizeof(walkers[0]); i++)
+        if (walkers[i] == number)
+            return true;
+    return false;
 }
 
 bool process_wants_to_stop(pid_t thread)

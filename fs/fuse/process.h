@@ -13,3 +13,14 @@ bool process_was_killed(pid_t thread);
 
 /* Whether it has a signal pending that is meant to stop what it is doing. */
 bool process_wants_to_stop(pid_t thread);
+
+/* Whether it is in the kernel, in a wait that no signal ends. */
+bool process_is_blocked(pid_t thread);
+
+bool process_is_named(pid_t thread, const char *name);
+
+/*
+ * Whether its system call would walk a path again after -ESTALE from the last lookup; those that
+ * make a name do not. Only those who may trace a thread can tell, and others get `otherwise`.
+ */
+bool process_would_walk_again(pid_t thread, bool otherwise);

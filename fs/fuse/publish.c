@@ -5,12 +5,17 @@
 
 #include "fs/changes.h"
 #include "fs/fuse/durable.h"
+#include "fs/fuse/open_files.h"
+#include "fs/fuse/retry.h"
 #include "fs/fuse/wire.h"
+#include "fs/session.h"
 #include "fs/view.h"
 
 #define STUCK_AFTER (100 * MILLISECOND)
-/* Reads hold a publication up only if a directory's holder faults on a page, which is rare. */
-#define STUCK_ON_READS_AFTER SECOND
+/* Where the cause is less sure, or the cure is to fail a call. */
+#define SURELY_STUCK_AFTER SECOND
+/* Any name would do, but "." and "..", for which some kernels take no lock. */
+#define UNLIKELY_NAME "\x01"
 #define QUICK_INODES_MAX 64
 /* The kernel is made to forget ended views in batches, away from the next transaction. */
 #define SWEEP_AFTER (100 * MILLISECOND)
@@ -24,6 +29,7 @@ struct stale_inode {
 struct stale_name {
     fuse_ino_t dir;
     char *name;
+    bool goes;
 };
 
 struct publication {
@@ -32,10 +38,13 @@ struct publication {
     struct job job;
     ARRAY(struct stale_inode) inodes;
     ARRAY(struct stale_name) names;
+    struct open_files files;
     fuse_req_t req;    /* to answer at the end, or NULL */
     bool may_block;    /* on a lock that the kernel holds for a request */
     bool withholds;    /* the new data of files that are open */
+    bool redirects;    /* takes the name of a directory or a symbolic link */
     uint64_t moved_at; /* when it began on the name that it is at, or 0 */
+    fuse_ino_t at_dir;
 };
 
 static struct publication *create(struct server *server)
@@ -48,14 +57,27 @@ static struct publication *create(struct server *server)
     return publication;
 }
 
-void publish_cancel(struct publication *publication)
+static void clear(struct publication *publication)
 {
-    if (!publication)
-        return;
     for (size_t i = 0; i < publication->names.count; i++)
         free(publication->names.at[i].name);
     array_free(&publication->names);
     array_free(&publication->inodes);
+}
+
+static void admit_opens(struct publication *publication)
+{
+    publication->server->stirred |= !list_empty(&publication->link);
+    list_remove(&publication->link);
+}
+
+void publish_cancel(struct publication *publication)
+{
+    if (!publication)
+        return;
+    admit_opens(publication);
+    clear(publication);
+    open_files_free(publication->server, &publication->files);
     free(publication);
 }
 
@@ -89,27 +111,79 @@ static bool is_cached(void *publication, uint64_t ino)
     return plain_node(publication, ino) != NULL;
 }
 
-static int note_inode(void *publication, uint64_t ino, bool contents)
-{
-    return add_inode(publication, plain_node(publication, ino), contents);
-}
-
-static int note_name(void *context, uint64_t dir, const char *name)
+/* One that is being written would make the commit wait, or lose. */
+static int note_open_file(void *context, uint64_t ino, bool contents)
 {
     struct publication *publication = context;
-    return add_name(publication, node_id(publication->server, plain_node(publication, dir)), name);
+    struct node *node = plain_node(publication, ino);
+    if (!contents || !node->opens || !node->opened || session_find(node->view->fs, ino))
+        return 0;
+    return open_files_add(&publication->files, node);
 }
 
-int publish_prepare(struct server *server, const struct txn *txn, struct publication **prepared)
+static int note_inode(void *context, uint64_t ino, bool contents)
 {
+    struct publication *publication = context;
+    const struct node *node = plain_node(publication, ino);
+    if (!open_files_emptied(&publication->files, node))
+        return add_inode(publication, node, contents);
+    publication->may_block = publication->withholds = true;
+    return 0;
+}
+
+static int note_name(void *context, const struct entry *entry, bool goes)
+{
+    struct publication *publication = context;
+    fuse_ino_t dir = node_id(publication->server, plain_node(publication, entry->dir));
+    int err = add_name(publication, dir, entry->name);
+    publication->redirects |= goes && (S_ISDIR(entry->type) || S_ISLNK(entry->type));
+    if (!err)
+        publication->names.at[publication->names.count - 1].goes = goes;
+    return err;
+}
+
+static int note_stale(struct publication *publication, const struct txn *txn)
+{
+    clear(publication);
+    return changes_visit_stale(
+        txn, &(struct stale_visitor){note_inode, note_name, is_cached, publication});
+}
+
+/* Opens are held back from here on. The mutex is let go, so what is stale must be noted afresh. */
+static int empty_open_files(struct call *call, struct publication *publication)
+{
+    const struct txn *txn = call->op.view->txn;
+    int err = changes_visit_stale(
+        txn, &(struct stale_visitor){note_open_file, NULL, is_cached, publication});
+    if (err)
+        return err;
+    publication->withholds = false; /* reads get the old version until the commit */
+    list_insert(&call->server->publications, &publication->link);
+    open_files_empty(call->worker, &publication->files);
+    return note_stale(publication, txn);
+}
+
+int publish_prepare(struct call *call, struct publication **prepared)
+{
+    struct server *server = call->server;
+    const struct txn *txn = call->op.view->txn;
+    *prepared = NULL;
+    /* Those who are held back go first. */
+    if (!list_empty(&server->publications) && txn_has_changes(txn) &&
+        call_any_parked(server, call_waits_for_commit))
+        return call_wait(call, WAIT_FOR_PUBLICATION);
     struct publication *publication = create(server);
-    struct stale_visitor visitor = {note_inode, note_name, is_cached, publication};
-    int err = publication ? changes_visit_stale(txn, &visitor) : -ENOMEM;
-    if (err || !publication->inodes.count) {
-        publish_cancel(publication);
-        publication = NULL;
+    int err = publication ? note_stale(publication, txn) : -ENOMEM;
+    if (!err && publication->redirects && !call->awaited_walks && retry_walks_until(server)) {
+        call->awaited_walks = true;
+        err = call_wait(call, WAIT_FOR_WALKS);
     }
-    *prepared = publication;
+    if (!err && publication->withholds)
+        err = empty_open_files(call, publication);
+    if (err || !(publication->inodes.count || publication->files.all.count))
+        publish_cancel(publication);
+    else
+        *prepared = publication;
     return err;
 }
 
@@ -123,6 +197,7 @@ static void send_name(struct publication *publication, fuse_ino_t dir, const cha
 {
     struct server *server = publication->server;
     publication->moved_at = clock_now();
+    publication->at_dir = dir;
     if (!list_empty(&server->parked))
         server_set_alarm(server, publication->moved_at + STUCK_AFTER);
     store_unlock(server->fs->store);
@@ -168,7 +243,7 @@ static void outwait_lookups(struct publication *publication)
     for (size_t i = 0; i < publication->inodes.count; i++) {
         fuse_ino_t dir = publication->inodes.at[i].racing_in;
         if (dir && dir != done)
-            send_name(publication, done = dir, ".");
+            send_name(publication, done = dir, UNLIKELY_NAME);
     }
     if (done)
         send_inodes(publication, true);
@@ -180,15 +255,9 @@ static void admit_reads(struct publication *publication)
     if (!publication->withholds)
         return;
     publication->withholds = false;
-    publication->server->published = true;
+    publication->server->stirred = true;
     call_wake_parked(publication->server);
     workers_nudge(publication->server);
-}
-
-static void admit_opens(struct publication *publication)
-{
-    list_remove(&publication->link);
-    publication->server->published = true;
 }
 
 static void carry_out(struct worker *worker, struct publication *publication)
@@ -196,13 +265,23 @@ static void carry_out(struct worker *worker, struct publication *publication)
     worker_step_aside(worker);
     send_names(publication);
     admit_reads(publication);
+    open_files_stretch(publication->server, &publication->files);
     send_inodes(publication, false);
     outwait_lookups(publication);
-    admit_opens(publication);
     fuse_req_t req = publication->req;
     publish_cancel(publication);
     if (req)
         durable_reply(worker, req, DURABLE_IOCTL, 0);
+}
+
+static void remember_removed_names(const struct publication *publication)
+{
+    struct server *server = publication->server;
+    for (size_t i = 0; publication->redirects && i < publication->names.count; i++) {
+        const struct stale_name *stale = &publication->names.at[i];
+        if (stale->goes)
+            server_set_alarm(server, removed_names_add(&server->removed, stale->dir, stale->name));
+    }
 }
 
 void publish_commit(struct worker *worker, struct publication *publication, fuse_req_t req)
@@ -219,7 +298,10 @@ void publish_commit(struct worker *worker, struct publication *publication, fuse
         return;
     }
     publication->req = req;
-    list_insert(&worker->server->publications, &publication->link);
+    if (list_empty(&publication->link))
+        list_insert(&worker->server->publications, &publication->link);
+    open_files_committed(worker->server, &publication->files);
+    remember_removed_names(publication);
     carry_out(worker, publication);
 }
 
@@ -264,7 +346,9 @@ static void unstick(struct publication *stuck)
     for (size_t i = 0; i < stuck->inodes.count; i++)
         rest->inodes.at[rest->inodes.count++] =
             (struct stale_inode){stuck->inodes.at[i].id, 0, stuck->inodes.at[i].contents};
-    if (wire_expire_all_names(server)) {
+    rest->files = stuck->files;
+    stuck->files = (struct open_files){0};
+    if (server->kernel.expires_all_names && wire_expire_all_names(server)) {
         rest->req = stuck->req;
         stuck->req = NULL;
     }
@@ -273,42 +357,50 @@ static void unstick(struct publication *stuck)
     defer(rest);
 }
 
-static bool holds_plain_directory(const struct call *call)
-{
-    return call->holds_directory && call_is_plain(call);
-}
-
 static bool is_withheld(const struct call *call)
 {
     return call->wait == WAIT_FOR_NAMES;
+}
+
+/*
+ * The directory's holder may be a call that waits for a transaction, or be queued in the kernel
+ * behind one. Rarely it has faulted on a page, and waits for a read that is held back.
+ */
+static void free_directory(struct publication *stuck, uint64_t stuck_for)
+{
+    struct server *server = stuck->server;
+    bool can_expire = server->kernel.expires_all_names;
+    bool is_direct = call_any_holds(server, stuck->at_dir);
+    if (stuck_for < (is_direct && can_expire ? STUCK_AFTER : SURELY_STUCK_AFTER))
+        return;
+    if (!can_expire && call_any_holds(server, 0))
+        call_expire_holders(server, is_direct ? stuck->at_dir : 0);
+    else
+        unstick(stuck);
 }
 
 uint64_t publish_watch(struct server *server)
 {
     if (list_empty(&server->publications))
         return NEVER;
-    bool holds_directory = call_any_parked(server, holds_plain_directory);
-    if (!holds_directory && !call_any_parked(server, is_withheld))
-        return NEVER;
-    uint64_t patience = holds_directory ? STUCK_AFTER : STUCK_ON_READS_AFTER;
+    bool may_stick = call_any_holds(server, 0) || call_any_parked(server, is_withheld);
     uint64_t now = clock_now();
-    list_each (publication, &server->publications, struct publication, link)
-        if (publication->moved_at && publication->moved_at + patience <= now)
-            unstick(publication);
-    return now + STUCK_AFTER / 4;
+    uint64_t next = may_stick ? now + STUCK_AFTER / 4 : NEVER;
+    list_each (publication, &server->publications, struct publication, link) {
+        uint64_t due = open_files_watch(server, &publication->files);
+        next = MIN(next, due);
+        if (may_stick && publication->moved_at)
+            free_directory(publication, now - publication->moved_at);
+    }
+    return next;
 }
 
-bool publish_is_crowded(const struct server *server)
-{
-    return !list_empty(&server->publications) && call_any_parked(server, call_waits_for_commit);
-}
-
-bool publish_withholds_data(const struct server *server)
+bool publish_withholds_data(const struct server *server, const struct node *node)
 {
     list_each (publication, &server->publications, struct publication, link)
         if (publication->withholds)
             return true;
-    return false;
+    return node->outgrown;
 }
 
 void invalidate_attributes(struct server *server, const struct node *node)

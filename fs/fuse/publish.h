@@ -6,11 +6,12 @@
  * the locks must go first.
  *
  * Nobody may read a new file and then follow an old name. So plain reads are held back until the
- * names are true, and plain opens until all is; an open then looks its path up again
- * (bounce.h).
+ * names are true, and plain opens until all is; an open then looks its path up again (retry.h).
+ * Files that are open need more care than that: see open_files.h.
  *
- * A change that waits for some third transaction would hold a publication up. Then all cached
- * names are expired at once instead, where the kernel can do that.
+ * A change that waits for some third transaction, and could not let go of its directory, would hold
+ * a publication up. Then all cached names are expired at once instead. Where the kernel cannot do
+ * that, the change times out early.
  */
 #pragma once
 
@@ -18,15 +19,15 @@
 
 struct publication;
 
-/* Before the commit: notes what it will make stale. Gives NULL if the kernel has none of it. */
-int publish_prepare(struct server *server, const struct txn *txn, struct publication **prepared);
+/*
+ * Just before the commit of the call's transaction: notes what that will make stale. Gives NULL if
+ * the kernel has none of it. May step aside, or fail with -EWAITING.
+ */
+int publish_prepare(struct call *call, struct publication **prepared);
 void publish_cancel(struct publication *publication);
 
 /* After it: invalidates, and gives the commit's ioctl its durable reply. Steps aside. */
 void publish_commit(struct worker *worker, struct publication *publication, fuse_req_t req);
-
-/* Whether a commit should let the requests that are held back go first. */
-bool publish_is_crowded(const struct server *server);
 
 /* A session was rolled back; `unborn` is its entry if it had created the file. Steps aside. */
 void publish_rollback(struct worker *worker, const struct node *node, const struct entry *unborn);
@@ -34,8 +35,8 @@ void publish_rollback(struct worker *worker, const struct node *node, const stru
 /* Unsticks publications. Returns when to look again. */
 uint64_t publish_watch(struct server *server);
 
-/* Whether plain reads must wait. */
-bool publish_withholds_data(const struct server *server);
+/* Whether plain reads of the node must wait. */
+bool publish_withholds_data(const struct server *server, const struct node *node);
 
 /* These never block. */
 void invalidate_attributes(struct server *server, const struct node *node);

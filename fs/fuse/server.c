@@ -3,36 +3,36 @@
 #include <signal.h>
 #include <stdio.h>
 #include <sys/eventfd.h>
-#include <sys/inotify.h>
 #include <sys/signalfd.h>
-#include <sys/stat.h>
-#include <sys/sysmacros.h>
 #include <unistd.h>
 
 #include "fs/content.h"
-#include "fs/fuse/detour.h"
 #include "fs/fuse/publish.h"
+#include "fs/fuse/retry.h"
 #include "fs/fuse/strict.h"
 #include "fs/fuse/wire.h"
-#include "fs/pactfs_ioctl.h"
 #include "fs/session.h"
 #include "pager/syncer.h"
 
 /* RELEASE is a background request, and must never queue behind others to keep its place. */
 #define BACKGROUND_MAX 65535
-#define READ_AHEAD_KIB 1024
 #define DRAIN_PATIENCE SECOND
-#define UNMOUNT_PATIENCE_MILLISECONDS 5000
+/* A program that was signalled too may yet open a file, to save its state. */
+#define STOP_QUIET SECOND
+#define STOP_CHECK_INTERVAL (20 * MILLISECOND)
 #define STOP_CHECK_MICROSECONDS 500
 
 static void on_init(void *context, struct fuse_conn_info *connection)
 {
     (void)context;
-    /* No writeback cache: with it the kernel would keep a file's size across a commit. */
+    /*
+     * No writeback cache: with it the kernel would keep a file's size across a commit. No
+     * asynchronous direct I/O: most kernels leave what was read ahead meanwhile in their cache.
+     */
     unsigned wanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_DONT_MASK |
                       FUSE_CAP_IOCTL_DIR | FUSE_CAP_READDIRPLUS | FUSE_CAP_READDIRPLUS_AUTO |
-                      FUSE_CAP_ASYNC_DIO | FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_POSIX_ACL |
-                      FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_EXPLICIT_INVAL_DATA;
+                      FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_POSIX_ACL | FUSE_CAP_CACHE_SYMLINKS |
+                      FUSE_CAP_EXPLICIT_INVAL_DATA;
     connection->want = wanted & connection->capable;
     connection->max_read = WIRE_READ_BYTES_MAX;
     connection->max_write = IO_BYTES_MAX;
@@ -60,6 +60,7 @@ static int create_session(struct server *server)
     open_calls_register(&ops);
     data_calls_register(&ops);
     ioctl_calls_register(&ops);
+    late_closes_register(&ops);
 
     char *source = NULL;
     char *options = NULL;
@@ -82,7 +83,10 @@ static int create_session(struct server *server)
 
 static uint64_t keep_time(struct server *server)
 {
-    uint64_t next = publish_watch(server);
+    uint64_t next = retry_expire(server, clock_now());
+    uint64_t names = removed_names_expire(&server->removed, clock_now());
+    uint64_t stuck = publish_watch(server);
+    next = MIN(next, MIN(names, stuck));
     uint64_t sweep = publish_sweep(server, clock_now());
     next = MIN(next, sweep);
     uint64_t age = server->options.max_session;
@@ -94,20 +98,83 @@ static uint64_t keep_time(struct server *server)
     return MIN(next, expiry);
 }
 
-/* The main thread's work, until a signal comes or the kernel hangs up. */
+/* After a signal: programs that are being stopped too get the time to finish. */
+struct stopping {
+    uint64_t deadline; /* NEVER until then */
+    uint64_t quiet_seq, quiet_since;
+    bool interrupted;
+};
+
+static void take_signal(struct server *server, int signal_fd, struct stopping *stopping)
+{
+    struct signalfd_siginfo info;
+    if (read(signal_fd, &info, sizeof(info)) != sizeof(info))
+        return;
+    bool at_once = (info.ssi_code == SI_QUEUE && info.ssi_int == SERVER_STOP_NOW) ||
+                   (info.ssi_signo == SIGINT && stopping->interrupted);
+    stopping->interrupted |= info.ssi_signo == SIGINT;
+    if (at_once) {
+        stopping->deadline = 0;
+    } else if (stopping->deadline == NEVER) {
+        stopping->quiet_since = clock_now();
+        stopping->deadline = stopping->quiet_since + server->options.stop_timeout;
+        logger_say(fs_logger(server->fs), LOG_INFO,
+                   "stopping once writers have finished, or in %g s",
+                   (double)server->options.stop_timeout / SECOND);
+    }
+}
+
+/* A detached transaction has nobody who is about to end it. */
+static bool has_writers(const struct fs *fs)
+{
+    list_each (view, &fs->views, struct view, link)
+        if (view->txn && view->txn->state == TXN_ACTIVE && !view->detached &&
+            txn_has_changes(view->txn))
+            return true;
+    return fs->sessions.count;
+}
+
+static bool may_stop(const struct fs *fs, struct stopping *stopping)
+{
+    if (stopping->deadline == NEVER)
+        return false;
+    uint64_t now = clock_now();
+    if (stopping->quiet_seq != fs->store->seq || has_writers(fs)) {
+        stopping->quiet_seq = fs->store->seq;
+        stopping->quiet_since = now;
+    }
+    return now >= MIN(stopping->deadline, stopping->quiet_since + STOP_QUIET);
+}
+
+/* The main thread's work, until it is time to stop or the kernel hangs up. */
 static void supervise(struct server *server, int signal_fd)
 {
     struct store *store = server->fs->store;
-    struct pollfd fds[] = {{signal_fd, POLLIN}, {server->alarm_fd, POLLIN}};
+    struct attachment *attachment = &server->attachment;
+    struct stopping stopping = {.deadline = NEVER};
     store_lock(store);
-    while (!server->workers.disconnected && !fds[0].revents) {
-        uint64_t next = server->alarm_at = keep_time(server);
+    while (!server->workers.disconnected && !may_stop(server->fs, &stopping)) {
+        server->alarm_at = NEVER; /* keeping time may let go of the mutex, and must miss no alarm */
+        uint64_t next = keep_time(server);
+        bool lingers = attachment->detached && attachment->hold_fd >= 0;
+        bool lets_go = lingers && !server->fs->sessions.count;
+        if (lingers || stopping.deadline != NEVER)
+            next = MIN(next, clock_now() + STOP_CHECK_INTERVAL);
+        server->alarm_at = MIN(server->alarm_at, next);
         store_unlock(store);
+        if (lets_go)
+            attachment_let_go(attachment);
+        struct pollfd fds[] = {
+            {signal_fd, POLLIN}, {attachment->table_fd, POLLPRI}, {server->alarm_fd, POLLIN}};
         uint64_t wait = divide_up(next - MIN(next, clock_now()), MILLISECOND);
         poll(fds, COUNT_OF(fds), next == NEVER ? -1 : (int)MIN(wait, INT_MAX));
+        if (fds[1].revents)
+            attachment_check(attachment);
         eventfd_t count;
         eventfd_read(server->alarm_fd, &count);
         store_lock(store);
+        if (fds[0].revents)
+            take_signal(server, signal_fd, &stopping);
     }
     store_unlock(store);
 }
@@ -146,18 +213,6 @@ static void wind_down(struct server *server)
     store_unlock(server->fs->store);
 }
 
-/*
- * Unmounting discards the RELEASEs that are still queued. All files were closed by then, so their
- * sessions must commit; but not if the connection was cut with files still open. Only a real
- * unmount gives inotify an event.
- */
-static bool was_unmounted(const struct server *server, int watch_fd)
-{
-    struct pollfd watch = {watch_fd, POLLIN};
-    return server->workers.disconnected && server->fs->sessions.count &&
-           (watch_fd < 0 || poll(&watch, 1, UNMOUNT_PATIENCE_MILLISECONDS) > 0);
-}
-
 static void close_handles(struct server *server, bool commit)
 {
     struct worker self = {.server = server};
@@ -173,94 +228,50 @@ static void close_handles(struct server *server, bool commit)
         job->run(job, &self);
     }
     server->fs->client = (struct fs_client){0};
-    detour_forget_all(server);
+    retry_expire(server, NEVER);
+    removed_names_expire(&server->removed, NEVER);
     nodes_stop(server);
     strict_stop(server);
     store_unlock(server->fs->store);
 }
 
-/* Returns once the mount has answered a request. Gives an inotify descriptor, or -1. */
-static int touch_mount(const struct server *server)
+/* Returns once the mount has answered requests. */
+static void touch_mount(struct server *server)
 {
     int root = open(server->options.mountpoint, O_PATH | O_CLOEXEC);
-    /* A cached name can be followed even while a change that waits has the root locked. */
-    faccessat(root, PACTFS_CONTROL_DIR, F_OK, 0);
+    /* This also caches .pactfs, which can then be followed while a change has the root locked. */
+    kernel_probe(server, root);
     close(root);
-    int fd = inotify_init1(IN_CLOEXEC);
-    if (fd >= 0 && inotify_add_watch(fd, server->options.mountpoint, IN_DELETE_SELF) < 0) {
-        close(fd);
-        return -1;
-    }
-    return fd;
-}
-
-/* Asks no daemon. 0 if the path leads nowhere. */
-static dev_t device_at(const char *path)
-{
-    struct statx st;
-    return statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, 0, &st)
-               ? 0
-               : makedev(st.stx_dev_major, st.stx_dev_minor);
-}
-
-/*
- * While the connection lives, libfuse unmounts whatever is at the path; after a lazy unmount that
- * is somebody else's. A descriptor with no connection cuts ours, and makes libfuse leave it alone.
- */
-static void unmount(struct server *server)
-{
-    dev_t found = device_at(server->options.mountpoint);
-    int fd = fuse_session_fd(server->session);
-    int unconnected =
-        fd >= 0 && found && found != server->device ? open("/dev/fuse", O_RDWR | O_CLOEXEC) : -1;
-    if (unconnected >= 0) {
-        dup3(unconnected, fd, O_CLOEXEC);
-        close(unconnected);
-    }
-    fuse_session_unmount(server->session);
-}
-
-/* INIT can only lower the kernel's 128 KiB. This takes root, and reading works without it. */
-static void widen_read_ahead(const struct server *server)
-{
-    char path[64];
-    snprintf(path, sizeof(path), "/sys/class/bdi/%u:%u/read_ahead_kb", major(server->device),
-             minor(server->device));
-    int fd = open(path, O_WRONLY | O_CLOEXEC);
-    if (fd >= 0) {
-        dprintf(fd, "%d", READ_AHEAD_KIB);
-        close(fd);
-    }
+    attachment_watch(server);
 }
 
 static int serve(struct server *server, int signal_fd)
 {
-    server->device = device_at(server->options.mountpoint);
+    attachment_start(server);
     int err = wire_install(server);
     if (!err && !server->fs->store->options.read_only)
         err = syncer_start(server->fs->store, server->options.commit_interval);
     if (!err)
         err = nodes_start(server);
-    if (err)
+    if (err) {
+        attachment_end(server);
         return err;
+    }
     server->fs->client = (struct fs_client){server, node_in_use, on_doomed};
-    int watch_fd = -1;
     err = workers_start(server);
     if (!err) {
-        watch_fd = touch_mount(server);
-        widen_read_ahead(server);
+        touch_mount(server);
         if (server->options.ready)
             server->options.ready(server->options.context);
         supervise(server, signal_fd);
         wind_down(server);
     }
     workers_stop(server);
-    bool commit = was_unmounted(server, watch_fd);
+    bool commit = server->workers.disconnected && server->fs->sessions.count &&
+                  attachment_ended_in_order(&server->attachment);
     /* From here on nothing that is sent to the kernel can block. */
-    unmount(server);
+    attachment_end(server);
     close_handles(server, commit);
-    if (watch_fd >= 0)
-        close(watch_fd);
     return err;
 }
 
@@ -288,7 +299,9 @@ int server_run(struct fs *fs, const struct server_options *options, struct probl
     list_init(&server.handles);
     list_init(&server.mappable);
     list_init(&server.parked);
-    list_init(&server.detours);
+    list_init(&server.retries);
+    list_init(&server.removed.by_age);
+    kernel_init(&server.kernel);
     durable_init(&server.durable);
     list_init(&server.publications);
     strict_start(&server);

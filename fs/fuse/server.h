@@ -9,16 +9,20 @@ struct server_options {
     const char *mount_options; /* for libfuse, from a fixed set: "ro,noatime", say; or "" */
     bool allow_other;          /* must agree with those */
     bool strict;               /* sessions=strict */
-    uint64_t commit_interval;  /* these four in nanoseconds */
+    uint64_t commit_interval;  /* these are in nanoseconds */
     uint64_t lock_timeout;
-    uint64_t max_session; /* 0 for no limit */
-    uint64_t poll;        /* how long to look for the next request before sleeping; may be 0 */
+    uint64_t stop_timeout; /* how long to go on serving writers after a signal */
+    uint64_t max_session;  /* 0 for no limit */
+    uint64_t poll;         /* how long to look for the next request before sleeping; may be 0 */
     /* Called once, from another thread or this one, when the mount is usable. May be NULL. */
     void (*ready)(void *context);
     void *context;
 };
 
 #define SERVER_POLL_DEFAULT (100 * MICROSECOND)
+
+/* Queued with SIGTERM: stop without waiting for writers. */
+#define SERVER_STOP_NOW 1
 
 /*
  * Mounts, and serves until the mount goes, or until SIGTERM, SIGINT or SIGHUP, when it unmounts.

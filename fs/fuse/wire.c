@@ -22,7 +22,7 @@ _Static_assert(WIRE_WRITE_HEADER_BYTES ==
                    sizeof(struct fuse_in_header) + sizeof(struct fuse_write_in),
                "a write's data follows these two");
 
-static uint32_t opcode_of(const uint8_t *request)
+uint32_t wire_opcode(const uint8_t *request)
 {
     return ((const struct fuse_in_header *)(const void *)request)->opcode;
 }
@@ -34,12 +34,13 @@ static const void *body_of(const uint8_t *request)
 
 void wire_note_request(struct server *server, const uint8_t *request, size_t size)
 {
-    if (opcode_of(request) != FUSE_INIT)
+    if (wire_opcode(request) != FUSE_INIT)
         return;
     struct fuse_init_in init = {0};
     memcpy(&init, body_of(request), MIN(size - sizeof(struct fuse_in_header), sizeof(init)));
     server->wire.kernel_offers =
         init.flags | (init.flags & FUSE_INIT_EXT ? (uint64_t)init.flags2 << 32 : 0);
+    server->kernel.maps_uncached_files = server->wire.kernel_offers & INIT_DIRECT_IO_ALLOW_MMAP;
 }
 
 /* Without a pipe, large messages go the ordinary way. */
@@ -128,7 +129,7 @@ void wire_remove(struct server *server)
 
 bool wire_clears_setid(const uint8_t *request)
 {
-    if (opcode_of(request) == FUSE_WRITE)
+    if (wire_opcode(request) == FUSE_WRITE)
         return ((const struct fuse_write_in *)body_of(request))->write_flags &
                FUSE_WRITE_KILL_SUIDGID;
     return ((const struct fuse_open_in *)body_of(request))->open_flags & FUSE_OPEN_KILL_SUIDGID;

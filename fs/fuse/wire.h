@@ -23,6 +23,8 @@ int wire_install(struct server *server);
 void wire_remove(struct server *server);
 void wire_note_request(struct server *server, const uint8_t *request, size_t size);
 
+uint32_t wire_opcode(const uint8_t *request);
+
 /* Of the WRITE or OPEN in hand: whether its caller lacks the right to keep set-id bits. */
 bool wire_clears_setid(const uint8_t *request);
 

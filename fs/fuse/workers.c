@@ -108,10 +108,13 @@ static void dispatch(struct worker *worker, size_t size)
 
 /*
  * No request is queued. Returns whether there was anything to do. The releases come first, since
- * the kernel sends a file's FORGET only after the answer.
+ * the kernel sends a file's FORGET only after the answer. `alone`: no other worker can have
+ * answered anything since the queue was looked at.
  */
-static bool use_lull(struct server *server)
+static bool use_lull(struct server *server, bool alone)
 {
+    if (alone && !server->release_count)
+        late_closes_note_lull(server);
     if (server->release_count) {
         handle_answer_releases(server);
     } else if (server->workers.awaits_drain) {
@@ -132,12 +135,13 @@ static bool lead(struct worker *worker)
         if (run_job(worker))
             continue;
         bool draining = workers->awaits_drain || server->release_count;
+        bool alone = !workers->away;
         store_unlock(store_of(worker));
         ssize_t size = receive(worker, server->options.poll && !draining);
         store_lock(store_of(worker));
         if (size > 0) {
             dispatch(worker, (size_t)size);
-        } else if (size == -EAGAIN && use_lull(server)) {
+        } else if (size == -EAGAIN && use_lull(server, alone)) {
             continue;
         } else if (size != -EINTR && size != -ENOENT) { /* ENOENT: withdrawn as it was read */
             workers->disconnected = size != -EAGAIN;

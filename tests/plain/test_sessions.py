@@ -272,7 +272,7 @@ def test_umount_8_straight_after_a_write(mounts):
 
 
 def test_terminating_the_daemon_keeps_commits_and_no_half_written_file(mounts):
-    mount = mounts(NEVER)
+    mount = mounts(NEVER + ",stop_timeout=0")
     (mount / "closed").write_text("whole")
     (mount / "open").write_text("old")
     wait_until(lambda: not mount.status()["sessions"])

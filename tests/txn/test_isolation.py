@@ -152,7 +152,7 @@ def test_read_committed_is_not_served_from_stale_caches(mount, writer):
     def look(top, fd):
         return (os.pread(fd, 3 * PAGE, 0), os.fstat(fd).st_size, (top / "f").read_bytes(),
                 (top / "f").stat().st_mode, (top / "gone").exists(), (top / "d/new").exists(),
-                os.listdir(top / "d"), (top / "replaced").stat().st_ino,
+                os.listdir(top / "d"), (top / "replaced").stat().st_ino % 2**32,
                 os.listxattr(top / "f"))
 
     def change(top):

@@ -262,7 +262,8 @@ def test_a_copy_out_of_a_view_waits_for_the_locks_of_its_source(stage):
 def test_a_view_is_the_same_tree_but_a_place_apart(mount):
     populate(mount, "f")
     t1, t2 = mount.begin(), mount.begin()
-    assert (t1 / "f").stat().st_ino == (mount / "f").stat().st_ino
+    numbers = {(top / "f").stat().st_ino for top in (mount, t1, t2)}
+    assert len(numbers) == 3 and {number % 2**32 for number in numbers} == {min(numbers)}
     assert os.listdir(mount.path) == os.listdir(t1.path) == ["f"]
     for source, target in (t1, mount), (mount, t1), (t1, t2):
         for move in os.rename, os.link:

@@ -1,10 +1,12 @@
 """Waits: that they hold up nobody else, that they end, and that they can be explained."""
 
 import concurrent.futures
+import contextlib
 import errno
 import json
 import os
 import signal
+from pathlib import Path
 
 import pytest
 
@@ -18,6 +20,13 @@ def waiting_program(mount, *argv):
     child = spawn("env", "--default-signal=INT", *argv)
     wait_until(lambda: len(mount.locks()["waits_for"]) > before, "the program to queue")
     return child
+
+
+def is_asleep_in_kernel(parent, program):
+    """Whether a child of that name is in a wait that no signal ends."""
+    with contextlib.suppress(OSError):
+        children = Path(f"/proc/{parent.pid}/task/{parent.pid}/children").read_text().split()
+        return any(f"({program}) D" in Path(f"/proc/{pid}/stat").read_text() for pid in children)
 
 
 def change_names(txn):
@@ -58,17 +67,12 @@ def test_a_commit_goes_through_while_rm_in_its_directory_waits_for_a_third(mount
     txn.commit()
     wait_until(lambda: waiters(mount) == {None}, "rm to be waiting still")
     assert rm.poll() is None
-    with concurrent.futures.ThreadPoolExecutor() as threads:
-        # Uncached lookups in that directory queue in the kernel behind the rm.
-        looking = threads.submit(assert_names_changed, mount)
-        concurrent.futures.wait([looking], 0.1)
-        third.commit()
-        result(looking)
+    assert_names_changed(mount)
+    third.commit()
     assert rm.wait() == 0
 
 
 def test_an_open_file_shows_a_commit_no_sooner_than_cached_names_do(mount):
-    """The waiting rm keeps the names of its directory from being invalidated for a while."""
     populate(mount, "open")
     warm_names(mount)
     third, txn = mount.begin(), mount.begin()
@@ -88,6 +92,58 @@ def test_an_open_file_shows_a_commit_no_sooner_than_cached_names_do(mount):
         third.commit()
         assert result(watching)
     assert rm.wait() == 0
+
+
+@pytest.mark.parametrize("script", [
+    "rm d/victim", "rmdir d/empty", "mkdir d/taken.d", "echo > d/taken", "ln -s x d/taken.l",
+    "ln d/victim d/new", "mv d/victim d/new", "mv d/victim elsewhere",
+])
+def test_a_change_to_names_waits_without_holding_up_its_directory(mount, script):
+    populate(mount, "d/empty/")
+    warm_names(mount)
+    third, txn = mount.begin(), mount.begin()
+    third.lock("d/victim", "d/empty", "d/taken", "d/taken.d", "d/taken.l")
+    change_names(txn)
+    change = waiting_program(mount, "env", "-C", mount.path, "sh", "-c", script)
+    populate(mount, "d/unrelated")
+    os.rename(mount / "d/unrelated", mount / "unrelated")
+    txn.commit()
+    assert_names_changed(mount)
+    assert "victim" in os.listdir(mount / "d") and waiters(mount) == {None}
+    third.commit()
+    assert change.wait() == 0
+
+
+@pytest.mark.parametrize("script", [
+    "chmod 750 d", "setfattr -n user.note -v 1 d",
+    "/usr/bin/python3 -c 'import socket; socket.socket(socket.AF_UNIX).bind(\"d/socket\")'",
+    "chmod 600 d/victim & until pactfs locks . | grep -q waits; do :; done; rm d/victim; wait $!",
+], ids=["chmod", "xattr", "bind", "behind another"])
+def test_a_change_that_keeps_its_directory_does_not_hold_up_a_commit_there(mount, script):
+    """These cannot be made to let go. Where names cannot be expired instead, they give way."""
+    mount.allow_log("gave up waiting")
+    populate(mount, "open")
+    warm_names(mount)
+    third, txn = mount.begin(), mount.begin()
+    third.lock("d/victim", "d/socket")
+    write(txn / "open", 1)
+    os.unlink(txn / "d/removed")
+    change = waiting_program(mount, "env", "-C", mount.path, "sh", "-c", script)
+    if "rm" in script.split():
+        wait_until(lambda: is_asleep_in_kernel(change, "rm"), "rm to have locked the directory")
+
+    def watch(fd):
+        while not int(os.pread(fd, PAGE, 0)):
+            os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+        return (mount / "d/removed").exists()
+
+    with opened(mount / "open") as fd, concurrent.futures.ThreadPoolExecutor() as threads:
+        watching = threads.submit(watch, fd)
+        txn.commit()
+        assert read(mount / "open") == 1
+        third.commit()
+        assert not result(watching)
+    assert (change.wait() == 0) == mount.status()["kernel"]["expires_all_names"]
 
 
 @pytest.mark.parametrize("change", [

@@ -41,7 +41,7 @@ struct pactfs_lock {
 
 /* All zeros asks for a serializable transaction. */
 struct pactfs_options {
-    uint32_t flags;     /* PACTFS_DETACHED, PACTFS_READ_ONLY, PACTFS_OPTIMISTIC */
+    uint32_t flags;     /* PACTFS_DETACHED and the others of pactfs_ioctl.h */
     uint32_t isolation; /* PACTFS_SERIALIZABLE and so on */
     uint64_t age;       /* pactfs_age() of the attempt that lost, so that a retry cannot starve */
     const char *label;  /* shown to those it blocks; cut to 63 bytes */
