@@ -33,6 +33,7 @@ int command_snapshot(int argc, char **argv);
 int command_status(int argc, char **argv);
 int command_sync(int argc, char **argv);
 int command_umount(int argc, char **argv);
+int command_umount_helper(int argc, char **argv);
 
 /* Arguments: arguments.c and units.c. */
 
@@ -159,7 +160,12 @@ void cli_progress_update(struct cli_progress *progress, uint64_t done, uint64_t 
 /* Wipes the line: call it at the end, and before printing anything else. */
 void cli_progress_clear(struct cli_progress *progress);
 
-/* Talking to a mount: control.c. */
+/* Talking to a mount: control.c and umount.c. */
+
+struct mount_entry;
+
+/* Takes the mount out of the table, or says why not. Returns the exit status. */
+int cli_detach(const char *dir, const struct mount_entry *entry, bool lazy);
 
 /* Explains a negative errno from opening `dir` or from an ioctl on it. Returns EXIT_FAILURE. */
 int cli_mount_error(const char *dir, int err);

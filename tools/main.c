@@ -35,6 +35,7 @@ static const struct command helpers[] = {
     {"mkfs.pactfs", command_mkfs},
     {"mount.pactfs", command_mount_helper},
     {"mount.fuse.pactfs", command_mount_helper},
+    {"umount.fuse.pactfs", command_umount_helper},
 };
 
 static const struct command *find(const struct command *table, size_t count, const char *name)

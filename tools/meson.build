@@ -10,6 +10,7 @@ pactfs = executable(
   'control.c',
   'daemon.c',
   'daemon_options.c',
+  'daemon_process.c',
   'diff.c',
   'fsck.c',
   'fsck_salvage.c',
@@ -31,15 +32,17 @@ pactfs = executable(
   'transfer_import.c',
   'transfer_restore.c',
   'umount.c',
+  'umount_helper.c',
   'units.c',
   dependencies: pactfs_dependencies,
   install: true,
 )
 
-# mount(8), mkfs(8) and fsck(8) run TOOL.TYPE, and the command goes by the name it was run under.
+# mount(8), umount(8), mkfs(8) and fsck(8) run TOOL.TYPE, and the command goes by that name.
 usual_layout = get_option('bindir') == 'bin' and get_option('sbindir') == 'sbin'
 bindir = usual_layout ? '../bin' : get_option('prefix') / get_option('bindir')
-foreach name : ['fsck.pactfs', 'mkfs.pactfs', 'mount.pactfs', 'mount.fuse.pactfs']
+helpers = ['fsck.pactfs', 'mkfs.pactfs', 'mount.pactfs', 'mount.fuse.pactfs', 'umount.fuse.pactfs']
+foreach name : helpers
   install_symlink(name, pointing_to: bindir / 'pactfs', install_dir: get_option('sbindir'))
 endforeach
 

@@ -1,13 +1,11 @@
 /* pactfs umount and pactfs sync: the two ways to be sure that the image holds every commit. */
-#include <dirent.h>
 #include <inttypes.h>
 #include <poll.h>
-#include <signal.h>
-#include <sys/syscall.h>
 #include <unistd.h>
 
 #include "pager/root.h"
 #include "tools/cli.h"
+#include "tools/daemon_process.h"
 #include "tools/lib/pactfs.h"
 #include "tools/mount_table.h"
 
@@ -54,7 +52,7 @@ static int refuse_if_in_use(const char *dir, const struct mount_entry *entry, co
                          json_array_size(transactions));
     if (session)
         return cli_error("%s: busy: process %" PRIu64 " has '%s' open for writing; let it finish, "
-                         "or use --force to drop what it has not committed",
+                         "or use --force to cut it off and keep its work for 'pactfs rescue'",
                          dir, cli_json_number(session, "pid"), cli_json_text(session, "path"));
     if (mount_table_find_twin(entry, &twin))
         return cli_error("%s: also mounted at %s; take that away with umount(8) first, or use "
@@ -63,7 +61,7 @@ static int refuse_if_in_use(const char *dir, const struct mount_entry *entry, co
     return EXIT_SUCCESS;
 }
 
-static int detach(const char *dir, const struct mount_entry *entry, bool lazy)
+int cli_detach(const char *dir, const struct mount_entry *entry, bool lazy)
 {
     int err = mount_entry_detach(entry, lazy);
     for (int retry = 0; err == -EBUSY && retry < BUSY_RETRIES; retry++) {
@@ -82,38 +80,13 @@ static int detach(const char *dir, const struct mount_entry *entry, bool lazy)
     return err ? cli_error("%s: cannot be unmounted: %s", dir, strerror(-err)) : EXIT_SUCCESS;
 }
 
-static bool has_open(pid_t pid, const char *image)
-{
-    char path[PATH_MAX];
-    snprintf(path, sizeof(path), "/proc/%d/fd", pid);
-    DIR *fds = opendir(path);
-    if (!fds)
-        return false;
-    bool found = false;
-    for (const struct dirent *fd; !found && (fd = readdir(fds));) {
-        ssize_t length = readlinkat(dirfd(fds), fd->d_name, path, sizeof(path) - 1);
-        path[length < 0 ? 0 : length] = '\0';
-        const char *rest = strncmp(path, image, strlen(image)) ? NULL : path + strlen(image);
-        found = rest && (!*rest || !strcmp(rest, " (deleted)"));
-    }
-    closedir(fds);
-    return found;
-}
-
-/* A pidfd; or -1 if the number may be somebody else's here, as in another pid namespace. */
-static int open_daemon(pid_t pid, const struct mount_entry *entry)
-{
-    bool may_signal = geteuid() == 0 || geteuid() == entry->owner;
-    return may_signal && has_open(pid, entry->source) ? (int)syscall(SYS_pidfd_open, pid, 0) : -1;
-}
-
 /* A copy of the mount in another mount namespace would keep the daemon for ever. */
 static void await_exit(int daemon, int patience_ms)
 {
     struct pollfd exited = {.fd = daemon, .events = POLLIN};
     if (poll(&exited, 1, patience_ms) > 0)
         return;
-    if (!syscall(SYS_pidfd_send_signal, daemon, SIGTERM, NULL, 0))
+    if (daemon_process_stop(daemon))
         TEMP_FAILURE_RETRY(poll(&exited, 1, -1));
 }
 
@@ -145,9 +118,9 @@ static int unmount_served(const char *dir, const struct mount_entry *entry, cons
 {
     if (!force && refuse_if_in_use(dir, entry, status))
         return EXIT_FAILURE;
-    int daemon = open_daemon((pid_t)cli_json_number(status, "pid"), entry);
+    int daemon = daemon_process_open((pid_t)cli_json_number(status, "pid"), entry);
     int unsynced = sync_mount(entry->point);
-    int failed = detach(dir, entry, force);
+    int failed = cli_detach(dir, entry, force);
     if (!failed && daemon >= 0)
         await_exit(daemon, force ? 0 : EXIT_PATIENCE_MS);
     if (daemon >= 0)
@@ -178,7 +151,7 @@ static int unmount(const char *dir, bool force)
                          dir);
     if (mount_entry_is_stale(&entry)) {
         cli_note("%s: the daemon had died; the next mount recovers the image", dir);
-        return detach(dir, &entry, true);
+        return cli_detach(dir, &entry, true);
     }
     json_t *status = cli_report(entry.point, PACTFS_QUERY_STATUS);
     int result = status ? unmount_served(dir, &entry, status, force) : EXIT_FAILURE;
@@ -190,7 +163,7 @@ int command_umount(int argc, char **argv)
 {
     bool force = false;
     const struct cli_option options[] = {
-        {"force", 0, NULL, "abort open transactions, and drop what open files have not committed",
+        {"force", 0, NULL, "abort open transactions, and cut off programs that are writing",
          .flag = &force},
         {0},
     };

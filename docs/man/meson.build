@@ -17,8 +17,6 @@ foreach page : ['pactfs.1', 'libpactfs.3', 'fsck.pactfs.8', 'mkfs.pactfs.8', 'mo
   )
 endforeach
 
-install_symlink(
-  'mount.fuse.pactfs.8',
-  pointing_to: 'mount.pactfs.8',
-  install_dir: get_option('mandir') / 'man8',
-)
+foreach name : ['mount.fuse.pactfs.8', 'umount.fuse.pactfs.8']
+  install_symlink(name, pointing_to: 'mount.pactfs.8', install_dir: get_option('mandir') / 'man8')
+endforeach

@@ -60,6 +60,11 @@ A _TIME_ is in seconds and may have a fraction, or ends in *ms*, *s*, *m* or
 	How long to wait for a lock; 30 by default. Then plain work gets EBUSY,
 	and a transaction is aborted.
 
+*stop_timeout*=_TIME_
+	How long to go on serving programs that are writing, after SIGTERM,
+	SIGINT or SIGHUP; 10 by default. The daemon stops sooner once nobody
+	has written for a second, and at once on a second SIGINT.
+
 *commit_interval*=_TIME_
 	How soon a commit becomes durable without *fsync*(2); 1 by default.
 
@@ -95,6 +100,13 @@ A _TIME_ is in seconds and may have a fraction, or ends in *ms*, *s*, *m* or
 
 The options that speak to *mount*(8) or the init system, such as *defaults*,
 *noauto*, *nofail* and *x-systemd.automount*, are accepted.
+
+# UNMOUNTING
+
+*umount*(8) runs *umount.fuse.pactfs*, and so returns when the image is durable
+and free. With *-l*, or while the filesystem is mounted elsewhere too, it does
+not wait. After *-f*, files that were open for writing keep their old contents,
+and *pactfs rescue* has what was written to them.
 
 # EXIT STATUS
 

@@ -48,10 +48,9 @@ and *fsck.pactfs*(8).
 *umount* _DIR_ [*--force*]
 	Unmount, and return when the image is durable and free. It refuses while
 	a transaction is open or the mount is busy. *--force* aborts the
-	transactions, and drops what files that are open for writing have not
-	committed. If the last commits could not be made durable it still
-	unmounts, says so and exits 1. *umount*(8) works too, but returns before
-	the daemon has finished.
+	transactions, and cuts off programs that are writing: *rescue* has what
+	they had not committed. If the last commits could not be made durable it
+	still unmounts, says so and exits 1. *umount*(8) works too.
 
 *sync* _DIR_
 	Make every commit so far durable. *sync*(1) and *syncfs*(2) do not reach a

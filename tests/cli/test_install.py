@@ -57,7 +57,8 @@ def test_installed_files(staged, build_options):
         f"{lib}/pkgconfig/pactfs.pc", "share/bash-completion/completions/pactfs",
         "share/man/man1/pactfs.1", "share/man/man3/libpactfs.3", "share/man/man8/fsck.pactfs.8",
         "share/man/man8/mkfs.pactfs.8", "share/man/man8/mount.pactfs.8",
-        "share/man/man8/mount.fuse.pactfs.8",
+        "share/man/man8/mount.fuse.pactfs.8", "sbin/umount.fuse.pactfs",
+        "share/man/man8/umount.fuse.pactfs.8",
     }
 
 
