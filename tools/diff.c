@@ -1,4 +1,6 @@
 /* pactfs diff */
+#include <unistd.h>
+
 #include "tools/changes.h"
 
 /* The length of the character at `text` if it may be shown as it is, or 0. */
@@ -32,7 +34,9 @@ char *changes_quote(const char *prefix, const char *path)
         at += length ? length : 1;
     }
     text[used] = '\0';
-    const char *quote = used == strlen(path) ? "" : "\"";
+    /* Git cannot part the two names of a patch's header if a directory's ends in a space. */
+    bool plain = used == strlen(path) && !(*prefix && strstr(path, " /"));
+    const char *quote = plain ? "" : "\"";
     char *quoted = cli_format("%s%s%s%s", quote, prefix, text, quote);
     free(text);
     return quoted;
@@ -72,7 +76,7 @@ static int show(struct pactfs_txn *txn, bool patch, bool json)
         return cli_json_print(report);
     int status = EXIT_SUCCESS;
     if (patch)
-        status = changes_print_patch(txn, report);
+        status = changes_print_patch(txn, report, isatty(STDOUT_FILENO));
     else
         changes_print_list(report);
     json_decref(report);

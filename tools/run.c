@@ -91,7 +91,7 @@ static bool is_approved(struct pactfs_txn *txn, const json_t *report, size_t cou
             fputc('\n', stderr);
         if (!answered || (strcasecmp(answer, "p") != 0 && strcasecmp(answer, "patch") != 0))
             return !strcasecmp(answer, "y") || !strcasecmp(answer, "yes");
-        changes_print_patch(txn, report);
+        changes_print_patch(txn, report, true);
     }
 }
 

@@ -33,6 +33,9 @@ struct txn *txn_find(struct txn_manager *manager, uint64_t id);
 /* The oldest active transaction under this scheduler, or NULL. */
 struct txn *txn_oldest(struct txn_manager *manager, const struct scheduler *scheduler);
 
+/* Gives a read-only transaction what a stamped one has inherited so far. */
+int timestamp_copy_inheritance(struct txn *txn, const struct txn *from);
+
 /* Ends each scheduler's `validate`: adds the guard's word to the scheduler's own. */
 int txn_vet(struct txn *txn, int verdict);
 

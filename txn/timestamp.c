@@ -21,7 +21,7 @@ static bool is_stamped(const struct txn *txn)
     return txn->locker.stamp != STAMP_LATEST;
 }
 
-static int begin(struct txn *txn)
+static int make_heir(struct txn *txn)
 {
     txn->inheritance = calloc(1, sizeof(*txn->inheritance));
     if (!txn->inheritance)
@@ -29,8 +29,31 @@ static int begin(struct txn *txn)
     workspace_init(&txn->inheritance->workspace, txn->manager->store, txn->workspace.merge);
     txn->sees.layer[0] = &txn->inheritance->workspace;
     txn->sees.layer[txn->sees.count++] = &txn->workspace;
-    txn->locker.stamp = txn->id;
     return 0;
+}
+
+static int begin(struct txn *txn)
+{
+    int err = make_heir(txn);
+    if (!err)
+        txn->locker.stamp = txn->id;
+    return err;
+}
+
+int timestamp_copy_inheritance(struct txn *txn, const struct txn *from)
+{
+    const struct inheritance *model = from->inheritance;
+    int err = make_heir(txn);
+    if (!err)
+        err = array_reserve(&txn->inheritance->pins, model->pins.count);
+    for (size_t i = 0; !err && i < model->pins.count; i++) {
+        struct pin *pin = malloc(sizeof(*pin));
+        if (!pin)
+            return -ENOMEM;
+        pin_version(txn->manager->store, pin, model->pins.at[i]->tree.root, model->pins.at[i]->seq);
+        txn->inheritance->pins.at[txn->inheritance->pins.count++] = pin;
+    }
+    return err ? err : workspace_absorb(&txn->inheritance->workspace, &model->workspace);
 }
 
 static bool younger_used(const struct txn *txn, struct key key, unsigned rights, uint64_t *by)

@@ -81,17 +81,33 @@ struct txn *txn_begin_plain(struct txn_manager *manager, uid_t uid, pid_t pid)
     return txn;
 }
 
-static int pin_start(struct txn *txn)
+/* The transaction whose version this one is to read, or NULL for the newest. */
+static const struct txn *model_for(struct txn_manager *manager, const struct txn_options *options)
 {
+    if (!options->read_only || options->isolation != ISOLATION_SNAPSHOT)
+        return NULL;
+    const struct txn *model = txn_find(manager, options->age);
+    if (!model || !model->pin || model->options.read_only)
+        return NULL;
+    return options->uid == 0 || options->uid == model->options.uid ? model : NULL;
+}
+
+static int pin_start(struct txn *txn, const struct txn *model)
+{
+    struct store *store = txn->manager->store;
     struct pin *pin = malloc(sizeof(*pin));
-    int err = pin ? pin_newest(txn->manager->store, pin) : -ENOMEM;
+    int err = pin ? 0 : -ENOMEM;
+    if (pin && model)
+        pin_version(store, pin, model->pin->tree.root, model->pin->seq);
+    else if (pin)
+        err = pin_newest(store, pin);
     if (err) {
         free(pin);
         return err;
     }
     txn->pin = pin;
     txn->sees.base = &pin->tree;
-    return 0;
+    return model && model->inheritance ? timestamp_copy_inheritance(txn, model) : 0;
 }
 
 int txn_begin(struct txn_manager *manager, const struct txn_options *options, struct txn **begun)
@@ -106,16 +122,17 @@ int txn_begin(struct txn_manager *manager, const struct txn_options *options, st
     struct txn *txn = create(manager, scheduler);
     if (!txn)
         return -ENOMEM;
+    const struct txn *model = model_for(manager, options);
     txn->id = ++manager->clock;
     txn->options = *options;
     locker_init(&txn->locker, options->age ? options->age : txn->id, false);
     list_insert(&manager->active, &txn->link);
     manager->open++;
     manager->contenders += !options->read_only;
-    if (options->read_only || scheduler == &optimistic_scheduler)
+    if ((options->read_only && !model) || scheduler == &optimistic_scheduler)
         manager->last_reader = txn->id;
 
-    int err = scheduler->reads_own_version ? pin_start(txn) : 0;
+    int err = scheduler->reads_own_version ? pin_start(txn, model) : 0;
     if (!err && scheduler->begin)
         err = scheduler->begin(txn);
     if (err)

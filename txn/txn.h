@@ -146,7 +146,11 @@ void txn_manager_init(struct txn_manager *manager, struct store *store,
                       enum deadlock_policy policy);
 void txn_manager_destroy(struct txn_manager *manager);
 
-/* -EINVAL for options that contradict each other; -EMFILE with TXN_OPEN_MAX open. */
+/*
+ * -EINVAL for options that contradict each other; -EMFILE with TXN_OPEN_MAX open. A read-only
+ * snapshot whose `age` is the id of an active writer of the same user (or of anybody, for root)
+ * reads the version that lies beneath that one's changes.
+ */
 int txn_begin(struct txn_manager *manager, const struct txn_options *options, struct txn **begun);
 
 /* NULL if out of memory. */

@@ -12,8 +12,8 @@ from subprocess import PIPE
 
 import pytest
 
-from harness import (ROOT, assert_same_tree, describe_tree, ioctl, pactfs, raises_errno, run, spawn,
-                     wait_until)
+from harness import (ROOT, Transaction, assert_same_tree, describe_tree, ioctl, pactfs,
+                     raises_errno, run, spawn, wait_until)
 from harness.command import PATIENCE
 from plain.support import KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE, fallocate
 from txn.stage import opened
@@ -308,6 +308,19 @@ def test_a_user_is_shown_their_own_labels_and_the_names_they_used(shared, user, 
     sh("echo new > d/f", begin_as(user, mount), user=user)
     said = pactfs("run", ".", "--", "cat", "d/f", user=user, cwd=mount.path, status=75).stderr
     assert "(pactfs begin, pid" in said and "'d/f'" in said
+
+
+def test_only_its_owner_can_read_the_version_beneath_a_transaction(shared, user, other_user):
+    mount = shared()
+    (mount / "f").write_text("then")
+    number = int(begin_as(user, mount, "--optimistic").name)
+    (mount / "f").write_text("now")
+
+    def read_beneath():
+        with Transaction(mount.path, read_only=True, isolation="snapshot", age=number) as txn:
+            return (txn / "f").read_text()
+
+    assert [who.call(read_beneath) for who in (user, ROOT, other_user)] == ["then", "then", "now"]
 
 
 def through(flags, change):
