@@ -9,15 +9,12 @@
 #include <stdlib.h>
 #include <sys/ioctl.h>
 #include <sys/resource.h>
-#include <sys/stat.h>
 #include <sys/vfs.h>
 #include <unistd.h>
 
 #include "pager/device.h"
 
-/* On a host that always copies: what growing leaves free, and the least that writing needs. */
-#define MARGIN_TO_GROW (32 * MIB)
-#define MARGIN_TO_WRITE (4 * MIB)
+#define MARGIN_MAX (32 * MIB)
 /* What a host may want for its own accounts before it allocates anything. */
 #define HOST_OVERHEAD (2 * MIB)
 
@@ -52,6 +49,21 @@ static uint64_t size_limit(void)
     return getrlimit(RLIMIT_FSIZE, &limit) ? UINT64_MAX : limit.rlim_cur;
 }
 
+static uint64_t file_size(const struct host_file *file)
+{
+    off_t size = lseek(file->fd, 0, SEEK_END);
+    return size < 0 ? 0 : (uint64_t)size;
+}
+
+/*
+ * What a host that always copies must have free for overwriting an image of this size. Growing
+ * leaves twice as much, so that an image which has stopped growing can be mounted and emptied.
+ */
+static uint64_t margin(const struct host_file *file, uint64_t size)
+{
+    return file->always_copies ? MIN(size, MARGIN_MAX) : 0;
+}
+
 static int free_bytes(int fd, uint64_t *bytes)
 {
     struct statfs host;
@@ -64,16 +76,16 @@ static int free_bytes(int fd, uint64_t *bytes)
 int host_file_room(const struct host_file *file, uint64_t *room)
 {
     int err = free_bytes(file->fd, room);
-    if (!err && file->always_copies)
-        *room -= MIN(*room, MARGIN_TO_GROW);
+    if (!err)
+        *room -= MIN(*room, 2 * margin(file, file_size(file)));
     return err;
 }
 
-/* The host counts what was freed lately only after a sync of its own, which costs too much here. */
-static bool leaves_margin(const struct host_file *file, uint64_t margin)
+static bool leaves_margins(const struct host_file *file, uint64_t taken, unsigned count)
 {
     uint64_t bytes = 0;
-    return !file->always_copies || free_bytes(file->fd, &bytes) || bytes >= margin;
+    return !file->always_copies || free_bytes(file->fd, &bytes) ||
+           bytes >= taken + count * margin(file, file_size(file));
 }
 
 /* What lies at `start`, and how far towards `end` it goes on. */
@@ -136,7 +148,7 @@ static int rewrite_holes(int fd, uint64_t start, uint64_t end)
 
 static int allocate(const struct host_file *file, uint64_t start, uint64_t end)
 {
-    if (!leaves_margin(file, end - start + MARGIN_TO_GROW))
+    if (!leaves_margins(file, end - start, 2))
         return -ENOSPC;
     while (start < end) {
         uint64_t size = end - start;
@@ -165,16 +177,14 @@ static int make_own(const struct host_file *file, uint64_t start, uint64_t end)
     if (err)
         return err;
     /* An allocation that failed halfway may have left blocks beyond the end. */
-    struct stat st;
-    if (fstat(file->fd, &st) || ((uint64_t)st.st_size < end && ftruncate(file->fd, (off_t)end)))
-        return -errno;
-    return 0;
+    off_t size = lseek(file->fd, 0, SEEK_END);
+    return size < 0 || ((uint64_t)size < end && ftruncate(file->fd, (off_t)end)) ? -errno : 0;
 }
 
 int host_file_reserve(const struct host_file *file, uint64_t offset, uint64_t size)
 {
     /* The limit forbids writing beyond it even where the file is longer already. */
-    if (offset + size > size_limit() || !leaves_margin(file, MARGIN_TO_WRITE))
+    if (offset + size > size_limit() || !leaves_margins(file, size, 1))
         return -ENOSPC;
     int err = make_own(file, offset, offset + size);
     return device_is_out_of_room(err) ? -ENOSPC : err;
@@ -187,9 +197,9 @@ void host_file_release(const struct host_file *file, uint64_t offset, uint64_t s
 
 uint64_t host_file_skip_holes(const struct host_file *file, uint64_t offset)
 {
-    off_t size = lseek(file->fd, 0, SEEK_END);
-    while ((off_t)offset < size) {
-        struct stretch stretch = survey(file->fd, offset, (uint64_t)size);
+    uint64_t size = file_size(file);
+    while (offset < size) {
+        struct stretch stretch = survey(file->fd, offset, size);
         if (stretch.kind == STRETCH_OWN || stretch.kind == STRETCH_UNKNOWN)
             break;
         offset = stretch.end;
@@ -199,8 +209,8 @@ uint64_t host_file_skip_holes(const struct host_file *file, uint64_t offset)
 
 void host_file_ask_for_room(const struct host_file *file, uint64_t size, struct problem *problem)
 {
-    uint64_t end = (uint64_t)MAX(lseek(file->fd, 0, SEEK_END), 0) + size;
-    uint64_t room = size + size / 16 + (file->always_copies ? MARGIN_TO_GROW : 0) + HOST_OVERHEAD;
+    uint64_t end = file_size(file) + size;
+    uint64_t room = size + size / 16 + 2 * margin(file, end) + HOST_OVERHEAD;
     if (end > size_limit())
         problem_set(problem, -ENOSPC,
                     "the limit on file size (ulimit -f) is too low; raise it to %" PRIu64 " MiB",

@@ -371,12 +371,29 @@ def test_an_image_that_is_copied_on_every_write_says_how_much_room_it_needs(host
 def test_an_image_that_is_copied_on_every_write_stops_short_of_filling_the_host(host, mount):
     stop(mount, "unmounted")
     replace_by_copy(mount, "--sparse=never")
-    host.leave(64 * MIB)
+    host.leave(96 * MIB)
     accepted = fill(mount.start() / "filler")
     assert accepted > 16 * MIB
     crash(mount)
     assert (mount / "filler").read_bytes() == b"f" * accepted
     assert_reads_and_deletes(mount)
+
+
+@pytest.mark.parametrize("host", ["btrfs"], indirect=True)
+def test_an_image_that_is_copied_on_every_write_mounts_only_with_room_to_delete(host, mount):
+    names = [f"file{number * 37 % 4000}" for number in range(4000)]
+    for name in sorted(names):
+        (mount / name).write_bytes(b"x" * 1500)
+    stop(mount, "unmounted")
+    replace_by_copy(mount, "--sparse=never")
+    host.leave(8 * MIB)
+    assert_says_how_much_room(mount, host)
+    for number, name in enumerate(names):
+        os.unlink(mount / name)
+        if number % 4 == 0:
+            mount.sync()
+    assert_whole(mount.remount("ro"))
+    assert not list(mount.path.glob("file*"))
 
 
 @contextlib.contextmanager
