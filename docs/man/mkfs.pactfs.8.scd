@@ -15,6 +15,9 @@ Makes a filesystem in a regular file or on a block device. A file is made with
 mode 0600, grows on demand and hands freed space back to the host. The root
 directory belongs to the caller.
 
+On btrfs the file gets the attribute *C* (see *chattr*(1)), so that it can be
+written when the host is full. btrfs then neither checksums nor compresses it.
+
 # OPTIONS
 
 *--max-size* _SIZE_
@@ -31,7 +34,8 @@ directory belongs to the caller.
 
 *--force*
 	Overwrite a file that is not empty, or a device that holds data in its
-	first mebibyte. An image that is in use is never overwritten.
+	first mebibyte. An image that is in use is never overwritten, nor is one
+	that is in use through a loop device.
 
 # EXIT STATUS
 
