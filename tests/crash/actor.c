@@ -101,6 +101,8 @@ void actor_commit(struct workload *w, struct actor *actor)
         }
     }
     commit_ledger(w, actor);
+    w->counts.saves_committed += actor->saved;
+    actor->saved = false;
     actor_record(w);
 }
 

@@ -1,6 +1,8 @@
 #include "tests/crash/inventory.h"
 
+#include "fs/inode.h"
 #include "fs/names.h"
+#include "fs/rescue/save.h"
 #include "fs/view.h"
 #include "fs/xattr.h"
 #include "pager/snapshot.h"
@@ -14,6 +16,7 @@ struct walk {
     uint8_t *buffer;
     unsigned names;
     uint64_t digest;
+    uint64_t copy; /* among rescued files: inventory_copy() of the directory at hand */
     int err;
 };
 
@@ -35,6 +38,11 @@ uint64_t inventory_snapshot(const char *name, uint64_t digest_of_names)
 uint64_t inventory_bytes(const void *bytes, size_t size)
 {
     return size ? checksum(bytes, size) : 0;
+}
+
+uint64_t inventory_copy(const char *name, mode_t mode)
+{
+    return checksum_seeded(name, strlen(name), mode);
 }
 
 static bool succeeds(struct walk *walk, int err)
@@ -65,6 +73,21 @@ static uint64_t sum_xattr(struct walk *walk, uint64_t ino)
 
 static void walk_directory(struct walk *walk, uint64_t dir, unsigned level);
 
+static void walk_rescued(struct walk *walk, const char *name, struct facts *facts, unsigned level)
+{
+    char former[NAME_MAX + 1] = "";
+    const char *suffix = strstr(name, ".~");
+    memcpy(former, name, suffix ? (size_t)(suffix - name) : strlen(name));
+    facts->dir = walk->copy;
+    if (!S_ISDIR(facts->mode)) {
+        walk->digest += inventory_name(former, facts);
+        return;
+    }
+    walk->copy = inventory_copy(former, (mode_t)facts->mode);
+    walk_directory(walk, facts->ino, level + 1);
+    walk->copy = facts->dir;
+}
+
 static void walk_name(struct walk *walk, uint64_t dir, const char *name, unsigned level)
 {
     struct inode inode;
@@ -79,6 +102,10 @@ static void walk_name(struct walk *walk, uint64_t dir, const char *name, unsigne
         .contents = sum_contents(walk, &inode),
     };
     facts.xattr = sum_xattr(walk, inode.ino);
+    if (walk->op.view->kind == VIEW_RESCUED) {
+        walk_rescued(walk, name, &facts, level);
+        return;
+    }
     walk->digest += inventory_name(name, &facts);
     if (S_ISDIR(inode.mode))
         walk_directory(walk, inode.ino, level + 1);
@@ -134,5 +161,22 @@ int inventory(struct fs *fs, uint8_t buffer[READ_BUFFER_BYTES], uint64_t *digest
     }
     store_unlock(fs->store);
     succeeds(&walk, err == -ENOENT ? 0 : err);
+    return walk.err;
+}
+
+int inventory_rescued(struct fs *fs, uint8_t buffer[READ_BUFFER_BYTES], uint64_t *digest)
+{
+    struct walk walk = {0};
+    walk.buffer = buffer;
+    store_lock(fs->store);
+    struct save save = {0};
+    int err;
+    while (!(err = save_next(fs->store, save.id, &save)))
+        succeeds(&walk, save.rescued || fs->store->options.read_only ? 0 : -EAGAIN);
+    succeeds(&walk, err == -ENOENT ? 0 : err);
+    struct overlay saves = saves_of(fs);
+    err = inode_read(&saves, ROOT_INO, &(struct inode){0});
+    *digest = err != -ESTALE && succeeds(&walk, err) ? walk_view(&walk, &fs->rescued) : 0;
+    store_unlock(fs->store);
     return walk.err;
 }

@@ -15,8 +15,8 @@ workload = declare_dependency(
     'workload.c',
     dependencies: workload_deps,
   ),
-  sources: files('replay.c'),
-  link_args: ['-Wl,--wrap=getentropy', '-Wl,--wrap=clock_gettime'],
+  sources: files('kept.c', 'replay.c'),
+  link_args: ['-Wl,--wrap=getentropy,--wrap=clock_gettime,--wrap=save_put,--wrap=save_erase'],
   dependencies: workload_deps,
 )
 
@@ -31,6 +31,10 @@ crash_programs = {
       'reclaim_checkpoint_done',
       'reclaim_data',
       'root_write',
+      'save_begin_change',
+      'save_put_map',
+      'save_release',
+      'share_add',
       'spacemap_save',
     ],
   },

@@ -4,10 +4,17 @@
 
 #include "tests/crash/sim_device.h"
 
+struct place model_name(unsigned name)
+{
+    return (struct place){.name = {(char)('a' + name)}};
+}
+
 struct place model_place(const struct model *model, unsigned name)
 {
     unsigned dir = name < MODEL_FIXED ? 0 : name % MODEL_FIXED;
-    return (struct place){dir ? model->object[dir].ino : ROOT_INO, {(char)('a' + name)}};
+    struct place place = model_name(name);
+    place.dir = dir ? model->object[dir].ino : ROOT_INO;
+    return place;
 }
 
 void model_snapshot_name(unsigned index, char name[MODEL_NAME_BYTES])

@@ -40,6 +40,8 @@ struct place {
     char name[MODEL_NAME_BYTES];
 };
 
+/* Only its `name`. */
+struct place model_name(unsigned name);
 struct place model_place(const struct model *model, unsigned name);
 void model_snapshot_name(unsigned index, char name[MODEL_NAME_BYTES]);
 

@@ -52,28 +52,51 @@ static int check(struct sim_device *sim, const char *when, struct problem *probl
     return err;
 }
 
-static int recover(struct sim_device *sim, uint8_t *buffer, uint64_t *digest,
-                   struct problem *problem)
+/* Where there are saves, it closes in order, so that what it has made of them can be checked. */
+static int open_and_read(struct sim_device *sim, bool read_only, uint8_t *buffer,
+                         struct sighting *sighting, struct problem *problem)
 {
     struct fs *fs;
-    int err = fs_open(&sim->device, &(struct fs_options){0}, &fs, problem);
+    int err =
+        fs_open(&sim->device, &(struct fs_options){.store.read_only = read_only}, &fs, problem);
     if (err)
         return err;
-    err = inventory(fs, buffer, digest);
-    fs_abandon(fs);
+    err = kept_sight(fs, buffer, sighting);
+    if (err || !fs->store->root.saves.addr)
+        fs_abandon(fs);
+    else
+        err = fs_close(fs);
     if (!err && sim->unreserved)
         return problem_set(problem, -ENOSPC, "recovery wrote where it had reserved no room");
     return err ? problem_set(problem, err, "reading the files: %s", strerror(-err)) : 0;
 }
 
-int powercut_recover(struct sim_device *sim, uint8_t buffer[READ_BUFFER_BYTES], uint64_t *digest,
-                     struct problem *problem)
+static int recover(struct sim_device *sim, uint8_t *buffer, struct sighting *sighting,
+                   struct problem *problem)
 {
-    int err = check(sim, "before", problem);
-    return err ? err : recover(sim, buffer, digest, problem);
+    struct root_pair pair;
+    struct sighting preview = {0};
+    int err = root_find(&sim->device, &pair, problem);
+    bool has_saves = !err && pair.root[pair.newest].saves.addr;
+    if (has_saves)
+        err = open_and_read(sim, true, buffer, &preview, problem);
+    if (!err)
+        err = open_and_read(sim, false, buffer, sighting, problem);
+    if (err || !has_saves)
+        return err;
+    if (preview.digest != sighting->digest || preview.rescued != sighting->rescued)
+        return problem_set(problem, -EUCLEAN, "it shows other files when it is read-only");
+    return check(sim, "after", problem);
 }
 
-static int recover_without_root(struct sim_device *sim, uint8_t *buffer, uint64_t *digest,
+int powercut_recover(struct sim_device *sim, uint8_t buffer[READ_BUFFER_BYTES],
+                     struct sighting *sighting, struct problem *problem)
+{
+    int err = check(sim, "before", problem);
+    return err ? err : recover(sim, buffer, sighting, problem);
+}
+
+static int recover_without_root(struct sim_device *sim, uint8_t *buffer, struct sighting *sighting,
                                 struct problem *problem)
 {
     struct root_pair pair;
@@ -82,11 +105,11 @@ static int recover_without_root(struct sim_device *sim, uint8_t *buffer, uint64_
         return err;
     const uint8_t zeros[PAGE_BYTES] = {0};
     sim_device_poke(sim, root_addr(pair.root[pair.newest].log_pages, pair.newest), zeros);
-    err = recover(sim, buffer, digest, problem);
+    err = recover(sim, buffer, sighting, problem);
     return err ? err : check(sim, "after", problem);
 }
 
-static void doubt(struct run *run, uint64_t digest, uint64_t state)
+static void doubt(struct run *run, uint64_t digest, size_t floor, uint64_t state)
 {
     size_t i = 0;
     while (i < run->doubt_count && run->doubts[i].digest != digest)
@@ -94,7 +117,7 @@ static void doubt(struct run *run, uint64_t digest, uint64_t state)
     if (i == DOUBTS_MAX)
         return; /* no call makes that many commits, so those noted are enough to fail */
     run->doubt_count += i == run->doubt_count;
-    run->doubts[i] = (struct doubt){digest, run->w->acknowledged, state};
+    run->doubts[i] = (struct doubt){digest, floor, state};
 }
 
 static void settle_doubts(struct run *run)
@@ -119,13 +142,18 @@ static void judge(struct run *run, struct sim_device *image, bool without_root)
     uint64_t state = run->counts->states++ - run->first_state;
     run->counts->without_root += without_root;
     struct problem problem;
-    uint64_t digest = 0;
-    if ((without_root ? recover_without_root : powercut_recover)(image, run->buffer, &digest,
-                                                                 &problem))
+    struct sighting sighting = {0};
+    int err = (without_root ? recover_without_root : powercut_recover)(image, run->buffer,
+                                                                       &sighting, &problem);
+    ssize_t floor = err ? 0 : workload_floor(run->w, &sighting);
+    run->counts->with_rescued += sighting.rescued != 0;
+    if (err)
         workload_fail(run->w, "state %" PRIu64 "%s: %s", state,
                       without_root ? ", without its newest root" : "", problem.text);
-    else if (workload_find(run->w, run->w->acknowledged, digest) < 0)
-        doubt(run, digest, state);
+    else if (floor < 0)
+        workload_fail(run->w, "state %" PRIu64 " has other rescued files than it should", state);
+    else if (workload_find(run->w, (size_t)floor, sighting.digest) < 0)
+        doubt(run, sighting.digest, (size_t)floor, state);
     device_close(&image->device);
 }
 
@@ -206,17 +234,26 @@ static void cut_after_acknowledgement(struct run *run)
     judge(run, sim_device_cut(run->w->sim, SIM_LOSE_ALL, 0), true);
 }
 
+static bool has_durable_save(const struct workload *w)
+{
+    const struct kept *kept = &w->kept.past[w->kept.acknowledged];
+    for (size_t i = 0; i < KEPT_MAX; i++)
+        if (kept->file[i].id && !kept->file[i].digest)
+            return true;
+    return false;
+}
+
 static void work(struct run *run)
 {
     struct workload *w = run->w;
     for (unsigned step = 0; step < STEPS && !w->failure[0]; step++) {
-        size_t acknowledged = w->acknowledged;
+        size_t acknowledged = w->acknowledged + w->kept.acknowledged;
         watch(run);
         workload_step(w);
-        if (w->acknowledged != acknowledged)
+        if (w->acknowledged + w->kept.acknowledged != acknowledged)
             cut_after_acknowledgement(run);
         settle_doubts(run);
-        if (dice_one_in(&run->dice, STEPS / 2))
+        if (dice_one_in(&run->dice, has_durable_save(w) ? STEPS / 15 : STEPS / 2))
             workload_reboot(w, crash(run));
     }
     if (w->failure[0])
@@ -237,6 +274,8 @@ bool powercut_run(uint64_t seed, struct powercut_counts *counts, struct problem 
     run->first_state = counts->states;
     run->doubt_count = 0;
     w->counts = counts->work;
+    if (seed % 3 == 1)
+        workload_crash_with_saves(w);
     work(run);
     counts->work = w->counts;
     counts->workloads++;

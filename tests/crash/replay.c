@@ -1,4 +1,7 @@
-/* Hash seeds and timestamps shape the tree, so they are fixed: one seed always makes one image. */
+/*
+ * Hash seeds and the sizes of timestamps shape the tree, so they are fixed: one seed always lays an
+ * image out in one way. Time does pass, since a save goes by its file's mtime.
+ */
 #include <time.h>
 
 #include "tests/crash/dice.h"
@@ -14,6 +17,7 @@ WRAP(int, clock_gettime, clockid_t clock, struct timespec *now)
 {
     if (clock != CLOCK_REALTIME && clock != CLOCK_REALTIME_COARSE)
         return real_clock_gettime(clock, now);
-    *now = (struct timespec){1700000000, 123456789};
+    static unsigned long ticks; /* the stand-in is given no context of its own */
+    *now = (struct timespec){1700000000, 100000000 + (long)(ticks++ % 100000000)};
     return 0;
 }

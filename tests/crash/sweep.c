@@ -1,7 +1,8 @@
 /*
  * sweep WORKLOADS: fails the first read, write, sync, reserve or allocation of a workload, then
  * the second, and so on until none is left; each once, and each for good. Then the same through
- * the recovery of a crash in that workload.
+ * the recovery of a crash in that workload. It starts with rescued files and saved sessions, and
+ * the crash leaves saves to rescue.
  *
  * Every call must work or fail cleanly, no memory may stay behind, and what a power cut then
  * leaves must satisfy fsck and hold all that was acknowledged.
@@ -109,12 +110,20 @@ static void judge(struct workload *w, struct sim_device *sim, enum sim_cut cut)
 {
     struct sim_device *image = sim_device_cut(sim, cut, w->dice.state);
     struct problem problem;
-    uint64_t digest;
-    if (powercut_recover(image, w->buffer, &digest, &problem))
+    struct sighting sighting;
+    if (powercut_recover(image, w->buffer, &sighting, &problem))
         workload_fail(w, "afterwards: %s", problem.text);
-    else if (workload_find(w, w->acknowledged, digest) < 0)
+    else if (!workload_allows(w, &sighting))
         workload_fail(w, "afterwards the image lacks an acknowledged commit, or holds part of one");
     device_close(&image->device);
+}
+
+static struct workload *begin(uint64_t seed)
+{
+    struct workload_options options = powercut_options(seed);
+    struct workload *w = workload_new(&options);
+    workload_crash_with_saves(w);
+    return w;
 }
 
 static void work(struct workload *w)
@@ -142,10 +151,10 @@ static bool fail_recovery(struct workload *w, const struct fault *fault)
     struct sim_device *image = sim_device_cut(w->sim, SIM_KEEP_ALL, 0);
     struct fs *fs;
     struct problem problem = {""};
-    uint64_t digest;
+    struct sighting sighting;
     arm(image, fault);
     if (!fs_open(&image->device, &(struct fs_options){0}, &fs, &problem)) {
-        if (!inventory(fs, w->buffer, &digest) && workload_find(w, w->acknowledged, digest) < 0)
+        if (!kept_sight(fs, w->buffer, &sighting) && !workload_allows(w, &sighting))
             workload_fail(w, "it showed a wrong state, and no error");
         fs_close(fs);
     } else if (!problem.text[0]) {
@@ -161,9 +170,8 @@ static bool fail_recovery(struct workload *w, const struct fault *fault)
 static bool try_fault(uint64_t seed, struct workload *crashed, const struct fault *fault)
 {
     static const char *const names[] = {"read", "write", "sync", "reserve", "allocation"};
-    struct workload_options options = powercut_options(seed);
     size_t allocations = heap.count;
-    struct workload *w = crashed ? crashed : workload_new(&options);
+    struct workload *w = crashed ? crashed : begin(seed);
     bool hit = crashed ? fail_recovery(w, fault) : fail_work(w, fault);
     if (heap.count != allocations)
         workload_fail(w, "%zu allocations were never freed", heap.count - allocations);
@@ -198,9 +206,9 @@ int main(int argc, char **argv)
     uint64_t counts[SIM_CALLS] = {0};
     for (uint64_t seed = dice_seed(1); workloads-- > 0; seed++) {
         sweep(seed, NULL, counts);
-        struct workload_options options = powercut_options(seed);
-        struct workload *crashed = workload_new(&options);
+        struct workload *crashed = begin(seed);
         work(crashed);
+        workload_save(crashed);
         sweep(seed, crashed, counts);
         workload_free(crashed);
     }

@@ -7,6 +7,8 @@
 #include <cmocka.h>
 
 #include "fs/content.h"
+#include "fs/rescue/save.h"
+#include "pager/commit.h"
 #include "tests/crash/powercut.h"
 #include "tests/crash/wrap.h"
 
@@ -20,6 +22,10 @@ enum sabotage {
     REUSE_AFTER_ONE_CHECKPOINT,
     OBSOLETE_WRITE_KEPT,
     NEIGHBOURS_OF_OBSOLETE_WRITE_DROPPED,
+    SAVE_LEFT_TO_THE_LOG,
+    SAVE_WITHOUT_HOLES,
+    SAVED_PAGE_REUSED_AT_ONCE,
+    SHARE_NOT_COUNTED,
 };
 
 /* The stand-ins are given no context of their own. */
@@ -80,16 +86,48 @@ WRAP(int, content_write, struct txn *txn, struct inode *inode, uint64_t offset, 
                               sabotage == OBSOLETE_WRITE_KEPT ? NULL : skip);
 }
 
+WRAP(void, save_begin_change, struct store *store)
+{
+    if (sabotage == SAVE_LEFT_TO_THE_LOG && !store->options.read_only)
+        commit_begin(store);
+    else
+        real_save_begin_change(store);
+}
+
+WRAP(int, save_put_map, struct store *store, struct key key, const struct page_map *map,
+     uint64_t holes)
+{
+    return real_save_put_map(store, key, map, sabotage == SAVE_WITHOUT_HOLES ? 0 : holes);
+}
+
+/* The save on the disk still needs these pages, until the next one has replaced it. */
+WRAP(void, save_release, struct store *store, const struct page_map *map, uint64_t slots)
+{
+    while (sabotage == SAVED_PAGE_REUSED_AT_ONCE && slots) {
+        struct extent run;
+        map_take_run(map, &slots, &run);
+        space_set_live(&store->space, run, false);
+        reclaim_now(store, run);
+    }
+    real_save_release(store, map, slots);
+}
+
+WRAP(int, share_add, struct store *store, struct extent extent)
+{
+    return sabotage == SHARE_NOT_COUNTED ? 0 : real_share_add(store, extent);
+}
+
 static void expect_caught(enum sabotage which)
 {
     sabotage = which;
     struct powercut_counts counts = {0};
     struct problem problem;
-    uint64_t seed = 1;
-    while (powercut_run(seed, &counts, &problem))
-        assert_true(seed++ < WORKLOADS_MAX);
+    uint64_t seed = 2; /* the first under scheduler=to, and one that starts with no saves */
+    bool needs_to = which == OBSOLETE_WRITE_KEPT || which == NEIGHBOURS_OF_OBSOLETE_WRITE_DROPPED;
+    for (; powercut_run(seed, &counts, &problem); seed += needs_to ? 4 : 1)
+        assert_true(counts.workloads < WORKLOADS_MAX);
     print_message("caught: %s\n", problem.text);
-    assert_non_null(strstr(problem.text, ": state "));
+    assert_true(strstr(problem.text, ": state ") || strstr(problem.text, ": a reboot found "));
 }
 
 #define CAUGHT(name, which)        \
@@ -106,6 +144,10 @@ CAUGHT(catches_a_page_reused_at_commit, REUSE_AT_COMMIT)
 CAUGHT(catches_a_page_reused_after_one_checkpoint, REUSE_AFTER_ONE_CHECKPOINT)
 CAUGHT(catches_an_obsolete_write_that_is_kept, OBSOLETE_WRITE_KEPT)
 CAUGHT(catches_pages_dropped_with_an_obsolete_one, NEIGHBOURS_OF_OBSOLETE_WRITE_DROPPED)
+CAUGHT(catches_a_save_that_is_left_to_the_log, SAVE_LEFT_TO_THE_LOG)
+CAUGHT(catches_a_save_without_its_holes, SAVE_WITHOUT_HOLES)
+CAUGHT(catches_a_saved_page_reused_at_once, SAVED_PAGE_REUSED_AT_ONCE)
+CAUGHT(catches_a_share_that_is_not_counted, SHARE_NOT_COUNTED)
 
 int main(void)
 {
@@ -117,6 +159,10 @@ int main(void)
         cmocka_unit_test(catches_a_page_reused_after_one_checkpoint),
         cmocka_unit_test(catches_an_obsolete_write_that_is_kept),
         cmocka_unit_test(catches_pages_dropped_with_an_obsolete_one),
+        cmocka_unit_test(catches_a_save_that_is_left_to_the_log),
+        cmocka_unit_test(catches_a_save_without_its_holes),
+        cmocka_unit_test(catches_a_saved_page_reused_at_once),
+        cmocka_unit_test(catches_a_share_that_is_not_counted),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -3,6 +3,8 @@
 #include <stdarg.h>
 
 #include "fs/names.h"
+#include "fs/rescue/keep.h"
+#include "fs/rescue/rescue.h"
 #include "fs/revert.h"
 #include "fs/view.h"
 #include "pager/checkpoint.h"
@@ -61,11 +63,13 @@ static void retire(struct actor *actor)
     *actor = (struct actor){ACTOR_IDLE};
 }
 
+/* Now and then it is to one of the two directories, which rescued files have copies of. */
 static void do_plain_change(struct workload *w, struct actor *actor)
 {
-    unsigned name = actor_pick_name(w);
+    unsigned name =
+        dice_one_in(&w->dice, 10) ? 1 + (unsigned)dice_below(&w->dice, 2) : actor_pick_name(w);
     if (actor_claim(w, actor, name)) {
-        actor_change *change = pick_change(w, actor, name);
+        actor_change *change = name < MODEL_FIXED ? actor_edit : pick_change(w, actor, name);
         int err = attempt(w, actor, change, name);
         if (!err)
             actor_commit(w, actor);
@@ -79,7 +83,7 @@ static void do_plain_change(struct workload *w, struct actor *actor)
 static int open_existing(struct workload *w, struct actor *actor, struct op *op, unsigned name)
 {
     struct object *object = actor_object(actor, name);
-    bool truncate = dice_one_in(&w->dice, 2);
+    bool truncate = dice_one_in(&w->dice, 3);
     if (!S_ISREG(object->mode))
         return ACTOR_SKIPPED;
     int err = fs_open_writer(op, object->ino, truncate ? WRITE_TRUNCATE : 0);
@@ -88,14 +92,26 @@ static int open_existing(struct workload *w, struct actor *actor, struct op *op,
     return err;
 }
 
+static bool has_pages(const struct workload *w, unsigned name)
+{
+    int index = w->committed.name[name];
+    return index != MODEL_NOTHING && model_size(&w->committed.object[index]) > PAGE_BYTES;
+}
+
 static void begin_session(struct workload *w, struct actor *actor)
 {
-    unsigned name = actor->file = actor_pick_name(w);
-    if (actor_claim(w, actor, name) &&
-        !attempt(w, actor, actor_object(actor, name) ? open_existing : actor_create, name))
-        actor->ino = actor_object(actor, name)->ino;
-    else
+    unsigned name = actor_pick_name(w);
+    /* A file with pages has some to share with its save. */
+    for (int tries = 0; tries < 3 && !has_pages(w, name); tries++)
+        name = actor_pick_name(w);
+    if (!actor_claim(w, actor, name) ||
+        attempt(w, actor, actor_object(actor, name) ? open_existing : actor_create, name)) {
         retire(actor);
+        return;
+    }
+    actor->file = name;
+    actor->object = (unsigned)actor->draft.name[name];
+    actor->ino = actor_object(actor, name)->ino;
 }
 
 static void end_session(struct workload *w, struct actor *actor)
@@ -109,13 +125,69 @@ static void end_session(struct workload *w, struct actor *actor)
     retire(actor);
 }
 
+/* As the daemon does when a signal has ended the writer. The save must go with the session. */
+static void kill_writer(struct workload *w, struct actor *actor)
+{
+    const struct kept_file *save = kept_of(w, actor);
+    session_find(w->fs, actor->ino)->ruin = -EINTR;
+    actor->had_error = true;
+    bool rolled_back = false;
+    fs_close_writer(actor->view, actor->ino, &rolled_back);
+    if (save && save->id && !w->options.faulty)
+        workload_fail(w, "the save of a killed writer was kept");
+    w->counts.saves_rolled_back += save != NULL;
+    retire(actor);
+}
+
+/* The newest entries of the two histories. */
+struct mark {
+    size_t commit, kept;
+};
+
+static struct mark mark_now(const struct workload *w)
+{
+    return (struct mark){w->commits - 1, w->kept.count - 1};
+}
+
+static void acknowledge(struct workload *w, struct mark mark)
+{
+    w->acknowledged = mark.commit;
+    w->kept.acknowledged = mark.kept;
+}
+
 static void sync_all(struct workload *w)
 {
-    size_t newest = w->commits - 1;
+    struct mark newest = mark_now(w);
     w->syncing = true;
     if (worked(w, fs_sync(w->fs), "sync"))
-        w->acknowledged = newest;
+        acknowledge(w, newest);
     w->syncing = false;
+}
+
+static bool all_must_work(const struct workload *w)
+{
+    return !w->options.tight && !w->options.faulty;
+}
+
+static void save_sessions(struct workload *w)
+{
+    if (kept_count(w) + WORKLOAD_ACTORS > KEPT_MAX / 2)
+        return;
+    keep_sessions(w->fs, 0);
+    if (all_must_work(w))
+        kept_expect_current(w);
+}
+
+static void discard_rescued(struct workload *w)
+{
+    const struct kept_file *file = kept_pick(w);
+    if (!file)
+        return;
+    w->kept.discarding = file->id;
+    if (worked(w, rescue_discard(w->fs, file->id), "discarding") && file->id)
+        workload_fail(w, "a discarded file is still there");
+    w->counts.discards += !file->id;
+    w->kept.discarding = 0;
 }
 
 static int commit_file(struct workload *w, struct actor *actor, struct op *op, unsigned name)
@@ -127,23 +199,30 @@ static int commit_file(struct workload *w, struct actor *actor, struct op *op, u
     return err;
 }
 
-/* The session commits first, and that stands even if the change then fails. */
-static void rename_or_link_open_file(struct workload *w, struct actor *actor)
+/* For a change that commits the session first. That stands even if the change then fails. */
+static int attempt_after_commit(struct workload *w, struct actor *actor, actor_change *change)
 {
     struct actor before = *actor;
-    uint64_t seq = w->fs->store->seq;
-    int err = attempt(w, actor, dice_one_in(&w->dice, 3) ? actor_link : actor_rename, actor->file);
-    if (!err || w->fs->store->seq != seq)
+    int err = attempt(w, actor, change, actor->file);
+    if (!err || !txn_has_changes(session_find(w->fs, actor->ino)->txn)) {
         actor_commit(w, &before);
-    if (!err)
+        actor->saved = false;
+    }
+    return err;
+}
+
+static void rename_or_link_open_file(struct workload *w, struct actor *actor)
+{
+    if (!attempt_after_commit(w, actor, dice_one_in(&w->dice, 3) ? actor_link : actor_rename))
         actor_commit(w, actor);
 }
 
-/* The name goes at once, while what the session wrote stays uncommitted. */
+/* The name goes at once. What the session wrote stays uncommitted, unless it made the file. */
 static void unlink_open_file(struct workload *w, struct actor *actor)
 {
     int *name = &w->committed.name[actor->file];
-    if (attempt(w, actor, actor_unlink, actor->file) || *name == MODEL_NOTHING)
+    if (*name == MODEL_NOTHING ? attempt_after_commit(w, actor, actor_unlink)
+                               : attempt(w, actor, actor_unlink, actor->file))
         return;
     w->committed.object[*name].links--;
     w->name_changed[actor->file] = w->object_changed[*name] = ++w->clock;
@@ -151,17 +230,26 @@ static void unlink_open_file(struct workload *w, struct actor *actor)
     actor_record(w);
 }
 
+static void edit_and_maybe_save(struct workload *w, struct actor *actor)
+{
+    attempt(w, actor, actor_edit, actor->file);
+    if (dice_one_in(&w->dice, 3))
+        save_sessions(w);
+}
+
 static void continue_session(struct workload *w, struct actor *actor, bool may_sync)
 {
-    uint64_t roll = actor_object(actor, actor->file) ? dice_below(&w->dice, 20) : 0;
-    if (roll < 5)
+    uint64_t roll = actor_object(actor, actor->file) ? dice_below(&w->dice, 24) : 0;
+    if (roll < 4)
         end_session(w, actor);
+    else if (roll < 5)
+        kill_writer(w, actor);
     else if (roll < 6)
         unlink_open_file(w, actor);
     else if (roll < 8 && !actor->had_error) /* after one it may be due to be rolled back */
         rename_or_link_open_file(w, actor);
-    else if (roll >= 11)
-        attempt(w, actor, actor_edit, actor->file);
+    else if (roll >= 10)
+        edit_and_maybe_save(w, actor);
     else if (!attempt(w, actor, commit_file, actor->file) && may_sync)
         sync_all(w);
 }
@@ -212,8 +300,10 @@ static void continue_transaction(struct workload *w, struct actor *actor, bool m
         else if (actor_claim(w, actor, name))
             attempt(w, actor, pick_change(w, actor, name), name);
     }
-    if (dice_one_in(&w->dice, 2) && end_transaction(w, actor, !dice_one_in(&w->dice, 6)) &&
-        may_sync)
+    /* The Thomas rule takes the claims of a write that failed for a write. */
+    bool may_commit = !actor->had_error || w->options.scheduling != SCHEDULING_TO;
+    if (dice_one_in(&w->dice, 2) &&
+        end_transaction(w, actor, !dice_one_in(&w->dice, 6) && may_commit) && may_sync)
         sync_all(w);
 }
 
@@ -256,10 +346,10 @@ static void toggle_snapshot(struct workload *w)
 
 static void checkpoint(struct workload *w, enum checkpoint_kind kind)
 {
-    size_t newest = w->commits - 1;
+    struct mark newest = mark_now(w);
     w->syncing = true;
     if (worked(w, checkpoint_run(w->fs->store, kind), "a checkpoint"))
-        w->acknowledged = newest;
+        acknowledge(w, newest);
     w->syncing = false;
 }
 
@@ -270,7 +360,7 @@ static void finish_actors(struct workload *w)
         if (actor->kind == ACTOR_SESSION)
             end_session(w, actor);
         else if (actor->kind == ACTOR_TXN)
-            end_transaction(w, actor, true);
+            end_transaction(w, actor, !actor->had_error || w->options.scheduling != SCHEDULING_TO);
     }
 }
 
@@ -330,12 +420,16 @@ void workload_step(struct workload *w)
         checkpoint(w, CHECKPOINT_IDLE);
     else if (roll < 14)
         sync_all(w);
+    else if (roll < 16)
+        discard_rescued(w);
     else if (roll >= 97)
         toggle_snapshot(w);
     else if (roll >= 95)
         restore_snapshot(w);
     else
         act(w, true);
+    if (!w->options.faulty)
+        kept_audit(w);
     if (store->failure && !w->options.faulty)
         workload_fail(w, "the store turned read-only: %s", store->failure_text);
     store_unlock(store);
@@ -357,32 +451,36 @@ void workload_overlap(struct workload *w)
     store_unlock(w->fs->store);
 }
 
-static void drop_actors(struct workload *w)
+/* Returns the filesystem, for the caller to end with its sessions. */
+static struct fs *drop_transactions(struct workload *w)
 {
-    store_lock(w->fs->store);
-    for (size_t i = 0; i < WORKLOAD_ACTORS; i++) {
+    struct fs *fs = w->fs;
+    store_lock(fs->store);
+    for (size_t i = 0; i < WORKLOAD_ACTORS; i++)
         if (w->actors[i].kind == ACTOR_TXN)
             view_release(w->actors[i].view);
-        retire(&w->actors[i]);
-    }
-    store_unlock(w->fs->store);
+    store_unlock(fs->store);
+    w->fs = NULL;
+    return fs;
 }
 
 void workload_close(struct workload *w)
 {
     if (!w->fs)
         return;
-    drop_actors(w);
-    struct fs *fs = w->fs;
-    w->fs = NULL;
-    if (worked(w, fs_close(fs), "closing"))
-        w->acknowledged = w->commits - 1;
+    store_lock(w->fs->store);
+    keep_for_closing(w->fs);
+    store_unlock(w->fs->store);
+    if (worked(w, fs_close(drop_transactions(w)), "closing"))
+        acknowledge(w, mark_now(w));
+    if (!w->options.faulty)
+        kept_expect_current(w);
 }
 
 static void open_filesystem(struct workload *w)
 {
     struct fs_options options = {
-        .store.cache_bytes = STORE_CACHE_MIN,
+        .store = {.cache_bytes = STORE_CACHE_MIN, .logger = kept_follower(w)},
         .scheduling = w->options.scheduling,
     };
     struct problem problem;
@@ -395,10 +493,10 @@ static void open_filesystem(struct workload *w)
 static void power_off(struct workload *w)
 {
     w->sim->observer = NULL;
-    if (w->fs) {
-        drop_actors(w);
-        fs_abandon(w->fs);
-    }
+    if (w->fs)
+        fs_abandon(drop_transactions(w));
+    for (size_t i = 0; i < WORKLOAD_ACTORS; i++)
+        retire(&w->actors[i]);
     if (w->sim->unreserved)
         workload_fail(w, "pages were written where no room had been reserved");
     device_close(&w->sim->device);
@@ -412,22 +510,74 @@ ssize_t workload_find(const struct workload *w, size_t floor, uint64_t digest)
     return -1;
 }
 
+ssize_t workload_floor(const struct workload *w, const struct sighting *sighting)
+{
+    ssize_t kept = kept_find(w, sighting);
+    return kept < 0 ? kept : (ssize_t)MAX(w->acknowledged, w->kept.past[kept].floor);
+}
+
+bool workload_allows(const struct workload *w, const struct sighting *sighting)
+{
+    ssize_t floor = workload_floor(w, sighting);
+    return floor >= 0 && workload_find(w, (size_t)floor, sighting->digest) >= 0;
+}
+
+/* Without a write, so that the model is ready for what opening does. */
+static bool preview(struct workload *w, struct sighting *sighting)
+{
+    struct fs *fs;
+    struct problem problem;
+    if (fs_open(&w->sim->device, &(struct fs_options){.store.read_only = true}, &fs, &problem)) {
+        workload_fail(w, "opening: %s", problem.text);
+        return false;
+    }
+    bool read = worked(w, kept_sight(fs, w->buffer, sighting), "reading after a reboot");
+    fs_abandon(fs);
+    return read;
+}
+
 void workload_reboot(struct workload *w, struct sim_device *sim)
 {
     power_off(w);
     w->sim = sim;
-    open_filesystem(w);
-    uint64_t digest;
-    if (!w->fs || !worked(w, inventory(w->fs, w->buffer, &digest), "reading after a reboot"))
+    struct sighting sighting;
+    if (!preview(w, &sighting))
         return;
-    ssize_t found = workload_find(w, w->acknowledged, digest);
-    if (found < 0) {
+    if (!workload_allows(w, &sighting)) {
         workload_fail(w, "a reboot found a state that lacks an acknowledged commit, or is none");
         return;
     }
-    w->committed = w->history[found].model;
-    w->acknowledged = (size_t)found;
+    w->acknowledged = (size_t)workload_find(w, w->acknowledged, sighting.digest);
+    w->committed = w->history[w->acknowledged].model;
     w->commits = w->acknowledged + 1;
+    kept_resume(w, (size_t)kept_find(w, &sighting));
+    open_filesystem(w);
+    w->counts.sharing_reboots += w->fs && !tree_is_empty(&w->fs->store->shares);
+}
+
+void workload_save(struct workload *w)
+{
+    if (!w->fs)
+        return;
+    store_lock(w->fs->store);
+    finish_actors(w);
+    for (struct actor *actor = w->actors; actor < w->actors + 3; actor++) {
+        *actor = (struct actor){ACTOR_SESSION, &w->fs->plain};
+        begin_session(w, actor);
+        for (int i = 0; i < 2 && actor->kind == ACTOR_SESSION; i++)
+            attempt(w, actor, actor_edit, actor->file);
+    }
+    save_sessions(w);
+    sync_all(w);
+    store_unlock(w->fs->store);
+}
+
+void workload_crash_with_saves(struct workload *w)
+{
+    workload_save(w); /* the next call commits these, so that there are files to share pages with */
+    workload_save(w);
+    workload_reboot(w, sim_device_cut(w->sim, SIM_LOSE_ALL, 0));
+    workload_save(w);
 }
 
 static int make_fixed_names(struct workload *w)
@@ -449,6 +599,7 @@ static int make_fixed_names(struct workload *w)
     dice_fill(&w->dice, w->buffer, size);
     model_edit(&w->blobs, ledger, size, 0, w->buffer, size);
     actor_record(w);
+    kept_record(w);
     int err = fs_write(&op, ledger->ino, &(struct write_request){0, size, w->buffer});
     return err ? err : fs_sync(w->fs);
 }

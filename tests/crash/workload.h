@@ -7,11 +7,12 @@
  *    Such a page holds the write that is last in the serial order: that of beginning under the
  *    timestamp schedulers, and otherwise that of committing. The model knows no other rule.
  * 3. A call that fails changes nothing in the model.
+ * 4. Sessions are saved now and then. kept.h has the model of that, with a history of its own.
  */
 #pragma once
 
 #include "tests/crash/dice.h"
-#include "tests/crash/model.h"
+#include "tests/crash/kept.h"
 #include "tests/crash/sim_device.h"
 
 #define WORKLOAD_ACTORS 5
@@ -34,6 +35,8 @@ struct actor {
     uint64_t ledger[LEDGER_PAGES]; /* the seed of what it wrote to each page, or 0 */
     unsigned file;                 /* of a session: the name that it has open */
     uint64_t ino;                  /* and the inode */
+    unsigned object;               /* and its index */
+    bool saved;                    /* since it last committed */
     bool had_error;
 };
 
@@ -50,6 +53,8 @@ struct workload_options {
 struct workload_counts {
     uint64_t commits, transactions, conflicts, snapshots, restores, refusals, overlaps;
     uint64_t obsolete; /* pages that a transaction wrote and committed after a younger one had */
+    uint64_t saves, saves_again, saves_committed, saves_rolled_back;
+    uint64_t rescues, sharing_reboots, discards, given_way;
 };
 
 struct workload {
@@ -71,6 +76,8 @@ struct workload {
     size_t commits;      /* the length of `history` */
     size_t acknowledged; /* the newest entry that must survive */
 
+    struct kept_history kept;
+
     struct workload_counts counts;
     char failure[1024]; /* the first thing that went wrong, or empty */
     uint8_t buffer[READ_BUFFER_BYTES];
@@ -87,6 +94,12 @@ void workload_step(struct workload *w);
 /* For the device to call during a sync: does what other threads might. */
 void workload_overlap(struct workload *w);
 
+/* Ends what is under way, and then begins some sessions and saves them durably. */
+void workload_save(struct workload *w);
+
+/* Leaves rescued files behind, and sessions with saves, by a short way. */
+void workload_crash_with_saves(struct workload *w);
+
 /* Unmounts. If that succeeds, it acknowledges everything. */
 void workload_close(struct workload *w);
 
@@ -95,5 +108,11 @@ void workload_reboot(struct workload *w, struct sim_device *sim);
 
 /* The newest entry of the history, from `floor` on, with this digest; or -1. */
 ssize_t workload_find(const struct workload *w, size_t floor, uint64_t digest);
+
+/* The oldest entry that an image with these rescued files may be; -1 if none may have them. */
+ssize_t workload_floor(const struct workload *w, const struct sighting *sighting);
+
+/* Whether that is a state which a crash may leave. */
+bool workload_allows(const struct workload *w, const struct sighting *sighting);
 
 void workload_fail(struct workload *w, const char *format, ...) PRINTF_LIKE(2, 3);
