@@ -54,12 +54,18 @@ def cached(name, make):
     return CACHE / name
 
 
+def codename():
+    return platform.freedesktop_os_release()["VERSION_CODENAME"]
+
+
 @functools.cache
 def mirror():
-    uris = output("apt-get", "indextargets", "--format", "$(REPO_URI)", "Label: Debian").split()
-    if not uris:
-        raise Unavailable("apt knows no Debian mirror; run apt-get update")
-    return uris[0]
+    """Where this machine gets Debian from. A source has a label only once apt has listed it."""
+    unlisted = ["--no-release-info", f"Release: {codename()}", "Component: main"]
+    for which in ["Label: Debian"], unlisted:
+        if uris := output("apt-get", "indextargets", "--format", "$(REPO_URI)", *which).split():
+            return uris[0]
+    raise Unavailable("apt's sources name no mirror of Debian")
 
 
 class Suite:
@@ -137,4 +143,4 @@ class Suite:
 
 def own_suite(architecture):
     """The suite whose compiler builds pactfs here, and whose Python this is."""
-    return Suite(platform.freedesktop_os_release()["VERSION_CODENAME"], architecture)
+    return Suite(codename(), architecture)

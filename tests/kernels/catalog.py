@@ -35,6 +35,10 @@ class Kernel:
     release: str  # as uname -r prints it
     packages: tuple[str, ...]
 
+    def version(self):
+        numbers = self.release.removesuffix(self.machine.flavour).partition("+")[0]
+        return [int(number) for number in re.findall(r"\d+", numbers)]
+
 
 @dataclasses.dataclass(frozen=True)
 class Wanted:
@@ -52,7 +56,7 @@ class Wanted:
             yield Kernel(self.machine, suite, match[1], tuple(sorted(parts)) or (match[0],))
 
     def find(self):
-        """The latest that fits."""
+        """The latest that fits. Unless all are searched, a suite may have left the archive."""
         found = []
         for name in self.suites:
             try:
@@ -64,15 +68,16 @@ class Wanted:
             if found and not self.search_all:
                 break
         if not found:
-            raise Unavailable(f"no such kernel is to be had from {', '.join(self.suites)}")
-        return max(found, key=lambda kernel: [int(n) for n in re.findall(
-            r"\d+", kernel.release.removesuffix(self.machine.flavour).partition("+")[0])])
+            raise Unavailable(f"no such kernel is to be had any more from {', '.join(self.suites)}")
+        return max(found, key=Kernel.version)
 
 
 KERNELS = {
     "6.1": Wanted(PC, r"6\.1", ("bookworm",)),
     "6.12": Wanted(PC, r"6\.12", ("trixie", "bookworm-backports")),
+    # Invalidating a name misses it in these, if it is cached as absent.
     "7.0": Wanted(PC, r"6\.19|7\.0", ("trixie-backports", "forky", "sid")),
-    "newest": Wanted(PC, r"\d+\.\d+", ("trixie-backports", "sid", "experimental"), True),
+    "newest": Wanted(PC, r"\d+\.\d+", ("trixie-backports", "sid", "experimental"),
+                     search_all=True),
     "64k": Wanted(POWER, r"6\.1", ("bookworm",)),
 }

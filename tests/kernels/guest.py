@@ -4,6 +4,7 @@ import dataclasses
 import re
 import shutil
 import subprocess
+import sys
 import threading
 import time
 
@@ -34,31 +35,43 @@ def command(machine, linux, initramfs, results):
     ]
 
 
-def follow(lines, outcome, log):
-    """Shows what the tests print, and notes what init says around it."""
+def follow(port, outcome, log):
+    """Notes the line that init sends first, and then shows what the tests print."""
     start = time.monotonic()
-    for line in lines:
-        if match := re.fullmatch(r"booted (\S+) (\d+)\n", line):
-            outcome.release, outcome.page_size = match[1], int(match[2])
-            outcome.boot_seconds = time.monotonic() - start
-        elif match := re.fullmatch(r"finished (\d+)\n", line):
-            outcome.status = int(match[1])
-        else:
-            print(line, end="", flush=True)
-            log.write(line)
+    if match := re.search(rb"booted (\S+) (\d+)\n", port.readline()):
+        outcome.release, outcome.page_size = match[1].decode(), int(match[2])
+        outcome.boot_seconds = time.monotonic() - start
+    while data := port.read1():
+        for file in sys.stdout.buffer, log:
+            file.write(data)
+            file.flush()
+
+
+def judge(outcome, machine, console):
+    if match := re.search(r"the tests exited (\d+)\n", console):
+        outcome.status = int(match[1])
+    if not outcome.page_size:
+        outcome.faults.append("did not boot")
+    elif outcome.page_size != machine.page_size:
+        outcome.faults.append(f"pages of {outcome.page_size} bytes, not {machine.page_size}")
+    elif outcome.status is None:
+        outcome.faults.append("the tests did not finish")
+    outcome.faults += [f"the kernel said: {line}"
+                       for line in console.splitlines() if COMPLAINT.search(line)]
 
 
 def boot(machine, linux, archives, results, limit):
     """Leaves `console`, `output` and `report.xml` in `results`."""
     outcome = Outcome()
+    (results / "console").touch()
     initramfs = results / "initramfs"
     with initramfs.open("wb") as whole:
         for archive in archives:
             with archive.open("rb") as part:
                 shutil.copyfileobj(part, whole)
-    with (results / "output").open("w", buffering=1) as log, subprocess.Popen(
+    with (results / "output").open("wb") as log, subprocess.Popen(
             ["setpriv", "--pdeathsig=KILL", *command(machine, linux, initramfs, results)],
-            stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True, errors="replace") as qemu:
+            stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as qemu:
         follower = threading.Thread(target=follow, args=(qemu.stdout, outcome, log))
         follower.start()
         try:
@@ -71,11 +84,5 @@ def boot(machine, linux, archives, results, limit):
             qemu.kill()
             follower.join()
             initramfs.unlink()
-    if outcome.status is None:
-        outcome.faults.append("the tests did not finish" if outcome.page_size else "did not boot")
-    elif outcome.page_size != machine.page_size:
-        outcome.faults.append(f"pages of {outcome.page_size} bytes, not {machine.page_size}")
-    if (results / "console").exists():
-        said = (results / "console").read_text(errors="replace").splitlines()
-        outcome.faults += [f"the kernel said: {line}" for line in said if COMPLAINT.search(line)]
+    judge(outcome, machine, (results / "console").read_text(errors="replace"))
     return outcome
