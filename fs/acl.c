@@ -30,6 +30,11 @@ static size_t class_entry(const struct acl *acl, unsigned shift)
     return find(acl, find(acl, ACL_MASK) ? ACL_MASK : ACL_GROUP_OBJ);
 }
 
+bool acl_is_named(const char *name)
+{
+    return !strcmp(name, ACL_ACCESS_XATTR) || !strcmp(name, ACL_DEFAULT_XATTR);
+}
+
 int acl_parse(struct acl *acl, const void *value, size_t size)
 {
     if (size < HEADER_BYTES || size > sizeof(acl->bytes) || (size - HEADER_BYTES) % ENTRY_BYTES ||

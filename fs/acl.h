@@ -11,6 +11,9 @@ struct acl {
     uint8_t bytes[PAGE_BYTES];
 };
 
+/* Whether an extended attribute of this name holds one. */
+bool acl_is_named(const char *name);
+
 /* -EINVAL if malformed. */
 int acl_parse(struct acl *acl, const void *value, size_t size);
 int acl_read(struct op *op, const struct inode *inode, const char *name, struct acl *acl);

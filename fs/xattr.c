@@ -15,17 +15,12 @@ static bool has_prefix(const char *name, const char *prefix)
     return !strncmp(name, prefix, strlen(prefix));
 }
 
-static bool is_acl(const char *name)
-{
-    return !strcmp(name, ACL_ACCESS_XATTR) || !strcmp(name, ACL_DEFAULT_XATTR);
-}
-
 static int check_name(const char *name)
 {
     if (strlen(name) > XATTR_NAME_MAX)
         return -ERANGE;
     if (!has_prefix(name, "user.") && !has_prefix(name, "trusted.") &&
-        !has_prefix(name, "security.") && !is_acl(name))
+        !has_prefix(name, "security.") && !acl_is_named(name))
         return -EOPNOTSUPP;
     return strchr(name, '.')[1] ? 0 : -EINVAL;
 }
@@ -215,8 +210,8 @@ static int set(struct op *op, struct inode *inode, const char *name, const void 
         return (int)old;
     if (old >= 0 && (flags & XATTR_CREATE))
         return -EEXIST;
-    return is_acl(name) ? set_acl(op, inode, name, value, size)
-                        : xattr_write(op_txn_for(op, inode->ino), inode, name, value, size);
+    return acl_is_named(name) ? set_acl(op, inode, name, value, size)
+                              : xattr_write(op_txn_for(op, inode->ino), inode, name, value, size);
 }
 
 static void announce(struct op *op, const struct inode *inode, const char *name, const void *value,
@@ -243,7 +238,7 @@ static int claim(struct op *op, const struct inode *inode, const char *name, con
                   : access_attributes(txn, inode, ACCESS_WRITE);
     if (err == -EWAITING)
         announce(op, inode, name, value, size);
-    return err ? err : revoke_admit(op, inode, is_acl(name) ? 0 : W_OK);
+    return err ? err : revoke_admit(op, inode, acl_is_named(name) ? 0 : W_OK);
 }
 
 /* With no `value` it removes the attribute. */
@@ -262,7 +257,7 @@ static int change(struct op *op, uint64_t ino, const char *name, const void *val
     struct inode inode = before;
     inode.ctime = op->now;
     err = value ? set(op, &inode, name, value, size, flags) : xattr_erase(txn, &inode, name);
-    if (err == -ENODATA && !value && is_acl(name))
+    if (err == -ENODATA && !value && acl_is_named(name))
         return 0;
     return err ? err : inode_save(txn, &before, &inode, false);
 }

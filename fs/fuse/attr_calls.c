@@ -1,4 +1,5 @@
 /* The requests for attributes, extended attributes and link targets. */
+#include "fs/acl.h"
 #include "fs/attr.h"
 #include "fs/file.h"
 #include "fs/fuse/control.h"
@@ -40,11 +41,28 @@ static void on_getattr(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *inf
     call_run(&call);
 }
 
+/* The kernel went by the owner that it has cached, whom a commit may just have replaced. */
+static int confirm_owner(struct call *call)
+{
+    const struct caller *caller = &call->op.caller;
+    if (caller->uid == 0 || !call_is_plain(call))
+        return 0;
+    struct op op = op_in(call->op.view, *caller);
+    struct inode inode;
+    int err = fs_getattr(&op, call->node->ino, &inode);
+    if (err || inode.uid == caller->uid || process_may_act_for(caller->pid, inode.uid))
+        return err;
+    return -EPERM;
+}
+
 static int set_attributes(struct call *call)
 {
     struct inode inode = call->attributes;
-    int err = control_is(call->node) ? -EPERM
-                                     : fs_setattr(&call->op, call->node->ino, call->flags, &inode);
+    int err = control_is(call->node) ? -EPERM : 0;
+    if (!err && (call->flags & (ATTR_MODE | ATTR_UID | ATTR_GID)))
+        err = confirm_owner(call);
+    if (!err)
+        err = fs_setattr(&call->op, call->node->ino, call->flags, &inode);
     return err ? err : reply_attributes(call, &inode);
 }
 
@@ -133,6 +151,9 @@ static int change_xattr(struct call *call)
     uint64_t ino = call->node->ino;
     if (control_is(call->node))
         return -EPERM;
+    int err = acl_is_named(call->name) ? confirm_owner(call) : 0;
+    if (err)
+        return err;
     return call_reply_status(call, call->data ? fs_setxattr(&call->op, ino, call->name, call->data,
                                                             call->size, (int)call->flags)
                                               : fs_removexattr(&call->op, ino, call->name));

@@ -1,6 +1,7 @@
 #include "fs/fuse/process.h"
 
 #include <fcntl.h>
+#include <linux/capability.h>
 #include <sched.h>
 #include <signal.h>
 #include <stdint.h>
@@ -40,6 +41,25 @@ pid_t process_of_thread(pid_t thread)
 {
     struct proc_file status;
     return read_proc(thread, "status", &status) ? (pid_t)field(&status, "\nTgid:", 10) : thread;
+}
+
+/* Capabilities count only over the users that the thread's namespace maps. */
+bool process_may_act_for(pid_t thread, uid_t owner)
+{
+    struct proc_file file;
+    if (!read_proc(thread, "status", &file))
+        return true;
+    if (!(field(&file, "\nCapEff:", 16) & (1U << CAP_CHOWN | 1U << CAP_FOWNER)))
+        return false;
+    if (!read_proc(thread, "uid_map", &file))
+        return true;
+    for (char *at = file.text;;) {
+        strtoull(at, &at, 10); /* the first id as the thread sees it */
+        uint64_t first = strtoull(at, &at, 10);
+        uint64_t count = strtoull(at, &at, 10);
+        if (!count || (owner >= first && owner - first < count))
+            return count != 0;
+    }
 }
 
 bool process_was_killed(pid_t thread)

@@ -8,6 +8,9 @@
 
 pid_t process_of_thread(pid_t thread);
 
+/* Whether it has a capability that lets it act as if it were this owner of a file. */
+bool process_may_act_for(pid_t thread, uid_t owner);
+
 /* Whether it is exiting because of a signal. */
 bool process_was_killed(pid_t thread);
 

@@ -1,5 +1,7 @@
 """What a user may commit, what a user is shown, and which privileges a change takes away."""
 
+import concurrent.futures
+import contextlib
 import errno
 import itertools
 import json
@@ -15,7 +17,7 @@ import pytest
 from harness import (ROOT, Transaction, assert_same_tree, describe_tree, ioctl, pactfs,
                      raises_errno, run, spawn, wait_until)
 from harness.command import PATIENCE
-from plain.support import KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE, fallocate
+from plain.support import KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE, acl, fallocate
 from txn.stage import opened
 
 GROUP = 4321
@@ -405,3 +407,42 @@ def test_set_id_bits_go_as_on_ext4(shared, ext4, user, in_view):
         txn.commit()
     mount.remount()
     assert {name: stat.S_IMODE((mount / name).stat().st_mode) for name in found} == found
+
+
+def change_until_told(change, path, done):
+    with opened(path) as fd:
+        while not done.exists():
+            with contextlib.suppress(PermissionError):
+                change(fd)
+
+
+@pytest.mark.parametrize("change", [
+    lambda fd: os.fchmod(fd, 0o4777),
+    lambda fd: os.setxattr(fd, "system.posix_acl_access", acl(7, 7, 7, 7)),
+], ids=["chmod", "ACL"])
+def test_a_former_owner_is_refused_before_the_kernel_knows(shared, user, workdir, change):
+    mount = shared()
+    for number in range(3):
+        path, done = mount / str(number), workdir / f"done{number}"
+        path.touch()
+        user.own(path)
+        roots = mount.begin()
+        sh(f"chown 0 {number}; chmod 644 {number}", roots.path)
+        for filler in range(100):  # cached names come first, so the kernel hears of the owner late
+            assert not (mount / f"{number}.{filler}").exists()
+            (roots / f"{number}.{filler}").touch()
+        with concurrent.futures.ThreadPoolExecutor(1) as thread:
+            trying = thread.submit(user.call, change_until_told, change, path, done)
+            wait_until(lambda: mount.locks()["waits_for"])
+            roots.commit()
+            done.touch()
+            trying.result()
+        assert stat.S_IMODE(path.stat().st_mode) == 0o644
+
+
+def test_a_capability_still_stands_in_for_ownership(shared, user):
+    mount = shared()
+    (mount / "f").touch()
+    run("setpriv", f"--reuid={user.uid}", "--inh-caps=+fowner,+chown",
+        "--ambient-caps=+fowner,+chown", "sh", "-ec", "chmod 600 f; chown 7 f", cwd=mount.path)
+    assert ((mount / "f").stat().st_mode & 0o777, (mount / "f").stat().st_uid) == (0o600, 7)
