@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from .archive import CACHE, cached, output, own_suite
+from .archive import CACHE, Unavailable, cached, output, own_suite
 
 PACKAGES = """
     base-passwd bash dash libc-bin coreutils diffutils findutils grep sed tar mount util-linux
@@ -73,7 +73,10 @@ def kernel_files(kernel):
             unpacked, top = Path(scratch, "unpacked"), Path(scratch, "top")
             top.mkdir()
             kernel.suite.unpack(kernel.packages, unpacked)
-            shutil.copy(next(unpacked.glob("boot/vmlinu[xz]-*")), directory / "linux")
+            images = [path for path in unpacked.rglob("vmlinu[xz]*") if not path.is_symlink()]
+            if len(images) != 1:
+                raise Unavailable(f"{len(images)} kernels in {', '.join(kernel.packages)}")
+            shutil.copy(images[0], directory / "linux")
             if (unpacked / "lib/modules" / kernel.release / "kernel").exists():
                 copy_modules(unpacked, kernel.release, top)
             pack(top, directory / "cpio")
