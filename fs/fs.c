@@ -3,6 +3,7 @@
 #include "fs/access.h"
 #include "fs/inode.h"
 #include "fs/orphan.h"
+#include "fs/rescue/keep.h"
 #include "fs/rescue/rescue.h"
 #include "fs/session.h"
 #include "fs/view.h"
@@ -108,6 +109,8 @@ static struct store *dismantle(struct fs *fs, bool orderly)
     fs->client = (struct fs_client){0};
     list_each (view, &fs->views, struct view, link)
         view_end(view);
+    if (orderly)
+        keep_for_closing(fs);
     table_each (link, &fs->sessions) {
         struct session *session = session_of(link);
         if (orderly && session->ruin == -EINTR)

@@ -57,10 +57,11 @@ struct fs {
     struct view plain, rescued;
     struct list views;
     struct table sessions;
-    struct tree unborn; /* the entries of files whose first session has not committed */
-    uint64_t rollbacks; /* of sessions */
-    bool rescuing;      /* the saves that opening has found are not all rescued yet */
-    uint64_t expiry_at; /* no rescued file expires before this */
+    struct tree unborn;    /* the entries of files whose first session has not committed */
+    uint64_t rollbacks;    /* of sessions */
+    bool rescuing;         /* the saves that opening has found are not all rescued yet */
+    uint64_t sessions_due; /* the timers need not look at the sessions before this */
+    uint64_t expiry_at;    /* no rescued file expires before this */
 };
 
 /* Makes an empty filesystem whose root belongs to `uid` and `gid`. */
@@ -71,7 +72,7 @@ int fs_format(struct device *device, uint64_t max_bytes, uid_t uid, gid_t gid,
 int fs_open(struct device *device, const struct fs_options *options, struct fs **opened,
             struct problem *problem);
 
-/* Drops open sessions and transactions, makes all commits durable, and frees everything. */
+/* Saves open sessions, drops transactions, makes all commits durable, and frees everything. */
 int fs_close(struct fs *fs);
 
 /* Frees everything and writes nothing, as a crash would. */

@@ -20,7 +20,10 @@ fs_sources = files(
   'rename.c',
   'report.c',
   'request.c',
+  'rescue/apply.c',
+  'rescue/claimant.c',
   'rescue/keep.c',
+  'rescue/listing.c',
   'rescue/rescue.c',
   'rescue/save.c',
   'rescue/shelf.c',
@@ -30,6 +33,7 @@ fs_sources = files(
   'schema.c',
   'session.c',
   'sight.c',
+  'timers.c',
   'view.c',
   'xattr.c',
 )

@@ -44,11 +44,11 @@ static int check_writable(struct op *op)
  * A removed file may be about to free its space. The client waits for that after -ENOSPC and then
  * runs the op again, so rescued files give way only the second time.
  */
-static bool make_room(struct op *op, struct relief *relief)
+static bool make_room(struct op *op, struct relief *relief, bool is_second_run)
 {
     struct fs *fs = op->view->fs;
-    if (!relief->tries && !op->lacked_room && fs->client.in_use && orphan_any(fs))
-        relief->spares_rescued = true;
+    relief->spares_rescued = room_relief_for(op->view).spares_rescued ||
+                             (!is_second_run && fs->client.in_use && orphan_any(fs));
     op->lacked_room = true;
     return room_make(fs, relief);
 }
@@ -56,13 +56,14 @@ static bool make_room(struct op *op, struct relief *relief)
 int op_start_change(struct op *op, uint64_t pages, enum room room)
 {
     struct fs *fs = op->view->fs;
-    struct relief relief = room_relief_for(op->view);
+    struct relief relief = {0};
+    bool is_second_run = op->lacked_room;
     int err;
     do {
         err = check_writable(op);
         if (!err)
             err = store_room(fs->store, pages + OP_PAGES, room);
-    } while (err == -ENOSPC && make_room(op, &relief));
+    } while (err == -ENOSPC && make_room(op, &relief, is_second_run));
     if (err)
         return err;
     clock_gettime(CLOCK_REALTIME, &op->now);

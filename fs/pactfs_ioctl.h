@@ -79,7 +79,8 @@ struct pactfs_ioc_end {
 #define PACTFS_QUERY_TRANSACTION 3U /* of `id`: its state, and why it lost */
 #define PACTFS_QUERY_CHANGES 4U     /* of `id` */
 #define PACTFS_QUERY_SNAPSHOTS 5U
-#define PACTFS_QUERY_BACKUP 6U /* of the snapshot `name`; after `since`, unless that is empty */
+#define PACTFS_QUERY_BACKUP 6U  /* of the snapshot `name`; after `since`, unless that is empty */
+#define PACTFS_QUERY_RESCUED 8U /* 7 is never assigned */
 
 /* Starts an answer, for PACTFS_IOC_READ on the same descriptor, and drops the one before. */
 struct pactfs_ioc_query {
@@ -107,14 +108,37 @@ struct pactfs_ioc_snapshot {
     char name[256];
 };
 
+#define PACTFS_RESCUE_APPLY 1U
+#define PACTFS_RESCUE_DISCARD 2U
+#define PACTFS_RESCUE_FORCE \
+    1U /* a flag: apply it even over what has changed, or wait for a close */
+
+/*
+ * `file` and `link` are the `id` and `link` of PACTFS_QUERY_RESCUED. ENOENT if it is gone, EACCES,
+ * and EBUSY while a transaction is applying it. Discarding is durable after PACTFS_IOC_SYNC.
+ *
+ * Applying is part of the transaction `id`, which must be REPEATABLE_READ (EINVAL). What its view
+ * has already shown of the path is not updated. EEXIST if the file has changed since the crash,
+ * ETXTBSY if it is open for writing, EISDIR or ENOTDIR if something of another kind is in the way.
+ */
+struct pactfs_ioc_rescue {
+    uint32_t version;
+    uint32_t action;
+    uint32_t flags;
+    uint32_t link;
+    uint64_t file;
+    uint64_t id;
+};
+
 #define PACTFS_IOCTL_TYPE 0xe9
 #define PACTFS_IOC_BEGIN _IOWR(PACTFS_IOCTL_TYPE, 1, struct pactfs_ioc_begin)
 #define PACTFS_IOC_LOCK _IOW(PACTFS_IOCTL_TYPE, 2, struct pactfs_ioc_lock)
 #define PACTFS_IOC_COMMIT _IOW(PACTFS_IOCTL_TYPE, 3, struct pactfs_ioc_end)
 #define PACTFS_IOC_ABORT _IOW(PACTFS_IOCTL_TYPE, 4, struct pactfs_ioc_end)
-#define PACTFS_IOC_SYNC _IO(PACTFS_IOCTL_TYPE, 5) /* makes every commit so far durable */
+#define PACTFS_IOC_SYNC _IO(PACTFS_IOCTL_TYPE, 5) /* saves sessions; makes all commits durable */
 #define PACTFS_IOC_QUERY _IOW(PACTFS_IOCTL_TYPE, 6, struct pactfs_ioc_query)
 #define PACTFS_IOC_READ _IOR(PACTFS_IOCTL_TYPE, 7, struct pactfs_ioc_read)
 #define PACTFS_IOC_SNAPSHOT _IOW(PACTFS_IOCTL_TYPE, 8, struct pactfs_ioc_snapshot)
+#define PACTFS_IOC_RESCUE _IOW(PACTFS_IOCTL_TYPE, 9, struct pactfs_ioc_rescue)
 
 #endif

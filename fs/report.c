@@ -6,7 +6,7 @@
 #include "fs/access.h"
 #include "fs/changes.h"
 #include "fs/path.h"
-#include "fs/session.h"
+#include "fs/rescue/keep.h"
 #include "fs/view.h"
 #include "pager/snapshot.h"
 
@@ -211,10 +211,10 @@ json_t *report_locks(const struct audience *audience)
 static json_t *describe_session(const struct audience *audience, const struct session *session)
 {
     uint64_t age = session->dirty_since ? clock_now() - session->dirty_since : 0;
-    json_t *object =
-        json_pack("{sI si si sb sf}", "inode", number(session->ino), "pid",
-                  session->txn->options.pid, "writers", session->writers, "uncommitted",
-                  txn_has_changes(session->txn), "seconds", (double)age / SECOND);
+    json_t *object = json_pack("{sI si si sb sf sb}", "inode", number(session->ino), "pid",
+                               session->txn->options.pid, "writers", session->writers,
+                               "uncommitted", txn_has_changes(session->txn), "seconds",
+                               (double)age / SECOND, "saved", keep_id(session) != 0);
     return may_see(audience, session->txn) ? with_path(object, audience, NULL, session->ino, NULL)
                                            : report_with_text(object, "path", SIGHT_HIDDEN);
 }

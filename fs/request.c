@@ -67,8 +67,9 @@ static bool decode_query(const void *bytes, struct request *request)
     request->name = FIELD(pactfs_ioc_query, bytes, name);
     request->since = in.since[0] ? FIELD(pactfs_ioc_query, bytes, since) : NULL;
     bool takes_id = in.what == PACTFS_QUERY_TRANSACTION || in.what == PACTFS_QUERY_CHANGES;
-    return in.what >= PACTFS_QUERY_STATUS && in.what <= PACTFS_QUERY_BACKUP &&
-           (takes_id || !in.id) && is_string(in.name, sizeof(in.name)) &&
+    bool is_known = (in.what >= PACTFS_QUERY_STATUS && in.what <= PACTFS_QUERY_BACKUP) ||
+                    in.what == PACTFS_QUERY_RESCUED;
+    return is_known && (takes_id || !in.id) && is_string(in.name, sizeof(in.name)) &&
            is_string(in.since, sizeof(in.since)) &&
            (in.what == PACTFS_QUERY_BACKUP || (!in.name[0] && !in.since[0]));
 }
@@ -83,16 +84,35 @@ static bool decode_snapshot(const void *bytes, struct request *request)
            is_string(in.name, sizeof(in.name)) && name_is_valid(in.name);
 }
 
+static bool decode_rescue(const void *bytes, struct request *request)
+{
+    struct pactfs_ioc_rescue in;
+    memcpy(&in, bytes, sizeof(in));
+    request->what = in.action;
+    request->id = in.id;
+    request->file = in.file;
+    request->link = in.link;
+    request->force = in.flags & PACTFS_RESCUE_FORCE;
+    if (in.action == PACTFS_RESCUE_APPLY)
+        return !(in.flags & ~PACTFS_RESCUE_FORCE);
+    return in.action == PACTFS_RESCUE_DISCARD && !in.flags && !in.id;
+}
+
 int request_decode(unsigned command, const void *bytes, size_t size, struct request *request)
 {
     static const struct {
         unsigned command;
         bool (*decode)(const void *bytes, struct request *request); /* NULL if it takes nothing */
     } decoders[] = {
-        {PACTFS_IOC_BEGIN, decode_begin}, {PACTFS_IOC_LOCK, decode_lock},
-        {PACTFS_IOC_COMMIT, decode_end},  {PACTFS_IOC_ABORT, decode_end},
-        {PACTFS_IOC_SYNC, NULL},          {PACTFS_IOC_QUERY, decode_query},
-        {PACTFS_IOC_READ, NULL},          {PACTFS_IOC_SNAPSHOT, decode_snapshot},
+        {PACTFS_IOC_BEGIN, decode_begin},
+        {PACTFS_IOC_LOCK, decode_lock},
+        {PACTFS_IOC_COMMIT, decode_end},
+        {PACTFS_IOC_ABORT, decode_end},
+        {PACTFS_IOC_SYNC, NULL},
+        {PACTFS_IOC_QUERY, decode_query},
+        {PACTFS_IOC_READ, NULL},
+        {PACTFS_IOC_SNAPSHOT, decode_snapshot},
+        {PACTFS_IOC_RESCUE, decode_rescue},
     };
     memset(request, 0, offsetof(struct request, locks));
     request->command = command;

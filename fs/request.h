@@ -10,9 +10,11 @@
 struct request {
     unsigned command;
     uint64_t id;
-    uint32_t what; /* PACTFS_QUERY_ or PACTFS_SNAPSHOT_ */
+    uint32_t what; /* PACTFS_QUERY_, PACTFS_SNAPSHOT_ or PACTFS_RESCUE_ */
     const char *name, *since;
-    bool detached, same_inodes;
+    uint64_t file; /* a rescued one, */
+    uint32_t link; /* and which of its names */
+    bool detached, same_inodes, force;
     struct txn_options options;
     size_t lock_count;
     struct path_lock locks[REQUEST_LOCKS_MAX];

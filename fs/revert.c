@@ -4,7 +4,6 @@
 #include "fs/inode.h"
 #include "fs/orphan.h"
 #include "fs/view.h"
-#include "pager/data.h"
 #include "pager/snapshot.h"
 
 #define COMPARISONS_PER_STEP 1024
@@ -51,21 +50,6 @@ static int is_named(const struct overlay *sees, uint64_t ino, struct inode *inod
     return inode->nlink > 0;
 }
 
-static int copy_pages(struct txn *txn, struct key key, const struct page_map *from, uint64_t slots)
-{
-    uint8_t *bytes = slots ? malloc(MAP_PAGES * PAGE_BYTES) : NULL;
-    int err = slots && !bytes ? -ENOMEM : 0;
-    while (!err && slots) {
-        struct extent run;
-        unsigned first = map_take_run(from, &slots, &run);
-        err = data_read(txn->manager->store, &from->page[first], run.count, bytes);
-        if (!err)
-            err = workspace_write(&txn->workspace, key, first, (unsigned)run.count, bytes);
-    }
-    free(bytes);
-    return err;
-}
-
 static int revert_map(struct txn *txn, const struct overlay *snapshot, struct key key)
 {
     struct page_map then;
@@ -75,15 +59,10 @@ static int revert_map(struct txn *txn, const struct overlay *snapshot, struct ke
         err = overlay_map(&txn->sees, key, &now);
     if (err)
         return err;
-    uint64_t differing = then.present & ~now.present;
-    for (uint64_t both = then.present & now.present; both; both &= both - 1) {
-        unsigned slot = (unsigned)__builtin_ctzll(both);
-        if (then.page[slot].addr != now.page[slot].addr)
-            differing |= map_bit(slot);
-    }
+    uint64_t differing = then.present & ~map_same_slots(&then, &now);
     if (now.present & ~then.present)
         err = workspace_punch(&txn->workspace, key, now.present & ~then.present);
-    return err ? err : copy_pages(txn, key, &then, differing);
+    return err ? err : workspace_copy(&txn->workspace, key, &then, differing);
 }
 
 static int revert_item(struct txn *txn, const struct overlay *snapshot, struct key key)

@@ -1,6 +1,7 @@
 #include "fs/session.h"
 
 #include "fs/access.h"
+#include "fs/content.h"
 #include "fs/entry.h"
 #include "fs/rescue/keep.h"
 #include "fs/rescue/rescue.h"
@@ -98,6 +99,15 @@ int session_moved(struct fs *fs, const struct inode *inode, const struct overlay
     return session ? session_claim(session, names) : 0;
 }
 
+/* The kernel splits a write where a page ends, or after as many pages as one request holds. */
+void session_note_write(struct session *session, uint64_t end, size_t size, bool appended)
+{
+    bool is_piece = end % PAGE_BYTES == 0 || size > IO_BYTES_MAX - PAGE_BYTES;
+    session->piece_at = is_piece ? clock_now() : 0;
+    session->appended |= appended;
+    session->rewritten |= !appended;
+}
+
 int session_failure(const struct session *session)
 {
     if (session->ruin)
@@ -119,7 +129,7 @@ int session_commit(struct session *session)
     txn_restart(session->txn);
     drop_unborn(session);
     session->dirty_since = session->unsaved_since = 0;
-    session->truncated = false;
+    session->truncated = session->appended = session->rewritten = false;
     return 0;
 }
 
@@ -138,10 +148,10 @@ void session_end(struct session *session)
 {
     struct fs *fs = fs_of_txn(session->txn);
     uint64_t save = keep_id(session);
-    bool meant = session->ruin == -EINTR || (session->truncated && session->write_error);
+    bool wanted = session->ruin != -EINTR;
     session_abandon(session);
     if (save)
-        rescue_settle(fs, save, !meant);
+        rescue_settle(fs, save, wanted);
 }
 
 void session_abandon(struct session *session)
@@ -151,19 +161,4 @@ void session_abandon(struct session *session)
     txn_free(session->txn);
     txn_free(session->guard);
     free(session);
-}
-
-uint64_t session_commit_old(struct fs *fs, uint64_t age)
-{
-    uint64_t now = clock_now();
-    uint64_t next = NEVER;
-    table_each (link, &fs->sessions) {
-        struct session *session = session_of(link);
-        /* One that cannot commit now is tried again after the same time. */
-        if (session->dirty_since && now - session->dirty_since >= age && session_commit(session))
-            session->dirty_since = now;
-        if (session->dirty_since)
-            next = MIN(next, session->dirty_since + age);
-    }
-    return next;
 }

@@ -17,14 +17,17 @@ struct session {
     uint64_t ino;
     unsigned writers;
     struct txn *txn;
-    struct txn *guard;      /* changes nothing: holds the shared lock across commits */
-    struct entry *unborn;   /* or NULL */
-    uint64_t dirty_since;   /* 0 with no changes */
-    uint64_t unsaved_since; /* 0 with none that its save lacks */
-    bool unsavable;         /* the last try failed, and the log has said so */
-    bool truncated;         /* has cut off contents */
-    int write_error;        /* of the last write */
-    int ruin;               /* why it can only be rolled back, or 0 */
+    struct txn *guard;        /* changes nothing: holds the shared lock across commits */
+    struct entry *unborn;     /* or NULL */
+    uint64_t dirty_since;     /* 0 with no changes */
+    uint64_t unsaved_since;   /* 0 with none that its save lacks */
+    bool unsavable;           /* the last try failed, and the log has said so */
+    bool truncated;           /* has cut off contents */
+    bool appended, rewritten; /* its data has changed through O_APPEND; in any other way */
+    uint64_t piece_at;        /* when it took what may be only a piece of a write, or 0 */
+    uint64_t refused_at;      /* when a timer last failed to commit it */
+    int write_error;          /* of the last write */
+    int ruin;                 /* why it can only be rolled back, or 0 */
 };
 
 static inline struct session *session_of(struct table_link *link)
@@ -49,6 +52,9 @@ int session_claim_all(struct fs *fs, const struct overlay *names);
 /* Plain work is giving the inode a new name in `names`: sessions there have new ancestors. */
 int session_moved(struct fs *fs, const struct inode *inode, const struct overlay *names);
 
+/* A write of `size` bytes has ended at `end`. */
+void session_note_write(struct session *session, uint64_t end, size_t size, bool appended);
+
 /* Why the session would be rolled back if it ended now, or 0. */
 int session_failure(const struct session *session);
 
@@ -59,13 +65,10 @@ int session_commit(struct session *session);
 int session_commit_patiently(struct fs *fs, uint64_t ino);
 
 /*
- * Rolls back whatever is uncommitted. A failed replacement, or a killed writer's work, is meant to
- * go, and takes its save along. After any other failure the save is rescued.
+ * Rolls back whatever is uncommitted. A killed writer's work is meant to go, and takes its save
+ * along. After any other failure the save is rescued.
  */
 void session_end(struct session *session);
 
 /* Frees the session, and leaves its save for the next opening. */
 void session_abandon(struct session *session);
-
-/* Commits the sessions with changes older than `age`. Returns when the next is due, or NEVER. */
-uint64_t session_commit_old(struct fs *fs, uint64_t age);

@@ -27,6 +27,7 @@ int command_locks(int argc, char **argv);
 int command_mkfs(int argc, char **argv);
 int command_mount(int argc, char **argv);
 int command_mount_helper(int argc, char **argv);
+int command_rescue(int argc, char **argv);
 int command_restore(int argc, char **argv);
 int command_run(int argc, char **argv);
 int command_snapshot(int argc, char **argv);

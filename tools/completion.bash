@@ -16,7 +16,8 @@ _pactfs_mount_options()
     compopt -o nospace 2>/dev/null
     _pactfs_offer "$last" < <(printf '%s\n' ro noatime noexec suid dev sync allow_other \
         sessions={shared,strict} scheduler={2pl,to,mvto} deadlock={detect,wait-die,wound-wait} \
-        {lock_timeout,stop_timeout,commit_interval,max_session,cache_size,max_size,poll}=)
+        {lock_timeout,commit_interval,max_session,max_append,save_interval,keep_rescued}= \
+        {stop_timeout,cache_size,max_size,poll}=)
     # Readline replaces only what follows the last "=".
     COMPREPLY=("${COMPREPLY[@]/#/"${cur%"$last"}"}")
     [[ $cur == *=* ]] && COMPREPLY=("${COMPREPLY[@]#"${cur%=*}="}")
@@ -29,6 +30,13 @@ _pactfs_entries()
     local dir=${1/#\~\//$HOME/}
     compopt -o filenames 2>/dev/null
     _pactfs_offer "$cur" < <(command ls -A -- "$dir/.pactfs/$2" 2>/dev/null)
+}
+
+_pactfs_rescued()
+{
+    local dir=${1/#\~\//$HOME/}
+    compopt -o filenames 2>/dev/null
+    _pactfs_offer "$cur" < <(find "$dir/.pactfs/rescued" -type f -printf '%P\n' 2>/dev/null)
 }
 
 _pactfs_views()
@@ -49,6 +57,7 @@ _pactfs_operand()
     snapshot:0) _pactfs_offer "$cur" < <(printf '%s\n' create delete list restore) ;;
     snapshot:2) [[ ${operands[0]} == @(delete|restore) ]] && _pactfs_entries "${operands[1]}" snap ;;
     backup:1) _pactfs_entries "${operands[0]}" snap ;;
+    rescue:[1-9]*) _pactfs_rescued "${operands[0]}" ;;
     diff:0 | commit:0 | abort:0) _pactfs_views ;;
     mkfs:0 | mount:0 | fsck:0 | export:0 | restore:*) _filedir ;;
     *) _filedir -d ;;

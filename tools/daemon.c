@@ -1,10 +1,14 @@
 #include "tools/daemon.h"
 
 #include <fcntl.h>
+#include <inttypes.h>
 #include <limits.h>
 #include <signal.h>
 #include <sys/wait.h>
 #include <unistd.h>
+
+#include "fs/pactfs_ioctl.h"
+#include "fs/rescue/listing.h"
 
 /* In the background, the pipe on which `mount` waits. Every descriptor above it is closed. */
 #define READY_FD 3
@@ -43,6 +47,25 @@ static void release_parent(void *context)
     close(READY_FD);
 }
 
+/* Says nothing of those that have expired. */
+static void tell_of_rescued(struct fs *fs, const struct daemon_options *options)
+{
+    store_lock(fs->store);
+    timers_run(fs, &options->server.timers);
+    uint64_t files = listing_totals(fs, &(struct claimant){.is_manager = true}).files;
+    store_unlock(fs->store);
+    if (!files)
+        return;
+    struct problem news;
+    problem_set(&news, 0,
+                "the uncommitted work of %" PRIu64 " %s is in " PACTFS_RESCUED_DIR
+                "; 'pactfs rescue' lists, applies or discards it",
+                files, files == 1 ? "file" : "files");
+    logger_say(fs_logger(fs), LOG_NOTICE, "%s", news.text);
+    if (!options->foreground)
+        cli_note("%s: %s", options->server.mountpoint, news.text);
+}
+
 static int serve_device(struct device *device, const struct daemon_options *options)
 {
     const struct logger *logger = &options->fs.store.logger;
@@ -50,6 +73,7 @@ static int serve_device(struct device *device, const struct daemon_options *opti
     struct fs *fs;
     if (fs_open(device, &options->fs, &fs, &problem))
         return cli_error("%s: %s", options->server.image, problem.text);
+    tell_of_rescued(fs, options);
     int err = server_run(fs, &options->server, &problem);
     if (err)
         logger_say(logger, LOG_ERR, "%s: %s", options->server.mountpoint, problem.text);

@@ -28,17 +28,28 @@ enum setting {
     SET_STOP_TIMEOUT,
     SET_COMMIT_INTERVAL,
     SET_MAX_SESSION,
+    SET_MAX_APPEND,
+    SET_SAVE_INTERVAL,
+    SET_KEEP_RESCUED,
     SET_CACHE_SIZE,
     SET_MAX_SIZE,
     SET_POLL,
 };
 
 static const char *const settings[] = {
-    [SET_SESSIONS] = "sessions",         [SET_SCHEDULER] = "scheduler",
-    [SET_DEADLOCK] = "deadlock",         [SET_LOCK_TIMEOUT] = "lock_timeout",
-    [SET_STOP_TIMEOUT] = "stop_timeout", [SET_COMMIT_INTERVAL] = "commit_interval",
-    [SET_MAX_SESSION] = "max_session",   [SET_CACHE_SIZE] = "cache_size",
-    [SET_MAX_SIZE] = "max_size",         [SET_POLL] = "poll",
+    [SET_SESSIONS] = "sessions",
+    [SET_SCHEDULER] = "scheduler",
+    [SET_DEADLOCK] = "deadlock",
+    [SET_LOCK_TIMEOUT] = "lock_timeout",
+    [SET_STOP_TIMEOUT] = "stop_timeout",
+    [SET_COMMIT_INTERVAL] = "commit_interval",
+    [SET_MAX_SESSION] = "max_session",
+    [SET_MAX_APPEND] = "max_append",
+    [SET_SAVE_INTERVAL] = "save_interval",
+    [SET_KEEP_RESCUED] = "keep_rescued",
+    [SET_CACHE_SIZE] = "cache_size",
+    [SET_MAX_SIZE] = "max_size",
+    [SET_POLL] = "poll",
 };
 
 static void apply_setting(const struct cli_syntax *syntax, enum setting setting, const char *value,
@@ -66,7 +77,16 @@ static void apply_setting(const struct cli_syntax *syntax, enum setting setting,
         options->server.commit_interval = cli_nanoseconds(syntax, name, value);
         break;
     case SET_MAX_SESSION:
-        options->server.max_session = cli_nanoseconds(syntax, name, value);
+        options->server.timers.max_session = cli_nanoseconds(syntax, name, value);
+        break;
+    case SET_MAX_APPEND:
+        options->server.timers.max_append = cli_nanoseconds(syntax, name, value);
+        break;
+    case SET_SAVE_INTERVAL:
+        options->server.timers.save_interval = cli_nanoseconds(syntax, name, value);
+        break;
+    case SET_KEEP_RESCUED:
+        options->server.timers.keep_rescued = cli_nanoseconds(syntax, name, value);
         break;
     case SET_CACHE_SIZE:
         options->fs.store.cache_bytes = cli_size(syntax, name, value);
@@ -159,6 +179,8 @@ void daemon_parse_options(const struct cli_syntax *syntax, const struct cli_stri
     options->server.lock_timeout = 30 * SECOND;
     options->server.stop_timeout = 10 * SECOND;
     options->server.poll = SERVER_POLL_DEFAULT;
+    options->server.timers.save_interval = SAVE_INTERVAL_DEFAULT;
+    options->server.timers.keep_rescued = KEEP_RESCUED_DEFAULT;
     for (size_t i = 0; i < lists->list.count; i++)
         apply_list(syntax, lists->list.at[i], ignore_unknown, options);
     if (options->fs.store.read_only && options->fs.store.max_bytes)

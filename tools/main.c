@@ -23,6 +23,7 @@ static const struct command commands[] = {
     {"abort", command_abort, "abort a transaction"},
     {"status", command_status, "show space, transactions, open file sessions and counters"},
     {"locks", command_locks, "show who holds locks and who waits"},
+    {"rescue", command_rescue, "list, apply or discard the uncommitted work that a crash left"},
     {"snapshot", command_snapshot, "create, list, delete or restore snapshots"},
     {"backup", command_backup, "write a snapshot as a stream"},
     {"restore", command_restore, "make an image from streams"},

@@ -22,6 +22,7 @@ pactfs = executable(
   'output.c',
   'patch.c',
   'progress.c',
+  'rescue.c',
   'run.c',
   'snapshot.c',
   'status.c',

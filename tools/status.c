@@ -77,6 +77,8 @@ static void print_session(const json_t *session)
            cli_json_number(session, "writers"));
     if (json_is_true(json_object_get(session, "uncommitted")))
         printf(", uncommitted for %" PRIu64 " s", cli_json_number(session, "seconds"));
+    if (json_is_true(json_object_get(session, "saved")))
+        printf(", saved");
 }
 
 static void print_section(const char *title, const json_t *items, void (*print)(const json_t *))
@@ -122,6 +124,11 @@ static void print_status(const json_t *status)
            size_of(space, "max_size").text, size_of(space, "held_back").text);
     printf("Commits:  last %" PRIu64 ", durable %" PRIu64 "\n", cli_json_number(commits, "last"),
            cli_json_number(commits, "durable"));
+    const json_t *rescued = json_object_get(status, "rescued");
+    uint64_t files = cli_json_number(rescued, "files");
+    if (files)
+        printf("Rescued:  %" PRIu64 " %s, %s, in " PACTFS_RESCUED_DIR "; see 'pactfs rescue'\n",
+               files, files == 1 ? "file" : "files", size_of(rescued, "bytes").text);
     print_section("Transactions", json_object_get(status, "transactions"), print_transaction);
     print_section("Open file sessions", json_object_get(status, "sessions"), print_session);
     print_section("Waits", json_object_get(status, "waits_for"), print_wait);

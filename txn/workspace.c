@@ -209,6 +209,22 @@ int workspace_punch(struct workspace *workspace, struct key key, uint64_t slots)
     return err;
 }
 
+int workspace_copy(struct workspace *workspace, struct key key, const struct page_map *from,
+                   uint64_t slots)
+{
+    uint8_t *bytes = slots ? malloc(MAP_PAGES * PAGE_BYTES) : NULL;
+    int err = slots && !bytes ? -ENOMEM : 0;
+    while (!err && slots) {
+        struct extent run;
+        unsigned first = map_take_run(from, &slots, &run);
+        err = data_read(workspace->tree.store, &from->page[first], run.count, bytes);
+        if (!err)
+            err = workspace_write(workspace, key, first, (unsigned)run.count, bytes);
+    }
+    free(bytes);
+    return err;
+}
+
 int workspace_add_lender(struct workspace *workspace, uint64_t lender, repay_fn *repay)
 {
     workspace->repay = repay;
@@ -221,6 +237,13 @@ bool workspace_has_lender(const struct workspace *workspace, uint64_t lender)
         if (workspace->lenders.at[i] == lender)
             return true;
     return false;
+}
+
+void workspace_drop_lender(struct workspace *workspace, uint64_t lender)
+{
+    for (size_t i = 0; i < workspace->lenders.count; i++)
+        if (workspace->lenders.at[i] == lender)
+            workspace->lenders.at[i] = workspace->lenders.at[--workspace->lenders.count];
 }
 
 int workspace_borrow(struct workspace *workspace, struct key key, const struct page_map *from,

@@ -64,11 +64,18 @@ int workspace_write(struct workspace *workspace, struct key key, unsigned first,
                     const uint8_t *bytes);
 int workspace_punch(struct workspace *workspace, struct key key, uint64_t slots);
 
+/* Writes copies of the pages in these slots. */
+int workspace_copy(struct workspace *workspace, struct key key, const struct page_map *from,
+                   uint64_t slots);
+
 /* Its patch for a map; an empty one if there is none. */
 int workspace_map(const struct workspace *workspace, struct key key, struct map_patch *patch);
 
 int workspace_add_lender(struct workspace *workspace, uint64_t lender, repay_fn *repay);
 bool workspace_has_lender(const struct workspace *workspace, uint64_t lender);
+
+/* For one that it has borrowed nothing from. */
+void workspace_drop_lender(struct workspace *workspace, uint64_t lender);
 
 /* Points these slots at a lender's pages. */
 int workspace_borrow(struct workspace *workspace, struct key key, const struct page_map *from,

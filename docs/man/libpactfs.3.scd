@@ -44,8 +44,8 @@ transaction that is still open, unless it is detached, and so does the death of
 the process. *pactfs_attach*() finds an open transaction by a path in its view.
 
 *pactfs_describe*() gives a transaction's state, with why it lost, or its
-changes. *pactfs_report*() gives a mount's status, locks or snapshots. Both give
-JSON in a string to *free*(3).
+changes. *pactfs_report*() gives a mount's status, locks, snapshots or rescued
+files. Both give JSON in a string to *free*(3).
 
 pactfs.h describes each function and member, and pactfs_ioctl.h the ioctls that
 they wrap.

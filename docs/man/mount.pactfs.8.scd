@@ -15,6 +15,9 @@ Recovers the image if need be, starts a daemon for it, and returns when the
 mount is usable. The daemon logs to syslog as *pactfs*. It unmounts and closes
 the image on SIGTERM, SIGINT or SIGHUP.
 
+If files that were open at a crash have been rescued, it says so; see
+*pactfs*(1).
+
 The mount of a daemon that was killed is cleared first. An image has one writer
 or any number of read-only mounts; a refusal names the process that holds it.
 The mount table shows the image as the source and *fuse.pactfs* as the type.
@@ -39,8 +42,8 @@ These are for *pactfs mount*.
 
 # MOUNT OPTIONS
 
-A _TIME_ is in seconds and may have a fraction, or ends in *ms*, *s*, *m* or
-*h*. A _SIZE_ is as in *mkfs.pactfs*(8). Options cannot be changed by a remount.
+A _TIME_ is in seconds and may have a fraction, or ends in *ms*, *s*, *m*, *h*
+or *d*. A _SIZE_ is as in *mkfs.pactfs*(8). Options cannot be changed by a remount.
 
 *sessions*=*shared*|*strict*
 	With *shared*, the default, programs see each other's writes at once. With
@@ -71,6 +74,19 @@ A _TIME_ is in seconds and may have a fraction, or ends in *ms*, *s*, *m* or
 *max_session*=_TIME_
 	Commit a file that has been open for writing this long, between two
 	writes. 0, the default, never does.
+
+*max_append*=_TIME_
+	The same, but only for a file whose data has changed through O_APPEND
+	alone, such as a log. 0, the default, never does.
+
+*save_interval*=_TIME_
+	How soon the uncommitted changes of a file that is held open are saved,
+	for *pactfs rescue* to find after a crash; 5 by default. With 0 they are
+	saved only when the daemon stops.
+
+*keep_rescued*=_TIME_
+	How long a rescued file is kept; 7d by default. 0 keeps it until its space
+	is needed.
 
 *cache_size*=_SIZE_
 	The daemon's page cache; 128M by default, and at least 256K.

@@ -17,6 +17,7 @@ pactfs - a transactional filesystem in one image file
 *pactfs abort* _VIEW_++
 *pactfs status* _DIR_++
 *pactfs locks* _DIR_ [*--dot*]++
+*pactfs rescue* _DIR_ [_PATH_...] [*--apply* [*--force*]|*--discard*]++
 *pactfs snapshot* *create*|*delete*|*restore* _DIR_ _NAME_++
 *pactfs snapshot list* _DIR_++
 *pactfs backup* _DIR_ _SNAPSHOT_ [*--since* _SNAPSHOT_] > _STREAM_++
@@ -55,15 +56,37 @@ and *fsck.pactfs*(8).
 *sync* _DIR_
 	Make every commit so far durable. *sync*(1) and *syncfs*(2) do not reach a
 	FUSE daemon; *fsync*(2) does. A file that is still open for writing has
-	not committed.
+	not committed, but is saved for *rescue*.
 
 *status* _DIR_ [*--json*]
 	Show space, open transactions and why any has lost, open file sessions,
-	waits, options and counters.
+	rescued files, waits, options and counters.
 
 *locks* _DIR_ [*--dot*|*--json*]
 	Show the holders of each lock, its waiters, and who waits for whom.
 	*--dot* prints that graph for *dot*(1).
+
+# RESCUED FILES
+
+What a file that is held open has not committed is saved every 5 seconds. After
+a crash or a forced stop it can be read at _MOUNT_/.pactfs/rescued/_PATH_, by
+those who could read the file then. It expires after 7 days, and gives way
+sooner, oldest first, if a write needs the space. An older version of the same
+path is kept as _NAME_.~1~.
+
+*rescue* _DIR_ [_PATH_...] [*--json*]
+	List the rescued files at or below each _PATH_, or else below _DIR_. Each
+	is *ready*, or the file at its path has *changed* since, or is *open* for
+	writing.
+
+*rescue* _DIR_ [_PATH_...] *--apply* [*--force*]
+	Put the newest version of each in its place, all in one transaction. This
+	takes permission to write them, then and now. If one is not *ready*,
+	nothing is applied. *--force* replaces a file that has changed, and waits
+	for one that is open.
+
+*rescue* _DIR_ [_PATH_...] *--discard*
+	Delete them.
 
 # TRANSACTIONS
 

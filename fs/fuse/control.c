@@ -11,7 +11,8 @@
 
 #define CONTROL_INO INO_LIMIT
 #define SNAPSHOTS_INO (INO_LIMIT + 1)
-#define TRANSACTIONS_INO (INO_LIMIT + 2) /* plus the user's id */
+#define NO_RESCUED_INO (INO_LIMIT + 2)
+#define TRANSACTIONS_INO (INO_LIMIT + 3) /* plus the user's id */
 #define FIRST_POSITION 2                 /* after "." and ".." */
 
 bool control_has_name(const struct node *dir, const char *name)
@@ -99,10 +100,29 @@ fuse_ino_t control_node_id(const struct server *server)
     return node ? node_id(server, node) : 0;
 }
 
+static int read_rescued_root(const struct fs *fs, struct inode *root)
+{
+    return inode_read(&(struct overlay){.base = &fs->store->saves}, ROOT_INO, root);
+}
+
+static int look_up_rescued(struct call *call)
+{
+    struct inode root;
+    int err = read_rescued_root(call->server->fs, &root);
+    if (err != -ESTALE)
+        return err ? err : reply_uncached(call, &call->server->fs->rescued, &root, false);
+    control_attributes(call->server, NO_RESCUED_INO, &root);
+    return reply_uncached(call, call->op.view, &root, true);
+}
+
 int control_look_up(struct call *call)
 {
     struct server *server = call->server;
     uint64_t dir = call->node->ino;
+    if (dir == NO_RESCUED_INO)
+        return -ENOENT;
+    if (dir == CONTROL_INO && !strcmp(call->name, "rescued"))
+        return look_up_rescued(call);
     if (dir > CONTROL_INO)
         return dir == SNAPSHOTS_INO ? look_up_snapshot(call) : look_up_transaction(call);
     if (dir == CONTROL_INO && !strcmp(call->name, KERNEL_PROBE_NAME)) {
@@ -152,16 +172,22 @@ static int next_snapshot(const struct call *call, struct entry *entry)
 
 static int next_entry(const struct call *call, struct entry *entry)
 {
-    static const char *const fixed[] = {".", "..", "snap", "txn"};
+    static const char *const fixed[] = {".", "..", "snap", "txn", "rescued"};
+    struct fs *fs = call->server->fs;
+    struct inode rescued;
     const uint64_t inos[] = {entry->dir, entry->dir == CONTROL_INO ? ROOT_INO : CONTROL_INO,
-                             SNAPSHOTS_INO, TRANSACTIONS_INO + call->op.caller.uid};
-    if (entry->position < (entry->dir == CONTROL_INO ? COUNT_OF(fixed) : FIRST_POSITION)) {
+                             SNAPSHOTS_INO, TRANSACTIONS_INO + call->op.caller.uid,
+                             view_st_ino(&fs->rescued, ROOT_INO)};
+    size_t count = FIRST_POSITION;
+    if (entry->dir == CONTROL_INO)
+        count = COUNT_OF(fixed) - (read_rescued_root(fs, &rescued) == -ESTALE);
+    if (entry->position < count) {
         entry->ino = inos[entry->position];
         snprintf(entry->name, sizeof(entry->name), "%s", fixed[entry->position]);
         return 0;
     }
     entry->ino = ROOT_INO;
-    if (entry->dir == CONTROL_INO)
+    if (entry->dir == CONTROL_INO || entry->dir == NO_RESCUED_INO)
         return -ENOENT;
     return entry->dir == SNAPSHOTS_INO ? next_snapshot(call, entry) : next_transaction(call, entry);
 }

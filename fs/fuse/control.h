@@ -1,5 +1,6 @@
 /*
- * MOUNT/.pactfs, with txn/ and snap/ in it. Their inode numbers lie beyond those of the image.
+ * MOUNT/.pactfs, with txn/, snap/ and rescued/ in it. Their inode numbers lie beyond those of the
+ * image. While nothing is rescued, rescued/ is empty and is not listed.
  *
  * The kernel shares cached names among users, and drops a name for everyone when one of them is
  * refused it. So each user gets a txn/ of their own, which only they can enter, and that name is

@@ -7,14 +7,19 @@
 #include "fs/orphan.h"
 #include "fs/report.h"
 #include "fs/request.h"
+#include "fs/rescue/apply.h"
+#include "fs/rescue/keep.h"
+#include "fs/rescue/listing.h"
+#include "fs/rescue/rescue.h"
 #include "fs/revert.h"
+#include "fs/room.h"
 #include "fs/transfer/backup.h"
 #include "pager/checkpoint.h"
 #include "pager/snapshot.h"
 
-/* How long a restore holds the mutex before it lets others have a turn. */
-#define RESTORE_TURN (5 * MILLISECOND)
-#define RESTORE_PAUSE_MICROSECONDS 100
+/* How long a restore or an apply holds the mutex before it lets others have a turn. */
+#define TURN (5 * MILLISECOND)
+#define PAUSE_MICROSECONDS 100
 
 static int reply(struct call *call, const void *data, size_t size)
 {
@@ -31,6 +36,11 @@ static int reply_when_durable(struct call *call)
 static bool is_manager(const struct call *call)
 {
     return call->op.caller.uid == 0 || call->op.caller.uid == call->server->owner;
+}
+
+static struct claimant claimant_of(const struct call *call)
+{
+    return (struct claimant){call->op.caller, is_manager(call)};
 }
 
 /* Moves the call into the transaction that the request names. */
@@ -74,7 +84,8 @@ static int begin(struct call *call, struct request *request)
 static int lock(struct call *call, const struct request *request)
 {
     int err = enter(call, request->id);
-    if (!err && (control_is(call->node) || call->node->view->kind == VIEW_SNAPSHOT))
+    if (!err && (control_is(call->node) || call->node->view->kind == VIEW_SNAPSHOT ||
+                 call->node->view->kind == VIEW_RESCUED))
         err = -EINVAL;
     if (!err)
         err = fs_lock_paths(&call->op, call->node->ino, request->locks, request->lock_count);
@@ -99,9 +110,11 @@ static int commit_view(struct call *call)
     struct server *server = call->server;
     struct view *view = call->op.view;
     struct publication *publication;
-    int err = try_commit(call, &publication);
-    if (err == -ENOSPC && checkpoint_make_room(server->fs->store))
+    struct relief relief = room_relief_for(view);
+    int err;
+    do
         err = try_commit(call, &publication);
+    while (err == -ENOSPC && room_make(server->fs, &relief));
     if (err)
         return err;
     /* Even one that changed nothing waits until what it read is durable, unless it is read-only. */
@@ -139,8 +152,21 @@ static int abort_transaction(struct call *call, const struct request *request)
     return reply(call, NULL, 0);
 }
 
-static json_t *status(const struct server *server, const struct audience *audience)
+static json_t *rescue_status(const struct call *call)
 {
+    const struct timers *timers = &call->server->options.timers;
+    struct claimant claimant = claimant_of(call);
+    struct rescue_totals totals = listing_totals(call->server->fs, &claimant);
+    return json_pack("{s{sf sf sf} s{sI sI}}", "options", "max_append",
+                     (double)timers->max_append / SECOND, "save_interval",
+                     (double)timers->save_interval / SECOND, "keep_rescued",
+                     (double)timers->keep_rescued / SECOND, "rescued", "files",
+                     (json_int_t)totals.files, "bytes", (json_int_t)totals.bytes);
+}
+
+static json_t *status(const struct call *call, const struct audience *audience)
+{
+    const struct server *server = call->server;
     const struct server_options *options = &server->options;
     const struct fs *fs = server->fs;
     json_t *object = report_status(audience);
@@ -150,7 +176,7 @@ static json_t *status(const struct server *server, const struct audience *audien
                             txn_deadlock_names[fs->txns.locks.policy], "lock_timeout",
                             (double)options->lock_timeout / SECOND, "commit_interval",
                             (double)options->commit_interval / SECOND, "max_session",
-                            (double)options->max_session / SECOND, "cache_size",
+                            (double)options->timers.max_session / SECOND, "cache_size",
                             (json_int_t)fs->store->cache.limit * (json_int_t)PAGE_BYTES, "poll",
                             (double)options->poll / SECOND, "counters", "requests",
                             (json_int_t)server->workers.requests, "kernel_inodes",
@@ -160,6 +186,9 @@ static json_t *status(const struct server *server, const struct audience *audien
               json_object_set_new(json_object_get(object, "options"), "stop_timeout",
                                   json_real((double)options->stop_timeout / SECOND));
     json_decref(own);
+    own = rescue_status(call);
+    err |= json_object_update_recursive(object, own);
+    json_decref(own);
     object = report_with_text(object, "image", err ? NULL : options->image);
     return report_with_text(object, "mountpoint", options->mountpoint);
 }
@@ -168,6 +197,7 @@ static int open_answer(struct call *call, const struct request *request, struct 
 {
     struct server *server = call->server;
     struct audience audience = {server->fs, call->op.caller.uid, is_manager(call), &server->opens};
+    struct claimant claimant = claimant_of(call);
     json_t *report = NULL;
     int err = 0;
     switch (request->what) {
@@ -176,7 +206,10 @@ static int open_answer(struct call *call, const struct request *request, struct 
                    ? backup_open(server->fs->store, request->name, request->since, stream)
                    : -EPERM;
     case PACTFS_QUERY_STATUS:
-        report = status(server, &audience);
+        report = status(call, &audience);
+        break;
+    case PACTFS_QUERY_RESCUED:
+        report = listing_report(server->fs, &claimant, server->options.timers.keep_rescued);
         break;
     case PACTFS_QUERY_LOCKS:
         report = report_locks(&audience);
@@ -232,22 +265,27 @@ static void abandon_restore(struct call *call)
     revert_free(call->revert);
 }
 
-static int undo_differences(struct call *call)
+/* For long work: lets go of the mutex now and then. -EINTR if the work is to stop. */
+static int give_turn(struct call *call, uint64_t *turn_ends)
 {
     struct store *store = call->server->fs->store;
-    uint64_t turn_ends = clock_now() + RESTORE_TURN;
+    if (clock_now() < *turn_ends)
+        return 0;
+    worker_step_aside(call->worker);
+    store_unlock(store);
+    usleep(PAUSE_MICROSECONDS);
+    store_lock(store);
+    *turn_ends = clock_now() + TURN;
+    return call->server->phase != PHASE_SERVING || fuse_req_interrupted(call->req) ? -EINTR : 0;
+}
+
+static int undo_differences(struct call *call)
+{
+    uint64_t turn_ends = clock_now() + TURN;
     int err;
-    while ((err = revert_step(&call->op, call->revert)) == -EAGAIN) {
-        if (clock_now() < turn_ends)
-            continue;
-        worker_step_aside(call->worker);
-        store_unlock(store);
-        usleep(RESTORE_PAUSE_MICROSECONDS);
-        store_lock(store);
-        if (call->server->phase != PHASE_SERVING || fuse_req_interrupted(call->req))
-            return -EINTR;
-        turn_ends = clock_now() + RESTORE_TURN;
-    }
+    while ((err = revert_step(&call->op, call->revert)) == -EAGAIN &&
+           !(err = give_turn(call, &turn_ends)))
+        continue;
     return err;
 }
 
@@ -310,12 +348,58 @@ static int manage_snapshot(struct call *call, const struct request *request)
         return restore_snapshot(call, request->name);
     if (call_await_forgets(call))
         return -EWAITING;
-    int err = change_snapshots(server, request);
-    if (err == -ENOSPC && checkpoint_make_room(server->fs->store))
+    struct relief relief = {0};
+    int err;
+    do
         err = change_snapshots(server, request);
+    while (err == -ENOSPC && room_make(server->fs, &relief));
     if (!err)
         orphan_reap_all(server->fs); /* there may be room to by now */
     return err ? err : reply_when_durable(call);
+}
+
+static int apply_rescued(struct call *call, struct apply *apply, bool force)
+{
+    uint64_t turn_ends = clock_now() + TURN;
+    int err = apply_begin(&call->op, apply, force);
+    if (err)
+        return err;
+    while ((err = apply_step(&call->op, apply)) == -EAGAIN && !(err = give_turn(call, &turn_ends)))
+        continue;
+    if (err)
+        apply_abandon(&call->op, err);
+    return err;
+}
+
+static int discard_rescued(struct fs *fs, const struct rescued *rescued)
+{
+    int err = rescued->may_end ? rescue_discard(fs, rescued->save.id) : -EACCES;
+    if (err == -ENOSPC && checkpoint_make_room(fs->store))
+        err = rescue_discard(fs, rescued->save.id);
+    return err;
+}
+
+static int manage_rescued(struct call *call, const struct request *request)
+{
+    struct fs *fs = call->server->fs;
+    struct claimant claimant = claimant_of(call);
+    struct apply apply = {0};
+    bool applies = request->what == PACTFS_RESCUE_APPLY;
+    int err = applies ? enter(call, request->id) : 0;
+    if (!err)
+        err = rescued_find(fs, &claimant, request->file, request->link, &apply.rescued);
+    if (!err)
+        err = applies ? apply_rescued(call, &apply, request->force)
+                      : discard_rescued(fs, &apply.rescued);
+    rescued_free(&apply.rescued);
+    return err ? err : reply(call, NULL, 0);
+}
+
+static int sync_all(struct call *call)
+{
+    if (call->server->options.timers.save_interval)
+        keep_sessions(call->server->fs, 0);
+    return reply_when_durable(call);
 }
 
 static int run_ioctl(struct call *call)
@@ -339,8 +423,10 @@ static int run_ioctl(struct call *call)
         return read_answer(call);
     case PACTFS_IOC_SNAPSHOT:
         return manage_snapshot(call, &request);
+    case PACTFS_IOC_RESCUE:
+        return manage_rescued(call, &request);
     default:
-        return reply_when_durable(call);
+        return sync_all(call);
     }
 }
 

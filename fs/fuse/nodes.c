@@ -105,17 +105,21 @@ bool node_in_use(void *context, uint64_t ino)
         if (is_exposed_to_removal(view) && (!view->txn || view->txn->state == TXN_ACTIVE))
             return true;
     }
-    return false;
+    const struct node *rescued = node_find(server, &server->fs->rescued, ino);
+    return rescued && rescued->opens;
 }
 
+/* A rescued file may have to give way in the middle of any call, with no chance to say so. */
 double view_cache_time(const struct view *view)
 {
+    if (view->kind == VIEW_RESCUED)
+        return 0;
     return !view->txn || txn_reads_repeat(view->txn) ? FOR_EVER : 0;
 }
 
 bool view_caches_listings(const struct view *view)
 {
-    return !view->txn || txn_prevents_phantoms(view->txn);
+    return view->txn ? txn_prevents_phantoms(view->txn) : view->kind != VIEW_RESCUED;
 }
 
 /* Only in the plain view does a name appear behind the kernel. */
@@ -131,6 +135,8 @@ double view_absence_time(const struct server *server, const struct view *view)
  */
 uint64_t view_st_ino(const struct view *view, uint64_t ino)
 {
+    if (view->kind == VIEW_RESCUED && ino == ROOT_INO)
+        return INO_LIMIT - 1; /* no file has its other numbers */
     if (view->kind == VIEW_SNAPSHOT)
         return ino ^ (view->pin.seq % INT32_MAX + 1) << 32;
     if (view->kind == VIEW_TXN && !view->same_inodes)

@@ -111,8 +111,7 @@ static void send_ahead(struct call *call)
 
 static void watch_session(struct server *server)
 {
-    if (server->options.max_session)
-        server_set_alarm(server, clock_now() + server->options.max_session);
+    server_set_alarm(server, timers_watch(server->fs, &server->options.timers));
 }
 
 /* Plain opens wait for publications: 0, -EWAITING or -ESTALE. */

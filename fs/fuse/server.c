@@ -89,11 +89,8 @@ static uint64_t keep_time(struct server *server)
     next = MIN(next, MIN(names, stuck));
     uint64_t sweep = publish_sweep(server, clock_now());
     next = MIN(next, sweep);
-    uint64_t age = server->options.max_session;
-    if (age && server->fs->sessions.count) {
-        uint64_t due = session_commit_old(server->fs, age);
-        next = MIN(next, MIN(due, clock_now() + age));
-    }
+    uint64_t timers = timers_run(server->fs, &server->options.timers);
+    next = MIN(next, timers);
     uint64_t expiry = call_expire_parked(server);
     return MIN(next, expiry);
 }

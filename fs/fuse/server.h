@@ -1,7 +1,7 @@
 /* The daemon: serves an open filesystem at a mount point. */
 #pragma once
 
-#include "fs/fs.h"
+#include "fs/timers.h"
 
 struct server_options {
     const char *image;         /* absolute: the source that the mount table shows */
@@ -12,8 +12,8 @@ struct server_options {
     uint64_t commit_interval;  /* these are in nanoseconds */
     uint64_t lock_timeout;
     uint64_t stop_timeout; /* how long to go on serving writers after a signal */
-    uint64_t max_session;  /* 0 for no limit */
     uint64_t poll;         /* how long to look for the next request before sleeping; may be 0 */
+    struct timers timers;
     /* Called once, from another thread or this one, when the mount is usable. May be NULL. */
     void (*ready)(void *context);
     void *context;

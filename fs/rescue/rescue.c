@@ -10,7 +10,6 @@
 #include "pager/commit.h"
 #include "pager/share.h"
 
-#define NAMES_MAX 32 /* of a file with hard links */
 /* Expiry goes by the calendar, which may be set, and runs on while the machine sleeps. */
 #define EXPIRY_CHECK_SECONDS 60
 
@@ -35,7 +34,7 @@ static int each_name(struct rescuing *rescuing,
     struct overlay files = fs_committed(rescuing->fs);
     uint64_t position = 0;
     int err = 0;
-    for (unsigned i = 0; !err && i < NAMES_MAX; i++) {
+    for (unsigned i = 0; !err && i < RESCUE_NAMES_MAX; i++) {
         err = link_seek(&files, save->ino, &position, &link);
         if (err == -ENOENT)
             return i ? 0 : -EIO;
@@ -106,17 +105,17 @@ static int measure_map(struct rescuing *rescuing, struct key key, const struct p
     return 0;
 }
 
-/* -ENOENT if the file has since been removed, and -ESTALE if it has been changed. */
+/* -ENOENT if the file has since been removed, and -ESTALE if it changed or lost its directory. */
 static int check_file(struct rescuing *rescuing)
 {
     struct save *save = &rescuing->save;
     struct overlay files = fs_committed(rescuing->fs);
     struct inode file;
-    int err = save->dir ? 0 : inode_read(&files, save->ino, &file);
+    int err = inode_read(&files, save->dir ? save->dir : save->ino, &file);
+    if (err == -ESTALE || (!err && !file.nlink))
+        return save->dir ? -ESTALE : -ENOENT;
     if (err || save->dir)
-        return err == -ESTALE ? -ENOENT : err;
-    if (!file.nlink)
-        return -ENOENT;
+        return err;
     save->ctime = file.ctime;
     return file.size == save->size && time_equal(file.mtime, save->mtime) ? 0 : -ESTALE;
 }
@@ -231,12 +230,12 @@ static char *path_for_log(struct fs *fs, const struct save *save)
     return path;
 }
 
-static int discard_aloud(struct fs *fs, const struct save *save, int priority, const char *why)
+static int discard_aloud(struct fs *fs, const struct save *save, const char *why)
 {
     char *path = path_for_log(fs, save);
     int err = rescue_discard(fs, save->id);
     if (!err)
-        logger_say(fs_logger(fs), priority, "%s: its rescued work was discarded, %s",
+        logger_say(fs_logger(fs), LOG_NOTICE, "%s: its rescued work was discarded, %s",
                    path ? path : "a file", why);
     free(path);
     return err;
@@ -253,7 +252,7 @@ static void rescue_leftover(struct fs *fs, const struct save *save)
     if (err == -ENOENT) {
         rescue_discard(fs, save->id);
     } else if (err == -ESTALE) {
-        discard_aloud(fs, save, LOG_WARNING, "since the file has changed under it");
+        discard_aloud(fs, save, "since the file has changed meanwhile");
     } else if (err) {
         char *path = path_for_log(fs, save);
         logger_say(fs_logger(fs), LOG_ERR, "%s: its uncommitted work cannot be rescued (%s); %s",
@@ -349,15 +348,14 @@ uint64_t rescue_expire(struct fs *fs, uint64_t age)
     int64_t wait = INT64_MAX;
     for (struct save save = {0};
          store_is_writable(fs->store) && !save_next(fs->store, save.id, &save);) {
-        /* The time of the rescue is rounded down, so this is a second more. */
-        int64_t left = save.rescued + (int64_t)divide_up(age, SECOND) + 1 - now;
+        int64_t left = rescue_expiry(&save, age) - now;
         if (!save.rescued)
             continue;
         if (left > 0)
             wait = MIN(wait, left);
         else if (!may_go(fs, &save))
             wait = 1;
-        else if (discard_aloud(fs, &save, LOG_NOTICE, "since it has expired"))
+        else if (discard_aloud(fs, &save, "since it has expired"))
             wait = MIN(wait, EXPIRY_CHECK_SECONDS);
     }
     fs->expiry_at = wait == INT64_MAX
@@ -395,6 +393,6 @@ bool rescue_give_way(struct fs *fs, uint64_t pages)
     for (struct save save = {0};
          store->space.live + pages > live && !save_next(store, save.id, &save);)
         if (may_go(fs, &save))
-            any |= !discard_aloud(fs, &save, LOG_WARNING, "since space is short");
+            any |= !discard_aloud(fs, &save, "since space is short");
     return any;
 }

@@ -9,6 +9,8 @@
 
 #include "fs/rescue/save.h"
 
+#define RESCUE_NAMES_MAX 32 /* of a file with hard links */
+
 /* At opening, before anything else changes. Logs what it finds. May let go of the mutex. */
 void rescue_all(struct fs *fs);
 
@@ -23,6 +25,12 @@ repay_fn rescue_repay;
 
 /* Whether a session has this save, or a transaction is applying this rescued file. */
 bool rescue_is_lent(struct fs *fs, const struct save *save);
+
+/* The time of the rescue was rounded down, so this is a second more. */
+static inline int64_t rescue_expiry(const struct save *save, uint64_t age)
+{
+    return save->rescued + (int64_t)divide_up(age, SECOND) + 1;
+}
 
 /* Discards the files rescued `age` ago or more. Returns when to call it again, or NEVER. */
 uint64_t rescue_expire(struct fs *fs, uint64_t age);

@@ -40,6 +40,14 @@ FIELD(pactfs_ioc_snapshot, version, 0, 4);
 FIELD(pactfs_ioc_snapshot, action, 4, 4);
 FIELD(pactfs_ioc_snapshot, name, 8, 256);
 
+PIN(sizeof(struct pactfs_ioc_rescue), 32);
+FIELD(pactfs_ioc_rescue, version, 0, 4);
+FIELD(pactfs_ioc_rescue, action, 4, 4);
+FIELD(pactfs_ioc_rescue, flags, 8, 4);
+FIELD(pactfs_ioc_rescue, link, 12, 4);
+FIELD(pactfs_ioc_rescue, file, 16, 8);
+FIELD(pactfs_ioc_rescue, id, 24, 8);
+
 PIN(PACTFS_IOC_BEGIN, _IOWR(0xe9, 1, char[96]));
 PIN(PACTFS_IOC_LOCK, _IOW(0xe9, 2, char[8192]));
 PIN(PACTFS_IOC_COMMIT, _IOW(0xe9, 3, char[16]));
@@ -48,6 +56,7 @@ PIN(PACTFS_IOC_SYNC, _IO(0xe9, 5));
 PIN(PACTFS_IOC_QUERY, _IOW(0xe9, 6, char[528]));
 PIN(PACTFS_IOC_READ, _IOR(0xe9, 7, char[16376]));
 PIN(PACTFS_IOC_SNAPSHOT, _IOW(0xe9, 8, char[264]));
+PIN(PACTFS_IOC_RESCUE, _IOW(0xe9, 9, char[32]));
 
 PIN(PACTFS_IOCTL_VERSION, 1);
 PIN(PACTFS_DETACHED, 1);
@@ -68,6 +77,10 @@ PIN(PACTFS_QUERY_BACKUP, 6);
 PIN(PACTFS_SNAPSHOT_CREATE, 1);
 PIN(PACTFS_SNAPSHOT_DELETE, 2);
 PIN(PACTFS_SNAPSHOT_RESTORE, 3);
+PIN(PACTFS_QUERY_RESCUED, 8);
+PIN(PACTFS_RESCUE_APPLY, 1);
+PIN(PACTFS_RESCUE_DISCARD, 2);
+PIN(PACTFS_RESCUE_FORCE, 1);
 
 #define WORD sizeof(void *)
 

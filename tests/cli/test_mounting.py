@@ -185,3 +185,12 @@ def test_read_only_mount(mount):
     assert pactfs("run", mount.path, "--read-only", "--", "cat", mount / "file").stdout == "kept"
     mount.stop()
     assert mount.image.read_bytes() == before
+
+
+def test_mount_says_what_was_rescued(mount, syslog):
+    with (mount / "log").open("a", buffering=1) as log:
+        log.write("a line\n")
+        mount.stop("--force")
+    said = pactfs("mount", mount.image, mount.path).stderr
+    pactfs("umount", mount.path)
+    assert "1 file is in .pactfs/rescued" in said and "pactfs rescue" in said

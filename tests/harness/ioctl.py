@@ -11,7 +11,9 @@ VERSION = 1
 DETACHED, READ_ONLY, OPTIMISTIC = 1, 2, 4
 ISOLATIONS = ["serializable", "snapshot", "repeatable-read", "read-committed"]
 STATUS, LOCKS, TRANSACTION, CHANGES, SNAPSHOTS, BACKUP = range(1, 7)
+RESCUED = 8
 CREATE, DELETE, RESTORE = range(1, 4)
+APPLY, DISCARD = range(1, 3)
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -45,6 +47,7 @@ IOC_SYNC = Request(0, 5, "")
 IOC_QUERY = Request(1, 6, "IIQ256s256s")
 IOC_READ = Request(2, 7, "II16368s")
 IOC_SNAPSHOT = Request(1, 8, "II256s")
+IOC_RESCUE = Request(1, 9, "IIIIQQ")
 
 
 @contextlib.contextmanager

@@ -97,10 +97,10 @@ const char *pactfs_view(const struct pactfs_txn *txn);
  */
 int pactfs_describe(struct pactfs_txn *txn, uint32_t what, char **json);
 
-/* The same for a mount: PACTFS_QUERY_STATUS, PACTFS_QUERY_LOCKS or PACTFS_QUERY_SNAPSHOTS. */
+/* The same for a mount: PACTFS_QUERY_STATUS, _LOCKS, _SNAPSHOTS or _RESCUED. */
 int pactfs_report(const char *dir, uint32_t what, char **json);
 
-/* Makes every commit so far durable. */
+/* Makes every commit so far durable, and saves what open files have not committed. */
 int pactfs_sync(const char *dir);
 
 /* `action` is PACTFS_SNAPSHOT_CREATE, PACTFS_SNAPSHOT_DELETE or PACTFS_SNAPSHOT_RESTORE. */
