@@ -109,6 +109,7 @@ static void print_json_summary(const struct fsck_job *job, const struct check_re
     if (job->dir) {
         set_name(salvage, "directory", job->dir);
         set_name(salvage, "list", job->list_name[0] ? job->list_name : NULL);
+        set_name(salvage, "rescued", job->rescued_name[0] ? job->rescued_name : NULL);
         set_number(salvage, "files", job->copied.files, true);
         set_number(salvage, "bytes", job->copied.bytes, true);
         set_number(salvage, "owners_not_kept", job->copied.disowned, true);
@@ -127,6 +128,9 @@ static void print_salvage(const struct fsck_job *job)
     if (job->copied.disowned)
         cli_line(stdout, "%s: %" PRIu64 " did not keep their owner or group, which takes root",
                  job->dir, job->copied.disowned);
+    if (job->rescued_name[0])
+        cli_line(stdout, "%s/%s has the uncommitted work that crashes left, by path", job->dir,
+                 job->rescued_name);
     if (job->list_name[0])
         cli_line(stdout, "%s/%s lists what is missing or cannot be vouched for", job->dir,
                  job->list_name);
@@ -220,7 +224,7 @@ int command_fsck(int argc, char **argv)
                  "The exit status is a sum: 0 clean, 1 repaired, 4 damage left, 8 could not do\n"
                  "the work, 16 usage error.",
         .example = "pactfs fsck data.img\n"
-                   "pactfs fsck data.img --salvage rescued\n"
+                   "pactfs fsck data.img --salvage copy\n"
                    "pactfs fsck data.img -y",
         .options = options,
         .usage_status = FSCK_USAGE,

@@ -17,7 +17,8 @@ struct fsck_job {
     FILE *losses; /* collects, in `losses_text`, the list that is left beside the copy */
     char *losses_text;
     size_t losses_size;
-    char list_name[32]; /* empty if there is no list */
+    char list_name[32];    /* empty if there is no list */
+    char rescued_name[32]; /* of the directory of rescued files; empty if there are none */
 };
 
 /* Prints a finding; `context` is a struct fsck_job. */

@@ -1,11 +1,15 @@
 /* pactfs fsck --salvage: an export of the image as repair would leave it. */
 #include <dirent.h>
 #include <fcntl.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
+#include "fs/pactfs_ioctl.h"
+#include "fs/transfer/uncommitted.h"
 #include "tools/fsck.h"
 
 #define LIST_NAME "PACTFS-SALVAGE"
+#define RESCUED_NAME "PACTFS-RESCUED"
 
 static int refuse(const struct fsck_job *job, int err, struct problem *problem)
 {
@@ -78,6 +82,52 @@ static int write_list(struct fsck_job *job)
     return err;
 }
 
+/* By the path that the check's own findings give it. */
+static void on_rescued_loss(void *job, const char *path, const char *what)
+{
+    char *whole = cli_format(PACTFS_RESCUED_DIR "/%s", path);
+    fsck_report(job,
+                &(struct check_finding){
+                    .kind = "copy", .text = what, .loss = true, .rescued = true, .path = whole});
+    free(whole);
+}
+
+/* As with the list, the image may have taken the name. `*path` is the caller's to free. */
+static int make_rescued_directory(struct fsck_job *job, char **path)
+{
+    snprintf(job->rescued_name, sizeof(job->rescued_name), RESCUED_NAME);
+    for (unsigned attempt = 1;; attempt++) {
+        *path = cli_format("%s/%s", job->dir, job->rescued_name);
+        int err = mkdir(*path, S_IRWXU) ? -errno : 0;
+        if (err != -EEXIST)
+            return err;
+        free(*path);
+        snprintf(job->rescued_name, sizeof(job->rescued_name), RESCUED_NAME ".%u", attempt);
+    }
+}
+
+static int copy_rescued(struct fsck_job *job, struct store *store, struct export_totals *totals)
+{
+    struct uncommitted found = uncommitted_rescue(store);
+    if (found.damaged)
+        on_rescued_loss(job, ".", "some rescued files may be left out");
+    int err = 0;
+    if (found.files) {
+        struct overlay from = {.base = &store->saves};
+        struct watcher watcher = {job, on_progress, on_rescued_loss};
+        struct exporter *exporter;
+        char *path;
+        err = make_rescued_directory(job, &path);
+        if (!err && !(err = export_begin(&from, path, &watcher, &exporter))) {
+            export_root(exporter);
+            err = export_end(exporter, totals);
+        }
+        free(path);
+    }
+    totals->losses += found.damaged;
+    return err;
+}
+
 int fsck_salvage(void *context, struct store *store, struct problem *problem)
 {
     struct fsck_job *job = context;
@@ -90,9 +140,16 @@ int fsck_salvage(void *context, struct store *store, struct problem *problem)
     if (err)
         return refuse(job, err, problem);
     err = export_root(exporter);
+    struct export_totals rescued = {0};
+    if (!err)
+        err = copy_rescued(job, store, &rescued);
     /* Before the end, which syncs the host and may make the directory read-only. */
     int list_err = write_list(job);
     int end_err = export_end(exporter, &job->copied);
+    job->copied.files += rescued.files;
+    job->copied.bytes += rescued.bytes;
+    job->copied.losses += rescued.losses;
+    job->copied.disowned += rescued.disowned;
     err = err ? err : list_err;
     err = err ? err : end_err;
     if (err)

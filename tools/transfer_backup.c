@@ -1,9 +1,11 @@
 /* pactfs backup */
 #include <fcntl.h>
+#include <inttypes.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include "fs/pactfs_ioctl.h"
+#include "tools/lib/pactfs.h"
 #include "tools/transfer.h"
 
 /* `since` may be NULL. */
@@ -74,6 +76,18 @@ static void warn_if_circular(int fd, const char *dir)
                  dir);
 }
 
+static void warn_of_rescued(const char *dir)
+{
+    char *text;
+    json_t *status = pactfs_report(dir, PACTFS_QUERY_STATUS, &text) ? NULL : cli_json_parse(text);
+    uint64_t files = cli_json_number(json_object_get(status, "rescued"), "files");
+    if (files)
+        cli_note("%s: no backup holds the %" PRIu64 " rescued file%s; see 'pactfs rescue', or copy "
+                 "" PACTFS_RESCUED_DIR,
+                 dir, files, files == 1 ? "" : "s");
+    json_decref(status);
+}
+
 int command_backup(int argc, char **argv)
 {
     const char *since = NULL;
@@ -100,8 +114,10 @@ int command_backup(int argc, char **argv)
     if (fd < 0)
         return cli_mount_error(dir, -errno);
     int err = start_stream(fd, argv[1], since);
-    if (!err)
+    if (!err) {
         warn_if_circular(fd, dir);
+        warn_of_rescued(dir);
+    }
     int status = err ? explain(fd, dir, argv[1], since, err) : copy_stream(fd, dir);
     close(fd);
     return status;

@@ -4,11 +4,14 @@
 #include <sys/stat.h>
 
 #include "fs/transfer/export.h"
+#include "fs/transfer/uncommitted.h"
 #include "pager/snapshot.h"
 #include "tools/transfer.h"
 
 struct export_job {
     const char *image, *dir, *snapshot;
+    bool rescued; /* those files are what is to be copied */
+    struct uncommitted uncommitted;
     struct transfer_meter meter;
     json_t *losses; /* NULL without --json */
 };
@@ -29,7 +32,12 @@ static void on_loss(void *context, const char *path, const char *what)
 
 static int find_tree(struct store *store, const struct export_job *job, struct tree *tree)
 {
-    *tree = store->files;
+    *tree = job->rescued ? store->saves : store->files;
+    if (job->rescued && !job->uncommitted.files)
+        return job->uncommitted.damaged
+                   ? cli_error("%s: its rescued files cannot be read; run 'pactfs fsck'",
+                               job->image)
+                   : cli_error("%s: it has no rescued files", job->image);
     if (!job->snapshot)
         return EXIT_SUCCESS;
     struct snapshot snapshot;
@@ -47,9 +55,16 @@ static int find_tree(struct store *store, const struct export_job *job, struct t
 static int report(const struct export_job *job, const struct export_totals *totals, int err)
 {
     if (job->losses)
-        cli_json_print(cli_must(json_pack("{sIsIsIsO}", "files", (json_int_t)totals->files, "bytes",
-                                          (json_int_t)totals->bytes, "owners_not_kept",
-                                          (json_int_t)totals->disowned, "losses", job->losses)));
+        cli_json_print(cli_must(
+            json_pack("{sIsIsIsIsO}", "files", (json_int_t)totals->files, "bytes",
+                      (json_int_t)totals->bytes, "owners_not_kept", (json_int_t)totals->disowned,
+                      "rescued", (json_int_t)job->uncommitted.files, "losses", job->losses)));
+    if (!job->rescued && job->uncommitted.files)
+        cli_note("%s: the uncommitted work of %" PRIu64 " file%s is not in the copy; 'pactfs "
+                 "export --rescued' copies that",
+                 job->image, job->uncommitted.files, job->uncommitted.files == 1 ? "" : "s");
+    if (!job->rescued && job->uncommitted.damaged)
+        cli_note("%s: it has uncommitted work that cannot be read; run 'pactfs fsck'", job->image);
     if (totals->disowned)
         cli_note("%s: %" PRIu64 " files could not be given their owner or group; export as root "
                  "to keep those",
@@ -66,6 +81,7 @@ static int report(const struct export_job *job, const struct export_totals *tota
 static int copy_out(struct store *store, struct export_job *job)
 {
     struct tree tree;
+    job->uncommitted = uncommitted_rescue(store);
     if (find_tree(store, job, &tree))
         return EXIT_FAILURE;
     struct overlay from = {.base = &tree};
@@ -79,10 +95,13 @@ static int copy_out(struct store *store, struct export_job *job)
     bool cut_off = store->recovery.lost_commits && !job->snapshot;
     if (cut_off)
         on_loss(&job->meter, ".", "the last commits are left out: the log is damaged");
+    bool incomplete = job->rescued && job->uncommitted.damaged;
+    if (incomplete)
+        on_loss(&job->meter, ".", "some rescued files may be left out: damaged in the image");
     export_root(exporter);
     struct export_totals totals;
     err = export_end(exporter, &totals);
-    totals.losses += cut_off;
+    totals.losses += cut_off + incomplete;
     cli_progress_clear(&job->meter.progress);
     return report(job, &totals, err);
 }
@@ -113,12 +132,14 @@ int command_export(int argc, char **argv)
     bool json = false;
     const struct cli_option options[] = {
         {"snapshot", 0, "NAME", "copy this snapshot instead", .value = &job.snapshot},
+        {"rescued", 0, NULL, "copy the uncommitted work that a crash left instead",
+         .flag = &job.rescued},
         CLI_JSON_OPTION(&json),
         {0},
     };
     const struct cli_syntax syntax = {
         .name = "export",
-        .operands = "IMAGE DIR [--snapshot NAME] [--json]",
+        .operands = "IMAGE DIR [--snapshot NAME | --rescued] [--json]",
         .least = 2,
         .most = 2,
         .about = "Copy all of an image that is not mounted into a new or empty directory.\n"
@@ -127,6 +148,9 @@ int command_export(int argc, char **argv)
         .options = options,
     };
     cli_parse(&syntax, argc, argv);
+    if (job.snapshot && job.rescued)
+        cli_usage(&syntax,
+                  "no snapshot has rescued files; give only one of --snapshot and --rescued");
     job.image = argv[0];
     job.dir = argv[1];
     job.losses = json ? cli_must(json_array()) : NULL;

@@ -15,6 +15,10 @@ Checks the roots, the log, every checksum, the order of the trees, allocation,
 link counts and reachability of an unmounted image, and names damage by path.
 A crash does not call for it: mounting redoes the log.
 
+It also checks, counts and keeps the uncommitted work that a crash has left.
+*pactfs rescue* deals with that on a mount, and *pactfs export* *--rescued*
+copies it out of the image.
+
 # OPTIONS
 
 *-n*
@@ -29,7 +33,7 @@ A crash does not call for it: mounting redoes the log.
 
 *--salvage* _DIR_
 	Copy all that can be read into a new or empty directory, and leave the
-	image alone.
+	image alone. Uncommitted work goes to _DIR_/PACTFS-RESCUED.
 
 *-f*
 	No effect: every check is a full one.
@@ -61,7 +65,7 @@ The sum of these, as in *fsck*(8):
 ```
 pactfs mkfs spare.img
 pactfs fsck spare.img
-pactfs fsck spare.img --salvage rescued
+pactfs fsck spare.img --salvage copy
 ```
 
 # SEE ALSO

@@ -8,6 +8,7 @@ fs_transfer_sources = files(
   'host.c',
   'import.c',
   'restore.c',
+  'uncommitted.c',
 )
 
 fs_transfer = declare_dependency(
