@@ -5,6 +5,7 @@
 #include "fs/attr.h"
 #include "fs/names.h"
 #include "fs/xattr.h"
+#include "tests/crash/applying.h"
 
 struct op actor_op(const struct actor *actor)
 {
@@ -266,6 +267,31 @@ int actor_link(struct workload *w, struct actor *actor, struct op *op, unsigned 
         return err;
     object->links++;
     actor->draft.name[new_name] = actor->draft.name[name];
+    return 0;
+}
+
+int actor_apply(struct workload *w, struct actor *actor, struct kept_file file, bool force)
+{
+    for (unsigned i = 0; i < MODEL_NAMES; i++)
+        if (has(file.names, i) && !actor_claim(w, actor, i))
+            return ACTOR_SKIPPED;
+    int unused = claim_unused_object(w, actor);
+    struct entry applied;
+    int err =
+        unused == MODEL_NOTHING ? ACTOR_SKIPPED : apply_rescued(w->fs, file.id, force, &applied);
+    if (err)
+        return err == -EISDIR || (err == -EEXIST && !force) ? ACTOR_SKIPPED : err;
+    unsigned name = (unsigned)(applied.name[0] - 'a');
+    assert(has(file.names, name));
+    struct object *object = actor_object(actor, name);
+    if (!force && (object ? object->ino != file.beneath.ino || !kept_same(object, &file.beneath)
+                          : file.beneath.ino != 0))
+        workload_fail(w, "a rescued file was applied over later changes");
+    file.object.ino = object ? object->ino : applied.ino;
+    file.object.links = object ? object->links : 1;
+    if (!object)
+        actor->draft.name[name] = unused;
+    *actor_object(actor, name) = file.object;
     return 0;
 }
 

@@ -29,6 +29,9 @@ actor_change actor_unlink;
 actor_change actor_rename; /* a session's `file` follows */
 actor_change actor_link;
 
+/* Applies a rescued file, if the actor can have all its names. Returns as those do. */
+int actor_apply(struct workload *w, struct actor *actor, struct kept_file file, bool force);
+
 /* These take any number for a name, which picks the page. */
 actor_change actor_use_ledger;       /* reads it, then writes it */
 actor_change actor_overwrite_ledger; /* and some after it, all unread */

@@ -164,6 +164,14 @@ int inventory(struct fs *fs, uint8_t buffer[READ_BUFFER_BYTES], uint64_t *digest
     return walk.err;
 }
 
+int inventory_of_view(struct view *view, uint8_t buffer[READ_BUFFER_BYTES], uint64_t *digest)
+{
+    struct walk walk = {0};
+    walk.buffer = buffer;
+    *digest = walk_view(&walk, view);
+    return walk.err;
+}
+
 int inventory_rescued(struct fs *fs, uint8_t buffer[READ_BUFFER_BYTES], uint64_t *digest)
 {
     struct walk walk = {0};

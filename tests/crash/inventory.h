@@ -22,9 +22,13 @@ uint64_t inventory_bytes(const void *bytes, size_t size);
 /* Takes the mutex. Goes on past errors and returns the first; -E2BIG for a huge or endless tree. */
 int inventory(struct fs *fs, uint8_t buffer[READ_BUFFER_BYTES], uint64_t *digest);
 
+/* Of the names in one view. Needs the mutex. */
+int inventory_of_view(struct view *view, uint8_t buffer[READ_BUFFER_BYTES], uint64_t *digest);
+
 /*
- * The same for the files of .pactfs/rescued, by their names before any stepped aside. Their `dir`
- * is inventory_copy() of the one they are in, or 0 at the top. -EAGAIN if a save is not rescued.
+ * As inventory(), for the files of .pactfs/rescued, by their names before any stepped aside. Their
+ * `dir` is inventory_copy() of the one they are in, or 0 at the top. -EAGAIN if a save is not
+ * rescued.
  */
 int inventory_rescued(struct fs *fs, uint8_t buffer[READ_BUFFER_BYTES], uint64_t *digest);
 uint64_t inventory_copy(const char *name, mode_t mode);

@@ -107,6 +107,11 @@ static void rescue(struct workload *w, struct kept_file *file)
 {
     struct places places = places_in(&w->committed);
     file->digest = digest_of(file, &places);
+    for (unsigned i = MODEL_FIXED; i < MODEL_NAMES; i++) {
+        file->names |= (uint32_t)has_name(file, &places, i) << i;
+        if (places.ino[i] == file->object.ino)
+            file->beneath = w->committed.object[w->committed.name[i]];
+    }
     if (file->digest)
         w->counts.rescues++;
     else
@@ -187,6 +192,7 @@ static void follow_erasure(struct workload *w, struct kept_file *file)
     bool commits =
         actor && actor_object(actor, actor->file) && w->fs && session_find(w->fs, actor->ino);
     bool gives_way = file->digest && file->id != w->kept.discarding;
+    commits |= file->id == w->kept.discarding && w->kept.applying;
     if (gives_way && !w->options.tight && !w->options.faulty)
         workload_fail(w, "a rescued file was discarded with space to spare");
     if (actor && !actor_object(actor, actor->file))
@@ -237,7 +243,7 @@ WRAP(int, save_erase, struct store *store, uint64_t id)
     return real_save_erase(store, id);
 }
 
-static bool same_object(const struct object *a, const struct object *b)
+bool kept_same(const struct object *a, const struct object *b)
 {
     return a->mode == b->mode && a->xattr == b->xattr && model_size(a) == model_size(b) &&
            (!model_size(a) || a->contents->sum == b->contents->sum);
@@ -252,8 +258,8 @@ void kept_expect_current(struct workload *w)
             continue;
         const struct kept_file *file = kept_of(w, actor);
         const struct object *committed = &w->committed.object[actor->object];
-        if (file ? !same_object(&file->object, draft)
-                 : committed->ino != actor->ino || !same_object(committed, draft))
+        if (file ? !kept_same(&file->object, draft)
+                 : committed->ino != actor->ino || !kept_same(committed, draft))
             workload_fail(w, "a session has work that was not saved");
     }
 }

@@ -25,8 +25,10 @@ struct places {
 struct kept_file {
     uint64_t id; /* 0 if unused */
     struct object object;
-    int created_as;  /* the name of a file that has never been committed, or MODEL_NOTHING */
-    uint64_t digest; /* once it is rescued; until then 0 */
+    int created_as;        /* the name of a file that has never been committed, or MODEL_NOTHING */
+    uint64_t digest;       /* once it is rescued; until then 0 */
+    uint32_t names;        /* that it was rescued by, a bit for each */
+    struct object beneath; /* the committed file at that time; all zeros if there was none */
 };
 
 struct kept {
@@ -39,6 +41,7 @@ struct kept_history {
     size_t count;        /* the length of `past` */
     size_t acknowledged; /* the newest entry that must survive */
     uint64_t discarding; /* the rescued file that the workload is getting rid of, or 0 */
+    bool applying;       /* and does so by committing it */
 };
 
 /* What opening an image has shown. */
@@ -55,6 +58,8 @@ ssize_t kept_find(const struct workload *w, const struct sighting *sighting);
 
 /* Makes the model follow the store that is opened with this. */
 struct logger kept_follower(struct workload *w);
+
+bool kept_same(const struct object *a, const struct object *b);
 
 void kept_record(struct workload *w);
 

@@ -9,6 +9,7 @@ workload = declare_dependency(
   link_with: static_library(
     'workload',
     'actor.c',
+    'applying.c',
     'inventory.c',
     'model.c',
     'powercut.c',

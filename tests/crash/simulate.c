@@ -12,7 +12,7 @@ static bool covers_every_kind(const struct workload_counts *work)
     return work->transactions && work->conflicts && work->snapshots && work->restores &&
            work->refusals && work->overlaps && work->obsolete && work->saves_again &&
            work->saves_committed && work->saves_rolled_back && work->sharing_reboots &&
-           work->discards && work->given_way;
+           work->discards && work->given_way && work->applied && work->old_reads;
 }
 
 int main(int argc, char **argv)
@@ -43,13 +43,17 @@ int main(int argc, char **argv)
            " refusals for space, %" PRIu64 " steps during a sync\n",
            counts.workloads, work->commits, work->transactions, work->conflicts, work->snapshots,
            work->restores, work->refusals, work->overlaps);
-    printf("%" PRIu64 " obsolete writes left out by the Thomas rule\n", work->obsolete);
-    printf(
-        "%" PRIu64 " saves, %" PRIu64 " of them over an earlier one; %" PRIu64
-        " committed, %" PRIu64 " rolled back, %" PRIu64 " rescued, %" PRIu64 " discarded, %" PRIu64
-        " gave way; %" PRIu64 " reboots with shared pages, %" PRIu64 " states with rescued files\n",
-        work->saves, work->saves_again, work->saves_committed, work->saves_rolled_back,
-        work->rescues, work->discards, work->given_way, work->sharing_reboots, counts.with_rescued);
+    printf("%" PRIu64 " obsolete writes left out by the Thomas rule, %" PRIu64
+           " old versions read\n",
+           work->obsolete, work->old_reads);
+    printf("%" PRIu64 " saves, %" PRIu64 " of them over an earlier one; %" PRIu64
+           " committed, %" PRIu64 " rolled back\n",
+           work->saves, work->saves_again, work->saves_committed, work->saves_rolled_back);
+    printf("%" PRIu64 " rescued: %" PRIu64 " applied, %" PRIu64 " discarded, %" PRIu64
+           " gave way; %" PRIu64 " reboots with shared pages, %" PRIu64
+           " states with rescued files\n",
+           work->rescues, work->applied, work->discards, work->given_way, work->sharing_reboots,
+           counts.with_rescued);
     if (covers_every_kind(work))
         return 0;
     fprintf(stderr, "some kind of work never happened\n");

@@ -199,6 +199,24 @@ static int commit_file(struct workload *w, struct actor *actor, struct op *op, u
     return err;
 }
 
+static void apply_rescued_file(struct workload *w)
+{
+    const struct kept_file *file = kept_pick(w);
+    if (!file)
+        return;
+    struct actor actor = {ACTOR_PLAIN, &w->fs->plain};
+    w->kept.discarding = file->id;
+    w->kept.applying = true;
+    if (worked(w, actor_apply(w, &actor, *file, dice_one_in(&w->dice, 2)), "applying")) {
+        actor_commit(w, &actor);
+        w->counts.applied++;
+        if (file->id)
+            workload_fail(w, "an applied file is still there");
+    }
+    w->kept.discarding = 0;
+    w->kept.applying = false;
+}
+
 /* For a change that commits the session first. That stands even if the change then fails. */
 static int attempt_after_commit(struct workload *w, struct actor *actor, actor_change *change)
 {
@@ -399,6 +417,28 @@ static void restore_snapshot(struct workload *w)
     actor_record(w);
 }
 
+/*
+ * Its pin must keep the pages of which a rescued file was the last owner. It would leave a tight
+ * image no room to delete, and under timestamps it would make the late writers lose.
+ */
+static void toggle_reader(struct workload *w)
+{
+    if (w->reader) {
+        uint64_t digest;
+        if (worked(w, inventory_of_view(w->reader, w->buffer, &digest), "reading an old version") &&
+            digest != w->reader_digest)
+            workload_fail(w, "an old version has changed under its reader");
+        w->counts.old_reads += digest != model_digest_of_names(&w->committed);
+        view_release(w->reader);
+        w->reader = NULL;
+    } else if (!w->options.tight && w->options.scheduling == SCHEDULING_2PL) {
+        struct view *view;
+        if (worked(w, view_begin(w->fs, &(struct txn_options){.read_only = true}, &view), "begin"))
+            w->reader = view;
+        w->reader_digest = model_digest_of_names(&w->committed);
+    }
+}
+
 /* These trees mostly fit the smallest cache, and a node that is never read cannot fail to be. */
 static void empty_cache(struct cache *cache)
 {
@@ -422,6 +462,10 @@ void workload_step(struct workload *w)
         sync_all(w);
     else if (roll < 16)
         discard_rescued(w);
+    else if (roll < 19)
+        apply_rescued_file(w);
+    else if (roll < 22)
+        toggle_reader(w);
     else if (roll >= 97)
         toggle_snapshot(w);
     else if (roll >= 95)
@@ -459,7 +503,10 @@ static struct fs *drop_transactions(struct workload *w)
     for (size_t i = 0; i < WORKLOAD_ACTORS; i++)
         if (w->actors[i].kind == ACTOR_TXN)
             view_release(w->actors[i].view);
+    if (w->reader)
+        view_release(w->reader);
     store_unlock(fs->store);
+    w->reader = NULL;
     w->fs = NULL;
     return fs;
 }
@@ -468,9 +515,6 @@ void workload_close(struct workload *w)
 {
     if (!w->fs)
         return;
-    store_lock(w->fs->store);
-    keep_for_closing(w->fs);
-    store_unlock(w->fs->store);
     if (worked(w, fs_close(drop_transactions(w)), "closing"))
         acknowledge(w, mark_now(w));
     if (!w->options.faulty)

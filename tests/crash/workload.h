@@ -54,7 +54,8 @@ struct workload_counts {
     uint64_t commits, transactions, conflicts, snapshots, restores, refusals, overlaps;
     uint64_t obsolete; /* pages that a transaction wrote and committed after a younger one had */
     uint64_t saves, saves_again, saves_committed, saves_rolled_back;
-    uint64_t rescues, sharing_reboots, discards, given_way;
+    uint64_t rescues, sharing_reboots, discards, given_way, applied;
+    uint64_t old_reads; /* of a pinned version, after later commits */
 };
 
 struct workload {
@@ -63,6 +64,8 @@ struct workload {
     struct sim_device *sim;
     struct fs *fs; /* NULL while closed */
     struct actor actors[WORKLOAD_ACTORS];
+    struct view *reader;    /* a read-only transaction, or NULL */
+    uint64_t reader_digest; /* of the names when it began */
     struct model committed;
     struct blob *blobs;
     uint64_t clock, name_changed[MODEL_NAMES], object_changed[MODEL_OBJECTS];
