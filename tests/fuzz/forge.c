@@ -10,6 +10,8 @@ enum {
     ROOT_SUM_AT = 8,
     ROOT_BODY_AT = 16,
     ROOT_REFS_AT = 112,
+    ROOT_REFS = 5,
+    ROOT_MAP_REF = 2, /* the others are to trees */
     ROOT_END = 512,
 };
 
@@ -51,13 +53,14 @@ static void forge_node(struct forge *forge, uint8_t *node, uint64_t addr)
 {
     if (!node_is_valid(node))
         return;
+    bool has_files = node_kind(node) == TREE_FILES || node_kind(node) == TREE_SAVES;
     for (unsigned i = 0; i < node_count(node); i++) {
         size_t size;
         uint8_t *value = node + (node_value(node, i, &size) - node);
         bool is_snapshot = node_kind(node) == TREE_META && snapshot_is_key(node_key(node, i));
         if (node_level(node) > 0 || (is_snapshot && size >= PAGE_REF_BYTES))
             forge_ref(forge, value, ROLE_NODE);
-        else if (node_kind(node) == TREE_FILES && key_is_map(node_key(node, i)))
+        else if (has_files && key_is_map(node_key(node, i)))
             forge_map(forge->sim, value, size);
     }
     node_stamp(node, forge->image_id, addr, node_birth(node));
@@ -99,9 +102,9 @@ void forge_image(struct sim_device *sim, uint64_t log_pages, struct forge_pages 
         save64(page + ROOT_SUM_AT, checksum(page + ROOT_BODY_AT, ROOT_END - ROOT_BODY_AT));
         root_decode(page, &root);
         forge.image_id = root.image_id;
-        for (size_t i = 0; i < 3; i++)
+        for (size_t i = 0; i < ROOT_REFS; i++)
             forge_ref(&forge, page + ROOT_REFS_AT + i * PAGE_REF_BYTES,
-                      i < 2 ? ROLE_NODE : ROLE_INDEX);
+                      i == ROOT_MAP_REF ? ROLE_INDEX : ROLE_NODE);
         save64(page + ROOT_SUM_AT, checksum(page + ROOT_BODY_AT, ROOT_END - ROOT_BODY_AT));
         sim_device_poke(sim, pages->addr[slot], page);
     }

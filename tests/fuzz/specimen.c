@@ -1,15 +1,20 @@
 #include "tests/fuzz/specimen.h"
 
+#include <fcntl.h>
 #include <stdio.h>
 
 #include "fs/attr.h"
 #include "fs/check/check.h"
 #include "fs/names.h"
+#include "fs/rescue/keep.h"
+#include "fs/rescue/listing.h"
+#include "fs/rescue/rescue.h"
 #include "fs/transfer/backup.h"
 #include "fs/view.h"
 #include "fs/xattr.h"
 #include "pager/checkpoint.h"
 #include "pager/snapshot.h"
+#include "tests/crash/applying.h"
 
 #define SMALL_FILES 14
 
@@ -46,6 +51,9 @@ static void populate(struct op *op)
     REQUIRE(make(op, SPECIMEN_OUTER, "inner", S_IFDIR | 0755) == SPECIMEN_INNER);
     REQUIRE(make(op, ROOT_INO, "sparse", S_IFREG | 0644) == SPECIMEN_SPARSE);
     REQUIRE(make(op, ROOT_INO, "dense", S_IFREG | 0644) == SPECIMEN_DENSE);
+    REQUIRE(make(op, SPECIMEN_OUTER, "held", S_IFREG | 0644) == SPECIMEN_HELD);
+    REQUIRE(!fill(op, SPECIMEN_HELD, 0, 2 * PAGE_BYTES) &&
+            !fill(op, SPECIMEN_HELD, 2 * PAGE_BYTES, 10));
     REQUIRE(make(op, ROOT_INO, "link", S_IFLNK | 0777) && make(op, ROOT_INO, "pipe", S_IFIFO));
     REQUIRE(!fill(op, SPECIMEN_SPARSE, PAGE_BYTES, 10) && !fill(op, SPECIMEN_SPARSE, MIB / 2, 10));
     REQUIRE(!fill(op, SPECIMEN_DENSE, 0, 2 * PAGE_BYTES));
@@ -59,7 +67,24 @@ static void populate(struct op *op)
     REQUIRE(!take_snapshot(op->view->fs, "old"));
     REQUIRE(!fill(op, SPECIMEN_DENSE, 0, 10) && !fs_unlink(op, SPECIMEN_OUTER, "a"));
     REQUIRE(!take_snapshot(op->view->fs, "new"));
+}
+
+static void write_and_leave_open(struct op *op)
+{
+    REQUIRE(!fs_open_writer(op, SPECIMEN_HELD, 0) && !fill(op, SPECIMEN_HELD, 0, 10));
+}
+
+/* Leaves an orphan, a save with a hole, and the save of a new file. */
+static void leave_work_undone(struct op *op)
+{
     REQUIRE(!fs_unlink(op, SPECIMEN_INNER, "b"));
+    write_and_leave_open(op);
+    REQUIRE(!fs_allocate(op, SPECIMEN_HELD, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, PAGE_BYTES,
+                         PAGE_BYTES, 0));
+    struct creation what = {.mode = S_IFREG | 0600, .open = true};
+    struct inode log;
+    REQUIRE(!fs_create(op, SPECIMEN_INNER, "log", &what, &log) && !fill(op, log.ino, 0, 10));
+    keep_sessions(op->view->fs, 0);
 }
 
 /* Ordinary work. Returns how much of it failed. */
@@ -91,6 +116,13 @@ struct sim_device *specimen_new(bool crashed)
     REQUIRE(!open_locked(sim, &fs));
     struct op op = op_in(&fs->plain, (struct caller){0});
     populate(&op);
+    for (int crashes = 0; crashes < 2; crashes++) {
+        write_and_leave_open(&op);
+        store_unlock(fs->store);
+        REQUIRE(!fs_close(fs) && !open_locked(sim, &fs));
+        op = op_in(&fs->plain, (struct caller){0});
+    }
+    leave_work_undone(&op);
     REQUIRE(!checkpoint_run(fs->store, CHECKPOINT_SETTLE));
     if (crashed)
         REQUIRE(!change(&op, "logged") && !store_write_dirty(fs->store));
@@ -125,11 +157,24 @@ static int read_everything(struct sim_device *sim)
     static uint8_t buffer[READ_BUFFER_BYTES]; /* under ASan, allocating it outweighs the rest */
     uint64_t digest;
     err = inventory(fs, buffer, &digest);
+    int rescued_err = inventory_rescued(fs, buffer, &digest);
+    err = err ? err : rescued_err;
     store_lock(fs->store);
     specimen_back_up(fs, "new", "old", NULL);
+    json_decref(listing_report(fs, &(struct claimant){.caller.uid = 1}, SECOND));
     store_unlock(fs->store);
     fs_abandon(fs);
     return err;
+}
+
+/* Applies the oldest rescued file over a file that has changed since, and discards the next. */
+static void end_rescued(struct fs *fs)
+{
+    struct save save;
+    if (!save_next(fs->store, 0, &save))
+        apply_rescued(fs, save.id, true, &(struct entry){0});
+    if (!save_next(fs->store, 0, &save))
+        rescue_discard(fs, save.id);
 }
 
 /* Returns how opening went. */
@@ -141,6 +186,8 @@ static int change_everything(struct sim_device *sim)
         return err;
     struct op op = op_in(&fs->plain, (struct caller){0});
     change(&op, "fresh");
+    fill(&op, SPECIMEN_HELD, PAGE_BYTES, 10);
+    end_rescued(fs);
     view_delete_snapshot(fs, "old");
     struct view *view;
     if (!view_begin(fs, &(struct txn_options){0}, &view)) {
@@ -152,6 +199,9 @@ static int change_everything(struct sim_device *sim)
     }
     take_snapshot(fs, "newer");
     view_delete_snapshot(fs, "new");
+    rescue_give_way(fs, 1);
+    if (!fs_open_writer(&(struct op){.view = &fs->plain}, SPECIMEN_HELD, 0))
+        fill(&(struct op){.view = &fs->plain}, SPECIMEN_HELD, 0, 10); /* for closing to save */
     store_unlock(fs->store);
     fs_close(fs);
     return 0;

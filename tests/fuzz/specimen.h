@@ -12,13 +12,17 @@ enum {
     SPECIMEN_INNER,     /* /outer/inner */
     SPECIMEN_SPARSE,    /* /sparse: data in two maps */
     SPECIMEN_DENSE,     /* /dense */
+    SPECIMEN_HELD,      /* /outer/held: open for writing at every crash */
 };
 
 /* Unlike assert(), it is there in every build. */
 #define REQUIRE(condition) ((condition) ? (void)0 : specimen_die(#condition, __FILE__, __LINE__))
 _Noreturn void specimen_die(const char *what, const char *file, int line);
 
-/* It has the snapshots "old" and "new", and an orphan. With `crashed`, its log is still to redo. */
+/*
+ * It has the snapshots "old" and "new", an orphan, two rescued files that share pages, and two
+ * saves. With `crashed`, its log is still to redo.
+ */
 struct sim_device *specimen_new(bool crashed);
 
 /* Appends a backup stream to `w`, or discards it if `w` is NULL. Needs the mutex. */

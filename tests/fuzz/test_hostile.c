@@ -9,7 +9,9 @@
 
 #include <cmocka.h>
 
+#include "fs/rescue/save.h"
 #include "pager/commit.h"
+#include "pager/share.h"
 #include "pager/snapshot.h"
 #include "tests/crash/wrap.h"
 #include "tests/fuzz/forge.h"
@@ -317,6 +319,57 @@ static void map_whose_extents_overlap(void **state)
     assert_int_equal(expect_unclean(victim).read, -EIO);
 }
 
+static void first_save(struct victim *victim, struct save *save)
+{
+    struct item item = get(victim, victim->root.saves, item_key(0, ITEM_SAVE, 0));
+    assert_int_equal(save_decode(&item, save), 0);
+}
+
+static void rescued_file_that_claims_committed_pages(void **state)
+{
+    struct victim *victim = *state;
+    struct save save;
+    first_save(victim, &save);
+    struct item item = dense_map(victim);
+    item.key = item_key(save.id, ITEM_MAP, 0);
+    replace(victim, victim->root.saves, &item);
+    expect_unclean(victim);
+}
+
+static void rescued_directories_that_are_their_own_parents(void **state)
+{
+    struct victim *victim = *state;
+    struct save save;
+    struct entry link;
+    first_save(victim, &save);
+    struct item item = get(victim, victim->root.saves, item_key(save.id, ITEM_LINK, 0));
+    assert_int_equal(link_decode(&item, &link), 0);
+    item = get(victim, victim->root.saves, item_key(link.dir, ITEM_LINK, 0));
+    struct key key = item.key;
+    link_encode(0, &link, &item);
+    item.key = key;
+    replace(victim, victim->root.saves, &item);
+    expect_unclean(victim);
+}
+
+static void shares_with_huge_counts(void **state)
+{
+    struct victim *victim = *state;
+    struct item item = get(victim, victim->root.shares, KEY_FIRST);
+    item.size = SHARE_PLANES * sizeof(uint64_t);
+    memset(item.value, 0xff, item.size);
+    replace(victim, victim->root.shares, &item);
+    expect_unclean(victim);
+}
+
+static void saves_tree_that_is_the_files_tree(void **state)
+{
+    struct victim *victim = *state;
+    victim->root.saves = victim->root.shares = victim->root.files;
+    save_roots(victim);
+    expect_unclean(victim);
+}
+
 static void log_record_that_takes_live_pages(void **state)
 {
     struct victim *victim = *state;
@@ -367,6 +420,10 @@ int main(void)
         HOSTILE(snapshot_that_keeps_a_huge_extent),
         HOSTILE(files_that_share_pages),
         HOSTILE(map_whose_extents_overlap),
+        HOSTILE(rescued_file_that_claims_committed_pages),
+        HOSTILE(rescued_directories_that_are_their_own_parents),
+        HOSTILE(shares_with_huge_counts),
+        HOSTILE(saves_tree_that_is_the_files_tree),
         HOSTILE(log_record_that_takes_live_pages),
         HOSTILE(log_record_with_huge_counts_is_no_record),
     };
