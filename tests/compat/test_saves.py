@@ -1,0 +1,81 @@
+"""Every build finds the saved and rescued files in the image that was first to have them."""
+
+import json
+import lzma
+import types
+
+import pytest
+
+from compat.manifest import HERE, OWN_FACTS, describe
+from fsck.anatomy import Anatomy
+from harness import assert_same_tree, pactfs
+from snapshots.helpers import delete, save, view
+
+RESCUED = ".pactfs/rescued"
+FOR_EVER = "keep_rescued=0"  # they would have expired a week after the fixture was made
+FEATURES = 0b110
+
+
+def unpack(folder, name):
+    return lzma.decompress((HERE / folder / f"{name}.xz").read_bytes())
+
+
+@pytest.fixture
+def old(workdir):
+    return types.SimpleNamespace(image=save(workdir / "image", unpack("saves", "image")),
+                                 **json.loads(unpack("saves", "manifest.json"))["trees"])
+
+
+def assert_holds(top, expected, ignore=()):
+    assert_same_tree(expected, describe(top), ignore)
+
+
+@pytest.mark.parametrize("options", [FOR_EVER, "ro"])
+def test_the_image_mounts(mounts, old, options):
+    assert Anatomy(old.image).newest.features == FEATURES
+    mount = mounts(options, image=old.image)
+    assert_holds(mount.path, old.live)
+    assert_holds(view(mount, "first"), old.first, ignore=["inode"])
+    assert_holds(mount / RESCUED, old.rescued, ignore=["inode"])
+    assert (mount / RESCUED / "db/log").read_bytes() == b"started\n"
+
+
+def test_fsck_finds_it_clean_and_redoes_its_log(mounts, old):
+    report = json.loads(pactfs("fsck", old.image, "-p", "--json").stdout)
+    assert report["commits_redone"] > 0 and report["rescued"] == 6
+    assert_holds(mounts(FOR_EVER, image=old.image) / RESCUED, old.rescued, ignore=["inode"])
+
+
+def test_it_exports(old, workdir):
+    pactfs("export", old.image, workdir / "out", "--rescued")
+    assert_holds(workdir / "out", old.rescued, ignore=OWN_FACTS)
+
+
+def test_rescued_files_outlive_the_other_owners_of_their_pages(mounts, old):
+    mount = mounts(FOR_EVER, image=old.image)
+    for name in "db/table", "table-again", "db/index", "notes":
+        (mount / name).unlink()
+    delete(mount, "first")
+    save(mount.remount() / "filler", b"x" * (1 << 20))
+    assert_holds(mount.remount() / RESCUED, old.rescued, ignore=["inode"])
+
+
+def test_they_apply_and_take_the_flags_along(mounts, old):
+    mount = mounts(FOR_EVER, image=old.image)
+    pactfs("rescue", mount.path, "db", "--apply", "--force")
+    found = describe(mount.path)
+    for name in "./db/table", "./db/index", "./db/log":
+        for fact in "extents", "size", "mode", "xattrs":
+            assert found[name][fact] == old.rescued[name][fact], (name, fact)
+    pactfs("rescue", mount.path, "--discard")
+    mount.stop()
+    anatomy = Anatomy(old.image)
+    assert anatomy.older.features == anatomy.newest.features == 0
+
+
+def test_ordinary_work_gives_a_format_1_image_no_flag(mounts, workdir):
+    mount = mounts(image=save(workdir / "first", unpack("format-1", "image")))
+    save(mount / "new", b"x" * 10000)
+    mount.stop()
+    anatomy = Anatomy(mount.image)
+    assert anatomy.older.features == anatomy.newest.features == 0
