@@ -26,6 +26,8 @@ int apply_rescued(struct fs *fs, uint64_t id, bool force, struct entry *applied)
         err = view_begin(fs, &(struct txn_options){.isolation = ISOLATION_REPEATABLE_READ}, &view);
     if (!err) {
         err = apply_in(view, &apply, force);
+        if (err)
+            view_abort(view);
         view_release(view);
         *applied = apply.rescued.path.at[0];
         applied->ino = apply.ino;

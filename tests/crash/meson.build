@@ -23,7 +23,10 @@ workload = declare_dependency(
 
 crash_programs = {
   'simulate': {'args': ['12000']},
-  'sweep': {'args': ['2'], 'wraps': ['malloc', 'calloc', 'strdup', 'reallocarray', 'free']},
+  'sweep': {
+    'args': ['2'],
+    'wraps': ['malloc', 'calloc', 'strdup', 'reallocarray', 'free', 'share_drop'],
+  },
   'test_cases': {},
   'test_sabotage': {
     'wraps': [

@@ -5,8 +5,10 @@
  * the crash leaves saves to rescue.
  *
  * Every call must work or fail cleanly, no memory may stay behind, and what a power cut then
- * leaves must satisfy fsck and hold all that was acknowledged.
+ * leaves must satisfy fsck and hold all that was acknowledged. The one exception is a page whose
+ * count of owners could not be read: rather than fail the commit, the store leaves it for fsck.
  */
+#include "fs/check/check.h"
 #include "tests/crash/powercut.h"
 #include "tests/crash/wrap.h"
 
@@ -88,8 +90,18 @@ WRAP(void, free, void *memory)
     real_free(memory);
 }
 
+static bool count_was_unreadable;
+
+WRAP(int, share_drop, struct store *store, uint64_t segment, uint64_t *pages)
+{
+    int err = real_share_drop(store, segment, pages);
+    count_was_unreadable |= err == -EIO;
+    return err;
+}
+
 static void arm(struct sim_device *sim, const struct fault *fault)
 {
+    count_was_unreadable = false;
     heap.faults = 0;
     heap.for_good = fault->for_good;
     if (fault->call == ALLOCATION)
@@ -111,6 +123,9 @@ static void judge(struct workload *w, struct sim_device *sim, enum sim_cut cut)
     struct sim_device *image = sim_device_cut(sim, cut, w->dice.state);
     struct problem problem;
     struct sighting sighting;
+    if (count_was_unreadable) /* it writes nothing if anything has been lost */
+        check_image(&image->device, &(struct check_options){CHECK_PREEN}, &(struct check_result){0},
+                    &problem);
     if (powercut_recover(image, w->buffer, &sighting, &problem))
         workload_fail(w, "afterwards: %s", problem.text);
     else if (!workload_allows(w, &sighting))

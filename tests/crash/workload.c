@@ -429,6 +429,7 @@ static void toggle_reader(struct workload *w)
             digest != w->reader_digest)
             workload_fail(w, "an old version has changed under its reader");
         w->counts.old_reads += digest != model_digest_of_names(&w->committed);
+        view_abort(w->reader);
         view_release(w->reader);
         w->reader = NULL;
     } else if (!w->options.tight && w->options.scheduling == SCHEDULING_2PL) {

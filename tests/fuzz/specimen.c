@@ -194,7 +194,8 @@ static int change_everything(struct sim_device *sim)
         op = op_in(view, (struct caller){0});
         fs_unlink(&op, ROOT_INO, "sparse");
         fs_rename(&op, SPECIMEN_OUTER, "inner", ROOT_INO, "moved", 0);
-        view_commit(view);
+        if (view_commit(view))
+            view_abort(view);
         view_release(view);
     }
     take_snapshot(fs, "newer");
