@@ -66,6 +66,18 @@ int changes_visit_stale(const struct txn *txn, const struct stale_visitor *visit
     return changes_each_inode(txn, visit_stale, (void *)visitor);
 }
 
+struct listing {
+    const struct txn *txn;
+    const struct onlooker *who;
+    path_changes *changes;
+};
+
+static char *path_in(const struct listing *listing, const struct overlay *sees,
+                     const struct entry *link, bool *whole)
+{
+    return path_as_seen(fs_of_txn(listing->txn), sees, listing->who, link->dir, link->name, whole);
+}
+
 /* Takes over the strings. */
 static int add(path_changes *changes, char status, uint32_t mode, char *path, char *from)
 {
@@ -93,8 +105,10 @@ static int next_link(const struct overlay *in, const struct overlay *other, uint
 }
 
 /* Pairs the names that it lost with those that it gained, as renames. */
-static int list_moves(const struct txn *txn, uint64_t ino, uint32_t mode, path_changes *changes)
+static int list_moves(const struct listing *listing, uint64_t ino, uint32_t mode)
 {
+    const struct txn *txn = listing->txn;
+    path_changes *changes = listing->changes;
     struct overlay before = overlay_beneath(&txn->sees);
     uint64_t old_position = 0;
     uint64_t new_position = 0;
@@ -107,10 +121,10 @@ static int list_moves(const struct txn *txn, uint64_t ino, uint32_t mode, path_c
             return -EIO;
         if (no_old && no_new)
             return 0;
-        char *from = no_old ? NULL : path_of(&before, old.dir, old.name);
+        char *from = no_old ? NULL : path_in(listing, &before, &old, NULL);
         int err = no_new ? add(changes, 'D', mode, from, NULL)
                          : add(changes, no_old ? 'A' : 'R', mode,
-                               path_of(&txn->sees, new.dir, new.name), from);
+                               path_in(listing, &txn->sees, &new, NULL), from);
         if (err)
             return err;
     }
@@ -123,27 +137,41 @@ static bool differs(const struct inode *a, const struct inode *b)
            (!S_ISDIR(a->mode) && !time_equal(a->mtime, b->mtime));
 }
 
-/* Lists an inode that was there before under each name that it has now. */
-static int list_modified(const struct txn *txn, const struct inode *old, const struct inode *new,
-                         path_changes *changes)
+/* Under each name that can be shown whole; with none, under what can be shown of one. */
+static int list_names(const struct listing *listing, const struct inode *inode)
 {
+    const struct txn *txn = listing->txn;
+    size_t earlier = listing->changes->count;
+    struct entry link;
+    int err;
+    for (uint64_t position = 0; !(err = link_seek(&txn->sees, inode->ino, &position, &link));) {
+        bool whole;
+        char *path = path_in(listing, &txn->sees, &link, &whole);
+        if (!whole)
+            free(path);
+        else if ((err = add(listing->changes, 'M', inode->mode, path, NULL)))
+            return err;
+    }
+    if (err != -ENOENT || !inode->nlink || listing->changes->count > earlier)
+        return err == -ENOENT ? 0 : err;
+    return add(listing->changes, 'M', inode->mode,
+               path_as_seen(fs_of_txn(txn), &txn->sees, listing->who, inode->ino, NULL, NULL),
+               NULL);
+}
+
+/* For an inode that was there before. */
+static int list_modified(const struct listing *listing, const struct inode *old,
+                         const struct inode *new)
+{
+    const struct txn *txn = listing->txn;
     int xattrs = changes_touch(txn, new->ino, ITEM_XATTR, ITEM_XATTR);
     int data = changes_touch(txn, new->ino, ITEM_INLINE, ITEM_MAP);
     if (xattrs < 0 || data < 0 || !(xattrs || data || differs(old, new)))
         return MIN(xattrs, MIN(data, 0));
-    if (new->ino == ROOT_INO)
-        return add(changes, 'M', new->mode, path_of(&txn->sees, ROOT_INO, NULL), NULL);
-    struct entry link;
-    int err;
-    for (uint64_t position = 0; !(err = link_seek(&txn->sees, new->ino, &position, &link));) {
-        err = add(changes, 'M', new->mode, path_of(&txn->sees, link.dir, link.name), NULL);
-        if (err)
-            return err;
-    }
-    return err == -ENOENT ? 0 : err;
+    return list_names(listing, new);
 }
 
-static int list_inode(const struct txn *txn, uint64_t ino, void *changes)
+static int list_inode(const struct txn *txn, uint64_t ino, void *listing)
 {
     struct overlay before = overlay_beneath(&txn->sees);
     struct inode old;
@@ -151,12 +179,12 @@ static int list_inode(const struct txn *txn, uint64_t ino, void *changes)
     int err = inode_read(&txn->sees, ino, &new);
     if (err)
         return err == -ESTALE ? 0 : err; /* made and removed again */
-    err = list_moves(txn, ino, new.mode, changes);
+    err = list_moves(listing, ino, new.mode);
     if (!err)
         err = inode_read(&before, ino, &old);
     if (err)
         return err == -ESTALE ? 0 : err;
-    return list_modified(txn, &old, &new, changes);
+    return list_modified(listing, &old, &new);
 }
 
 /* For one path: deleted, added, renamed, modified. */
@@ -189,10 +217,10 @@ static void fold(path_changes *changes)
     changes->count = kept;
 }
 
-int changes_list(const struct txn *txn, path_changes *changes)
+int changes_list(const struct txn *txn, const struct onlooker *who, path_changes *changes)
 {
     *changes = (path_changes){0};
-    int err = changes_each_inode(txn, list_inode, changes);
+    int err = changes_each_inode(txn, list_inode, &(struct listing){txn, who, changes});
     if (err) {
         changes_free(changes);
     } else if (changes->count) {

@@ -1,7 +1,7 @@
 /* What an active transaction would change by committing. */
 #pragma once
 
-#include "fs/fs.h"
+#include "fs/sight.h"
 
 /* Calls `visit` for each inode that the workspace has an edit for. */
 int changes_each_inode(const struct txn *txn, int (*visit)(const struct txn *, uint64_t, void *),
@@ -33,5 +33,5 @@ struct path_change {
 typedef ARRAY(struct path_change) path_changes;
 
 /* For people: in order of path. */
-int changes_list(const struct txn *txn, path_changes *changes);
+int changes_list(const struct txn *txn, const struct onlooker *who, path_changes *changes);
 void changes_free(path_changes *changes);

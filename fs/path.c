@@ -99,11 +99,6 @@ char *path_as_seen(const struct fs *fs, const struct overlay *sees, const struct
     return path;
 }
 
-char *path_of(const struct overlay *sees, uint64_t ino, const char *name)
-{
-    return path_as_seen(NULL, sees, &all_seeing, ino, name, NULL);
-}
-
 char *path_for_onlooker(struct fs *fs, const struct txn *txn, const struct onlooker *who,
                         uint64_t ino, const char *name)
 {

@@ -74,10 +74,15 @@ static bool may_see(const struct audience *audience, const struct txn *txn)
     return audience->sees_all || (txn && txn->options.uid == audience->uid);
 }
 
+static struct onlooker onlooker_in(const struct audience *audience, const struct txn *txn)
+{
+    return (struct onlooker){audience->uid, audience->sees_all, txn, audience->caller};
+}
+
 static json_t *with_path(json_t *object, const struct audience *audience, const struct txn *txn,
                          uint64_t ino, const char *name)
 {
-    struct onlooker who = {audience->uid, audience->sees_all, txn, audience->caller};
+    struct onlooker who = onlooker_in(audience, txn);
     char *path = path_for_onlooker(audience->fs, txn, &who, ino, name);
     object = report_with_text(object, "path", path);
     free(path);
@@ -282,10 +287,11 @@ static const char *type_name(uint32_t type)
     return S_ISLNK(type) ? "symlink" : "special";
 }
 
-int report_changes(const struct view *view, json_t **report)
+int report_changes(const struct audience *audience, const struct view *view, json_t **report)
 {
+    struct onlooker who = onlooker_in(audience, view->txn);
     path_changes changes;
-    int err = view->txn->state == TXN_ACTIVE ? changes_list(view->txn, &changes) : -ECANCELED;
+    int err = view->txn->state == TXN_ACTIVE ? changes_list(view->txn, &who, &changes) : -ECANCELED;
     if (err)
         return err;
     json_t *array = json_array();

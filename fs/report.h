@@ -12,7 +12,7 @@ struct audience {
     uid_t uid;
     bool sees_all;
     const struct lock_manager *opens; /* the locks of sessions=strict, whose ages are pids */
-    const struct caller *caller;      /* for their groups; or NULL */
+    const struct caller *caller;      /* for their groups */
 };
 
 /* Sets a member to bytes that need not be UTF-8. Returns the object; failing, frees it. */
@@ -23,7 +23,7 @@ json_t *report_status(const struct audience *audience);
 json_t *report_locks(const struct audience *audience);
 json_t *report_transaction(const struct audience *audience, const struct view *view);
 
-int report_changes(const struct view *view, json_t **report);
+int report_changes(const struct audience *audience, const struct view *view, json_t **report);
 int report_snapshots(struct fs *fs, json_t **report);
 
 /* Takes over the report. */

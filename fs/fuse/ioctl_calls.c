@@ -196,7 +196,8 @@ static json_t *status(const struct call *call, const struct audience *audience)
 static int open_answer(struct call *call, const struct request *request, struct stream **stream)
 {
     struct server *server = call->server;
-    struct audience audience = {server->fs, call->op.caller.uid, is_manager(call), &server->opens};
+    struct audience audience = {server->fs, call->op.caller.uid, is_manager(call), &server->opens,
+                                &call->op.caller};
     struct claimant claimant = claimant_of(call);
     json_t *report = NULL;
     int err = 0;
@@ -223,7 +224,7 @@ static int open_answer(struct call *call, const struct request *request, struct 
         if (!err)
             err = publish_flush_mappings(call->worker, call->op.view);
         if (!err)
-            err = report_changes(call->op.view, &report);
+            err = report_changes(&audience, call->op.view, &report);
         break;
     default:
         err = report_snapshots(server->fs, &report);

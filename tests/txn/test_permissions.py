@@ -286,6 +286,26 @@ def test_locks_and_sessions_show_the_link_that_a_user_can_reach(shared, user):
     writer.communicate("\n")
 
 
+def test_diff_lists_only_the_links_that_a_user_may_see(shared, user):
+    mount = shared()
+    linked_in_secret(mount)
+    view = begin_as(user, mount)
+    sh("echo new > open/f", view, user=user)
+    assert pactfs("diff", view, user=user).stdout == "M\topen/f\nM\topen/twin\n"
+    patch = pactfs("diff", view, "--patch", user=user)
+    assert "+new" in patch.stdout and "secret" not in patch.stdout + patch.stderr
+    assert "closed/secret0" in pactfs("diff", view).stdout
+
+
+def test_status_shows_a_session_in_a_directory_of_the_users_group(shared, user):
+    mount = shared()
+    sh(f"mkdir -m 770 d; chgrp {user.gid} d", mount.path)
+    writer = spawn("sh", "-c", "exec 3> d/f; read end", user=user, cwd=mount.path, stdin=PIPE)
+    session, = wait_until(lambda: user.call(ioctl.query, mount.path, ioctl.STATUS)["sessions"])
+    assert session["path"] == "d/f"
+    writer.communicate("\n")
+
+
 def test_a_file_moved_out_of_sight_is_not_followed(shared, user):
     mount = shared()
     sh("mkdir -m 700 closed; echo > f; chmod 666 f", mount.path)
