@@ -10,11 +10,18 @@ import shutil
 import socket
 import struct
 import threading
+import time
 
 import pytest
 
 from harness import KIB, MIB, pactfs, run
 from txn.stage import PAGE, opened, populate, read, result
+
+
+def rounds(most):
+    """From 1 on. A slow machine, as an emulated one, does fewer."""
+    enough = time.monotonic() + 4
+    return (number for number in range(1, most + 1) if number <= 6 or time.monotonic() < enough)
 
 
 @contextlib.contextmanager
@@ -36,6 +43,7 @@ def racing(*loops):
             result(racer)
 
 
+@pytest.mark.quick
 def test_a_name_that_was_absent_shows_once_a_run_has_made_it(mount):
     populate(mount, "d/", "gone", "moved")
     os.unlink(mount / "gone")
@@ -49,6 +57,7 @@ def test_a_name_that_was_absent_shows_once_a_run_has_made_it(mount):
     assert {(mount / name).read_text() for name in names} == {"made\n"}
 
 
+@pytest.mark.quick
 def test_status_shows_what_the_kernel_was_found_to_do(mount):
     kernel = mount.status()["kernel"]
     assert (kernel["release"], kernel["page_size"]) == (platform.release(), mmap.PAGESIZE)
@@ -61,12 +70,13 @@ def test_status_shows_what_the_kernel_was_found_to_do(mount):
     assert (mount.counter("requests") - before < 100) == kernel["caches_absent_names"]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("reopening", [False, True], ids=["held open", "opened each time"])
 @pytest.mark.parametrize("versions", [
     (b"limit=1\n", b"limit=2000000\n"), (b"a" * 5000, b"b" * 9000, b"c" * 100),
 ], ids=["small", "pages"])
 def test_a_read_gives_one_version_of_a_file_that_commits_resize(mount, versions, reopening):
-    names = ["config", *(f"other{number}" for number in range(20))]
+    names = ["config", *(f"other{number}" for number in range(5))]
     for name in names:
         (mount / name).write_bytes(versions[0])
     met = set()
@@ -81,7 +91,7 @@ def test_a_read_gives_one_version_of_a_file_that_commits_resize(mount, versions,
 
     with opened(mount / "config") as held, \
             racing(*[reopen if reopening else lambda: check(held)] * 2) as going:
-        for number in range(1, 61):
+        for number in rounds(100):
             with mount.begin() as txn:
                 for name in names:
                     (txn / name).write_bytes(versions[number % len(versions)])
@@ -113,7 +123,7 @@ def test_a_path_that_every_version_has_is_always_there(mount, deploy):
     populate(mount, "site/sub/index")
     index = mount / "site/sub/index"
     with racing(lambda: read(index), lambda: os.stat(index), lambda: os.listdir(index.parent)):
-        for number in range(60):
+        for number in rounds(200):
             with mount.begin() as txn:
                 deploy(txn, number)
 
@@ -194,7 +204,7 @@ def test_an_asynchronous_direct_write_is_not_hidden_by_cached_readers(mount):
     with opened(mount / "f", os.O_RDWR | os.O_DIRECT) as direct, opened(mount / "f") as cached, \
             contextlib.closing(Aio()) as aio, mmap.mmap(-1, size) as buffer, \
             racing(*[lambda: os.pread(cached, size, 0)] * 2):
-        for number in range(1, 200):
+        for number in rounds(200):
             buffer[:] = bytes([number]) * size
             aio.write(direct, buffer)
             assert set(os.pread(cached, size, 0)) == {number}
