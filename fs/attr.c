@@ -55,6 +55,8 @@ static int set_mode(struct op *op, struct inode *inode, mode_t mode)
 static int set_size(struct op *op, struct inode *inode, uint64_t size)
 {
     bool cuts = size < inode->size;
+    if (size != inode->size)
+        session_note_rewrite(op);
     inode->mtime = op->now;
     int err = content_resize(op_txn_for(op, inode->ino), inode, size);
     if (!err && cuts && op->session_ino) {

@@ -6,6 +6,7 @@
 #include "fs/access.h"
 #include "fs/attr.h"
 #include "fs/inode.h"
+#include "fs/room.h"
 #include "fs/session.h"
 
 /* One call of fs_copy() holds the mutex for no more data than this. */
@@ -147,6 +148,7 @@ static int write_range(struct op *op, uint64_t ino, struct write_request *write)
     err = content_write(txn, &inode, offset, write->data, size, obsolete);
     if (!err)
         err = finish_change(op, &before, &inode, setid);
+    session_note_write(op, offset + size, size, write->flags & WRITE_APPEND);
     write->offset = offset;
     write->mode_changed = inode.mode != before.mode;
     return err;
@@ -178,8 +180,8 @@ static int allocate(struct op *op, uint64_t ino, int mode, uint64_t start, uint6
     if (err)
         return err;
     bool clears = mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE);
-    if (!(mode & FALLOC_FL_PUNCH_HOLE) &&
-        (end - start) / PAGE_BYTES > before.pages + store_usage(op->view->fs->store).available)
+    uint64_t pages = mode & FALLOC_FL_PUNCH_HOLE ? 0 : (end - start) / PAGE_BYTES;
+    if (pages > before.pages && !room_is_in_sight(op->view->fs, pages - before.pages))
         return -ENOSPC;
     mode_t setid = setid_to_clear(op, &before, flags);
     err = clears && start < before.size ? access_tree(txn, &before, ACCESS_WRITE)
@@ -191,6 +193,8 @@ static int allocate(struct op *op, uint64_t ino, int mode, uint64_t start, uint6
     struct inode inode = before;
     if (!(mode & FALLOC_FL_KEEP_SIZE))
         inode.size = MAX(inode.size, end);
+    if (clears || inode.size != before.size)
+        session_note_rewrite(op);
     if (clears && start < before.size)
         err = content_clear(txn, &inode, start,
                             end < before.size ? end : roundup(before.size, PAGE_BYTES));

@@ -33,3 +33,9 @@ bool room_make(struct fs *fs, struct relief *relief)
     checkpoint_make_room(store);
     return true;
 }
+
+bool room_is_in_sight(struct fs *fs, uint64_t pages)
+{
+    uint64_t available = store_usage(fs->store).available;
+    return pages <= available || pages - available <= rescue_yield(fs);
+}

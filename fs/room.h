@@ -25,3 +25,6 @@ static inline struct relief room_relief_for(const struct view *view)
 
 /* Whether to try again. It goes by the last refusal of store_room(), and lets go of the mutex. */
 bool room_make(struct fs *fs, struct relief *relief);
+
+/* Whether that many pages of data would fit, if need be in place of rescued files. */
+bool room_is_in_sight(struct fs *fs, uint64_t pages);

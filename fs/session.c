@@ -99,10 +99,26 @@ int session_moved(struct fs *fs, const struct inode *inode, const struct overlay
     return session ? session_claim(session, names) : 0;
 }
 
-/* The kernel splits a write where a page ends, or after as many pages as one request holds. */
-void session_note_write(struct session *session, uint64_t end, size_t size, bool appended)
+static struct session *session_behind(const struct op *op)
 {
-    bool is_piece = end % PAGE_BYTES == 0 || size > IO_BYTES_MAX - PAGE_BYTES;
+    return op->session_ino ? session_find(op->view->fs, op->session_ino) : NULL;
+}
+
+void session_note_rewrite(const struct op *op)
+{
+    struct session *session = session_behind(op);
+    if (session)
+        session->rewritten = true;
+}
+
+/* The kernel splits a write after a first part of a page, or where a request is full. */
+void session_note_write(const struct op *op, uint64_t end, size_t size, bool appended)
+{
+    struct session *session = session_behind(op);
+    if (!session)
+        return;
+    bool is_piece =
+        (end % PAGE_BYTES == 0 && size % PAGE_BYTES) || size > IO_BYTES_MAX - PAGE_BYTES;
     session->piece_at = is_piece ? clock_now() : 0;
     session->appended |= appended;
     session->rewritten |= !appended;

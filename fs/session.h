@@ -52,8 +52,11 @@ int session_claim_all(struct fs *fs, const struct overlay *names);
 /* Plain work is giving the inode a new name in `names`: sessions there have new ancestors. */
 int session_moved(struct fs *fs, const struct inode *inode, const struct overlay *names);
 
-/* A write of `size` bytes has ended at `end`. */
-void session_note_write(struct session *session, uint64_t end, size_t size, bool appended);
+/* For the session that an operation has gone to, if any: it wrote `size` bytes, up to `end`. */
+void session_note_write(const struct op *op, uint64_t end, size_t size, bool appended);
+
+/* It changed the data or the size in some other way. */
+void session_note_rewrite(const struct op *op);
 
 /* Why the session would be rolled back if it ended now, or 0. */
 int session_failure(const struct session *session);

@@ -4,7 +4,7 @@
 #include "fs/rescue/rescue.h"
 
 /* The next piece of a write that the kernel has split comes well within this. */
-#define PIECE_PATIENCE (100 * MILLISECOND)
+#define PIECE_PATIENCE (250 * MILLISECOND)
 #define PIECE_CHECK (5 * MILLISECOND)
 
 static uint64_t or_never(uint64_t duration)
@@ -33,7 +33,7 @@ static uint64_t commit_if_old(struct session *session, const struct timers *time
         after(session->dirty_since ? MAX(session->dirty_since, session->refused_at) : 0, age);
     if (now < due)
         return due;
-    /* Every write of a stream of whole pages looks like a piece, so this cannot wait for good. */
+    /* Every write of a stream of large ones may look like a piece, so this cannot wait for good. */
     if (session->piece_at && now - session->piece_at < PIECE_PATIENCE && now - due < SECOND)
         return now + PIECE_CHECK;
     if (!session_commit(session))

@@ -476,6 +476,16 @@ def test_the_oldest_gives_way_before_a_write_fails(mounts):
     assert paths(mount) == []
 
 
+def test_fallocate_counts_on_its_room(mounts):
+    mount = mounts(max_size="16M")
+    three_crashes(mount)
+    with opened(mount / "f") as fd:
+        fallocate(fd, 0, 0, 14 * MIB)
+        with raises_errno(errno.ENOSPC):
+            fallocate(fd, 0, 0, 16 * MIB)
+    assert len(paths(mount)) == 3
+
+
 def test_it_gives_way_on_a_full_host(mounts, workdir):
     host = workdir / "host"
     host.mkdir()
