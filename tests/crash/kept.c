@@ -79,15 +79,23 @@ static uint64_t digest_of(const struct kept_file *file, const struct places *pla
     return digest;
 }
 
+/* Whether the files from `first` on can add up to `digest`. */
+static bool may_give(const struct kept *kept, size_t first, const struct places *places,
+                     uint64_t digest)
+{
+    for (size_t i = first; i < KEPT_MAX; i++) {
+        if (kept->file[i].leftover && may_give(kept, i + 1, places, digest))
+            return true;
+        digest -= digest_of(&kept->file[i], places);
+    }
+    return digest == 0;
+}
+
 ssize_t kept_find(const struct workload *w, const struct sighting *sighting)
 {
-    for (size_t i = w->kept.acknowledged; i < w->kept.count; i++) {
-        uint64_t digest = 0;
-        for (size_t n = 0; n < KEPT_MAX; n++)
-            digest += digest_of(&w->kept.past[i].file[n], &sighting->places);
-        if (digest == sighting->rescued)
+    for (size_t i = w->kept.acknowledged; i < w->kept.count; i++)
+        if (may_give(&w->kept.past[i], 0, &sighting->places, sighting->rescued))
             return (ssize_t)i;
-    }
     return -1;
 }
 
@@ -139,9 +147,18 @@ static struct kept_file *find(struct workload *w, uint64_t id)
 struct kept_file *kept_of(struct workload *w, const struct actor *actor)
 {
     for (struct kept_file *file = w->kept.now.file; file < w->kept.now.file + KEPT_MAX; file++)
-        if (file->id && !file->digest && file->object.ino == actor->ino)
+        if (file->id && !file->digest && !file->leftover && file->object.ino == actor->ino)
             return file;
     return NULL;
+}
+
+void kept_abandon(struct workload *w, const struct actor *actor)
+{
+    struct kept_file *file = kept_of(w, actor);
+    if (!file)
+        return;
+    file->leftover = true;
+    kept_record(w);
 }
 
 struct kept_file *kept_pick(struct workload *w)
@@ -188,7 +205,7 @@ static void follow_save(struct workload *w, const struct save *save)
 
 static void follow_erasure(struct workload *w, struct kept_file *file)
 {
-    struct actor *actor = file->digest ? NULL : session_on(w, file->object.ino);
+    struct actor *actor = file->digest || file->leftover ? NULL : session_on(w, file->object.ino);
     bool commits =
         actor && actor_object(actor, actor->file) && w->fs && session_find(w->fs, actor->ino);
     bool gives_way = file->digest && file->id != w->kept.discarding;

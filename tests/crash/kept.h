@@ -27,6 +27,7 @@ struct kept_file {
     struct object object;
     int created_as;        /* the name of a file that has never been committed, or MODEL_NOTHING */
     uint64_t digest;       /* once it is rescued; until then 0 */
+    bool leftover;         /* a fault kept it from being rescued, so it goes if its file changes */
     uint32_t names;        /* that it was rescued by, a bit for each */
     struct object beneath; /* the committed file at that time; all zeros if there was none */
 };
@@ -68,6 +69,9 @@ void kept_resume(struct workload *w, size_t index);
 
 /* The session's save, or NULL. */
 struct kept_file *kept_of(struct workload *w, const struct actor *actor);
+
+/* The session has ended. */
+void kept_abandon(struct workload *w, const struct actor *actor);
 
 /* A rescued file, or NULL if there is none. */
 struct kept_file *kept_pick(struct workload *w);

@@ -122,6 +122,7 @@ static void end_session(struct workload *w, struct actor *actor)
         actor_commit(w, actor);
     else if (!actor->had_error && !w->options.faulty && actor_object(actor, actor->file))
         workload_fail(w, "a session whose writes were all accepted was rolled back");
+    kept_abandon(w, actor);
     retire(actor);
 }
 
@@ -136,6 +137,7 @@ static void kill_writer(struct workload *w, struct actor *actor)
     if (save && save->id && !w->options.faulty)
         workload_fail(w, "the save of a killed writer was kept");
     w->counts.saves_rolled_back += save != NULL;
+    kept_abandon(w, actor);
     retire(actor);
 }
 
