@@ -192,7 +192,7 @@ static int rescue_nameless(struct contents *contents, struct record *record)
     return err ? err : notes_add_plain(names, id, FAULT_SAVE_BROKEN);
 }
 
-/* Its file has been removed or changed, so the next opening would drop it. */
+/* Its file or its directory has been removed or changed, so the next opening would drop it. */
 static int judge_outdated(struct contents *contents, struct record *record)
 {
     struct names *names = contents->names;
@@ -229,7 +229,7 @@ static int judge_save(struct contents *contents, struct record *record)
         origin.nlink &&
         (save->dir || (origin.size == save->size && time_equal(origin.mtime, save->mtime)));
     /* After a loss it may be the repair that has removed or changed the file. */
-    if (!current && !save->dir && !checker_newest(names->checker)->has_lost)
+    if (!current && !checker_newest(names->checker)->has_lost)
         return judge_outdated(contents, record);
     contents->inherits = !save->dir && origin.nlink && contents->inode.ino;
     err = current && contents->inode.ino ? check_contents(contents) : -EUCLEAN;

@@ -102,7 +102,8 @@ SPOIL_RECORD(rescued_page_count, twin, save.pages++)
 SPOIL_RECORD(save_claims_more_pages, big, save.pages++)
 SPOIL_RECORD(save_claims_to_be_rescued, log, save.rescued = 1)
 SPOIL_RECORD(rescued_claims_to_be_a_save, twin, save.rescued = 0)
-SPOIL_RECORD(save_in_no_directory, log, save.dir = s->big.ino)
+SPOIL_RECORD(save_in_a_lost_directory, log, save.dir = s->big.ino;
+             tree_put(&s->store->files, item_key(ROOT_INO, 99, 0), "", 0))
 SPOIL_RECORD(record_of_nothing, twin, save.id = s->store->next_id++)
 SPOIL_RECORD(record_of_a_directory, twin, save.id = s->dir)
 
@@ -177,7 +178,7 @@ static const struct flaw {
     {save_claims_more_pages, "rescued " RESCUED "/a/b/big LOSS", 2},
     {save_claims_to_be_rescued, "unreachable " RESCUED "/a/b/log LOSS", 1},
     {rescued_claims_to_be_a_save, "rescued " RESCUED "/a/twin safe the list"},
-    {save_in_no_directory, "rescued " RESCUED "/log LOSS", 1},
+    {save_in_a_lost_directory, "rescued " RESCUED "/log LOSS", 1},
     {record_of_nothing, "inode " RESCUED "/a/twin LOSS is lost"},
     {record_of_a_directory, "rescued " RESCUED "/a safe the list"},
     {no_rescued_record, "rescued " RESCUED "/a/twin safe the list"},
@@ -357,6 +358,29 @@ static void a_save_outlives_the_loss_of_its_file(void **state)
     device_close(&sim->device);
 }
 
+static void an_outdated_save_is_no_damage_and_its_damage_no_loss(void **state)
+{
+    const struct subject *subject = *state;
+    struct sim_device *sim = sim_device_copy(subject->sim);
+    struct scene s = begin_spoiling(sim);
+    uint64_t page = map_of(&s.store->saves, s.big.id).page[4].addr;
+    s.big.mtime.tv_sec--;
+    assert_ok(save_put(s.store, &s.big));
+    end_spoiling(&s);
+    struct outcome outcome = check_as(sim, CHECK_ONLY);
+    assert_string_equal(outcome.text, "");
+    assert_int_equal(outcome.result.rescued, 11);
+    free(outcome.text);
+
+    sim_device_poke(sim, page, (uint8_t[PAGE_BYTES]){0});
+    outcome = check_as(sim, CHECK_PREEN);
+    assert_true(outcome.result.findings && outcome.result.written);
+    assert_clean(sim);
+    assert_fit_for_use(sim);
+    free(outcome.text);
+    device_close(&sim->device);
+}
+
 static void garble_an_item(struct scene *s, struct dice *dice)
 {
     struct tree *saves = &s->store->saves;
@@ -407,6 +431,7 @@ int main(void)
         cmocka_unit_test(each_flaw_is_found_and_repaired),
         cmocka_unit_test(a_missing_feature_flag_is_put_back),
         cmocka_unit_test(a_save_outlives_the_loss_of_its_file),
+        cmocka_unit_test(an_outdated_save_is_no_damage_and_its_damage_no_loss),
         cmocka_unit_test(one_repair_mends_any_garbling),
     };
     return cmocka_run_group_tests(tests, set_up, tear_down);
