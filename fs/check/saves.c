@@ -38,15 +38,19 @@ static int ignore_absence(int err)
     return err == -ENOENT || err == -ESTALE ? 0 : err;
 }
 
-/* `inode->nlink` is 0 if it has no name, or is not there at all. */
-static int read_committed(const struct names *names, uint64_t ino, uint32_t type,
-                          struct inode *inode)
+/* The save's committed file, or else its directory. All zeros if that is gone or has no name. */
+static int read_origin(const struct names *names, const struct save *save, struct inode *origin)
 {
     struct overlay files = files_of(names);
-    int err = inode_read(&files, ino, inode);
-    if (err || (inode->mode & S_IFMT) != type)
-        inode->nlink = 0;
+    int err = inode_read(&files, save->dir ? save->dir : save->ino, origin);
+    if (err || !origin->nlink)
+        *origin = (struct inode){0};
     return ignore_absence(err);
+}
+
+static bool is_of_its_kind(const struct save *save, const struct inode *origin)
+{
+    return save->dir ? S_ISDIR(origin->mode) : S_ISREG(origin->mode);
 }
 
 int saves_origin(const struct names *names, uint64_t id, uint64_t *position, struct entry *link)
@@ -55,17 +59,16 @@ int saves_origin(const struct names *names, uint64_t id, uint64_t *position, str
     struct inode inode;
     int err = names_are_saves(names) ? save_find(names->checker->store, id, &save) : -ENOENT;
     if (!err)
-        err = save.dir ? read_committed(names, save.dir, S_IFDIR, &inode)
-                       : read_committed(names, save.ino, S_IFREG, &inode);
+        err = read_origin(names, &save, &inode);
     if (err)
         return err;
     if (save.dir) {
-        link->dir = inode.nlink ? save.dir : ROOT_INO;
+        link->dir = is_of_its_kind(&save, &inode) ? save.dir : ROOT_INO;
         memcpy(link->name, save.name, sizeof(link->name));
         return (*position)++ ? -ENOENT : 0;
     }
     struct overlay files = files_of(names);
-    return inode.nlink ? link_seek(&files, save.ino, position, link) : -ENOENT;
+    return is_of_its_kind(&save, &inode) ? link_seek(&files, save.ino, position, link) : -ENOENT;
 }
 
 static void count_pages(struct contents *contents, uint64_t index, const struct page_map *map)
@@ -221,17 +224,16 @@ static int judge_save(struct contents *contents, struct record *record)
     if (!err)
         err = each_own_map(contents);
     if (!err)
-        err = save->dir ? read_committed(names, save->dir, S_IFDIR, &origin)
-                        : read_committed(names, save->ino, S_IFREG, &origin);
+        err = read_origin(names, save, &origin);
     if (err)
         return err;
-    bool current =
-        origin.nlink &&
-        (save->dir || (origin.size == save->size && time_equal(origin.mtime, save->mtime)));
+    bool usable = is_of_its_kind(save, &origin);
+    bool current = usable && (save->dir ||
+                              (origin.size == save->size && time_equal(origin.mtime, save->mtime)));
     /* After a loss it may be the repair that has removed or changed the file. */
-    if (!current && !checker_newest(names->checker)->has_lost)
+    if (!current && (usable || !origin.nlink) && !checker_newest(names->checker)->has_lost)
         return judge_outdated(contents, record);
-    contents->inherits = !save->dir && origin.nlink && contents->inode.ino;
+    contents->inherits = !save->dir && usable && contents->inode.ino;
     err = current && contents->inode.ino ? check_contents(contents) : -EUCLEAN;
     record->is_save = !err;
     return err == -EUCLEAN ? rescue_nameless(contents, record) : err;

@@ -102,7 +102,8 @@ SPOIL_RECORD(rescued_page_count, twin, save.pages++)
 SPOIL_RECORD(save_claims_more_pages, big, save.pages++)
 SPOIL_RECORD(save_claims_to_be_rescued, log, save.rescued = 1)
 SPOIL_RECORD(rescued_claims_to_be_a_save, twin, save.rescued = 0)
-SPOIL_RECORD(save_in_a_lost_directory, log, save.dir = s->big.ino;
+SPOIL_RECORD(save_within_a_file, log, save.dir = s->big.ino)
+SPOIL_RECORD(save_in_a_lost_directory, log, save.dir = s->twin.id;
              tree_put(&s->store->files, item_key(ROOT_INO, 99, 0), "", 0))
 SPOIL_RECORD(record_of_nothing, twin, save.id = s->store->next_id++)
 SPOIL_RECORD(record_of_a_directory, twin, save.id = s->dir)
@@ -178,6 +179,7 @@ static const struct flaw {
     {save_claims_more_pages, "rescued " RESCUED "/a/b/big LOSS", 2},
     {save_claims_to_be_rescued, "unreachable " RESCUED "/a/b/log LOSS", 1},
     {rescued_claims_to_be_a_save, "rescued " RESCUED "/a/twin safe the list"},
+    {save_within_a_file, "rescued " RESCUED "/log LOSS", 1},
     {save_in_a_lost_directory, "rescued " RESCUED "/log LOSS", 1},
     {record_of_nothing, "inode " RESCUED "/a/twin LOSS is lost"},
     {record_of_a_directory, "rescued " RESCUED "/a safe the list"},
