@@ -136,6 +136,7 @@ static int describe(struct keeping *keeping)
     }
     struct inode committed = {0};
     int err = inode_read(&(struct overlay){.base = &keeping->store->files}, save->ino, &committed);
+    save->since = keeping->store->seq;
     save->size = committed.size;
     save->mtime = committed.mtime;
     return err;

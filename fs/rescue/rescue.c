@@ -92,7 +92,10 @@ static int measure_map(struct rescuing *rescuing, struct key key, const struct p
     rescuing->keys++;
     rescuing->bytes += NODE_SLOT_BYTES + writer_size(&w);
     for (; inherited; inherited &= inherited - 1) {
-        uint64_t segment = map->page[__builtin_ctzll(inherited)].addr / SEGMENT_PAGES;
+        const struct page_ref *page = &map->page[__builtin_ctzll(inherited)];
+        uint64_t segment = page->addr / SEGMENT_PAGES;
+        if (rescuing->save.since && page->birth > rescuing->save.since)
+            return -ESTALE; /* it has been rewritten, and given its old size and mtime again */
         if (segment == rescuing->last_segment)
             continue;
         struct shares shares;
@@ -137,10 +140,11 @@ static int rehearse(struct rescuing *rescuing)
         err = S_ISREG(rescuing->inode.mode) ? read_items(rescuing->fs, rescuing->save.id) : -EIO;
     if (!err)
         err = each_name(rescuing, measure_name);
-    if (!err)
-        err = each_map(rescuing, measure_map);
-    if (err || store->options.read_only)
+    if (err)
         return err == -ESTALE ? -EIO : err;
+    err = each_map(rescuing, measure_map);
+    if (err || store->options.read_only)
+        return err;
     uint64_t share_bytes = MIN(rescuing->share_bytes,
                                divide_up(store->space.length, SEGMENT_PAGES) * SHARE_ITEM_BYTES);
     return store_room(store, save_room(store, rescuing->keys + 2, rescuing->bytes + share_bytes),
@@ -241,19 +245,14 @@ static int discard_aloud(struct fs *fs, const struct save *save, const char *why
     return err;
 }
 
-/* Older rescued files give way to it; other saves do not. */
-static void rescue_leftover(struct fs *fs, const struct save *save)
+/* A save goes only if it has lost its file. Otherwise it stays, for the next opening to try. */
+static void handle_failure(struct fs *fs, const struct save *save, int err)
 {
-    struct relief relief = {0};
-    int err;
-    do
-        err = rescue(fs, save);
-    while (err == -ENOSPC && room_make(fs, &relief));
     if (err == -ENOENT) {
         rescue_discard(fs, save->id);
     } else if (err == -ESTALE) {
         discard_aloud(fs, save, "since the file has changed meanwhile");
-    } else if (err) {
+    } else {
         char *path = path_for_log(fs, save);
         logger_say(fs_logger(fs), LOG_ERR, "%s: its uncommitted work cannot be rescued (%s); %s",
                    path ? path : "a file", strerror(-err),
@@ -262,6 +261,18 @@ static void rescue_leftover(struct fs *fs, const struct save *save)
                                   : "run 'pactfs fsck'");
         free(path);
     }
+}
+
+/* Older rescued files give way to it; other saves do not. */
+static void rescue_leftover(struct fs *fs, const struct save *save)
+{
+    struct relief relief = {0};
+    int err;
+    do
+        err = rescue(fs, save);
+    while (err == -ENOSPC && room_make(fs, &relief));
+    if (err)
+        handle_failure(fs, save, err);
 }
 
 void rescue_all(struct fs *fs)
@@ -279,8 +290,9 @@ void rescue_settle(struct fs *fs, uint64_t id, bool wanted)
     struct save save;
     if (!store_is_writable(fs->store) || save_find(fs->store, id, &save))
         return;
-    if (!wanted || rescue(fs, &save)) {
-        rescue_discard(fs, id);
+    int err = wanted ? rescue(fs, &save) : -ENOENT;
+    if (err) {
+        handle_failure(fs, &save, err);
         return;
     }
     char *path = path_for_log(fs, &save);

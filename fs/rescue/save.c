@@ -24,7 +24,10 @@ void save_encode(const struct save *save, struct item *item)
     put_time(&w, save->mtime);
     put_time(&w, save->ctime);
     put_varint(&w, save->dir);
-    put_bytes(&w, save->name, strlen(save->name));
+    if (save->dir)
+        put_bytes(&w, save->name, strlen(save->name));
+    else if (save->since)
+        put_varint(&w, save->since);
     item->key = save_key(save->id);
     item->size = writer_size(&w);
 }
@@ -42,6 +45,8 @@ int save_decode(const struct item *item, struct save *save)
     save->mtime = get_time(&r);
     save->ctime = get_time(&r);
     save->dir = get_below(&r, INO_LIMIT);
+    if (!save->dir && reader_left(&r))
+        save->since = get_varint(&r);
     if (save->dir && !(get_name(&r, reader_left(&r), save->name) && name_is_valid(save->name)))
         return -EIO;
     return reader_done(&r) && save->id > ROOT_INO && save->id < INO_LIMIT ? 0 : -EIO;

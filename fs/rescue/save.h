@@ -29,6 +29,7 @@ struct save {
     uint64_t ino;           /* of the file */
     uint64_t size;          /* these three are the committed file's, if there was one */
     struct timespec mtime, ctime;
+    uint64_t since;          /* none of that file's pages was born later; 0 if unknown */
     uint64_t dir;            /* if there was none: where the session created it; else 0 */
     char name[NAME_MAX + 1]; /* and as what */
 };

@@ -181,9 +181,11 @@ static int try_place(struct fs *fs, const struct place *place, const struct gate
     struct gate found;
     char former[NAME_MAX + 1];
     *fits = false;
-    int err = place->exists ? former_name(fs, &place->entry, former) : 0;
-    if (err != -ENOENT || !S_ISDIR(place->inode.mode))
-        return err == -ENOENT ? 0 : err;
+    if (!place->exists || !S_ISDIR(place->inode.mode))
+        return 0;
+    int err = former_name(fs, &place->entry, former);
+    if (err != -ENOENT)
+        return err;
     err = read_gate(fs, &saves, place->inode.ino, &found);
     *fits = !err && same_gate(&found, wanted);
     return err;
@@ -214,7 +216,7 @@ static int descend(struct fs *fs, uint64_t *dir, const struct entry *link)
 {
     struct overlay files = fs_committed(fs);
     struct gate gate;
-    struct place place;
+    struct place place = {0};
     bool fits;
     int err = find_copy(fs, *dir, link, &gate, &place, &fits);
     if (err)

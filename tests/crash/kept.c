@@ -212,6 +212,8 @@ static void follow_erasure(struct workload *w, struct kept_file *file)
     commits |= file->id == w->kept.discarding && w->kept.applying;
     if (gives_way && !w->options.tight && !w->options.faulty)
         workload_fail(w, "a rescued file was discarded with space to spare");
+    if (actor && !commits && !actor->killed && actor_object(actor, actor->file))
+        workload_fail(w, "the save of a session that failed was thrown away");
     if (actor && !actor_object(actor, actor->file))
         actor->saved = false;
     w->counts.given_way += gives_way;

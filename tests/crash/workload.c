@@ -131,7 +131,7 @@ static void kill_writer(struct workload *w, struct actor *actor)
 {
     const struct kept_file *save = kept_of(w, actor);
     session_find(w->fs, actor->ino)->ruin = -EINTR;
-    actor->had_error = true;
+    actor->killed = true;
     bool rolled_back = false;
     fs_close_writer(actor->view, actor->ino, &rolled_back);
     if (save && save->id && !w->options.faulty)

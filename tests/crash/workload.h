@@ -37,7 +37,7 @@ struct actor {
     uint64_t ino;                  /* and the inode */
     unsigned object;               /* and its index */
     bool saved;                    /* since it last committed */
-    bool had_error;
+    bool had_error, killed;
 };
 
 struct workload_options {

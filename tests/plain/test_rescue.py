@@ -13,6 +13,7 @@ import pytest
 from harness import KIB, MIB, ROOT, ioctl, pactfs, raises_errno, run, spawn, wait_until
 from plain.support import (KEEP_SIZE, PUNCH_HOLE, acl, all_durable, crash, fallocate, fill, opened,
                            permissions)
+from plain.test_forgets import ROUNDS, right_after_removing
 
 APPEND = os.O_WRONLY | os.O_CREAT | os.O_APPEND
 ACCESS_ACL = "system.posix_acl_access"
@@ -512,6 +513,18 @@ def test_it_stays_where_other_room_will_do_or_its_own_would_not(mounts):
             os.write(fd, b"f" * 128 * KIB)
         with raises_errno(errno.ENOSPC):
             os.write(fd, b"f" * 768 * KIB)
+    assert paths(mount) == ["log"]
+
+
+def test_it_stays_while_a_removed_file_is_about_to_free_its_space(mounts):
+    mount = mounts(max_size="4M")
+    crash_while_appending(mount, {"log": b"r" * MIB})
+    daemon = mount.status()["pid"]
+    for _ in range(ROUNDS):
+        with opened(mount / "next", os.O_WRONLY | os.O_CREAT | os.O_TRUNC) as fd:
+            with rescued(mount, "log").open():
+                fill(mount / "filler", 16 * KIB)
+            right_after_removing(daemon, mount / "filler", os.write, fd, bytes(256 * KIB))
     assert paths(mount) == ["log"]
 
 

@@ -6,6 +6,7 @@
 
 #include <cmocka.h>
 
+#include "fs/attr.h"
 #include "fs/check/check.h"
 #include "fs/file.h"
 #include "fs/names.h"
@@ -158,9 +159,12 @@ static void it_is_never_laid_over_a_file_that_has_changed(void **state)
 {
     struct rig *rig = *state;
     bool rolled_back;
+    struct inode before;
     open_without_rescuing(rig);
+    assert_ok(fs_getattr(&rig->op, rig->ino, &before));
     assert_ok(fs_open_writer(&rig->op, rig->ino, 0));
     assert_ok(fs_write(&rig->op, rig->ino, &(struct write_request){0, 1, (const uint8_t *)"x"}));
+    assert_ok(fs_setattr(&rig->op, rig->ino, ATTR_MTIME, &before));
     fs_close_writer(&rig->fs->plain, rig->ino, &rolled_back);
     close_fs(rig);
     open_fs(rig);
