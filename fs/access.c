@@ -234,3 +234,12 @@ char *access_path(struct txn *txn, struct resource resource)
 {
     return path_for_report(fs_of_txn(txn), txn, key_ino(resource.key), resource.label);
 }
+
+/* Only pages are written blindly. An error counts as yes: the commit has just read this. */
+bool access_has_overwritten(const struct txn *txn, struct key key)
+{
+    struct map_patch patch;
+    struct key map = item_key(key_ino(key), ITEM_MAP, key.minor / MAP_PAGES);
+    return workspace_map(&txn->workspace, map, &patch) ||
+           (patch.mask & map_bit(key.minor % MAP_PAGES));
+}

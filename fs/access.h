@@ -50,5 +50,6 @@ int access_name(struct txn *txn, uint64_t dir, const char *name, enum access acc
 int access_afresh(struct txn *txn, const struct overlay *sees, uint64_t ino, const char *name,
                   enum access access);
 
-/* The txn layer's hook. */
+/* The txn layer's hooks. */
 char *access_path(struct txn *txn, struct resource resource);
+bool access_has_overwritten(const struct txn *txn, struct key key);

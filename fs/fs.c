@@ -74,7 +74,8 @@ static int load(struct fs *fs, struct problem *problem)
 int fs_open(struct device *device, const struct fs_options *options, struct fs **opened,
             struct problem *problem)
 {
-    static const struct txn_hooks hooks = {inode_merge, access_path, doomed};
+    static const struct txn_hooks hooks = {inode_merge, access_path, access_has_overwritten,
+                                           doomed};
     struct fs *fs = calloc(1, sizeof(*fs));
     if (!fs)
         return problem_set(problem, -ENOMEM, "out of memory");

@@ -151,16 +151,23 @@ static struct txn *oldest(struct txn_manager *manager)
                       manager->scheduling == SCHEDULING_TO ? &to_scheduler : &mvto_scheduler);
 }
 
+/* A write can fail after its claim, and must then make no older one obsolete. */
+static unsigned rights_used(const struct txn *txn, const struct claim *claim)
+{
+    const struct txn_hooks *hooks = &txn->manager->hooks;
+    if (!claim->blind)
+        return claim->mode;
+    return !hooks->has_overwritten || hooks->has_overwritten(txn, claim->key) ? RIGHT_WRITE : 0;
+}
+
 static void observe(struct txn *txn)
 {
     struct txn_manager *manager = txn->manager;
     if (!oldest(manager))
         return;
     struct stamp stamp = {is_stamped(txn) ? txn->id : ++manager->clock, txn->id};
-    table_each (link, &txn->claims) {
-        struct claim *claim = claim_of(link);
-        stamps_raise(&manager->times, claim->key, claim->blind ? RIGHT_WRITE : claim->mode, stamp);
-    }
+    table_each (link, &txn->claims)
+        stamps_raise(&manager->times, claim_of(link)->key, rights_used(txn, claim_of(link)), stamp);
     list_each (heir, &manager->active, struct txn, link) {
         if (!is_stamped(heir) || heir->id <= stamp.time)
             continue;

@@ -119,6 +119,8 @@ struct txn_hooks {
     merge_fn *merge;
     /* The path that a resource stands for, from malloc; or NULL. */
     char *(*name)(struct txn *txn, struct resource resource);
+    /* Whether it went on to make the blind write that it claimed. NULL if it always does. */
+    bool (*has_overwritten)(const struct txn *txn, struct key key);
     /* The transaction has just been doomed. May be NULL. */
     void (*doomed)(struct txn *txn);
 };

@@ -320,10 +320,8 @@ static void continue_transaction(struct workload *w, struct actor *actor, bool m
         else if (actor_claim(w, actor, name))
             attempt(w, actor, pick_change(w, actor, name), name);
     }
-    /* The Thomas rule takes the claims of a write that failed for a write. */
-    bool may_commit = !actor->had_error || w->options.scheduling != SCHEDULING_TO;
-    if (dice_one_in(&w->dice, 2) &&
-        end_transaction(w, actor, !dice_one_in(&w->dice, 6) && may_commit) && may_sync)
+    if (dice_one_in(&w->dice, 2) && end_transaction(w, actor, !dice_one_in(&w->dice, 6)) &&
+        may_sync)
         sync_all(w);
 }
 
@@ -380,7 +378,7 @@ static void finish_actors(struct workload *w)
         if (actor->kind == ACTOR_SESSION)
             end_session(w, actor);
         else if (actor->kind == ACTOR_TXN)
-            end_transaction(w, actor, !actor->had_error || w->options.scheduling != SCHEDULING_TO);
+            end_transaction(w, actor, true);
     }
 }
 

@@ -319,3 +319,21 @@ def test_a_forced_unmount_frees_the_waiters(mount):
     mount.stop("--force")
     child.wait(20)
     assert read(mount.start() / "f") == 0
+
+
+def test_a_write_that_was_cut_off_makes_no_older_one_obsolete(stages):
+    """It had claimed its first page, and was waiting for the second."""
+    mount = stages("scheduler=to").mount
+    populate(mount, "f", "other", pages=2)
+    older, holder, younger = mount.begin(), mount.begin(), mount.begin()
+    write(holder / "f", 2, page=1)
+    dd = waiting_program(mount, "dd", "if=/dev/zero", f"of={younger / 'f'}", f"bs={2 * PAGE}",
+                         "count=1", "conv=notrunc")
+    dd.kill()
+    dd.wait()
+    holder.abort()
+    write(younger / "other", 3)
+    younger.commit()
+    write(older / "f", 1)
+    older.commit()
+    assert read(mount / "f") == 1
