@@ -130,9 +130,16 @@ struct pactfs_ioc_rescue {
     uint64_t id;
 };
 
+/* How much of `pactfs_ioc_lock` is sent. These machines' request numbers cannot say 8,192. */
+#if defined(__powerpc__) || defined(__mips__) || defined(__alpha__)
+#define PACTFS_IOC_LOCK_BYTES 8184
+#else
+#define PACTFS_IOC_LOCK_BYTES 8192
+#endif
+
 #define PACTFS_IOCTL_TYPE 0xe9
 #define PACTFS_IOC_BEGIN _IOWR(PACTFS_IOCTL_TYPE, 1, struct pactfs_ioc_begin)
-#define PACTFS_IOC_LOCK _IOW(PACTFS_IOCTL_TYPE, 2, struct pactfs_ioc_lock)
+#define PACTFS_IOC_LOCK _IOW(PACTFS_IOCTL_TYPE, 2, char[PACTFS_IOC_LOCK_BYTES])
 #define PACTFS_IOC_COMMIT _IOW(PACTFS_IOCTL_TYPE, 3, struct pactfs_ioc_end)
 #define PACTFS_IOC_ABORT _IOW(PACTFS_IOCTL_TYPE, 4, struct pactfs_ioc_end)
 #define PACTFS_IOC_SYNC _IO(PACTFS_IOCTL_TYPE, 5) /* saves sessions; makes all commits durable */

@@ -4,6 +4,7 @@ _Static_assert(PACTFS_READ_COMMITTED == ISOLATION_READ_COMMITTED &&
                    PACTFS_REPEATABLE_READ == ISOLATION_REPEATABLE_READ &&
                    PACTFS_SNAPSHOT == ISOLATION_SNAPSHOT,
                "isolation levels pass through as they are");
+_Static_assert(_IOC_SIZE(PACTFS_IOC_LOCK) == PACTFS_IOC_LOCK_BYTES, "the size fits the number");
 
 /* The bytes need not be aligned, so numbers are copied out and strings are pointed to. */
 #define FIELD(type, bytes, member) ((const char *)(bytes) + offsetof(struct type, member))
@@ -38,7 +39,7 @@ static bool decode_lock(const void *bytes, struct request *request)
     struct pactfs_ioc_lock in;
     memcpy(&in, bytes, offsetof(struct pactfs_ioc_lock, paths));
     const char *at = FIELD(pactfs_ioc_lock, bytes, paths);
-    const char *end = at + sizeof(in.paths);
+    const char *end = (const char *)bytes + PACTFS_IOC_LOCK_BYTES;
     request->id = in.id;
     for (; request->lock_count < in.count; at += strlen(at) + 1) {
         if (at == end || !is_string(at, (size_t)(end - at)) || at[0] == '\0' || at[1] == '/' ||

@@ -253,7 +253,9 @@ static int read_answer(struct call *call)
 {
     struct stream *stream = call->handle->answer;
     struct pactfs_ioc_read *out = (void *)call->worker->scratch;
-    ssize_t size = stream ? stream->read(stream, out->data, sizeof(out->data)) : -EINVAL;
+    /* The kernel takes what the request's number says, which on some machines is half. */
+    size_t most = _IOC_SIZE(PACTFS_IOC_READ) - offsetof(struct pactfs_ioc_read, data);
+    ssize_t size = stream ? stream->read(stream, out->data, most) : -EINVAL;
     if (size < 0)
         return (int)size;
     out->size = (uint32_t)size;

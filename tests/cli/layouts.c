@@ -49,7 +49,11 @@ FIELD(pactfs_ioc_rescue, file, 16, 8);
 FIELD(pactfs_ioc_rescue, id, 24, 8);
 
 PIN(PACTFS_IOC_BEGIN, _IOWR(0xe9, 1, char[96]));
+#if _IOC_SIZEBITS == 13 && !defined(__sparc__)
+PIN(PACTFS_IOC_LOCK, _IOW(0xe9, 2, char[8184]));
+#else
 PIN(PACTFS_IOC_LOCK, _IOW(0xe9, 2, char[8192]));
+#endif
 PIN(PACTFS_IOC_COMMIT, _IOW(0xe9, 3, char[16]));
 PIN(PACTFS_IOC_ABORT, _IOW(0xe9, 4, char[16]));
 PIN(PACTFS_IOC_SYNC, _IO(0xe9, 5));

@@ -20,8 +20,10 @@ _libc = ctypes.CDLL(None, use_errno=True)
 # The bits of a request's number for no argument, one that goes in, one that comes out, and both.
 if os.uname().machine.startswith("ppc"):
     _DIRECTIONS = 1 << 29, 4 << 29, 2 << 29, 6 << 29
+    _LOCK_PATHS = 8168
 else:
     _DIRECTIONS = 0, 1 << 30, 2 << 30, 3 << 30
+    _LOCK_PATHS = 8176
 
 
 class Request:
@@ -40,7 +42,7 @@ class Request:
 
 
 IOC_BEGIN = Request(3, 1, "IIIIQQ64s")
-IOC_LOCK = Request(1, 2, "IIQ8176s")
+IOC_LOCK = Request(1, 2, f"IIQ{_LOCK_PATHS}s")
 IOC_COMMIT = Request(1, 3, "IIQ")
 IOC_ABORT = Request(1, 4, "IIQ")
 IOC_SYNC = Request(0, 5, "")

@@ -247,7 +247,7 @@ static int lock_from(int fd, uint64_t id, const struct pactfs_lock *locks, size_
     for (; request.count < count; request.count++) {
         const struct pactfs_lock *lock = &locks[request.count];
         size_t size = strlen(lock->path) + 1;
-        if (size + 1 > sizeof(request.paths) - used)
+        if (size + 1 > PACTFS_IOC_LOCK_BYTES - offsetof(struct pactfs_ioc_lock, paths) - used)
             return -E2BIG;
         request.paths[used++] = (char)lock->mode;
         memcpy(request.paths + used, lock->path, size);
