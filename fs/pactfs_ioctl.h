@@ -26,6 +26,8 @@
 #define PACTFS_OPTIMISTIC 4U /* reads that state, blocks nobody, and is validated at commit */
 /* The view has the plain mount's inode numbers whole, for those who will see only the view. */
 #define PACTFS_SAME_INODES 0x100U
+/* With READ_ONLY: reads what the open transaction whose id is in `age` would see, unchanged. */
+#define PACTFS_BENEATH 0x200U
 
 #define PACTFS_SERIALIZABLE 0U
 #define PACTFS_SNAPSHOT 1U
@@ -34,7 +36,8 @@
 
 /*
  * EALREADY inside a view, or if the descriptor has a transaction. EMFILE with 1,024 open. EROFS.
- * EINVAL for READ_ONLY or OPTIMISTIC with an isolation weaker than SNAPSHOT.
+ * EINVAL for READ_ONLY or OPTIMISTIC with an isolation weaker than SNAPSHOT. ESRCH and EPERM for
+ * BENEATH, as for an `id`.
  */
 struct pactfs_ioc_begin {
     uint32_t version;

@@ -18,9 +18,9 @@ static bool decode_begin(const void *bytes, struct request *request)
 {
     struct pactfs_ioc_begin in;
     memcpy(&in, bytes, sizeof(in));
-    if ((in.flags &
-         ~(PACTFS_DETACHED | PACTFS_READ_ONLY | PACTFS_OPTIMISTIC | PACTFS_SAME_INODES)) ||
-        in.reserved || in.isolation > PACTFS_READ_COMMITTED ||
+    unsigned known = PACTFS_DETACHED | PACTFS_READ_ONLY | PACTFS_OPTIMISTIC | PACTFS_SAME_INODES |
+                     (in.flags & PACTFS_READ_ONLY ? PACTFS_BENEATH : 0);
+    if ((in.flags & ~known) || in.reserved || in.isolation > PACTFS_READ_COMMITTED ||
         !is_string(in.label, sizeof(in.label)))
         return false;
     request->detached = in.flags & PACTFS_DETACHED;
@@ -28,6 +28,7 @@ static bool decode_begin(const void *bytes, struct request *request)
     request->options.read_only = in.flags & PACTFS_READ_ONLY;
     request->options.optimistic = in.flags & PACTFS_OPTIMISTIC;
     request->options.isolation = in.isolation;
+    request->options.beneath = in.flags & PACTFS_BENEATH;
     request->options.age = in.age;
     _Static_assert(sizeof(in.label) == sizeof(request->options.label), "labels are copied whole");
     memcpy(request->options.label, in.label, sizeof(in.label));

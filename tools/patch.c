@@ -343,8 +343,8 @@ int changes_print_patch(struct pactfs_txn *txn, const json_t *report, bool for_r
         return transaction_error(view, -errno);
     /* The plain mount will not do: it shows later commits, and files that are being written. */
     char *mount = cli_format("%.*s/", (int)(control - view), view);
-    struct pactfs_options beneath = {PACTFS_READ_ONLY, PACTFS_SNAPSHOT, pactfs_id(txn),
-                                     "pactfs diff"};
+    struct pactfs_options beneath = {
+        .flags = PACTFS_READ_ONLY | PACTFS_BENEATH, .age = pactfs_id(txn), .label = "pactfs diff"};
     struct pactfs_txn *base;
     patcher.base = pactfs_begin(mount, &beneath, &base);
     int status =

@@ -81,15 +81,18 @@ struct txn *txn_begin_plain(struct txn_manager *manager, uid_t uid, pid_t pid)
     return txn;
 }
 
-/* The transaction whose version this one is to read, or NULL for the newest. */
-static const struct txn *model_for(struct txn_manager *manager, const struct txn_options *options)
+/* Finds the transaction whose version this one is to read; NULL stands for the newest. */
+static int find_model(struct txn_manager *manager, const struct txn_options *options,
+                      const struct txn **model)
 {
-    if (!options->read_only || options->isolation != ISOLATION_SNAPSHOT)
-        return NULL;
-    const struct txn *model = txn_find(manager, options->age);
-    if (!model || !model->pin || model->options.read_only)
-        return NULL;
-    return options->uid == 0 || options->uid == model->options.uid ? model : NULL;
+    *model = NULL;
+    if (!options->beneath)
+        return 0;
+    const struct txn *txn = txn_find(manager, options->age);
+    if (!txn || (options->uid != 0 && options->uid != txn->options.uid))
+        return txn ? -EPERM : -ESRCH;
+    *model = txn->pin ? txn : NULL;
+    return 0;
 }
 
 static int pin_start(struct txn *txn, const struct txn *model)
@@ -119,10 +122,11 @@ int txn_begin(struct txn_manager *manager, const struct txn_options *options, st
         return -EROFS;
     if (manager->open >= TXN_OPEN_MAX)
         return -EMFILE;
-    struct txn *txn = create(manager, scheduler);
+    const struct txn *model;
+    int err = find_model(manager, options, &model);
+    struct txn *txn = err ? NULL : create(manager, scheduler);
     if (!txn)
-        return -ENOMEM;
-    const struct txn *model = model_for(manager, options);
+        return err ? err : -ENOMEM;
     txn->id = ++manager->clock;
     txn->options = *options;
     locker_init(&txn->locker, options->age ? options->age : txn->id, false);
@@ -132,7 +136,7 @@ int txn_begin(struct txn_manager *manager, const struct txn_options *options, st
     if ((options->read_only && !model) || scheduler == &optimistic_scheduler)
         manager->last_reader = txn->id;
 
-    int err = scheduler->reads_own_version ? pin_start(txn, model) : 0;
+    err = scheduler->reads_own_version ? pin_start(txn, model) : 0;
     if (!err && scheduler->begin)
         err = scheduler->begin(txn);
     if (err)

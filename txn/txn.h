@@ -48,6 +48,7 @@ extern const char *const txn_isolation_names[], *const txn_scheduling_names[],
 
 struct txn_options {
     bool read_only, optimistic;
+    bool beneath; /* read-only: `age` is the id of a transaction, whose version it reads */
     enum isolation isolation;
     uint64_t age; /* of the attempt that this one repeats, or 0 */
     uid_t uid;
@@ -149,9 +150,8 @@ void txn_manager_init(struct txn_manager *manager, struct store *store,
 void txn_manager_destroy(struct txn_manager *manager);
 
 /*
- * -EINVAL for options that contradict each other; -EMFILE with TXN_OPEN_MAX open. A read-only
- * snapshot whose `age` is the id of an active writer of the same user (or of anybody, for root)
- * reads the version that lies beneath that one's changes.
+ * -EINVAL for options that contradict each other; -EMFILE with TXN_OPEN_MAX open. With `beneath`,
+ * -ESRCH if that transaction is not active, and -EPERM if it is another user's, except for root.
  */
 int txn_begin(struct txn_manager *manager, const struct txn_options *options, struct txn **begun);
 

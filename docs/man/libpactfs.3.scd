@@ -39,6 +39,12 @@ NULL; it holds flags, the isolation level, a label, the age of an attempt being
 retried, and locks to take before anything else. Pass _txn_ to *pactfs_close*()
 even after a failure.
 
+The flags are *PACTFS_DETACHED*, *PACTFS_READ_ONLY* and *PACTFS_OPTIMISTIC*, and
+two for tools. *PACTFS_SAME_INODES* gives the view the plain mount's inode
+numbers, for a program that will see only the view. *PACTFS_BENEATH*, with
+*PACTFS_READ_ONLY*, reads what the open transaction whose id is given as the age
+would see without its own changes.
+
 *pactfs_commit*() is atomic, and durable on return. *pactfs_close*() aborts a
 transaction that is still open, unless it is detached, and so does the death of
 the process. *pactfs_attach*() finds an open transaction by a path in its view.

@@ -9,6 +9,7 @@ from pathlib import Path
 
 VERSION = 1
 DETACHED, READ_ONLY, OPTIMISTIC = 1, 2, 4
+BENEATH = 0x200
 ISOLATIONS = ["serializable", "snapshot", "repeatable-read", "read-committed"]
 STATUS, LOCKS, TRANSACTION, CHANGES, SNAPSHOTS, BACKUP = range(1, 7)
 RESCUED = 8
@@ -86,8 +87,8 @@ class Transaction:
     """Work under `path`, or `transaction / name`. A `with` block commits unless it raises."""
 
     def __init__(self, root, *, detached=False, read_only=False, optimistic=False,
-                 isolation="serializable", age=0, label=""):
-        flags = DETACHED * detached | READ_ONLY * read_only | OPTIMISTIC * optimistic
+                 isolation="serializable", age=0, label="", flags=0):
+        flags |= DETACHED * detached | READ_ONLY * read_only | OPTIMISTIC * optimistic
         self.root = Path(root)
         self.fd = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
         try:

@@ -208,3 +208,19 @@ def test_at_most_1024_transactions_are_open(mount):
     assert len(mount.status()["transactions"]) == 1024
     request(mount.path, IOC_ABORT, VERSION, 0, numbers[0])
     assert begin() not in numbers
+
+
+def test_a_reader_beneath_a_transaction_sees_its_version_without_its_changes(mount):
+    populate(mount, "mine", "theirs")
+    txn = mount.begin(optimistic=True)
+    write(txn / "mine", 1)
+    write(mount / "theirs", 2)
+    with mount.begin(read_only=True, flags=ioctl.BENEATH, age=txn.id) as beneath:
+        assert read(beneath / "mine") == read(beneath / "theirs") == 0
+    with mount.begin(read_only=True, isolation="snapshot", age=txn.id) as retry:
+        assert read(retry / "theirs") == 2
+    with raises_errno(errno.EINVAL):
+        mount.begin(flags=ioctl.BENEATH, age=txn.id)
+    txn.abort()
+    with raises_errno(errno.ESRCH):
+        mount.begin(read_only=True, flags=ioctl.BENEATH, age=txn.id)

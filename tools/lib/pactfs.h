@@ -67,8 +67,8 @@ int pactfs_begin(const char *dir, const struct pactfs_options *options, struct p
 int pactfs_attach(const char *view, struct pactfs_txn **txn);
 
 /*
- * Takes the locks together. -E2BIG beyond 8,176 bytes (8,168 on PowerPC and MIPS), counting two more
- * for each path.
+ * Takes the locks together. -E2BIG beyond 8,176 bytes (8,168 on PowerPC and MIPS), counting two
+ * more for each path.
  */
 int pactfs_lock(struct pactfs_txn *txn, const struct pactfs_lock *locks, size_t count);
 
