@@ -272,9 +272,10 @@ json_t *report_status(const struct audience *audience)
     json_t *sessions = json_array();
     table_each (link, &fs->sessions)
         sessions = and_item(sessions, describe_session(audience, session_of(link)));
-    return json_pack("{si sb ss? so s{sI sI} so so so so}", "format", store->root.version,
+    return json_pack("{si sb ss? sb so s{sI sI} so so so so}", "format", store->root.version,
                      "read_only", !store_is_writable(store), "failure",
-                     store->failure ? store->failure_text : NULL, "space", space(store), "commits",
+                     store->failure ? store->failure_text : NULL, "host_full",
+                     device_is_out_of_room(store->failure), "space", space(store), "commits",
                      "last", number(store->seq), "durable", number(store->durable_seq),
                      "transactions", transactions, "sessions", sessions, "waits_for",
                      list_locks(audience, true), "counters", counters(fs));

@@ -158,9 +158,9 @@ int store_fail(struct store *store, int err, const char *doing)
     snprintf(store->failure_text, sizeof(store->failure_text), "%s failed: %s", doing,
              strerror(-err));
     logger_say(&store->options.logger, LOG_CRIT,
-               "%s; the filesystem is now read-only. Unmount it, check the disk and run "
-               "'pactfs fsck'",
-               store->failure_text);
+               "%s; the filesystem is now read-only. Unmount it, %s", store->failure_text,
+               device_is_out_of_room(err) ? "make room on the host and mount it again"
+                                          : "check the disk and run 'pactfs fsck'");
     return -EIO;
 }
 

@@ -128,11 +128,11 @@ static int unmount_served(const char *dir, const struct mount_entry *entry, cons
     if (failed || unsynced)
         return EXIT_FAILURE;
     const char *failure = cli_json_text(status, "failure");
+    bool host_full = json_is_true(json_object_get(status, "host_full"));
     if (*failure)
-        return cli_error(
-            "%s: unmounted, but it had turned read-only because %s; check the disk and "
-            "run 'pactfs fsck'",
-            dir, failure);
+        return cli_error("%s: unmounted, but it had turned read-only because %s; %s", dir, failure,
+                         host_full ? "make room on the host and mount it again"
+                                   : "check the disk and run 'pactfs fsck'");
     bool read_only = json_is_true(json_object_get(status, "read_only"));
     return read_only ? EXIT_SUCCESS : check_closed(entry->source);
 }
