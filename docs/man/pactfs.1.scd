@@ -101,8 +101,12 @@ path is kept as _NAME_.~1~.
 *diff* _VIEW_ [*--patch*|*--json*]
 	Print *A*, *M*, *D* or *R*, a tab and the path for each change; *R* has
 	the old path, a tab and the new. Paths are quoted as git quotes them.
-	With *-p* or *--patch*, print a patch from the plain mount to the view.
-	That reads the changed files as part of the transaction.
+	With *-p* or *--patch*, print a patch for *git apply*, from the version
+	that the transaction read to its view. That reads the changed files as part
+	of the transaction. What git cannot express, such as owners and empty
+	directories, is said on standard error. A changed file of over 1 GiB is
+	left out, and the exit status is 1. On a terminal a binary change is one
+	line.
 
 *commit* _VIEW_ [*--json*]
 	Make all the changes visible and durable at once. If the transaction has

@@ -340,6 +340,10 @@ def test_blocks_that_become_shared_under_a_mount_cost_no_synced_commit(host, mou
                 os.fsync(fd)
             synced.append(number)
     assert len(synced) < 200
+    status = mount.status()
+    assert status["host_full"] == status["read_only"]
+    if status["read_only"]:
+        mount.wait_for_log("make room on the host")
     assert_whole(mount)
     mount.kill()
     run("umount", mount.path)

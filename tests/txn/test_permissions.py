@@ -339,10 +339,12 @@ def test_only_its_owner_can_read_the_version_beneath_a_transaction(shared, user,
     (mount / "f").write_text("now")
 
     def read_beneath():
-        with Transaction(mount.path, read_only=True, isolation="snapshot", age=number) as txn:
+        with Transaction(mount.path, read_only=True, flags=ioctl.BENEATH, age=number) as txn:
             return (txn / "f").read_text()
 
-    assert [who.call(read_beneath) for who in (user, ROOT, other_user)] == ["then", "then", "now"]
+    assert [who.call(read_beneath) for who in (user, ROOT)] == ["then", "then"]
+    with raises_errno(errno.EPERM):
+        other_user.call(read_beneath)
 
 
 def through(flags, change):
