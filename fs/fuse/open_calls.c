@@ -79,6 +79,9 @@ static void abandon_open(struct call *call)
  */
 static struct fuse_file_info choose_caching(struct handle *handle, bool is_uncached)
 {
+    /* Older kernels flush under the inode's lock, so any close would wait behind a waiting write.
+     */
+    bool needs_flush = handle->writer && (handle->strict || (handle->flags & O_ACCMODE) == O_RDWR);
     bool cacheable = view_cache_time(handle->node->view) > 0;
     bool write_only = (handle->flags & O_ACCMODE) == O_WRONLY && !(handle->flags & O_DSYNC);
     handle->direct = !cacheable || (write_only && is_uncached && !handle->node->crowded);
@@ -86,7 +89,7 @@ static struct fuse_file_info choose_caching(struct handle *handle, bool is_uncac
         .fh = (uintptr_t)handle,
         .direct_io = handle->direct,
         .keep_cache = !handle->direct,
-        .noflush = !handle->writer,
+        .noflush = !needs_flush,
     };
 }
 
