@@ -17,7 +17,7 @@
  */
 #pragma once
 
-#include "fs/fs.h"
+#include "fs/schema.h"
 #include "txn/claims.h"
 
 /* The type in a resource's key. */

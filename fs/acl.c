@@ -56,11 +56,6 @@ int acl_load(const struct overlay *sees, uint64_t seed, const struct inode *inod
     return acl_parse(acl, acl->bytes, (size_t)size) ? -EIO : 0;
 }
 
-int acl_read(struct op *op, const struct inode *inode, const char *name, struct acl *acl)
-{
-    return acl_load(op_sees(op, inode->ino), op->view->fs->seed, inode, name, acl);
-}
-
 bool acl_entry_at(const struct acl *acl, size_t index, struct acl_entry *entry)
 {
     size_t at = HEADER_BYTES + index * ENTRY_BYTES;
@@ -117,13 +112,4 @@ bool acl_permits(const struct acl *acl, const struct inode *inode, const struct 
         }
     }
     return !in_a_group && grants(inode->mode, wanted);
-}
-
-int acl_check(struct op *op, const struct inode *inode, unsigned wanted)
-{
-    if (op->caller.uid == 0)
-        return 0;
-    struct acl acl;
-    int err = acl_read(op, inode, ACL_ACCESS_XATTR, &acl);
-    return err || acl_permits(&acl, inode, &op->caller, wanted) ? err : -EACCES;
 }

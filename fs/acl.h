@@ -1,7 +1,9 @@
 /* POSIX ACLs, in the form that the kernel gives them as extended attributes. */
 #pragma once
 
-#include "fs/op.h"
+#include "fs/caller.h"
+#include "fs/schema.h"
+#include "txn/workspace.h"
 
 #define ACL_ACCESS_XATTR "system.posix_acl_access"
 #define ACL_DEFAULT_XATTR "system.posix_acl_default"
@@ -16,7 +18,6 @@ bool acl_is_named(const char *name);
 
 /* -EINVAL if malformed. */
 int acl_parse(struct acl *acl, const void *value, size_t size);
-int acl_read(struct op *op, const struct inode *inode, const char *name, struct acl *acl);
 int acl_load(const struct overlay *sees, uint64_t seed, const struct inode *inode, const char *name,
              struct acl *acl);
 
@@ -35,9 +36,6 @@ bool acl_is_extended(const struct acl *acl);
 mode_t acl_mode(const struct acl *acl);
 void acl_set_mode(struct acl *acl, mode_t mode);
 
-/* `wanted` is a set of R_OK, W_OK and X_OK. 0 or -EACCES. For what the kernel cannot check. */
-int acl_check(struct op *op, const struct inode *inode, unsigned wanted);
-
-/* The same for a caller other than root, given the inode's access ACL. */
+/* For a caller other than root, given the inode's access ACL. `wanted` has R_OK, W_OK or X_OK. */
 bool acl_permits(const struct acl *acl, const struct inode *inode, const struct caller *caller,
                  unsigned wanted);

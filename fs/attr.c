@@ -45,7 +45,7 @@ static int set_mode(struct op *op, struct inode *inode, mode_t mode)
 {
     inode->mode = (inode->mode & S_IFMT) | (mode & ALLPERMS);
     struct acl acl;
-    int err = acl_read(op, inode, ACL_ACCESS_XATTR, &acl);
+    int err = op_read_acl(op, inode, ACL_ACCESS_XATTR, &acl);
     if (err || !acl.size)
         return err;
     acl_set_mode(&acl, mode);

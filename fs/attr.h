@@ -2,6 +2,7 @@
 #pragma once
 
 #include "fs/op.h"
+#include "txn/txn.h"
 
 int fs_getattr(struct op *op, uint64_t ino, struct inode *inode);
 

@@ -4,7 +4,8 @@
  */
 #pragma once
 
-#include "fs/fs.h"
+#include "fs/schema.h"
+#include "txn/txn.h"
 
 #define IO_BYTES_MAX MIB /* of one read or write */
 #define IO_PAGES_MAX (IO_BYTES_MAX / PAGE_BYTES + 1)

@@ -3,6 +3,7 @@
 #include "fs/access.h"
 #include "fs/acl.h"
 #include "fs/content.h"
+#include "fs/dir.h"
 #include "fs/entry.h"
 #include "fs/inode.h"
 #include "fs/session.h"
@@ -18,7 +19,7 @@ static int inherit(struct op *op, struct txn *txn, const struct inode *dir, stru
     if (S_ISLNK(inode->mode))
         return 0;
     struct acl acl;
-    int err = acl_read(op, dir, ACL_DEFAULT_XATTR, &acl);
+    int err = op_read_acl(op, dir, ACL_DEFAULT_XATTR, &acl);
     if (err || !acl.size) {
         inode->mode &= ~(op->caller.umask & ACCESSPERMS);
         return err;

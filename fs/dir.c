@@ -9,55 +9,26 @@
 #include "fs/session.h"
 #include "fs/sight.h"
 
+/* Only plain work finds the files that have not committed yet. */
+static const struct tree *unborn_for(const struct op *op)
+{
+    return op->view->kind == VIEW_PLAIN ? &op->view->fs->unborn : NULL;
+}
+
 int dir_next(struct op *op, uint64_t dir, uint64_t from, uint64_t last, struct entry *entry)
 {
-    const struct tree *unborn = &op->view->fs->unborn;
-    int err = entry_seek(op_sees(op, dir), dir, from, last, entry);
-    if (op->view->kind != VIEW_PLAIN || tree_is_empty(unborn) || (err && err != -ENOENT))
-        return err;
-    struct overlay uncommitted = {.base = unborn};
-    int earlier = entry_seek(&uncommitted, dir, from, err ? last : entry->position, entry);
-    return earlier == -ENOENT ? err : earlier;
+    return entry_seek_with(op_sees(op, dir), unborn_for(op), dir, from, last, entry);
 }
 
-/* Where the name is absent, gives the first free slot as the position, or 0 if there is none. */
-static int find_entry(struct op *op, uint64_t dir, const char *name, struct entry *entry)
+static const struct overlay *sees_for(void *op, uint64_t ino)
 {
-    uint64_t first = entry_hash(op->view->fs->seed, name);
-    uint64_t last = first + ENTRY_SLOTS - 1;
-    uint64_t vacant = first;
-    int err = 0;
-    for (uint64_t at = first; at <= last && !(err = dir_next(op, dir, at, last, entry));
-         at = entry->position + 1) {
-        if (!strcmp(entry->name, name))
-            return 0;
-        vacant += vacant == entry->position;
-    }
-    entry->dir = dir;
-    entry->position = vacant <= last ? vacant : 0;
-    memcpy(entry->name, name, strlen(name) + 1);
-    return err ? err : -ENOENT;
-}
-
-static int look(struct op *op, uint64_t dir, const char *name, struct place *place)
-{
-    if (!name_is_valid(name))
-        return strlen(name) > NAME_MAX ? -ENAMETOOLONG : -EINVAL;
-    int err = inode_read(op_sees(op, dir), dir, &place->dir);
-    if (err || !S_ISDIR(place->dir.mode))
-        return err ? err : -ENOTDIR;
-    err = find_entry(op, dir, name, &place->entry);
-    place->exists = !err;
-    if (err)
-        return err == -ENOENT ? 0 : err;
-    err = inode_read(op_sees(op, place->entry.ino), place->entry.ino, &place->inode);
-    return err == -ESTALE || (!err && (place->inode.mode & S_IFMT) != place->entry.type) ? -EIO
-                                                                                         : err;
+    return op_sees(op, ino);
 }
 
 int dir_look(struct op *op, uint64_t dir, const char *name, struct place *place)
 {
-    int err = look(op, dir, name, place);
+    struct name_source source = {op->view->fs->seed, sees_for, op, unborn_for(op)};
+    int err = place_find(&source, dir, name, place);
     if (!err)
         sight_note_name(op, &place->dir, name, place->exists && inode_has_links(&place->inode));
     return err;

@@ -2,15 +2,8 @@
 #pragma once
 
 #include "fs/op.h"
+#include "fs/place.h"
 #include "txn/claims.h"
-
-/* A name that an operation is about. */
-struct place {
-    struct inode dir;
-    bool exists;
-    struct entry entry; /* if it does not exist, all but `ino` and `type` are ready for making it */
-    struct inode inode; /* if it exists */
-};
 
 /* Finds what the name leads to, if anything. */
 int dir_look(struct op *op, uint64_t dir, const char *name, struct place *place);

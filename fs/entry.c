@@ -1,5 +1,7 @@
 #include "fs/entry.h"
 
+#include "fs/state.h"
+
 int entry_seek(const struct overlay *sees, uint64_t dir, uint64_t from, uint64_t last,
                struct entry *entry)
 {
@@ -7,6 +9,17 @@ int entry_seek(const struct overlay *sees, uint64_t dir, uint64_t from, uint64_t
     int err =
         overlay_seek(sees, item_key(dir, ITEM_ENTRY, from), item_key(dir, ITEM_ENTRY, last), &item);
     return err ? err : entry_decode(&item, entry);
+}
+
+int entry_seek_with(const struct overlay *sees, const struct tree *more, uint64_t dir,
+                    uint64_t from, uint64_t last, struct entry *entry)
+{
+    int err = entry_seek(sees, dir, from, last, entry);
+    if (!more || tree_is_empty(more) || (err && err != -ENOENT))
+        return err;
+    struct overlay others = {.base = more};
+    int earlier = entry_seek(&others, dir, from, err ? last : entry->position, entry);
+    return earlier == -ENOENT ? err : earlier;
 }
 
 int link_seek(const struct overlay *sees, uint64_t ino, uint64_t *position, struct entry *link)

@@ -1,11 +1,16 @@
 /* Directory entries, and the links that lead back from an inode to them. */
 #pragma once
 
-#include "fs/fs.h"
+#include "fs/schema.h"
+#include "txn/txn.h"
 
 /* The first entry of `dir` with a position from `from` up to and including `last`, or -ENOENT. */
 int entry_seek(const struct overlay *sees, uint64_t dir, uint64_t from, uint64_t last,
                struct entry *entry);
+
+/* The same, with the entries that lie in `more` too, unless that is NULL. */
+int entry_seek_with(const struct overlay *sees, const struct tree *more, uint64_t dir,
+                    uint64_t from, uint64_t last, struct entry *entry);
 
 /* Walks the names of an inode; `*position` starts at 0. -ENOENT after the last. */
 int link_seek(const struct overlay *sees, uint64_t ino, uint64_t *position, struct entry *link);

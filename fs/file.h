@@ -3,6 +3,7 @@
 
 #include "fs/content.h"
 #include "fs/op.h"
+#include "fs/state.h"
 
 #define READ_BUFFER_BYTES (IO_PAGES_MAX * PAGE_BYTES)
 

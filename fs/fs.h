@@ -1,67 +1,22 @@
 /*
  * The filesystem, with no FUSE in it: the daemon, the offline tools and the simulator all use this.
+ * Each folder calls only those before it:
  *
- *   fs.h       opening and closing          view.h     transactions and snapshots, as trees
- *   op.h       one operation in one view    session.h  files that plain work has open for writing
- *   names.h, file.h, attr.h, xattr.h        the operations
- *   rescue/save.h                           what a crash leaves of sessions
+ *   records/   how files lie in the tree           check/     fsck
+ *   views/     whose work it is                    transfer/  backup, restore, export and import
+ *   ops/       the operations                      control/   the ioctls' requests and reports
+ *   fs.h       opening and closing                 fuse/      the daemon
  *
  * As in the store, the caller holds the store's mutex, except to format, open and close.
  */
 #pragma once
 
-#include "fs/schema.h"
-#include "txn/txn.h"
+#include "fs/state.h"
 
 struct fs_options {
     struct store_options store;
     enum scheduling scheduling;
     enum deadlock_policy deadlock;
-};
-
-enum view_kind {
-    VIEW_PLAIN,
-    VIEW_TXN,
-    VIEW_SNAPSHOT,
-    VIEW_RESCUED, /* the saves tree */
-};
-
-/* The whole tree as somebody sees it. */
-struct view {
-    struct fs *fs;
-    enum view_kind kind;
-    struct list link; /* on the filesystem's `views` while it can be found by id or by name */
-    unsigned refs;
-    struct txn *txn;  /* of VIEW_TXN */
-    bool detached;    /* of VIEW_TXN: no descriptor owns it */
-    bool same_inodes; /* of VIEW_TXN: it shows the plain view's numbers */
-    time_t began;
-    struct list cached; /* for the client: what it has cached of the view */
-    struct pin pin;     /* of VIEW_SNAPSHOT, until the snapshot is deleted */
-};
-
-/* What the filesystem asks of, and tells, whoever serves it. Each may be NULL. */
-struct fs_client {
-    void *context;
-    /* Whether somebody can reach this inode without a name, or has this rescued file open. */
-    bool (*in_use)(void *context, uint64_t ino);
-    /* The view's transaction has lost a conflict. */
-    void (*doomed)(void *context, struct view *view);
-};
-
-struct fs {
-    struct store *store;
-    struct txn_manager txns;
-    struct fs_client client;
-    uint64_t seed; /* of the name hashes */
-    struct view plain, rescued;
-    struct list views;
-    struct table sessions;
-    struct tree unborn;    /* the entries of files whose first session has not committed */
-    uint64_t rollbacks;    /* of sessions */
-    bool rescuing;         /* the saves that opening has found are not all rescued yet */
-    uint64_t sessions_due; /* the timers need not look at the sessions before this */
-    uint64_t expiry_at;    /* no rescued file expires before this */
 };
 
 /* Makes an empty filesystem whose root belongs to `uid` and `gid`. */
@@ -80,19 +35,3 @@ void fs_abandon(struct fs *fs);
 
 /* Makes every commit so far durable. Lets go of the mutex. */
 int fs_sync(struct fs *fs);
-
-static inline struct fs *fs_of_txn(const struct txn *txn)
-{
-    return container_of(txn->manager, struct fs, txns);
-}
-
-/* The newest version, with nobody's uncommitted work. */
-static inline struct overlay fs_committed(const struct fs *fs)
-{
-    return (struct overlay){.base = &fs->store->files};
-}
-
-static inline const struct logger *fs_logger(const struct fs *fs)
-{
-    return &fs->store->options.logger;
-}

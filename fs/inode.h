@@ -5,7 +5,8 @@
  */
 #pragma once
 
-#include "fs/fs.h"
+#include "fs/schema.h"
+#include "txn/txn.h"
 
 /* -ESTALE if there is no such inode. */
 int inode_read(const struct overlay *sees, uint64_t ino, struct inode *inode);

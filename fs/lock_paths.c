@@ -1,23 +1,24 @@
-/* Conservative locking: a transaction names its locks, and gets them together. */
+#include "fs/lock_paths.h"
+
 #include <unistd.h>
 
 #include "fs/access.h"
-#include "fs/acl.h"
 #include "fs/dir.h"
 #include "fs/inode.h"
-#include "fs/view.h"
+#include "fs/state.h"
 
 /* An owner could give itself the permission, so it need not have it. */
 static int lock_object(struct op *op, const struct inode *inode, bool exclusive)
 {
-    int err = inode->uid == op->caller.uid ? 0 : acl_check(op, inode, exclusive ? W_OK : R_OK);
+    int err =
+        inode->uid == op->caller.uid ? 0 : op_check_access(op, inode, exclusive ? W_OK : R_OK);
     return err ? err : access_tree(op_txn(op), inode, exclusive ? ACCESS_WRITE : ACCESS_READ);
 }
 
 /* The last name is locked exclusively too, where the caller may replace or create it. */
 static int lock_last(struct op *op, const struct inode *dir, const char *name, bool exclusive)
 {
-    int denied = exclusive ? acl_check(op, dir, W_OK) : 0;
+    int denied = exclusive ? op_check_access(op, dir, W_OK) : 0;
     struct place place;
     struct txn *txn = op->view->txn;
     int err = dir_look(op, dir->ino, name, &place);
@@ -56,7 +57,7 @@ static int lock_path(struct op *op, uint64_t start, const struct path_lock *lock
     if (!err && !name[0])
         return lock_object(op, &dir, lock->exclusive);
     while (!err) {
-        err = S_ISDIR(dir.mode) ? acl_check(op, &dir, X_OK) : -ENOTDIR;
+        err = S_ISDIR(dir.mode) ? op_check_access(op, &dir, X_OK) : -ENOTDIR;
         if (!err)
             err = next_name(&rest, next);
         if (err || !next[0])

@@ -17,6 +17,7 @@ fs_sources = files(
   'open.c',
   'orphan.c',
   'path.c',
+  'place.c',
   'rename.c',
   'report.c',
   'request.c',
@@ -36,6 +37,7 @@ fs_sources = files(
   'timers.c',
   'view.c',
   'xattr.c',
+  'xattr_ops.c',
 )
 
 fs = declare_dependency(

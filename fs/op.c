@@ -163,7 +163,16 @@ void op_cancel(struct op *op)
     op->own = NULL;
 }
 
-bool caller_in_group(const struct caller *caller, gid_t gid)
+int op_read_acl(struct op *op, const struct inode *inode, const char *name, struct acl *acl)
 {
-    return caller->gid == gid || (caller->in_group && caller->in_group(caller->context, gid));
+    return acl_load(op_sees(op, inode->ino), op->view->fs->seed, inode, name, acl);
+}
+
+int op_check_access(struct op *op, const struct inode *inode, unsigned wanted)
+{
+    if (op->caller.uid == 0)
+        return 0;
+    struct acl acl;
+    int err = op_read_acl(op, inode, ACL_ACCESS_XATTR, &acl);
+    return err || acl_permits(&acl, inode, &op->caller, wanted) ? err : -EACCES;
 }

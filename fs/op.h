@@ -15,17 +15,8 @@
  */
 #pragma once
 
-#include "fs/fs.h"
-
-struct caller {
-    uid_t uid;
-    gid_t gid;
-    pid_t pid;
-    mode_t umask;
-    /* Whether the caller has this supplementary group. NULL if it has none. */
-    bool (*in_group)(void *context, gid_t gid);
-    void *context;
-};
+#include "fs/acl.h"
+#include "fs/state.h"
 
 struct op {
     struct view *view;
@@ -71,4 +62,7 @@ struct txn *op_txn(struct op *op);
 /* The transaction that takes changes to the contents and attributes of an inode. */
 struct txn *op_txn_for(struct op *op, uint64_t ino);
 
-bool caller_in_group(const struct caller *caller, gid_t gid);
+int op_read_acl(struct op *op, const struct inode *inode, const char *name, struct acl *acl);
+
+/* `wanted` is a set of R_OK, W_OK and X_OK. 0 or -EACCES. For what the kernel cannot check. */
+int op_check_access(struct op *op, const struct inode *inode, unsigned wanted);

@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include "fs/fs.h"
+#include "fs/state.h"
 
 int orphan_add(struct txn *txn, uint64_t ino);
 int orphan_remove(struct txn *txn, uint64_t ino);

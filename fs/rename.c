@@ -2,6 +2,7 @@
 
 #include "fs/access.h"
 #include "fs/create.h"
+#include "fs/dir.h"
 #include "fs/entry.h"
 #include "fs/session.h"
 

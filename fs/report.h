@@ -3,7 +3,8 @@
 
 #include <jansson.h>
 
-#include "fs/op.h"
+#include "fs/caller.h"
+#include "fs/state.h"
 #include "fs/stream.h"
 
 /* Who asks. Others' labels, paths and reasons are not for everyone. */

@@ -1,8 +1,9 @@
 /* Decoding the ioctls of pactfs_ioctl.h. Their bytes are untrusted. */
 #pragma once
 
+#include "fs/lock_paths.h"
 #include "fs/pactfs_ioctl.h"
-#include "fs/view.h"
+#include "txn/txn.h"
 
 #define REQUEST_LOCKS_MAX (sizeof(((struct pactfs_ioc_lock *)0)->paths) / 2)
 

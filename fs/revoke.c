@@ -5,6 +5,7 @@
 #include "fs/access.h"
 #include "fs/changes.h"
 #include "fs/entry.h"
+#include "fs/grant.h"
 #include "fs/inode.h"
 #include "fs/xattr.h"
 
@@ -385,7 +386,7 @@ int revoke_admit(struct op *op, const struct inode *inode, unsigned wanted)
     if (!has_lost_on(op, inode->ino))
         return 0;
     if (wanted)
-        return acl_check(op, inode, wanted);
+        return op_check_access(op, inode, wanted);
     return inode->uid == op->caller.uid ? 0 : -EPERM;
 }
 

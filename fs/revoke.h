@@ -17,8 +17,8 @@
  */
 #pragma once
 
-#include "fs/dir.h"
-#include "fs/grant.h"
+#include "fs/op.h"
+#include "fs/place.h"
 
 /* The txn layer's hook. */
 int revoke_vet(struct txn *txn, bool waits);

@@ -9,7 +9,7 @@
  */
 #pragma once
 
-#include "fs/fs.h"
+#include "fs/state.h"
 
 struct relief {
     bool spares_rescued;

@@ -11,6 +11,7 @@
 #pragma once
 
 #include "fs/op.h"
+#include "fs/state.h"
 
 struct session {
     struct table_link link;

@@ -49,7 +49,7 @@ void sight_note_listing(struct op *op, uint64_t dir)
     struct txn *txn = learner(op);
     struct inode inode;
     if (txn && !knows(op->view->fs, txn, dir, ALL_NAMES) && !inode_read(&txn->sees, dir, &inode) &&
-        !is_plainly_open(&inode, op->caller.uid) && !acl_check(op, &inode, R_OK | X_OK))
+        !is_plainly_open(&inode, op->caller.uid) && !op_check_access(op, &inode, R_OK | X_OK))
         learn(txn, dir, ALL_NAMES);
 }
 

@@ -5,6 +5,7 @@
 #pragma once
 
 #include "fs/op.h"
+#include "fs/state.h"
 
 #define SIGHT_HIDDEN "?"
 

@@ -1,7 +1,7 @@
 /* What happens to sessions and rescued files as time passes. */
 #pragma once
 
-#include "fs/fs.h"
+#include "fs/state.h"
 
 #define SAVE_INTERVAL_DEFAULT (5 * SECOND)
 #define KEEP_RESCUED_DEFAULT (SECOND * 7 * 24 * 3600)

@@ -3,7 +3,7 @@
  */
 #pragma once
 
-#include "fs/op.h"
+#include "fs/state.h"
 
 int view_begin(struct fs *fs, const struct txn_options *options, struct view **view);
 
@@ -42,11 +42,3 @@ void view_explain(const struct view *view, char *text, size_t size);
 /* The same, by one of the transaction's accounts. */
 void view_explain_by(const struct view *view, const struct account *account, char *text,
                      size_t size);
-
-struct path_lock {
-    const char *path;
-    bool exclusive;
-};
-
-/* Takes all of the locks or waits with none, checking the caller's permissions. See op.h. */
-int fs_lock_paths(struct op *op, uint64_t dir, const struct path_lock *locks, size_t count);

@@ -1,20 +1,16 @@
-/* The operations on extended attributes, which hold the POSIX ACLs too. */
+/* Extended attributes as items. Whoever changes one has claimed the inode's, and saves the inode.
+ */
 #pragma once
 
-#include "fs/op.h"
+#include "fs/schema.h"
+#include "txn/txn.h"
 
 #define CAPABILITY_XATTR "security.capability"
 
-/* Like the system calls, these two return a size, and with `room` 0 only measure. */
-ssize_t fs_getxattr(struct op *op, uint64_t ino, const char *name, void *value, size_t room);
-ssize_t fs_listxattr(struct op *op, uint64_t ino, char *names, size_t room);
+/* How many items a value of this size takes. */
+size_t xattr_parts(size_t size);
 
-/* `flags` are those of setxattr(2). */
-int fs_setxattr(struct op *op, uint64_t ino, const char *name, const void *value, size_t size,
-                int flags);
-int fs_removexattr(struct op *op, uint64_t ino, const char *name);
-
-/* For other operations, which have claimed the inode's attributes and save the inode themselves. */
+/* Returns the size, and with `room` 0 only measures. */
 ssize_t xattr_read(const struct overlay *sees, uint64_t seed, const struct inode *inode,
                    const char *name, void *value, size_t room);
 int xattr_write(struct txn *txn, struct inode *inode, const char *name, const void *value,

@@ -1,6 +1,7 @@
 /* The process that serves a mount, and the -o options that shape it. */
 #pragma once
 
+#include "fs/fs.h"
 #include "fs/fuse/server.h"
 #include "tools/cli.h"
 

@@ -7,6 +7,7 @@
 #include "fs/fuse/publish.h"
 #include "fs/fuse/retry.h"
 #include "fs/xattr.h"
+#include "fs/xattr_ops.h"
 
 static int reply_attributes(struct call *call, const struct inode *inode)
 {

@@ -14,6 +14,7 @@
 #include "fs/revert.h"
 #include "fs/room.h"
 #include "fs/transfer/backup.h"
+#include "fs/view.h"
 #include "pager/checkpoint.h"
 #include "pager/snapshot.h"
 

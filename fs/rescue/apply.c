@@ -5,6 +5,7 @@
 #include "fs/access.h"
 #include "fs/acl.h"
 #include "fs/attr.h"
+#include "fs/dir.h"
 #include "fs/inode.h"
 #include "fs/names.h"
 #include "fs/rescue/rescue.h"
@@ -66,7 +67,7 @@ static int take_attributes(struct op *op, const struct inode *from, mode_t mode,
 /* What the transaction has made is the caller's, whatever mode it has been given. */
 static int check_access(struct op *op, const struct inode *inode, unsigned wanted)
 {
-    return inode_is_new(op_txn(op), inode->ino) ? 0 : acl_check(op, inode, wanted);
+    return inode_is_new(op_txn(op), inode->ino) ? 0 : op_check_access(op, inode, wanted);
 }
 
 static int dress_directory(struct op *op, uint64_t copy, struct inode *inode)

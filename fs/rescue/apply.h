@@ -8,6 +8,7 @@
  */
 #pragma once
 
+#include "fs/op.h"
 #include "fs/rescue/claimant.h"
 
 struct apply {

@@ -2,9 +2,10 @@
 
 #include <unistd.h>
 
-#include "fs/acl.h"
+#include "fs/dir.h"
 #include "fs/entry.h"
 #include "fs/inode.h"
+#include "fs/rescue/save.h"
 #include "fs/session.h"
 
 static int check_permissions(struct fs *fs, const struct caller *caller, struct rescued *rescued)
@@ -16,13 +17,13 @@ static int check_permissions(struct fs *fs, const struct caller *caller, struct 
         struct inode dir;
         err = inode_read(&op.committed, rescued->copy.at[i].dir, &dir);
         if (!err)
-            err = acl_check(&op, &dir, X_OK);
+            err = op_check_access(&op, &dir, X_OK);
         if (!err && !owns)
-            err = acl_check(&op, &dir, R_OK);
+            err = op_check_access(&op, &dir, R_OK);
     }
     if (!err && !owns)
-        err = acl_check(&op, &rescued->inode, R_OK);
-    rescued->may_end = !err && (owns || !acl_check(&op, &rescued->inode, W_OK));
+        err = op_check_access(&op, &rescued->inode, R_OK);
+    rescued->may_end = !err && (owns || !op_check_access(&op, &rescued->inode, W_OK));
     return err;
 }
 

@@ -1,7 +1,9 @@
 /* What a caller may know of a rescued file, and how that stands to the file at its path today. */
 #pragma once
 
-#include "fs/dir.h"
+#include "fs/caller.h"
+#include "fs/place.h"
+#include "fs/rescue/save.h"
 #include "fs/rescue/shelf.h"
 
 struct claimant {

@@ -1,5 +1,6 @@
 #include "fs/rescue/save.h"
 
+#include "fs/schema.h"
 #include "pager/commit.h"
 
 static struct key save_key(uint64_t id)

@@ -14,7 +14,7 @@
  */
 #pragma once
 
-#include "fs/fs.h"
+#include "fs/state.h"
 
 /* Ample for the drafts that deleting one save or rescued file leaves. */
 #define SAVE_ERASE_PAGES 16

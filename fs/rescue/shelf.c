@@ -3,9 +3,10 @@
 #include <stdio.h>
 
 #include "fs/acl.h"
-#include "fs/dir.h"
 #include "fs/entry.h"
 #include "fs/inode.h"
+#include "fs/place.h"
+#include "fs/rescue/save.h"
 #include "fs/xattr.h"
 
 /* The items of one name: its entry, link and former name, without the name itself. */
@@ -52,10 +53,8 @@ static int copy_directory(struct fs *fs, const struct overlay *from, struct inod
 
 static int look(struct fs *fs, uint64_t dir, const char *name, struct place *place)
 {
-    struct op op = op_in(&fs->rescued, (struct caller){0});
-    int err = op_start(&op);
-    if (!err)
-        err = dir_look(&op, dir, name, place);
+    struct overlay saves = saves_of(fs);
+    int err = place_find_in(&saves, fs->seed, dir, name, place);
     return !err && !place->entry.position ? -EIO : err;
 }
 

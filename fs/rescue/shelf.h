@@ -10,7 +10,8 @@
  */
 #pragma once
 
-#include "fs/rescue/save.h"
+#include "fs/schema.h"
+#include "fs/state.h"
 
 /* `link` is a name in the files tree. Reads what shelf_enter() will, and adds up what it writes. */
 int shelf_measure(struct fs *fs, const struct entry *link, uint64_t *keys, uint64_t *bytes);

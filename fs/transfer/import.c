@@ -5,9 +5,11 @@
 
 #include "fs/attr.h"
 #include "fs/file.h"
+#include "fs/fs.h"
 #include "fs/names.h"
 #include "fs/transfer/host.h"
 #include "fs/xattr.h"
+#include "fs/xattr_ops.h"
 #include "pager/checkpoint.h"
 
 struct directory {

@@ -1,6 +1,7 @@
 #include "fs/transfer/uncommitted.h"
 
 #include "fs/rescue/rescue.h"
+#include "fs/schema.h"
 
 static void note_errors(void *context, int priority, const char *line)
 {
@@ -19,7 +20,6 @@ static int rescue_saves(struct store *store)
         err = settings_decode(&item, &fs.seed);
     if (err)
         return err;
-    fs.rescued = (struct view){.fs = &fs, .kind = VIEW_RESCUED};
     txn_manager_init(&fs.txns, store, &(struct txn_hooks){0}, SCHEDULING_2PL, DEADLOCK_DETECT);
     rescue_all(&fs);
     txn_manager_destroy(&fs.txns);

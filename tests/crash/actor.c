@@ -5,6 +5,7 @@
 #include "fs/attr.h"
 #include "fs/names.h"
 #include "fs/xattr.h"
+#include "fs/xattr_ops.h"
 #include "tests/crash/applying.h"
 
 struct op actor_op(const struct actor *actor)

@@ -5,6 +5,7 @@
 #include "fs/rescue/save.h"
 #include "fs/view.h"
 #include "fs/xattr.h"
+#include "fs/xattr_ops.h"
 #include "pager/snapshot.h"
 
 #define NAMES_MAX 300

@@ -1,6 +1,7 @@
 #include "tests/crash/powercut.h"
 
 #include "fs/check/check.h"
+#include "fs/fs.h"
 
 #define STEPS 150
 #define DOUBTS_MAX 8

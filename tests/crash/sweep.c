@@ -9,6 +9,8 @@
  * count of owners could not be read: rather than fail the commit, the store leaves it for fsck.
  */
 #include "fs/check/check.h"
+#include "fs/fs.h"
+#include "pager/share.h"
 #include "tests/crash/powercut.h"
 #include "tests/crash/wrap.h"
 

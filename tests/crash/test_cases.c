@@ -6,6 +6,7 @@
 
 #include <cmocka.h>
 
+#include "fs/fs.h"
 #include "fs/names.h"
 #include "fs/view.h"
 #include "pager/checkpoint.h"

@@ -9,6 +9,7 @@
 #include "fs/content.h"
 #include "fs/rescue/save.h"
 #include "pager/commit.h"
+#include "pager/share.h"
 #include "tests/crash/powercut.h"
 #include "tests/crash/wrap.h"
 

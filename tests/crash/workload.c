@@ -2,6 +2,7 @@
 
 #include <stdarg.h>
 
+#include "fs/fs.h"
 #include "fs/names.h"
 #include "fs/rescue/keep.h"
 #include "fs/rescue/rescue.h"

@@ -11,6 +11,7 @@
 #include "fs/rescue/keep.h"
 #include "fs/rescue/rescue.h"
 #include "fs/xattr.h"
+#include "fs/xattr_ops.h"
 #include "pager/data.h"
 #include "pager/snapshot.h"
 #include "tests/crash/dice.h"

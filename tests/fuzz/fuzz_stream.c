@@ -3,6 +3,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include "fs/fs.h"
 #include "fs/transfer/frame.h"
 #include "fs/transfer/restore.h"
 #include "tests/crash/wrap.h"

@@ -5,6 +5,7 @@
 
 #include "fs/attr.h"
 #include "fs/check/check.h"
+#include "fs/fs.h"
 #include "fs/names.h"
 #include "fs/rescue/keep.h"
 #include "fs/rescue/listing.h"
@@ -12,6 +13,7 @@
 #include "fs/transfer/backup.h"
 #include "fs/view.h"
 #include "fs/xattr.h"
+#include "fs/xattr_ops.h"
 #include "pager/checkpoint.h"
 #include "pager/snapshot.h"
 #include "tests/crash/applying.h"

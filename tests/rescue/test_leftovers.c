@@ -9,6 +9,7 @@
 #include "fs/attr.h"
 #include "fs/check/check.h"
 #include "fs/file.h"
+#include "fs/fs.h"
 #include "fs/names.h"
 #include "fs/rescue/keep.h"
 #include "fs/rescue/save.h"
