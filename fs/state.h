@@ -1,7 +1,7 @@
 /* An open filesystem, as all its parts share it. The store's mutex guards all of this. */
 #pragma once
 
-#include "fs/schema.h"
+#include "fs/records/schema.h"
 #include "txn/txn.h"
 
 enum view_kind {

@@ -7,8 +7,8 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "fs/control/report_rescued.h"
 #include "fs/pactfs_ioctl.h"
-#include "fs/rescue/listing.h"
 
 /* In the background, the pipe on which `mount` waits. Every descriptor above it is closed. */
 #define READY_FD 3

@@ -1,5 +1,5 @@
 /* Reading and writing the members of JSON reports. */
-#include "fs/report.h"
+#include "fs/control/report.h"
 #include "tools/cli.h"
 
 #define KEY_MAX 64

@@ -2,8 +2,7 @@ subdir('lib')
 
 pactfs_dependencies = [client, fs, fs_check, fs_fuse, fs_transfer, jansson]
 
-pactfs = executable(
-  'pactfs',
+pactfs_sources = files(
   'arguments.c',
   'begin.c',
   'child.c',
@@ -39,9 +38,9 @@ pactfs = executable(
   'umount.c',
   'umount_helper.c',
   'units.c',
-  dependencies: pactfs_dependencies,
-  install: true,
 )
+
+pactfs = executable('pactfs', pactfs_sources, dependencies: pactfs_dependencies, install: true)
 
 # mount(8), umount(8), mkfs(8) and fsck(8) run TOOL.TYPE, and the command goes by that name.
 usual_layout = get_option('bindir') == 'bin' and get_option('sbindir') == 'sbin'

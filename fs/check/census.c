@@ -2,7 +2,7 @@
 #include <unistd.h>
 
 #include "fs/check/names.h"
-#include "fs/xattr.h"
+#include "fs/records/xattr.h"
 
 #define ITEMS_PER_PAGE 64 /* roughly; for the progress report */
 

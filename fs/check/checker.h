@@ -9,7 +9,7 @@
 
 #include "fs/check/page_set.h"
 #include "fs/check/report.h"
-#include "fs/schema.h"
+#include "fs/records/schema.h"
 #include "pager/recovery.h"
 #include "pager/snapshot.h"
 

@@ -1,6 +1,6 @@
 /* Each item on its own: whether it decodes, and lies under the key that its contents give. */
 #include "fs/check/names.h"
-#include "fs/rescue/save.h"
+#include "fs/records/save.h"
 
 /* The counter is set above any number that is found, so there must be room left for that. */
 static bool is_plausible(const struct checker *checker, uint64_t ino)

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "fs/check/checker.h"
-#include "fs/entry.h"
+#include "fs/records/entry.h"
 
 /* What is remembered of each inode that anything mentions. */
 struct record {

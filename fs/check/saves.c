@@ -5,8 +5,8 @@
  * other is made a rescued file here, with no name, and the ordinary passes shelter what it has.
  */
 #include "fs/check/names.h"
-#include "fs/inode.h"
-#include "fs/rescue/save.h"
+#include "fs/records/inode.h"
+#include "fs/records/save.h"
 #include "pager/data.h"
 
 #define SET_ID_BITS ((uint32_t)(S_ISUID | S_ISGID))

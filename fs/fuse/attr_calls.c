@@ -1,13 +1,13 @@
 /* The requests for attributes, extended attributes and link targets. */
-#include "fs/acl.h"
-#include "fs/attr.h"
-#include "fs/file.h"
 #include "fs/fuse/control.h"
 #include "fs/fuse/process.h"
 #include "fs/fuse/publish.h"
 #include "fs/fuse/retry.h"
-#include "fs/xattr.h"
-#include "fs/xattr_ops.h"
+#include "fs/ops/attr.h"
+#include "fs/ops/file.h"
+#include "fs/ops/xattr_ops.h"
+#include "fs/records/acl.h"
+#include "fs/records/xattr.h"
 
 static int reply_attributes(struct call *call, const struct inode *inode)
 {

@@ -1,12 +1,12 @@
 #include "fs/fuse/call.h"
 
-#include "fs/access.h"
 #include "fs/fuse/process.h"
 #include "fs/fuse/publish.h"
 #include "fs/fuse/retry.h"
 #include "fs/fuse/strict.h"
-#include "fs/orphan.h"
-#include "fs/view.h"
+#include "fs/views/access.h"
+#include "fs/views/orphan.h"
+#include "fs/views/view.h"
 
 /* The kernel reports only a caller's first signal, so later ones have to be looked for. */
 #define SIGNAL_CHECK_INTERVAL (100 * MILLISECOND)

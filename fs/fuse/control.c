@@ -3,10 +3,10 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "fs/attr.h"
-#include "fs/inode.h"
+#include "fs/ops/attr.h"
 #include "fs/pactfs_ioctl.h"
-#include "fs/view.h"
+#include "fs/records/inode.h"
+#include "fs/views/view.h"
 #include "pager/snapshot.h"
 
 #define CONTROL_INO INO_LIMIT

@@ -19,7 +19,7 @@
 #include "fs/fuse/server.h"
 #include "fs/fuse/wire.h"
 #include "fs/fuse/workers.h"
-#include "fs/op.h"
+#include "fs/views/op.h"
 
 #define RELEASES_MAX 16
 

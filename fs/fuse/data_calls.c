@@ -1,9 +1,9 @@
 /* The requests that read and change file data. */
-#include "fs/file.h"
 #include "fs/fuse/durable.h"
 #include "fs/fuse/publish.h"
 #include "fs/fuse/strict.h"
 #include "fs/fuse/wire.h"
+#include "fs/ops/file.h"
 #include "txn/claims.h"
 
 /* A read this large, or one after a read this slow, runs without the mutex. */

@@ -4,9 +4,9 @@
 #include <sys/utsname.h>
 #include <unistd.h>
 
+#include "fs/control/report.h"
 #include "fs/fuse/control.h"
 #include "fs/pactfs_ioctl.h"
-#include "fs/report.h"
 
 /* What a connection starts with. */
 #define BACKGROUND_DEFAULT 12

@@ -23,7 +23,9 @@ fs_fuse_sources = files(
   'workers.c',
 )
 
+fs_fuse_dependencies = [fs_control, fs_transfer, fuse]
+
 fs_fuse = declare_dependency(
-  link_with: static_library('fs_fuse', fs_fuse_sources, dependencies: [fs, fs_transfer, fuse]),
-  dependencies: [fs, fs_transfer, fuse],
+  link_with: static_library('fs_fuse', fs_fuse_sources, dependencies: fs_fuse_dependencies),
+  dependencies: fs_fuse_dependencies,
 )

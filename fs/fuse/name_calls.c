@@ -1,11 +1,11 @@
 /* The requests that look up, list and change names. */
 #include <stdio.h>
 
-#include "fs/attr.h"
 #include "fs/fuse/control.h"
 #include "fs/fuse/publish.h"
 #include "fs/fuse/retry.h"
-#include "fs/names.h"
+#include "fs/ops/attr.h"
+#include "fs/ops/names.h"
 #include "txn/claims.h"
 
 #define REFUSALS_MAX 100

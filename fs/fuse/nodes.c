@@ -1,8 +1,8 @@
 #include "fs/fuse/nodes.h"
 
-#include "fs/orphan.h"
-#include "fs/session.h"
-#include "fs/view.h"
+#include "fs/views/orphan.h"
+#include "fs/views/session.h"
+#include "fs/views/view.h"
 
 /* All that changes behind the kernel's back is invalidated, so nothing need expire. */
 #define FOR_EVER 1e7

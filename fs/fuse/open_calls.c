@@ -1,15 +1,15 @@
 /* The requests that open, sync and close files and directories. */
-#include "fs/file.h"
 #include "fs/fuse/control.h"
 #include "fs/fuse/durable.h"
 #include "fs/fuse/publish.h"
 #include "fs/fuse/retry.h"
 #include "fs/fuse/strict.h"
 #include "fs/fuse/wire.h"
-#include "fs/names.h"
-#include "fs/session.h"
-#include "fs/stream.h"
-#include "fs/view.h"
+#include "fs/ops/file.h"
+#include "fs/ops/names.h"
+#include "fs/views/session.h"
+#include "fs/views/view.h"
+#include "pager/base/byte_source.h"
 
 #define SEND_AHEAD_BYTES (64 * KIB)
 /* In a transaction, no more than the kernel would claim by reading ahead of the first byte. */

@@ -2,10 +2,10 @@
 
 #include <unistd.h>
 
-#include "fs/file.h"
 #include "fs/fuse/process.h"
 #include "fs/fuse/publish.h"
-#include "fs/inode.h"
+#include "fs/ops/file.h"
+#include "fs/records/inode.h"
 
 #define PASSES_MAX 4
 #define STRETCH_PATIENCE (100 * MILLISECOND)

@@ -3,13 +3,13 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "fs/changes.h"
 #include "fs/fuse/durable.h"
 #include "fs/fuse/open_files.h"
 #include "fs/fuse/retry.h"
 #include "fs/fuse/wire.h"
-#include "fs/session.h"
-#include "fs/view.h"
+#include "fs/views/changes.h"
+#include "fs/views/session.h"
+#include "fs/views/view.h"
 
 #define STUCK_AFTER (100 * MILLISECOND)
 /* Where the cause is less sure, or the cure is to fail a call. */

@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "fs/schema.h"
+#include "fs/records/schema.h"
 #include "pager/base/clock.h"
 
 /* Far longer than a walk takes, even one that has had to wait for a processor. */

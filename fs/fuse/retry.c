@@ -4,8 +4,8 @@
 
 #include "fs/fuse/process.h"
 #include "fs/fuse/publish.h"
-#include "fs/inode.h"
-#include "fs/names.h"
+#include "fs/ops/names.h"
+#include "fs/records/inode.h"
 
 /* The second walk may fail in the kernel, or be that of a stat(), and then nothing more comes. */
 #define ABANDONED_AFTER (10 * SECOND)

@@ -6,12 +6,12 @@
 #include <sys/signalfd.h>
 #include <unistd.h>
 
-#include "fs/content.h"
 #include "fs/fuse/publish.h"
 #include "fs/fuse/retry.h"
 #include "fs/fuse/strict.h"
 #include "fs/fuse/wire.h"
-#include "fs/session.h"
+#include "fs/records/content.h"
+#include "fs/views/session.h"
 #include "pager/syncer.h"
 
 /* RELEASE is a background request, and must never queue behind others to keep its place. */

@@ -1,7 +1,7 @@
 /* The daemon: serves an open filesystem at a mount point. */
 #pragma once
 
-#include "fs/timers.h"
+#include "fs/views/timers.h"
 
 struct server_options {
     const char *image;         /* absolute: the source that the mount table shows */

@@ -1,9 +1,9 @@
 #include "fs/fuse/strict.h"
 
-#include "fs/access.h"
 #include "fs/fuse/nodes.h"
 #include "fs/fuse/process.h"
-#include "fs/path.h"
+#include "fs/views/access.h"
+#include "fs/views/path.h"
 
 struct opener {
     struct locker locker; /* its age is the process id */

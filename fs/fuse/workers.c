@@ -4,9 +4,9 @@
 #include <sys/sysinfo.h>
 #include <unistd.h>
 
-#include "fs/file.h"
 #include "fs/fuse/call.h"
 #include "fs/fuse/wire.h"
+#include "fs/ops/file.h"
 
 #define REQUEST_BYTES (IO_BYTES_MAX + PAGE_BYTES)
 /* After each poll that finds nothing, sleep at once twice as many times, up to 2 to this power. */

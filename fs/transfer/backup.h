@@ -1,7 +1,7 @@
 /* Backups: a snapshot, or what it changed since an earlier one, as a stream. */
 #pragma once
 
-#include "fs/stream.h"
+#include "pager/base/byte_source.h"
 #include "pager/store.h"
 
 /*

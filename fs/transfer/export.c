@@ -7,8 +7,8 @@
 #include <sys/xattr.h>
 #include <unistd.h>
 
-#include "fs/acl.h"
-#include "fs/inode.h"
+#include "fs/records/acl.h"
+#include "fs/records/inode.h"
 #include "fs/transfer/extract.h"
 #include "pager/base/table.h"
 

@@ -5,9 +5,9 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "fs/acl.h"
-#include "fs/content.h"
-#include "fs/xattr.h"
+#include "fs/records/acl.h"
+#include "fs/records/content.h"
+#include "fs/records/xattr.h"
 #include "pager/data.h"
 
 #define MAP_BYTES (MAP_PAGES * PAGE_BYTES)

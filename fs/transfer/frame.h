@@ -7,7 +7,7 @@
  */
 #pragma once
 
-#include "fs/schema.h"
+#include "fs/records/schema.h"
 #include "pager/snapshot.h"
 
 #define STREAM_VERSION 1

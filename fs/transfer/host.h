@@ -7,7 +7,7 @@
  */
 #pragma once
 
-#include "fs/schema.h"
+#include "fs/records/schema.h"
 
 /* A directory that holds only this counts as empty: it is the top of a new filesystem. */
 #define HOST_LOST_AND_FOUND "lost+found"

@@ -3,13 +3,13 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-#include "fs/attr.h"
-#include "fs/file.h"
 #include "fs/fs.h"
-#include "fs/names.h"
+#include "fs/ops/attr.h"
+#include "fs/ops/file.h"
+#include "fs/ops/names.h"
+#include "fs/ops/xattr_ops.h"
+#include "fs/records/xattr.h"
 #include "fs/transfer/host.h"
-#include "fs/xattr.h"
-#include "fs/xattr_ops.h"
 #include "pager/checkpoint.h"
 
 struct directory {

@@ -2,10 +2,10 @@
 
 #include <fcntl.h>
 
-#include "fs/attr.h"
-#include "fs/names.h"
-#include "fs/xattr.h"
-#include "fs/xattr_ops.h"
+#include "fs/ops/attr.h"
+#include "fs/ops/names.h"
+#include "fs/ops/xattr_ops.h"
+#include "fs/records/xattr.h"
 #include "tests/crash/applying.h"
 
 struct op actor_op(const struct actor *actor)

@@ -1,7 +1,7 @@
 #include "tests/crash/applying.h"
 
-#include "fs/rescue/apply.h"
-#include "fs/view.h"
+#include "fs/ops/apply.h"
+#include "fs/views/view.h"
 
 static int apply_in(struct view *view, struct apply *apply, bool force)
 {

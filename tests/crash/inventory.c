@@ -1,11 +1,11 @@
 #include "tests/crash/inventory.h"
 
-#include "fs/inode.h"
-#include "fs/names.h"
-#include "fs/rescue/save.h"
-#include "fs/view.h"
-#include "fs/xattr.h"
-#include "fs/xattr_ops.h"
+#include "fs/ops/names.h"
+#include "fs/ops/xattr_ops.h"
+#include "fs/records/inode.h"
+#include "fs/records/save.h"
+#include "fs/records/xattr.h"
+#include "fs/views/view.h"
 #include "pager/snapshot.h"
 
 #define NAMES_MAX 300

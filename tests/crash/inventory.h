@@ -1,7 +1,7 @@
 /* Reading a whole filesystem, as a program would, into one number. */
 #pragma once
 
-#include "fs/file.h"
+#include "fs/ops/file.h"
 
 #define INVENTORY_XATTR "user.note"
 

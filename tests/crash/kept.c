@@ -1,9 +1,9 @@
 #include "tests/crash/kept.h"
 
-#include "fs/inode.h"
-#include "fs/names.h"
-#include "fs/rescue/keep.h"
-#include "fs/rescue/save.h"
+#include "fs/ops/names.h"
+#include "fs/records/inode.h"
+#include "fs/records/save.h"
+#include "fs/views/session_save.h"
 #include "tests/crash/actor.h"
 #include "tests/crash/wrap.h"
 

@@ -7,8 +7,8 @@
 #include <cmocka.h>
 
 #include "fs/fs.h"
-#include "fs/names.h"
-#include "fs/view.h"
+#include "fs/ops/names.h"
+#include "fs/views/view.h"
 #include "pager/checkpoint.h"
 #include "tests/crash/inventory.h"
 #include "tests/crash/sim_device.h"

@@ -6,8 +6,8 @@
 
 #include <cmocka.h>
 
-#include "fs/content.h"
-#include "fs/rescue/save.h"
+#include "fs/records/content.h"
+#include "fs/records/save.h"
 #include "pager/commit.h"
 #include "pager/share.h"
 #include "tests/crash/powercut.h"

@@ -3,11 +3,11 @@
 #include <stdarg.h>
 
 #include "fs/fs.h"
-#include "fs/names.h"
-#include "fs/rescue/keep.h"
-#include "fs/rescue/rescue.h"
-#include "fs/revert.h"
-#include "fs/view.h"
+#include "fs/ops/names.h"
+#include "fs/ops/revert.h"
+#include "fs/views/rescue.h"
+#include "fs/views/session_save.h"
+#include "fs/views/view.h"
 #include "pager/checkpoint.h"
 #include "pager/snapshot.h"
 #include "tests/crash/actor.h"

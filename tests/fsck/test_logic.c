@@ -1,6 +1,6 @@
 /* Images whose checksums are all right and whose contents are not: each check is shown to fail. */
-#include "fs/entry.h"
-#include "fs/inode.h"
+#include "fs/records/entry.h"
+#include "fs/records/inode.h"
 #include "pager/checkpoint.h"
 #include "pager/commit.h"
 #include "pager/snapshot.h"

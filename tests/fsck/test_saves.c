@@ -1,7 +1,7 @@
 /* Saves and rescued files whose checksums are all right and whose contents are not. */
-#include "fs/entry.h"
-#include "fs/inode.h"
-#include "fs/rescue/save.h"
+#include "fs/records/entry.h"
+#include "fs/records/inode.h"
+#include "fs/records/save.h"
 #include "pager/checkpoint.h"
 #include "pager/commit.h"
 #include "pager/share.h"

@@ -2,9 +2,9 @@
  * An input is a choice of command, a byte that makes the rest repeat or the size wrong, and the
  * start of the argument. What the decoder accepts is then put to a filesystem.
  */
+#include "fs/control/request.h"
 #include "fs/fs.h"
-#include "fs/request.h"
-#include "fs/view.h"
+#include "fs/views/view.h"
 #include "pager/snapshot.h"
 #include "tests/fuzz/target.h"
 

@@ -1,4 +1,4 @@
-specimen_deps = [workload, fs_transfer]
+specimen_deps = [fs_control, workload, fs_transfer]
 specimen = declare_dependency(
   link_with: static_library('specimen', 'forge.c', 'specimen.c', dependencies: specimen_deps),
   dependencies: specimen_deps,

@@ -9,7 +9,7 @@
 
 #include <cmocka.h>
 
-#include "fs/rescue/save.h"
+#include "fs/records/save.h"
 #include "pager/commit.h"
 #include "pager/share.h"
 #include "pager/snapshot.h"

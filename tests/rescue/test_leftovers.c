@@ -6,13 +6,13 @@
 
 #include <cmocka.h>
 
-#include "fs/attr.h"
 #include "fs/check/check.h"
-#include "fs/file.h"
 #include "fs/fs.h"
-#include "fs/names.h"
-#include "fs/rescue/keep.h"
-#include "fs/rescue/save.h"
+#include "fs/ops/attr.h"
+#include "fs/ops/file.h"
+#include "fs/ops/names.h"
+#include "fs/records/save.h"
+#include "fs/views/session_save.h"
 #include "tests/crash/sim_device.h"
 
 #define assert_ok(call) assert_int_equal(call, 0)

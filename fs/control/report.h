@@ -1,0 +1,31 @@
+/* The JSON of docs/json.md. Where memory runs out, these return NULL. */
+#pragma once
+
+#include <jansson.h>
+
+#include "fs/records/caller.h"
+#include "fs/state.h"
+#include "pager/base/byte_source.h"
+
+/* Who asks. Others' labels, paths and reasons are not for everyone. */
+struct audience {
+    struct fs *fs;
+    uid_t uid;
+    bool sees_all;
+    const struct lock_manager *opens; /* the locks of sessions=strict, whose ages are pids */
+    const struct caller *caller;      /* for their groups */
+};
+
+/* Sets a member to bytes that need not be UTF-8. Returns the object; failing, frees it. */
+json_t *report_with_text(json_t *object, const char *member, const char *text);
+
+/* The part of the status that the filesystem knows. */
+json_t *report_status(const struct audience *audience);
+json_t *report_locks(const struct audience *audience);
+json_t *report_transaction(const struct audience *audience, const struct view *view);
+
+int report_changes(const struct audience *audience, const struct view *view, json_t **report);
+int report_snapshots(struct fs *fs, json_t **report);
+
+/* Takes over the report. */
+int report_stream(json_t *report, struct stream **stream);

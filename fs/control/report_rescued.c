@@ -1,0 +1,80 @@
+#include "fs/control/report_rescued.h"
+
+#include "fs/control/report.h"
+#include "fs/views/rescue.h"
+
+struct listing {
+    struct fs *fs;
+    uint64_t keep;
+    uint64_t last_id;
+    struct rescue_totals totals;
+    json_t *array;
+};
+
+static int each_name(struct listing *listing, const struct claimant *claimant,
+                     int (*visit)(struct listing *listing, const struct rescued *rescued))
+{
+    int err = 0;
+    for (struct save save = {0};
+         err != -ENOMEM && !save_next(listing->fs->store, save.id, &save);) {
+        err = 0;
+        for (uint32_t link = 0; link < RESCUE_NAMES_MAX && (!err || err == -EACCES); link++) {
+            struct rescued rescued;
+            err = rescued_find(listing->fs, claimant, save.id, link, &rescued);
+            if (!err)
+                err = visit(listing, &rescued);
+            rescued_free(&rescued);
+        }
+    }
+    return err == -ENOMEM ? err : 0;
+}
+
+static int count(struct listing *listing, const struct rescued *rescued)
+{
+    if (listing->last_id != rescued->save.id) {
+        listing->totals.files++;
+        listing->totals.bytes = MIN(listing->totals.bytes + rescued->inode.size, FILE_SIZE_MAX);
+    }
+    listing->last_id = rescued->save.id;
+    return 0;
+}
+
+struct rescue_totals listing_totals(struct fs *fs, const struct claimant *claimant)
+{
+    struct listing listing = {.fs = fs};
+    each_name(&listing, claimant, count);
+    return listing.totals;
+}
+
+static json_t *with_chain(json_t *object, const char *member, const link_chain *chain)
+{
+    char *path = shelf_join(chain);
+    object = report_with_text(object, member, path);
+    free(path);
+    return object;
+}
+
+static int describe(struct listing *listing, const struct rescued *rescued)
+{
+    const struct save *save = &rescued->save;
+    int obstacle = rescued_check(listing->fs, rescued);
+    const char *state = obstacle == -ETXTBSY ? "open" : "changed";
+    json_t *expires =
+        listing->keep ? json_integer(rescue_expiry(save, listing->keep)) : json_null();
+    json_t *object = json_pack("{sI sI sI sI sI sI so ss}", "id", (json_int_t)save->id, "link",
+                               (json_int_t)rescued->link, "size", (json_int_t)rescued->inode.size,
+                               "uid", (json_int_t)rescued->inode.uid, "saved",
+                               (json_int_t)save->saved, "rescued", (json_int_t)save->rescued,
+                               "expires", expires, "state", obstacle ? state : "ready");
+    object = with_chain(with_chain(object, "path", &rescued->path), "copy", &rescued->copy);
+    return json_array_append_new(listing->array, object) ? -ENOMEM : 0;
+}
+
+json_t *listing_report(struct fs *fs, const struct claimant *claimant, uint64_t keep)
+{
+    struct listing listing = {.fs = fs, .keep = keep, .array = json_array()};
+    if (!each_name(&listing, claimant, describe))
+        return json_pack("{so}", "rescued", listing.array);
+    json_decref(listing.array);
+    return NULL;
+}

@@ -1,0 +1,132 @@
+#include "fs/control/request.h"
+
+_Static_assert(PACTFS_READ_COMMITTED == ISOLATION_READ_COMMITTED &&
+                   PACTFS_REPEATABLE_READ == ISOLATION_REPEATABLE_READ &&
+                   PACTFS_SNAPSHOT == ISOLATION_SNAPSHOT,
+               "isolation levels pass through as they are");
+_Static_assert(_IOC_SIZE(PACTFS_IOC_LOCK) == PACTFS_IOC_LOCK_BYTES, "the size fits the number");
+
+/* The bytes need not be aligned, so numbers are copied out and strings are pointed to. */
+#define FIELD(type, bytes, member) ((const char *)(bytes) + offsetof(struct type, member))
+
+static bool is_string(const char *field, size_t size)
+{
+    return memchr(field, '\0', size) != NULL;
+}
+
+static bool decode_begin(const void *bytes, struct request *request)
+{
+    struct pactfs_ioc_begin in;
+    memcpy(&in, bytes, sizeof(in));
+    unsigned known = PACTFS_DETACHED | PACTFS_READ_ONLY | PACTFS_OPTIMISTIC | PACTFS_SAME_INODES |
+                     (in.flags & PACTFS_READ_ONLY ? PACTFS_BENEATH : 0);
+    if ((in.flags & ~known) || in.reserved || in.isolation > PACTFS_READ_COMMITTED ||
+        !is_string(in.label, sizeof(in.label)))
+        return false;
+    request->detached = in.flags & PACTFS_DETACHED;
+    request->same_inodes = in.flags & PACTFS_SAME_INODES;
+    request->options.read_only = in.flags & PACTFS_READ_ONLY;
+    request->options.optimistic = in.flags & PACTFS_OPTIMISTIC;
+    request->options.isolation = in.isolation;
+    request->options.beneath = in.flags & PACTFS_BENEATH;
+    request->options.age = in.age;
+    _Static_assert(sizeof(in.label) == sizeof(request->options.label), "labels are copied whole");
+    memcpy(request->options.label, in.label, sizeof(in.label));
+    return true;
+}
+
+static bool decode_lock(const void *bytes, struct request *request)
+{
+    struct pactfs_ioc_lock in;
+    memcpy(&in, bytes, offsetof(struct pactfs_ioc_lock, paths));
+    const char *at = FIELD(pactfs_ioc_lock, bytes, paths);
+    const char *end = (const char *)bytes + PACTFS_IOC_LOCK_BYTES;
+    request->id = in.id;
+    for (; request->lock_count < in.count; at += strlen(at) + 1) {
+        if (at == end || !is_string(at, (size_t)(end - at)) || at[0] == '\0' || at[1] == '/' ||
+            (at[0] != PACTFS_LOCK_SHARED && at[0] != PACTFS_LOCK_EXCLUSIVE))
+            return false;
+        request->locks[request->lock_count++] =
+            (struct path_lock){at + 1, at[0] == PACTFS_LOCK_EXCLUSIVE};
+    }
+    return true;
+}
+
+static bool decode_end(const void *bytes, struct request *request)
+{
+    struct pactfs_ioc_end in;
+    memcpy(&in, bytes, sizeof(in));
+    request->id = in.id;
+    return !in.reserved;
+}
+
+static bool decode_query(const void *bytes, struct request *request)
+{
+    struct pactfs_ioc_query in;
+    memcpy(&in, bytes, sizeof(in));
+    request->what = in.what;
+    request->id = in.id;
+    request->name = FIELD(pactfs_ioc_query, bytes, name);
+    request->since = in.since[0] ? FIELD(pactfs_ioc_query, bytes, since) : NULL;
+    bool takes_id = in.what == PACTFS_QUERY_TRANSACTION || in.what == PACTFS_QUERY_CHANGES;
+    bool is_known = (in.what >= PACTFS_QUERY_STATUS && in.what <= PACTFS_QUERY_BACKUP) ||
+                    in.what == PACTFS_QUERY_RESCUED;
+    return is_known && (takes_id || !in.id) && is_string(in.name, sizeof(in.name)) &&
+           is_string(in.since, sizeof(in.since)) &&
+           (in.what == PACTFS_QUERY_BACKUP || (!in.name[0] && !in.since[0]));
+}
+
+static bool decode_snapshot(const void *bytes, struct request *request)
+{
+    struct pactfs_ioc_snapshot in;
+    memcpy(&in, bytes, sizeof(in));
+    request->what = in.action;
+    request->name = FIELD(pactfs_ioc_snapshot, bytes, name);
+    return in.action >= PACTFS_SNAPSHOT_CREATE && in.action <= PACTFS_SNAPSHOT_RESTORE &&
+           is_string(in.name, sizeof(in.name)) && name_is_valid(in.name);
+}
+
+static bool decode_rescue(const void *bytes, struct request *request)
+{
+    struct pactfs_ioc_rescue in;
+    memcpy(&in, bytes, sizeof(in));
+    request->what = in.action;
+    request->id = in.id;
+    request->file = in.file;
+    request->link = in.link;
+    request->force = in.flags & PACTFS_RESCUE_FORCE;
+    if (in.action == PACTFS_RESCUE_APPLY)
+        return !(in.flags & ~PACTFS_RESCUE_FORCE);
+    return in.action == PACTFS_RESCUE_DISCARD && !in.flags && !in.id;
+}
+
+int request_decode(unsigned command, const void *bytes, size_t size, struct request *request)
+{
+    static const struct {
+        unsigned command;
+        bool (*decode)(const void *bytes, struct request *request); /* NULL if it takes nothing */
+    } decoders[] = {
+        {PACTFS_IOC_BEGIN, decode_begin},
+        {PACTFS_IOC_LOCK, decode_lock},
+        {PACTFS_IOC_COMMIT, decode_end},
+        {PACTFS_IOC_ABORT, decode_end},
+        {PACTFS_IOC_SYNC, NULL},
+        {PACTFS_IOC_QUERY, decode_query},
+        {PACTFS_IOC_READ, NULL},
+        {PACTFS_IOC_SNAPSHOT, decode_snapshot},
+        {PACTFS_IOC_RESCUE, decode_rescue},
+    };
+    memset(request, 0, offsetof(struct request, locks));
+    request->command = command;
+    for (size_t i = 0; i < COUNT_OF(decoders); i++) {
+        if (decoders[i].command != command)
+            continue;
+        if (!decoders[i].decode)
+            return 0;
+        uint32_t version = 0;
+        if (size == _IOC_SIZE(command))
+            memcpy(&version, bytes, sizeof(version));
+        return version == PACTFS_IOCTL_VERSION && decoders[i].decode(bytes, request) ? 0 : -EINVAL;
+    }
+    return _IOC_TYPE(command) == PACTFS_IOCTL_TYPE ? -EINVAL : -ENOTTY;
+}

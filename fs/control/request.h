@@ -1,0 +1,25 @@
+/* Decoding the ioctls of pactfs_ioctl.h. Their bytes are untrusted. */
+#pragma once
+
+#include "fs/ops/lock_paths.h"
+#include "fs/pactfs_ioctl.h"
+#include "txn/txn.h"
+
+#define REQUEST_LOCKS_MAX (sizeof(((struct pactfs_ioc_lock *)0)->paths) / 2)
+
+/* The strings point into the bytes that were decoded. */
+struct request {
+    unsigned command;
+    uint64_t id;
+    uint32_t what; /* PACTFS_QUERY_, PACTFS_SNAPSHOT_ or PACTFS_RESCUE_ */
+    const char *name, *since;
+    uint64_t file; /* a rescued one, */
+    uint32_t link; /* and which of its names */
+    bool detached, same_inodes, force;
+    struct txn_options options;
+    size_t lock_count;
+    struct path_lock locks[REQUEST_LOCKS_MAX];
+};
+
+/* -ENOTTY for an ioctl that is not ours, -EINVAL for a malformed one. */
+int request_decode(unsigned command, const void *bytes, size_t size, struct request *request);

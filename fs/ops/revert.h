@@ -1,0 +1,24 @@
+/*
+ * `snapshot restore`: a transaction that locks the whole tree and undoes every difference.
+ *
+ * Data is copied, since a page that has died cannot be born again. An inode that the snapshot
+ * lacks becomes an orphan, so those who have it open keep it.
+ */
+#pragma once
+
+#include "fs/views/op.h"
+
+struct revert {
+    struct view *view; /* commit or abort it as any other */
+    struct pin snapshot;
+    struct key next;
+};
+
+int revert_begin(struct fs *fs, const char *name, const struct caller *caller,
+                 struct revert **begun);
+
+/* Does a part of the work, as an operation in its view. -EAGAIN while more is left. */
+int revert_step(struct op *op, struct revert *revert);
+
+/* Aborts the transaction unless it has committed. */
+void revert_free(struct revert *revert);

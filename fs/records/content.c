@@ -1,0 +1,253 @@
+#include "fs/records/content.h"
+
+#include "pager/data.h"
+
+static struct key map_key(uint64_t ino, uint64_t page)
+{
+    return item_key(ino, ITEM_MAP, page / MAP_PAGES);
+}
+
+static struct key inline_key(uint64_t ino)
+{
+    return item_key(ino, ITEM_INLINE, 0);
+}
+
+/* 1 if there is an inline page, 0 if not. */
+static int get_inline(const struct overlay *sees, uint64_t ino, struct item *item)
+{
+    int err = overlay_get(sees, inline_key(ino), item);
+    if (err)
+        return err == -ENOENT ? 0 : err;
+    return 1;
+}
+
+static int find_pages(const struct overlay *sees, uint64_t ino, uint64_t first, size_t count,
+                      struct page_ref *refs)
+{
+    struct page_map map;
+    for (size_t i = 0; i < count; i++) {
+        unsigned slot = (first + i) % MAP_PAGES;
+        int err = i == 0 || slot == 0 ? overlay_map(sees, map_key(ino, first + i), &map) : 0;
+        if (err)
+            return err;
+        refs[i] = map.present & map_bit(slot) ? map.page[slot] : (struct page_ref){0};
+    }
+    return 0;
+}
+
+int content_read(const struct overlay *sees, uint64_t ino, uint64_t first, size_t count,
+                 uint8_t *bytes, bool may_unlock)
+{
+    assert(count > 0 && count <= IO_PAGES_MAX);
+    struct store *store = sees->base->store;
+    struct page_ref refs[IO_PAGES_MAX];
+    struct item item;
+    int err = find_pages(sees, ino, first, count, refs);
+    int has_inline = !err && first == 0 && !refs[0].addr ? get_inline(sees, ino, &item) : 0;
+    if (err || has_inline < 0)
+        return err ? err : has_inline;
+    if (may_unlock) {
+        store_unlock(store);
+        err = data_try_read(store, refs, count, bytes) ? 0 : -EAGAIN;
+        store_lock(store);
+    } else {
+        err = data_read(store, refs, count, bytes);
+    }
+    if (!err && has_inline)
+        memcpy(bytes, item.value, item.size);
+    return err;
+}
+
+static int next_map(const struct overlay *sees, uint64_t ino, uint64_t page, uint64_t last_page,
+                    uint64_t *first_page, struct page_map *map)
+{
+    struct item item;
+    int err = overlay_seek(sees, map_key(ino, page), map_key(ino, last_page), &item);
+    if (err)
+        return err;
+    *first_page = item.key.minor * MAP_PAGES;
+    struct reader r = reader_on(item.value, item.size);
+    return map_decode(&r, map);
+}
+
+static int seek(const struct overlay *sees, uint64_t ino, bool data, uint64_t *page, uint64_t end)
+{
+    struct item item;
+    int has_inline = *page == 0 ? get_inline(sees, ino, &item) : 0;
+    if (has_inline < 0 || (has_inline && data))
+        return MIN(has_inline, 0);
+    for (*page += (uint64_t)has_inline; *page < end;) {
+        struct page_map map;
+        uint64_t base;
+        int err = next_map(sees, ino, *page, data ? end : *page, &base, &map);
+        if (err == -ENOENT)
+            return data ? -ENXIO : 0;
+        if (err)
+            return err;
+        *page = MAX(*page, base);
+        uint64_t wanted = (data ? map.present : ~map.present) >> *page % MAP_PAGES;
+        if (wanted) {
+            *page += (uint64_t)__builtin_ctzll(wanted);
+            return 0;
+        }
+        *page = base + MAP_PAGES;
+    }
+    return data ? -ENXIO : 0;
+}
+
+int content_seek(const struct overlay *sees, uint64_t ino, bool data, uint64_t *page)
+{
+    return seek(sees, ino, data, page, FILE_SIZE_MAX / PAGE_BYTES);
+}
+
+int content_seek_hole_within(const struct overlay *sees, uint64_t ino, uint64_t *page, size_t count)
+{
+    return seek(sees, ino, false, page, *page + count);
+}
+
+static int drop_inline(struct txn *txn, struct inode *inode)
+{
+    struct item item;
+    int has_inline = get_inline(&txn->sees, inode->ino, &item);
+    if (has_inline <= 0)
+        return has_inline;
+    inode->pages--;
+    return workspace_delete(&txn->workspace, inline_key(inode->ino));
+}
+
+/* Makes holes of the pages from `first` up to `end`. */
+static int punch(struct txn *txn, struct inode *inode, uint64_t first, uint64_t end)
+{
+    int err = first == 0 && end > 0 && inode->pages ? drop_inline(txn, inode) : 0;
+    struct page_map map;
+    uint64_t base;
+    while (!err && first < end &&
+           !(err = next_map(&txn->sees, inode->ino, first, end - 1, &base, &map))) {
+        first = MAX(first, base);
+        uint64_t count = MIN(end, base + MAP_PAGES) - first;
+        uint64_t slots = map.present & map_bits((unsigned)(first - base), (unsigned)count);
+        inode->pages -= (uint64_t)__builtin_popcountll(slots);
+        err = slots ? workspace_punch(&txn->workspace, map_key(inode->ino, base), slots) : 0;
+        first += count;
+    }
+    return err == -ENOENT ? 0 : err;
+}
+
+static int store_inline(struct txn *txn, struct inode *inode, const uint8_t *page)
+{
+    size_t size = inode->size;
+    while (size > 0 && !page[size - 1])
+        size--;
+    int err = punch(txn, inode, 0, 1);
+    inode->pages++;
+    return err ? err : workspace_put(&txn->workspace, inline_key(inode->ino), page, size);
+}
+
+/* Stores whole pages. */
+static int store_pages(struct txn *txn, struct inode *inode, uint64_t first, size_t count,
+                       const uint8_t *bytes)
+{
+    if (first == 0 && inode->size <= INLINE_MAX)
+        return store_inline(txn, inode, bytes);
+    int err = first == 0 && inode->pages ? drop_inline(txn, inode) : 0;
+    while (!err && count > 0) {
+        unsigned slot = first % MAP_PAGES;
+        unsigned part = (unsigned)MIN(count, MAP_PAGES - slot);
+        struct key key = map_key(inode->ino, first);
+        struct page_map map;
+        err = overlay_map(&txn->sees, key, &map);
+        if (err)
+            return err;
+        inode->pages += (uint64_t)__builtin_popcountll(map_bits(slot, part) & ~map.present);
+        err = workspace_write(&txn->workspace, key, slot, part, bytes);
+        first += part;
+        count -= part;
+        bytes += part * PAGE_BYTES;
+    }
+    return err;
+}
+
+/* A page with some new bytes in it; zeros if there is no `data`. */
+static int blend(struct txn *txn, const struct inode *inode, uint64_t offset, const uint8_t *data,
+                 size_t size, uint8_t *page)
+{
+    int err = 0;
+    if (inode->pages)
+        err = content_read(&txn->sees, inode->ino, offset / PAGE_BYTES, 1, page, false);
+    else
+        memset(page, 0, PAGE_BYTES);
+    if (data)
+        memcpy(page + offset % PAGE_BYTES, data, size);
+    else
+        memset(page + offset % PAGE_BYTES, 0, size);
+    return err;
+}
+
+int content_write(struct txn *txn, struct inode *inode, uint64_t offset, const uint8_t *data,
+                  size_t size, const bool *skip)
+{
+    assert(size > 0 && offset + size <= inode->size);
+    uint64_t first = offset / PAGE_BYTES;
+    size_t head_size = offset % PAGE_BYTES ? MIN(size, PAGE_BYTES - offset % PAGE_BYTES) : 0;
+    size_t tail_size = (size - head_size) % PAGE_BYTES;
+    size_t tail_at = size - tail_size;
+
+    /* Read first: a damaged page then fails the write, and not the whole transaction. */
+    uint8_t head[PAGE_BYTES];
+    uint8_t tail[PAGE_BYTES];
+    int err = head_size ? blend(txn, inode, offset, data, head_size, head) : 0;
+    if (!err && tail_size)
+        err = blend(txn, inode, offset + tail_at, data + tail_at, tail_size, tail);
+
+    if (!err && head_size)
+        err = store_pages(txn, inode, first, 1, head);
+    for (size_t at = head_size, count; !err && at < tail_at; at += count * PAGE_BYTES) {
+        size_t index = (offset + at) / PAGE_BYTES - first;
+        count = 1;
+        if (skip && skip[index])
+            continue;
+        while (at + count * PAGE_BYTES < tail_at && !(skip && skip[index + count]))
+            count++;
+        err = store_pages(txn, inode, first + index, count, data + at);
+    }
+    if (!err && tail_size)
+        err = store_pages(txn, inode, (offset + tail_at) / PAGE_BYTES, 1, tail);
+    return err;
+}
+
+/* Zeroes bytes within one page, unless it is a hole. */
+static int clear_part(struct txn *txn, struct inode *inode, uint64_t start, uint64_t end)
+{
+    uint64_t index = start / PAGE_BYTES;
+    struct page_ref ref = {0};
+    struct item item;
+    int err = start < end ? find_pages(&txn->sees, inode->ino, index, 1, &ref) : 0;
+    if (err || start >= end)
+        return err;
+    int has_data = ref.addr ? 1 : 0;
+    if (!has_data && index == 0)
+        has_data = get_inline(&txn->sees, inode->ino, &item);
+    if (has_data <= 0)
+        return has_data;
+    uint8_t page[PAGE_BYTES];
+    err = blend(txn, inode, start, NULL, end - start, page);
+    return err ? err : store_pages(txn, inode, index, 1, page);
+}
+
+int content_clear(struct txn *txn, struct inode *inode, uint64_t start, uint64_t end)
+{
+    uint64_t first = divide_up(start, PAGE_BYTES);
+    uint64_t last = end / PAGE_BYTES;
+    int err = clear_part(txn, inode, start, MIN(end, first * PAGE_BYTES));
+    if (!err && last >= first)
+        err = clear_part(txn, inode, last * PAGE_BYTES, end);
+    return err ? err : punch(txn, inode, first, last);
+}
+
+int content_resize(struct txn *txn, struct inode *inode, uint64_t size)
+{
+    uint64_t end = divide_up(inode->size, PAGE_BYTES) * PAGE_BYTES;
+    bool shrinks = size < inode->size;
+    inode->size = size;
+    return shrinks ? content_clear(txn, inode, size, end) : 0;
+}

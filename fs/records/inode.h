@@ -1,0 +1,34 @@
+/*
+ * Reading and changing inodes. A change is stored as a patch of just the fields that differ, so
+ * that transactions which touch one inode in different ways both commit: counts add up, and
+ * times take the later value.
+ */
+#pragma once
+
+#include "fs/records/schema.h"
+#include "txn/txn.h"
+
+/* -ESTALE if there is no such inode. */
+int inode_read(const struct overlay *sees, uint64_t ino, struct inode *inode);
+
+/* Stores a whole inode: a new one. */
+int inode_put(struct txn *txn, const struct inode *inode);
+
+/* `mtime_chosen`: the caller set the mtime to a value of its own, which wins any merge. */
+int inode_save(struct txn *txn, const struct inode *before, const struct inode *after,
+               bool mtime_chosen);
+
+merge_fn inode_merge;
+
+/* Whether the transaction made this inode, so that nobody else can know of it. */
+bool inode_is_new(const struct txn *txn, uint64_t ino);
+
+static inline bool inode_has_links(const struct inode *inode)
+{
+    return !S_ISDIR(inode->mode) && inode->nlink > 1;
+}
+
+static inline bool time_equal(struct timespec a, struct timespec b)
+{
+    return a.tv_sec == b.tv_sec && a.tv_nsec == b.tv_nsec;
+}

@@ -1,0 +1,245 @@
+#include "fs/views/access.h"
+
+#include "fs/records/entry.h"
+#include "fs/records/inode.h"
+#include "fs/views/path.h"
+#include "fs/views/revoke.h"
+#include "fs/views/session.h"
+
+/* One claim to make: an inode's tree, or resources up to two levels below it. */
+struct target {
+    struct txn *txn;
+    const struct overlay *sees;
+    uint64_t ino;
+    uint64_t dir; /* where it has a name, if that is known already; or 0 */
+    enum access access;
+    bool linked; /* the inode may have several names */
+    bool afresh; /* do not stop at an ancestor that is claimed already */
+    size_t depth;
+    struct resource below[2];
+    size_t more; /* how many further resources follow the lowest, by their minor keys */
+    bool *obsolete;
+};
+
+typedef ARRAY(struct resource) resource_path;
+
+static struct resource resource_of(uint64_t ino, enum resource_kind kind, uint64_t minor)
+{
+    return (struct resource){item_key(ino, kind, minor), NULL};
+}
+
+static int add_tree(resource_path *path, uint64_t ino)
+{
+    return array_push(path, resource_of(ino, RESOURCE_TREE, 0));
+}
+
+/* Adds `from` and its ancestors, upwards, as far as one that has the intention already. */
+static int add_ancestry(const struct target *target, uint64_t from, resource_path *path)
+{
+    struct ascent ascent = ascent_from(from);
+    for (;;) {
+        int err = add_tree(path, ascent.ino);
+        enum lock_mode held = txn_claimed(target->txn, item_key(ascent.ino, RESOURCE_TREE, 0));
+        if (err || (!target->afresh && lock_covers(held, access_intention(target->access))))
+            return err;
+        struct entry link;
+        err = ascend(target->sees, &ascent, &link);
+        if (err)
+            return err == -ENOENT ? 0 : err;
+    }
+}
+
+static void reverse(resource_path *path)
+{
+    for (size_t i = 0, j = path->count - 1; i < j; i++, j--) {
+        struct resource lower = path->at[i];
+        path->at[i] = path->at[j];
+        path->at[j] = lower;
+    }
+}
+
+static int intend_through(const struct target *target, uint64_t dir, resource_path *path)
+{
+    path->count = 0;
+    int err = add_ancestry(target, dir, path);
+    if (err)
+        return err;
+    reverse(path);
+    return txn_intend(target->txn, path->at, path->count, target->access);
+}
+
+/* `dir` is the directory to go through, or 0 for that of the inode's first name. */
+static int claim_through(const struct target *target, uint64_t dir, resource_path *path)
+{
+    path->count = 0;
+    int err = dir ? add_tree(path, target->ino) : 0;
+    if (!err)
+        err = add_ancestry(target, dir ? dir : target->ino, path);
+    if (!err)
+        err = array_reserve(path, target->depth);
+    if (err)
+        return err;
+    reverse(path);
+    for (size_t i = 0; i < target->depth; i++)
+        path->at[path->count++] = target->below[i];
+
+    for (size_t i = 0; i <= target->more; i++, path->at[path->count - 1].key.minor++) {
+        err = txn_access(target->txn, path->at, path->count, target->access);
+        if (err < 0)
+            return err;
+        if (err == ACCESS_OBSOLETE && target->obsolete)
+            target->obsolete[i] = true;
+    }
+    return 0;
+}
+
+/* -ENOENT if the inode has no name. */
+static int each_parent(const struct target *target, resource_path *path,
+                       int (*visit)(const struct target *target, uint64_t dir, resource_path *path))
+{
+    struct entry link;
+    uint64_t position = 0;
+    uint64_t done = 0;
+    int err;
+    while (!(err = link_seek(target->sees, target->ino, &position, &link))) {
+        err = link.dir == done ? 0 : visit(target, link.dir, path);
+        done = link.dir;
+        if (err)
+            return err;
+    }
+    return err == -ENOENT && done ? 0 : err;
+}
+
+static char *path_for_owner(struct txn *txn, struct resource resource)
+{
+    struct onlooker owner = onlooker_of(txn);
+    return path_for_onlooker(fs_of_txn(txn), txn, &owner, key_ino(resource.key), resource.label);
+}
+
+/* All directories first: to hold the file while waiting for one would block who has locked that. */
+static int claim(const struct target *target)
+{
+    static const struct txn_guard guard = {revoke_vet, path_for_owner};
+    target->txn->guard = &guard;
+    resource_path path = {0};
+    int err = target->linked ? each_parent(target, &path, intend_through) : -ENOENT;
+    if (!err)
+        err = each_parent(target, &path, claim_through);
+    else if (err == -ENOENT)
+        err = claim_through(target, target->dir, &path);
+    array_free(&path);
+    return err;
+}
+
+/* False if there is nothing to claim. */
+static bool aim(struct target *target, struct txn *txn, uint64_t ino, enum access access)
+{
+    if (!txn || !txn_needs_claim(txn, access) || inode_is_new(txn, ino))
+        return false;
+    const struct session *session = txn->id ? NULL : session_find(fs_of_txn(txn), ino);
+    *target = (struct target){
+        .txn = txn,
+        .sees = session ? &session->txn->sees : &txn->sees,
+        .ino = ino,
+        .access = access,
+        /* Whether a write is blind depends on the claims of every ancestor. */
+        .afresh = access == ACCESS_OVERWRITE && txn->manager->scheduling == SCHEDULING_TO,
+    };
+    return true;
+}
+
+static int claim_part(struct txn *txn, const struct inode *inode, struct resource first,
+                      size_t count, enum access access, bool *obsolete)
+{
+    struct target target;
+    if (count == 0 || !aim(&target, txn, inode->ino, access))
+        return 0;
+    target.linked = inode_has_links(inode);
+    if (key_type(first.key) != RESOURCE_TREE && (txn->id || S_ISDIR(inode->mode))) {
+        target.below[target.depth++] = first;
+        target.more = count - 1;
+        target.obsolete = obsolete;
+    } else if (access == ACCESS_OVERWRITE) {
+        target.access = ACCESS_WRITE;
+    }
+    return claim(&target);
+}
+
+int access_tree(struct txn *txn, const struct inode *inode, enum access access)
+{
+    return claim_part(txn, inode, resource_of(inode->ino, RESOURCE_TREE, 0), 1, access, NULL);
+}
+
+int access_attributes(struct txn *txn, const struct inode *inode, enum access access)
+{
+    return claim_part(txn, inode, resource_of(inode->ino, RESOURCE_ATTRIBUTES, 0), 1, access, NULL);
+}
+
+int access_found(struct txn *txn, uint64_t dir, const struct inode *inode)
+{
+    struct target target;
+    if (!aim(&target, txn, inode->ino, ACCESS_READ))
+        return 0;
+    target.dir = dir;
+    target.linked = inode_has_links(inode);
+    target.below[target.depth++] = resource_of(inode->ino, RESOURCE_ATTRIBUTES, 0);
+    return claim(&target);
+}
+
+int access_pages(struct txn *txn, const struct inode *inode, uint64_t first, size_t count,
+                 enum access access, bool *obsolete)
+{
+    return claim_part(txn, inode, resource_of(inode->ino, RESOURCE_PAGE, first), count, access,
+                      obsolete);
+}
+
+static void aim_at_name(struct target *target, const char *name)
+{
+    uint64_t hash = entry_hash(fs_of_txn(target->txn)->seed, name);
+    target->below[0] = resource_of(target->ino, RESOURCE_NAMES, 0);
+    target->below[1] = (struct resource){item_key(target->ino, RESOURCE_NAME, hash), name};
+    target->depth = 2;
+}
+
+int access_names(struct txn *txn, uint64_t dir)
+{
+    struct target target;
+    if (!aim(&target, txn, dir, ACCESS_SEARCH))
+        return 0;
+    target.below[target.depth++] = resource_of(dir, RESOURCE_NAMES, 0);
+    return claim(&target);
+}
+
+int access_name(struct txn *txn, uint64_t dir, const char *name, enum access access)
+{
+    struct target target;
+    if (!aim(&target, txn, dir, access))
+        return 0;
+    aim_at_name(&target, name);
+    return claim(&target);
+}
+
+int access_afresh(struct txn *txn, const struct overlay *sees, uint64_t ino, const char *name,
+                  enum access access)
+{
+    if (!txn_needs_claim(txn, access))
+        return 0;
+    struct target target = {txn, sees, ino, .access = access, .linked = !name, .afresh = true};
+    if (name)
+        aim_at_name(&target, name);
+    return claim(&target);
+}
+
+char *access_path(struct txn *txn, struct resource resource)
+{
+    return path_for_report(fs_of_txn(txn), txn, key_ino(resource.key), resource.label);
+}
+
+/* Only pages are written blindly. An error counts as yes: the commit has just read this. */
+bool access_has_overwritten(const struct txn *txn, struct key key)
+{
+    struct map_patch patch;
+    struct key map = item_key(key_ino(key), ITEM_MAP, key.minor / MAP_PAGES);
+    return workspace_map(&txn->workspace, map, &patch) ||
+           (patch.mask & map_bit(key.minor % MAP_PAGES));
+}

@@ -1,0 +1,240 @@
+#include "fs/views/changes.h"
+
+#include "fs/records/entry.h"
+#include "fs/records/inode.h"
+#include "fs/views/path.h"
+
+static int visit_entry(const struct txn *txn, const struct edit *edit,
+                       const struct stale_visitor *visitor)
+{
+    struct item item;
+    struct entry old = {0};
+    struct entry new;
+    int err = tree_get(&txn->manager->store->files, edit->item.key, &item);
+    if (!err && !(err = entry_decode(&item, &old)))
+        err = visitor->name(visitor->context, &old, true);
+    if ((err && err != -ENOENT) || edit->kind != EDIT_PUT)
+        return err == -ENOENT ? 0 : err;
+    err = entry_decode(&edit->item, &new);
+    return err || !strcmp(old.name, new.name) ? err : visitor->name(visitor->context, &new, false);
+}
+
+int changes_each_inode(const struct txn *txn, int (*visit)(const struct txn *, uint64_t, void *),
+                       void *context)
+{
+    struct edit edit;
+    int err;
+    for (struct key at = item_key(ROOT_INO, 0, 0);
+         !(err = workspace_seek(&txn->workspace, at, KEY_LAST, &edit));
+         at = item_key(key_ino(edit.item.key) + 1, 0, 0)) {
+        err = visit(txn, key_ino(edit.item.key), context);
+        if (err)
+            return err;
+    }
+    return err == -ENOENT ? 0 : err;
+}
+
+int changes_touch(const struct txn *txn, uint64_t ino, unsigned first, unsigned last)
+{
+    struct edit edit;
+    int err = workspace_seek(&txn->workspace, item_key(ino, first, 0), item_last(ino, last), &edit);
+    if (err)
+        return err == -ENOENT ? 0 : err;
+    return 1;
+}
+
+static int visit_stale(const struct txn *txn, uint64_t ino, void *context)
+{
+    const struct stale_visitor *visitor = context;
+    if (!visitor->is_cached(visitor->context, ino))
+        return 0;
+    /* A directory that has moved has another "..". */
+    int contents = changes_touch(txn, ino, ITEM_LINK, ITEM_MAP);
+    int err = contents < 0 ? contents : visitor->inode(visitor->context, ino, contents);
+    if (!visitor->name)
+        return err;
+    struct edit edit;
+    for (struct key at = item_key(ino, ITEM_ENTRY, 0);
+         !err && !(err = workspace_seek(&txn->workspace, at, item_last(ino, ITEM_ENTRY), &edit));
+         at = key_next(edit.item.key))
+        err = visit_entry(txn, &edit, visitor);
+    return err == -ENOENT ? 0 : err;
+}
+
+int changes_visit_stale(const struct txn *txn, const struct stale_visitor *visitor)
+{
+    return changes_each_inode(txn, visit_stale, (void *)visitor);
+}
+
+struct listing {
+    const struct txn *txn;
+    const struct onlooker *who;
+    path_changes *changes;
+};
+
+static char *path_in(const struct listing *listing, const struct overlay *sees,
+                     const struct entry *link, bool *whole)
+{
+    return path_as_seen(fs_of_txn(listing->txn), sees, listing->who, link->dir, link->name, whole);
+}
+
+/* Takes over the strings. */
+static int add(path_changes *changes, char status, uint32_t mode, char *path, char *from)
+{
+    struct path_change change = {status, mode & S_IFMT, path, from};
+    int err = !path || (status == 'R' && !from) ? -EIO : array_push(changes, change);
+    if (err) {
+        free(path);
+        free(from);
+    }
+    return err;
+}
+
+/* The next name that the inode has in `in` and lacks in `other`. */
+static int next_link(const struct overlay *in, const struct overlay *other, uint64_t ino,
+                     uint64_t *position, struct entry *link)
+{
+    int err;
+    while (!(err = link_seek(in, ino, position, link))) {
+        struct item item;
+        err = overlay_get(other, item_key(ino, ITEM_LINK, *position - 1), &item);
+        if (err)
+            return err == -ENOENT ? 0 : err;
+    }
+    return err;
+}
+
+/* Pairs the names that it lost with those that it gained, as renames. */
+static int list_moves(const struct listing *listing, uint64_t ino, uint32_t mode)
+{
+    const struct txn *txn = listing->txn;
+    path_changes *changes = listing->changes;
+    struct overlay before = overlay_beneath(&txn->sees);
+    uint64_t old_position = 0;
+    uint64_t new_position = 0;
+    for (;;) {
+        struct entry old;
+        struct entry new;
+        int no_old = next_link(&before, &txn->sees, ino, &old_position, &old);
+        int no_new = next_link(&txn->sees, &before, ino, &new_position, &new);
+        if ((no_old && no_old != -ENOENT) || (no_new && no_new != -ENOENT))
+            return -EIO;
+        if (no_old && no_new)
+            return 0;
+        char *from = no_old ? NULL : path_in(listing, &before, &old, NULL);
+        int err = no_new ? add(changes, 'D', mode, from, NULL)
+                         : add(changes, no_old ? 'A' : 'R', mode,
+                               path_in(listing, &txn->sees, &new, NULL), from);
+        if (err)
+            return err;
+    }
+}
+
+/* A directory's times follow from its entries, which are listed themselves. */
+static bool differs(const struct inode *a, const struct inode *b)
+{
+    return a->mode != b->mode || a->uid != b->uid || a->gid != b->gid || a->size != b->size ||
+           (!S_ISDIR(a->mode) && !time_equal(a->mtime, b->mtime));
+}
+
+/* Under each name that can be shown whole; with none, under what can be shown of one. */
+static int list_names(const struct listing *listing, const struct inode *inode)
+{
+    const struct txn *txn = listing->txn;
+    size_t earlier = listing->changes->count;
+    struct entry link;
+    int err;
+    for (uint64_t position = 0; !(err = link_seek(&txn->sees, inode->ino, &position, &link));) {
+        bool whole;
+        char *path = path_in(listing, &txn->sees, &link, &whole);
+        if (!whole)
+            free(path);
+        else if ((err = add(listing->changes, 'M', inode->mode, path, NULL)))
+            return err;
+    }
+    if (err != -ENOENT || !inode->nlink || listing->changes->count > earlier)
+        return err == -ENOENT ? 0 : err;
+    return add(listing->changes, 'M', inode->mode,
+               path_as_seen(fs_of_txn(txn), &txn->sees, listing->who, inode->ino, NULL, NULL),
+               NULL);
+}
+
+/* For an inode that was there before. */
+static int list_modified(const struct listing *listing, const struct inode *old,
+                         const struct inode *new)
+{
+    const struct txn *txn = listing->txn;
+    int xattrs = changes_touch(txn, new->ino, ITEM_XATTR, ITEM_XATTR);
+    int data = changes_touch(txn, new->ino, ITEM_INLINE, ITEM_MAP);
+    if (xattrs < 0 || data < 0 || !(xattrs || data || differs(old, new)))
+        return MIN(xattrs, MIN(data, 0));
+    return list_names(listing, new);
+}
+
+static int list_inode(const struct txn *txn, uint64_t ino, void *listing)
+{
+    struct overlay before = overlay_beneath(&txn->sees);
+    struct inode old;
+    struct inode new;
+    int err = inode_read(&txn->sees, ino, &new);
+    if (err)
+        return err == -ESTALE ? 0 : err; /* made and removed again */
+    err = list_moves(listing, ino, new.mode);
+    if (!err)
+        err = inode_read(&before, ino, &old);
+    if (err)
+        return err == -ESTALE ? 0 : err;
+    return list_modified(listing, &old, &new);
+}
+
+/* For one path: deleted, added, renamed, modified. */
+static int compare(const void *left, const void *right)
+{
+    static const char order[] = "DARM";
+    const struct path_change *a = left;
+    const struct path_change *b = right;
+    int by_path = strcmp(a->path, b->path);
+    return by_path ? by_path : (int)(strchr(order, a->status) - strchr(order, b->status));
+}
+
+/* A name that was deleted and added again is modified; one that was added is not modified too. */
+static void fold(path_changes *changes)
+{
+    size_t kept = 0;
+    for (size_t i = 0; i < changes->count; i++) {
+        struct path_change *last = kept ? &changes->at[kept - 1] : NULL;
+        struct path_change *change = &changes->at[i];
+        bool same_path = last && !strcmp(last->path, change->path);
+        if (same_path && last->status == 'D' && change->status == 'A') {
+            last->status = 'M';
+            last->type = change->type;
+        } else if (!same_path || change->status != 'M' || last->status == 'R') {
+            changes->at[kept++] = *change;
+            continue;
+        }
+        free(change->path);
+    }
+    changes->count = kept;
+}
+
+int changes_list(const struct txn *txn, const struct onlooker *who, path_changes *changes)
+{
+    *changes = (path_changes){0};
+    int err = changes_each_inode(txn, list_inode, &(struct listing){txn, who, changes});
+    if (err) {
+        changes_free(changes);
+    } else if (changes->count) {
+        qsort(changes->at, changes->count, sizeof(*changes->at), compare);
+        fold(changes);
+    }
+    return err;
+}
+
+void changes_free(path_changes *changes)
+{
+    for (size_t i = 0; i < changes->count; i++) {
+        free(changes->at[i].path);
+        free(changes->at[i].from);
+    }
+    array_free(changes);
+}

@@ -1,0 +1,37 @@
+/* What an active transaction would change by committing. */
+#pragma once
+
+#include "fs/views/visible.h"
+
+/* Calls `visit` for each inode that the workspace has an edit for. */
+int changes_each_inode(const struct txn *txn, int (*visit)(const struct txn *, uint64_t, void *),
+                       void *context);
+
+/* 1 if the inode has an edit of a type from `first` to `last`, 0 if not. */
+int changes_touch(const struct txn *txn, uint64_t ino, unsigned first, unsigned last);
+
+/* For those who cache the newest version. */
+struct stale_visitor {
+    /* Attributes; with `contents`, data or entries too. */
+    int (*inode)(void *context, uint64_t ino, bool contents);
+    /* An entry that goes, or one that comes where there was none of that name. May be NULL. */
+    int (*name)(void *context, const struct entry *entry, bool goes);
+    /* Whether to bother with an inode, or with the names in a directory. */
+    bool (*is_cached)(void *context, uint64_t ino);
+    void *context;
+};
+
+int changes_visit_stale(const struct txn *txn, const struct stale_visitor *visitor);
+
+struct path_change {
+    char status; /* 'A', 'M', 'D' or 'R' */
+    uint32_t type;
+    char *path;
+    char *from; /* for 'R' */
+};
+
+typedef ARRAY(struct path_change) path_changes;
+
+/* For people: in order of path. */
+int changes_list(const struct txn *txn, const struct onlooker *who, path_changes *changes);
+void changes_free(path_changes *changes);

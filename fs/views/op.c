@@ -1,0 +1,178 @@
+#include "fs/views/op.h"
+
+#include "fs/views/orphan.h"
+#include "fs/views/room.h"
+#include "fs/views/session.h"
+
+/* For the tree nodes that one operation may come to change. */
+#define OP_PAGES 12
+
+static struct session *session_in(const struct op *op, uint64_t ino)
+{
+    return op->view->kind == VIEW_PLAIN ? session_find(op->view->fs, ino) : NULL;
+}
+
+int op_start(struct op *op)
+{
+    struct view *view = op->view;
+    op->changing = false;
+    op->session_ino = 0;
+    op->committed = fs_committed(view->fs);
+    if (view->kind == VIEW_SNAPSHOT) {
+        op->committed.base = &view->pin.tree;
+        return list_empty(&view->link) ? -ESTALE : 0;
+    }
+    if (view->kind == VIEW_RESCUED)
+        op->committed.base = &view->fs->store->saves;
+    if (!view->txn || view->txn->state == TXN_COMMITTED)
+        return 0;
+    view->txn->locker.patient = false;
+    view->txn->no_wait = op->no_wait;
+    return txn_check(view->txn);
+}
+
+static int check_writable(struct op *op)
+{
+    struct view *view = op->view;
+    int err = op_start(op);
+    if (err || view->kind == VIEW_PLAIN)
+        return err;
+    return !view->txn || view->txn->options.read_only ? -EROFS : txn_check(view->txn);
+}
+
+/*
+ * A removed file may be about to free its space. The client waits for that after -ENOSPC and then
+ * runs the op again, so rescued files give way only the second time.
+ */
+static bool make_room(struct op *op, struct relief *relief, bool is_second_run)
+{
+    struct fs *fs = op->view->fs;
+    relief->spares_rescued = room_relief_for(op->view).spares_rescued ||
+                             (!is_second_run && fs->client.in_use && orphan_any(fs));
+    op->lacked_room = true;
+    return room_make(fs, relief);
+}
+
+int op_start_change(struct op *op, uint64_t pages, enum room room)
+{
+    struct fs *fs = op->view->fs;
+    struct relief relief = {0};
+    bool is_second_run = op->lacked_room;
+    int err;
+    do {
+        err = check_writable(op);
+        if (!err)
+            err = store_room(fs->store, pages + OP_PAGES, room);
+    } while (err == -ENOSPC && make_room(op, &relief, is_second_run));
+    if (err)
+        return err;
+    clock_gettime(CLOCK_REALTIME, &op->now);
+    op->changing = true;
+    if (op->view->kind == VIEW_TXN)
+        op->changes = op->view->txn->workspace.changes;
+    else if (!op->own)
+        op->own = txn_begin_plain(&fs->txns, op->caller.uid, op->caller.pid);
+    return op_txn(op) ? 0 : -ENOMEM;
+}
+
+struct txn *op_txn(struct op *op)
+{
+    struct txn *txn = op->view->txn;
+    return txn && txn->state == TXN_ACTIVE ? txn : op->own;
+}
+
+struct txn *op_txn_for(struct op *op, uint64_t ino)
+{
+    struct session *session = op->changing ? session_in(op, ino) : NULL;
+    if (!session)
+        return op_txn(op);
+    if (op->session_ino != ino)
+        op->changes = session->txn->workspace.changes;
+    op->session_ino = ino;
+    return session->txn;
+}
+
+const struct overlay *op_sees(struct op *op, uint64_t ino)
+{
+    const struct session *session = session_in(op, ino);
+    const struct txn *txn = session ? session->txn : op_txn(op);
+    return txn ? &txn->sees : &op->committed;
+}
+
+static void finish_in_txn(struct op *op, int err)
+{
+    struct txn *txn = op->view->txn;
+    txn->no_wait = false;
+    if (err == -EDEADLK)
+        txn->doom.told = true;
+    if (err && op->changing && txn->state == TXN_ACTIVE && txn->workspace.changes != op->changes) {
+        txn->doom.error = err;
+        txn_doom(txn, DOOM_ERROR);
+    }
+}
+
+static void finish_in_session(struct op *op, struct session *session, int err)
+{
+    if (session->txn->workspace.changes == op->changes)
+        return;
+    if (err)
+        session->ruin = err;
+    if (!session->unsaved_since)
+        session->unsaved_since = clock_now();
+    if (!session->dirty_since)
+        session->dirty_since = session->unsaved_since;
+}
+
+int op_finish(struct op *op, int err)
+{
+    struct session *session = op->session_ino ? session_in(op, op->session_ino) : NULL;
+    if (op->view->kind == VIEW_TXN)
+        finish_in_txn(op, err);
+    if (session)
+        finish_in_session(op, session, err);
+    if (!op->own)
+        return err;
+    if (err == -EWAITING) {
+        assert(!txn_has_changes(op->own));
+        return err;
+    }
+    if (!err)
+        err = txn_commit(op->own);
+    txn_free(op->own);
+    op->own = NULL;
+    return err;
+}
+
+struct locker *op_waiter(const struct op *op)
+{
+    if (op->view->kind == VIEW_TXN)
+        return &op->view->txn->locker;
+    if (!op->session_ino)
+        return op->own ? &op->own->locker : NULL;
+    struct session *session = session_in(op, op->session_ino);
+    return session ? &session->txn->locker : NULL;
+}
+
+/* Others that wait in the same locker's name are woken by this, and queue again. */
+void op_cancel(struct op *op)
+{
+    struct locker *waiter = op_waiter(op);
+    if (waiter)
+        lock_cancel_waits(&op->view->fs->txns.locks, waiter);
+    txn_free(op->own);
+    op->own = NULL;
+}
+
+int op_read_acl(struct op *op, const struct inode *inode, const char *name, struct acl *acl)
+{
+    return acl_load(op_sees(op, inode->ino), op->view->fs->seed, inode, name, acl);
+}
+
+int op_check_access(struct op *op, const struct inode *inode, unsigned wanted)
+{
+    if (op->caller.uid == 0)
+        return 0;
+    struct acl acl;
+    int err = op_read_acl(op, inode, ACL_ACCESS_XATTR, &acl);
+    return err || acl_permits(&acl, inode, &op->caller, wanted) ? err : -EACCES;
+}

@@ -1,0 +1,68 @@
+/*
+ * One operation in one view. Every operation has the same shape:
+ *
+ *   1. op_start() or op_start_change(), which may let go of the mutex
+ *   2. claim and read; this may fail with -EWAITING, and then nothing has happened
+ *   3. change a workspace
+ *   4. op_finish()
+ *
+ * In the plain view an operation is a transaction of its own, which op_finish() commits, except
+ * that changes to a file with a session go to the session. After -EWAITING the op keeps its place
+ * in the queue: call the same function again with the same op once op_waiter() has been woken, or
+ * give up with op_cancel(). An op holds nothing otherwise, and can be used again.
+ *
+ * Permissions are the caller's to check, as the kernel does for the daemon.
+ */
+#pragma once
+
+#include "fs/records/acl.h"
+#include "fs/state.h"
+
+struct op {
+    struct view *view;
+    struct caller caller;
+    bool no_wait; /* for reads that keep the mutex: -EAGAIN where they would give -EWAITING */
+    /* The rest starts as zeros. */
+    struct timespec now;
+    struct txn *own;      /* of a plain change */
+    uint64_t session_ino; /* the file whose session it went to, if any */
+    uint64_t changes;     /* the count of that session's or the view's workspace, beforehand */
+    bool changing;
+    bool lacked_room; /* ever */
+    struct overlay committed;
+};
+
+static inline struct op op_in(struct view *view, struct caller caller)
+{
+    return (struct op){.view = view, .caller = caller};
+}
+
+/* NULL if what it waited for is gone, and it may go on. */
+struct locker *op_waiter(const struct op *op);
+void op_cancel(struct op *op);
+
+/* The rest is for the operations themselves. */
+
+int op_start(struct op *op);
+
+/* `pages` is how much data it may write. */
+int op_start_change(struct op *op, uint64_t pages, enum room room);
+
+/*
+ * Commits a plain change if `err` is 0. A longer transaction that is left half changed is ruined.
+ */
+int op_finish(struct op *op, int err);
+
+/* Where to read the items of an inode. */
+const struct overlay *op_sees(struct op *op, uint64_t ino);
+
+/* The transaction that takes changes to names and link counts; NULL for a read with no claims. */
+struct txn *op_txn(struct op *op);
+
+/* The transaction that takes changes to the contents and attributes of an inode. */
+struct txn *op_txn_for(struct op *op, uint64_t ino);
+
+int op_read_acl(struct op *op, const struct inode *inode, const char *name, struct acl *acl);
+
+/* `wanted` is a set of R_OK, W_OK and X_OK. 0 or -EACCES. For what the kernel cannot check. */
+int op_check_access(struct op *op, const struct inode *inode, unsigned wanted);

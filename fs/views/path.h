@@ -1,0 +1,22 @@
+/* Paths, for reports. They start at the root, with no leading slash; the root itself is ".". */
+#pragma once
+
+#include "fs/views/visible.h"
+
+/*
+ * The path of an inode, with `name` after it unless that is NULL or empty. Of a file's names it
+ * takes one that the onlooker has used, or else the first that they may see. `whole`, if given, is
+ * whether nothing is hidden. From malloc. NULL if the inode has no name, its names cannot be read,
+ * or memory is short.
+ */
+char *path_as_seen(const struct fs *fs, const struct overlay *sees, const struct onlooker *who,
+                   uint64_t ino, const char *name, bool *whole);
+
+/*
+ * The same, from wherever the inode has a name: `txn` (or NULL), the newest version or a session.
+ */
+char *path_for_onlooker(struct fs *fs, const struct txn *txn, const struct onlooker *who,
+                        uint64_t ino, const char *name);
+
+/* With nothing hidden, for the log and for those who see all. */
+char *path_for_report(struct fs *fs, const struct txn *txn, uint64_t ino, const char *name);

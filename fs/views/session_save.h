@@ -1,0 +1,31 @@
+/*
+ * Saving the uncommitted work of sessions. No data is copied: the workspace's pages become the
+ * save's, and the workspace borrows them until its commit takes them back and deletes the save.
+ * Each save is a commit, which the next sync makes durable with a checkpoint.
+ */
+#pragma once
+
+#include "fs/views/session.h"
+
+/* The id of the session's save, or 0. */
+static inline uint64_t keep_id(const struct session *session)
+{
+    const struct workspace *workspace = &session->txn->workspace;
+    return workspace->lenders.count ? workspace->lenders.at[0] : 0;
+}
+
+/*
+ * Saves what has changed since the last time. It does nothing for a file with no name, nor for a
+ * session that is left half changed. After -ENOSPC, or damage, the last save stands.
+ */
+int keep_session(struct session *session, enum room room);
+
+/* Saves each session that has had changes for at least `age`, and logs those that it cannot. */
+void keep_sessions(struct fs *fs, uint64_t age);
+
+/* Saves again where that frees pages which have been overwritten or cut off. Whether it did. */
+bool keep_free_superseded(struct fs *fs);
+
+/* Before closing: saves all that should outlive it, making room if need be. Lets go of the mutex.
+ */
+void keep_for_closing(struct fs *fs);

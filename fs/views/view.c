@@ -1,0 +1,153 @@
+#include "fs/views/view.h"
+
+#include <stdio.h>
+
+#include "fs/views/session.h"
+#include "pager/snapshot.h"
+
+static struct view *create(struct fs *fs, enum view_kind kind)
+{
+    struct view *view = calloc(1, sizeof(*view));
+    if (!view)
+        return NULL;
+    view->fs = fs;
+    view->kind = kind;
+    view->refs = 2; /* the caller's, and the list's */
+    view->began = time(NULL);
+    list_init(&view->cached);
+    list_insert(&fs->views, &view->link);
+    return view;
+}
+
+int view_begin(struct fs *fs, const struct txn_options *options, struct view **view)
+{
+    struct txn *txn;
+    int err = txn_begin(&fs->txns, options, &txn);
+    if (err)
+        return err;
+    struct overlay committed = fs_committed(fs);
+    if (fs->txns.contenders == 1 && !options->read_only)
+        err = session_claim_all(fs, &committed);
+    *view = err ? NULL : create(fs, VIEW_TXN);
+    if (!*view) {
+        txn_free(txn);
+        return err ? err : -ENOMEM;
+    }
+    (*view)->txn = txn;
+    return 0;
+}
+
+void view_end(struct view *view)
+{
+    if (!view_is_open(view))
+        return;
+    if (view->txn)
+        txn_abort(view->txn);
+    else
+        pin_release(&view->pin);
+    list_remove(&view->link);
+    view_release(view);
+}
+
+int view_commit(struct view *view)
+{
+    int err = txn_commit(view->txn);
+    if (!err)
+        view_end(view);
+    else if (err == -EDEADLK)
+        view->txn->doom.told = true;
+    return err;
+}
+
+void view_abort(struct view *view)
+{
+    assert(view->kind == VIEW_TXN);
+    view_end(view);
+}
+
+struct view *view_find(struct fs *fs, uint64_t id)
+{
+    list_each (view, &fs->views, struct view, link)
+        if (view->txn && view->txn->id == id)
+            return view;
+    return NULL;
+}
+
+struct view *view_find_snapshot(struct fs *fs, uint64_t seq)
+{
+    list_each (view, &fs->views, struct view, link)
+        if (view->kind == VIEW_SNAPSHOT && view->pin.seq == seq)
+            return view;
+    return NULL;
+}
+
+int view_of_snapshot(struct fs *fs, const char *name, struct view **view)
+{
+    struct snapshot snapshot;
+    int err = snapshot_find(fs->store, name, &snapshot);
+    if (err)
+        return err;
+    *view = view_find_snapshot(fs, snapshot.seq);
+    if (*view) {
+        view_hold(*view);
+        return 0;
+    }
+    *view = create(fs, VIEW_SNAPSHOT);
+    if (!*view)
+        return -ENOMEM;
+    pin_version(fs->store, &(*view)->pin, snapshot.root, snapshot.seq);
+    return 0;
+}
+
+int view_delete_snapshot(struct fs *fs, const char *name)
+{
+    struct snapshot snapshot;
+    int err = snapshot_find(fs->store, name, &snapshot);
+    if (!err)
+        err = snapshot_delete(fs->store, name);
+    struct view *view = err ? NULL : view_find_snapshot(fs, snapshot.seq);
+    if (view)
+        view_end(view);
+    return err;
+}
+
+struct view *view_hold(struct view *view)
+{
+    view->refs++;
+    return view;
+}
+
+void view_release(struct view *view)
+{
+    if (!view || --view->refs)
+        return;
+    txn_free(view->txn);
+    free(view);
+}
+
+void view_explain(const struct view *view, char *text, size_t size)
+{
+    view_explain_by(view, &view->txn->doom.full, text, size);
+}
+
+void view_explain_by(const struct view *view, const struct account *account, char *text,
+                     size_t size)
+{
+    static const char *const how[] = {
+        [DOOM_DEADLOCK] = "gave way, to end or avoid a deadlock, to",
+        [DOOM_TIMEOUT] = "waited too long for",
+        [DOOM_VALIDATION] = "used what has since been changed by",
+        [DOOM_TOO_LATE] = "came too late, after the younger",
+        [DOOM_REVOKED] = "relied on permissions that have since been changed by",
+    };
+    const struct doom *doom = &view->txn->doom;
+    char self[TXN_PARTY_BYTES];
+    txn_describe(view->txn, self);
+    if (doom->cause == DOOM_ERROR)
+        snprintf(text, size, "%s was aborted: a change could not be completed (%s)", self,
+                 strerror(-doom->error));
+    else
+        snprintf(text, size, "%s was aborted: it %s %s on '%s'%s", self, how[doom->cause],
+                 account->other, account->paths.count ? account->paths.at[0] : "?",
+                 account->paths.count > 1 ? " and others" : "");
+}
