@@ -111,7 +111,7 @@ static struct store *dismantle(struct fs *fs, bool orderly)
     list_each (view, &fs->views, struct view, link)
         view_end(view);
     if (orderly)
-        keep_for_closing(fs);
+        session_save_for_closing(fs);
     table_each (link, &fs->sessions) {
         struct session *session = session_of(link);
         if (orderly && session->ruin == -EINTR)

@@ -52,7 +52,7 @@ static void tell_of_rescued(struct fs *fs, const struct daemon_options *options)
 {
     store_lock(fs->store);
     timers_run(fs, &options->server.timers);
-    uint64_t files = listing_totals(fs, &(struct claimant){.is_manager = true}).files;
+    uint64_t files = report_rescued_totals(fs, &(struct asker){.is_manager = true}).files;
     store_unlock(fs->store);
     if (!files)
         return;

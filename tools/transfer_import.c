@@ -6,15 +6,16 @@
 #include "fs/transfer/import.h"
 #include "tools/transfer.h"
 
-static int fill(struct draft *draft, const char *image, uint64_t max_bytes, int fd, const char *dir)
+static int fill(struct new_image *made, const char *image, uint64_t max_bytes, int fd,
+                const char *dir)
 {
     struct transfer_meter meter = transfer_meter_start("copying");
     struct watcher watcher = transfer_watcher(&meter);
     struct problem problem;
     char *culprit;
-    int err = import_tree(draft, max_bytes, fd, &watcher, &culprit, &problem);
+    int err = import_tree(made, max_bytes, fd, &watcher, &culprit, &problem);
     if (!err)
-        err = draft_publish(draft, &problem);
+        err = new_image_finish(made, &problem);
     cli_progress_clear(&meter.progress);
     if (culprit)
         cli_error("%s/%s: %s; no image was made", dir, culprit, problem.text);
@@ -30,14 +31,14 @@ int transfer_import(const char *image, const struct image_plan *plan, const char
     int fd = open(dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (fd < 0)
         return cli_error("%s: %s; --from takes a directory to copy", dir, strerror(errno));
-    struct draft *draft;
+    struct new_image *made;
     struct problem problem;
     int status;
-    if (draft_open(image, plan->replace, &draft, &problem)) {
+    if (new_image_open(image, plan->replace, &made, &problem)) {
         status = cli_error("%s: %s", image, problem.text);
     } else {
-        status = fill(draft, image, plan->max_bytes, fd, dir);
-        draft_close(draft);
+        status = fill(made, image, plan->max_bytes, fd, dir);
+        new_image_close(made);
     }
     close(fd);
     return status;

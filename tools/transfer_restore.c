@@ -32,14 +32,14 @@ static void check_standard_input(const struct cli_syntax *syntax, const struct r
 static int rebuild(const char *image, bool replace, const struct restore_job *job,
                    struct restore_result *result, struct problem *problem)
 {
-    struct draft *draft;
-    int err = draft_open(image, replace, &draft, problem);
+    struct new_image *made;
+    int err = new_image_open(image, replace, &made, problem);
     if (err)
         return err;
-    err = restore_image(draft, job, result, problem);
+    err = restore_image(made, job, result, problem);
     if (!err)
-        err = draft_publish(draft, problem);
-    draft_close(draft);
+        err = new_image_finish(made, problem);
+    new_image_close(made);
     return err;
 }
 

@@ -124,7 +124,7 @@ int accounts_compare(struct checker *checker)
 {
     if (checker->dead_list_damaged || !all_walked_are_listed(checker) ||
         !all_listed_are_needed(checker))
-        report_fault(checker, NULL, FAULT_DEAD_LIST, (struct check_finding){0});
+        findings_add(checker, NULL, FAULT_DEAD_LIST, (struct check_finding){0});
     int err = shares_settle(checker);
     if (!err)
         err = shares_compare(checker);
@@ -139,11 +139,11 @@ int accounts_compare(struct checker *checker)
         count_pages(&unclaimed, i, checker->reached.words[i] & ~live);
     }
     if (leaked.count)
-        report_fault(checker, NULL, FAULT_LEAKED, leaked);
+        findings_add(checker, NULL, FAULT_LEAKED, leaked);
     if (unclaimed.count)
-        report_fault(checker, NULL, FAULT_UNCLAIMED, unclaimed);
+        findings_add(checker, NULL, FAULT_UNCLAIMED, unclaimed);
     if (!counts_nodes_rightly(checker_newest(checker)) || !counts_nodes_rightly(&checker->saves) ||
         !counts_nodes_rightly(&checker->shares))
-        report_fault(checker, NULL, FAULT_NODE_COUNT, (struct check_finding){0});
+        findings_add(checker, NULL, FAULT_NODE_COUNT, (struct check_finding){0});
     return 0;
 }

@@ -1,14 +1,14 @@
 /* One pass over the items, which come inode by inode. Each of them is known to decode. */
 #include <unistd.h>
 
-#include "fs/check/names.h"
+#include "fs/check/hierarchy.h"
 #include "fs/records/xattr.h"
 
 #define ITEMS_PER_PAGE 64 /* roughly; for the progress report */
 
 /* What has been seen of the inode at hand. */
 struct tally {
-    struct names *names;
+    struct hierarchy *hierarchy;
     uint64_t items;
     struct record *record;
     struct inode inode;
@@ -21,37 +21,37 @@ struct tally {
     size_t xattr_left;   /* and the bytes */
 };
 
-struct record *census_find(const struct names *names, uint64_t ino)
+struct record *census_find(const struct hierarchy *hierarchy, uint64_t ino)
 {
-    struct table_link *link = table_find(&names->by_ino, hash_number(ino));
+    struct table_link *link = table_find(&hierarchy->by_ino, hash_number(ino));
     return link ? container_of(link, struct record, link) : NULL;
 }
 
-int census_record(struct names *names, uint64_t ino, struct record **record)
+int census_record(struct hierarchy *hierarchy, uint64_t ino, struct record **record)
 {
-    *record = census_find(names, ino);
+    *record = census_find(hierarchy, ino);
     if (*record)
         return 0;
     struct record *fresh = calloc(1, sizeof(*fresh));
-    if (!fresh || array_push(&names->records, fresh)) {
+    if (!fresh || array_push(&hierarchy->records, fresh)) {
         free(fresh);
         return -ENOMEM;
     }
     fresh->ino = ino;
-    table_insert(&names->by_ino, &fresh->link, hash_number(ino));
+    table_insert(&hierarchy->by_ino, &fresh->link, hash_number(ino));
     *record = fresh;
     return 0;
 }
 
 /* Private, since nobody knows whom the lost mode let in. */
-struct inode census_blank_inode(const struct names *names, uint64_t ino, uint32_t type)
+struct inode census_blank_inode(const struct hierarchy *hierarchy, uint64_t ino, uint32_t type)
 {
     struct timespec now = {.tv_sec = time(NULL)};
     return (struct inode){
         .ino = ino,
         .mode = type | (type == S_IFDIR ? S_IRWXU : S_IRUSR | S_IWUSR),
-        .uid = names->has_owner ? names->uid : geteuid(),
-        .gid = names->has_owner ? names->gid : getegid(),
+        .uid = hierarchy->has_owner ? hierarchy->uid : geteuid(),
+        .gid = hierarchy->has_owner ? hierarchy->gid : getegid(),
         .flags = INODE_HAS_XATTRS,
         .nlink = 1,
         .atime = now,
@@ -60,18 +60,18 @@ struct inode census_blank_inode(const struct names *names, uint64_t ino, uint32_
     };
 }
 
-int census_put_inode(struct names *names, struct record *record, const struct inode *inode)
+int census_put_inode(struct hierarchy *hierarchy, struct record *record, const struct inode *inode)
 {
     struct item item;
     inode_encode(inode, &item);
     record->type = inode->mode & S_IFMT;
     record->nlink = inode->nlink;
-    return names_put(names, &item);
+    return hierarchy_put(hierarchy, &item);
 }
 
 static int note(struct tally *tally, enum fault fault)
 {
-    return notes_add_plain(tally->names, tally->record->ino, fault);
+    return inode_findings_add_plain(tally->hierarchy, tally->record->ino, fault);
 }
 
 static int note_impaired(struct tally *tally, enum fault fault, struct check_finding finding)
@@ -79,27 +79,27 @@ static int note_impaired(struct tally *tally, enum fault fault, struct check_fin
     struct record *record = tally->record;
     record->impaired = true;
     if (record->orphan && !record->links)
-        return notes_add_plain(tally->names, record->ino, FAULT_ORPHAN_DATA);
-    return notes_add(tally->names, record->ino, fault, finding);
+        return inode_findings_add_plain(tally->hierarchy, record->ino, FAULT_ORPHAN_DATA);
+    return inode_findings_add(tally->hierarchy, record->ino, fault, finding);
 }
 
 static int drop(struct tally *tally, const struct item *item, enum fault fault)
 {
     int err = note(tally, fault);
-    return err ? err : tree_delete(tally->names->tree, item->key);
+    return err ? err : tree_delete(tally->hierarchy->tree, item->key);
 }
 
 static int count_inode(struct tally *tally, const struct item *item)
 {
-    struct names *names = tally->names;
+    struct hierarchy *hierarchy = tally->hierarchy;
     tally->has_inode = true;
     int err = inode_decode(item, &tally->inode);
     tally->record->type = tally->inode.mode & S_IFMT;
     tally->record->nlink = tally->inode.nlink;
-    if (!names->has_owner) {
-        names->has_owner = true;
-        names->uid = tally->inode.uid;
-        names->gid = tally->inode.gid;
+    if (!hierarchy->has_owner) {
+        hierarchy->has_owner = true;
+        hierarchy->uid = tally->inode.uid;
+        hierarchy->gid = tally->inode.gid;
     }
     return err;
 }
@@ -110,7 +110,7 @@ static int count_link(struct tally *tally, const struct item *item)
     struct record *dir;
     int err = link_decode(item, &link);
     if (!err)
-        err = census_record(tally->names, link.dir, &dir);
+        err = census_record(tally->hierarchy, link.dir, &dir);
     if (err)
         return err;
     dir->is_parent = true;
@@ -121,7 +121,7 @@ static int count_link(struct tally *tally, const struct item *item)
 
 static int count_entry(struct tally *tally, const struct item *item)
 {
-    struct names *names = tally->names;
+    struct hierarchy *hierarchy = tally->hierarchy;
     if (!tally->record->type)
         tally->record->type = S_IFDIR;
     if (tally->record->type != S_IFDIR)
@@ -130,17 +130,17 @@ static int count_entry(struct tally *tally, const struct item *item)
     struct entry first;
     int err = entry_decode(item, &entry);
     if (!err && entry.position % ENTRY_SLOTS) {
-        err = pairs_lookup(names, entry.dir, entry.name, &first);
+        err = backlinks_lookup(hierarchy, entry.dir, entry.name, &first);
         if (!err && first.position != entry.position)
             return drop(tally, item, FAULT_MALFORMED);
     }
     struct record *target;
     if (!err)
-        err = census_record(names, entry.ino, &target);
+        err = census_record(hierarchy, entry.ino, &target);
     if (err)
         return err;
     tally->record->is_parent = true;
-    target->balance -= link_hash(names->checker->seed, entry.dir, entry.name);
+    target->balance -= link_hash(hierarchy->checker->seed, entry.dir, entry.name);
     target->named_types |= type_bit(entry.type);
     return 0;
 }
@@ -151,7 +151,7 @@ static int end_xattr(struct tally *tally)
     tally->xattr_left = 0;
     int err = whole ? 0 : note(tally, FAULT_XATTRS);
     for (uint64_t part = 0; !whole && !err && part < tally->xattr_next; part++)
-        err = tree_delete(tally->names->tree,
+        err = tree_delete(tally->hierarchy->tree,
                           (struct key){tally->xattr.major, tally->xattr.minor + part});
     return err;
 }
@@ -201,7 +201,8 @@ static int punch(struct tally *tally, struct key key, struct page_map *map, uint
     item.size = writer_size(&w);
     if (err)
         return err;
-    return map->present ? names_put(tally->names, &item) : tree_delete(tally->names->tree, key);
+    return map->present ? hierarchy_put(tally->hierarchy, &item)
+                        : tree_delete(tally->hierarchy->tree, key);
 }
 
 static int count_map(struct tally *tally, const struct item *item)
@@ -214,12 +215,12 @@ static int count_map(struct tally *tally, const struct item *item)
         tally->pages--;
         err = note_impaired(tally, FAULT_TWO_FIRST_PAGES, (struct check_finding){0});
         if (!err)
-            err = tree_delete(tally->names->tree, item_key(tally->record->ino, ITEM_INLINE, 0));
+            err = tree_delete(tally->hierarchy->tree, item_key(tally->record->ino, ITEM_INLINE, 0));
     }
     if (err)
         return err;
     uint64_t last_page = item->key.minor * MAP_PAGES + 63 - (uint64_t)__builtin_clzll(map.present);
-    const struct bad_map *bad = pages_bad_map(tally->names->version, item->key);
+    const struct bad_map *bad = pages_bad_map(tally->hierarchy->version, item->key);
     tally->end = (last_page + 1) * PAGE_BYTES;
     tally->least_size = bad && bad->overhangs ? tally->end : last_page * PAGE_BYTES + 1;
     if (bad && bad->slots)
@@ -249,7 +250,7 @@ static int count_data(struct tally *tally, const struct item *item)
 static int count_extra(struct tally *tally, const struct item *item)
 {
     bool belongs;
-    int err = saves_judge_extra(tally->names, tally->record, item, &belongs);
+    int err = saves_judge_extra(tally->hierarchy, tally->record, item, &belongs);
     return err || belongs ? err : drop(tally, item, FAULT_SAVE_EXTRA);
 }
 
@@ -280,7 +281,7 @@ static int settle_xattrs(struct tally *tally)
     struct key_range all = {item_key(inode->ino, ITEM_XATTR, 0),
                             item_key(inode->ino, ITEM_XATTR + 1, 0)};
     if (inode->flags & INODE_HAS_XATTRS)
-        return graft_gap_within(tally->names->version, all) ? note(tally, FAULT_XATTRS) : 0;
+        return damaged_tree_has_gap(tally->hierarchy->version, all) ? note(tally, FAULT_XATTRS) : 0;
     if (!tally->has_xattrs)
         return 0;
     inode->flags |= INODE_HAS_XATTRS;
@@ -292,10 +293,10 @@ static int settle_xattrs(struct tally *tally)
 static int make_up_inode(struct tally *tally)
 {
     struct record *record = tally->record;
-    struct inode inode = census_blank_inode(tally->names, record->ino, record->type);
+    struct inode inode = census_blank_inode(tally->hierarchy, record->ino, record->type);
     inode.size = MAX(tally->end, tally->least_size);
     inode.pages = tally->pages;
-    int err = census_put_inode(tally->names, record, &inode);
+    int err = census_put_inode(tally->hierarchy, record, &inode);
     if (err)
         return err;
     return S_ISDIR(inode.mode) ? note(tally, FAULT_ATTRIBUTES)
@@ -317,21 +318,21 @@ static int settle(struct tally *tally)
     if (record->impaired && record->type == S_IFLNK)
         record->type = 0;
     else if (!err && tally->inode_changed)
-        err = census_put_inode(tally->names, record, &tally->inode);
+        err = census_put_inode(tally->hierarchy, record, &tally->inode);
     return err;
 }
 
 static int count_item(void *context, const struct item *item)
 {
     struct tally *tally = context;
-    struct names *names = tally->names;
-    report_progress(names->checker, ++tally->items % ITEMS_PER_PAGE == 0);
+    struct hierarchy *hierarchy = tally->hierarchy;
+    findings_progress(hierarchy->checker, ++tally->items % ITEMS_PER_PAGE == 0);
     int err = 0;
     if (!tally->record || tally->record->ino != key_ino(item->key)) {
         err = settle(tally);
-        *tally = (struct tally){.names = names, .items = tally->items};
+        *tally = (struct tally){.hierarchy = hierarchy, .items = tally->items};
         if (!err)
-            err = census_record(names, key_ino(item->key), &tally->record);
+            err = census_record(hierarchy, key_ino(item->key), &tally->record);
     }
     if (err)
         return err;
@@ -364,21 +365,21 @@ static int count_orphan(void *context, const struct item *item)
 /* The root comes first, so that it is settled even if it has no item left. */
 static int begin_with_root(struct tally *tally)
 {
-    struct names *names = tally->names;
-    int err = census_record(names, ROOT_INO, &tally->record);
+    struct hierarchy *hierarchy = tally->hierarchy;
+    int err = census_record(hierarchy, ROOT_INO, &tally->record);
     if (err)
         return err;
     tally->record->type = S_IFDIR;
-    return items_each(names, item_key(0, ITEM_ORPHAN, 0), item_last(0, ITEM_ORPHAN), count_orphan,
-                      names);
+    return items_each(hierarchy, item_key(0, ITEM_ORPHAN, 0), item_last(0, ITEM_ORPHAN),
+                      count_orphan, hierarchy);
 }
 
-int census_take(struct names *names)
+int census_take(struct hierarchy *hierarchy)
 {
-    struct tally tally = {.names = names};
+    struct tally tally = {.hierarchy = hierarchy};
     /* The saves tree has a root only while it has rescued files. */
-    int err = names_are_saves(names) ? saves_prepare(names) : begin_with_root(&tally);
+    int err = hierarchy_is_saves(hierarchy) ? saves_prepare(hierarchy) : begin_with_root(&tally);
     if (!err)
-        err = items_each(names, item_key(ROOT_INO, 0, 0), KEY_LAST, count_item, &tally);
+        err = items_each(hierarchy, item_key(ROOT_INO, 0, 0), KEY_LAST, count_item, &tally);
     return err ? err : settle(&tally);
 }

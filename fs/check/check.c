@@ -73,7 +73,7 @@ static int make_trees_readable(struct checker *checker)
 {
     int err = survey_version(checker, &checker->meta);
     if (!err)
-        err = graft_version(checker, &checker->meta);
+        err = damaged_tree_reassemble(checker, &checker->meta);
     if (!err)
         err = snapshots_read(checker);
     for (size_t i = 0; !err && i < checker->versions.count; i++)
@@ -85,11 +85,11 @@ static int make_trees_readable(struct checker *checker)
     if (!err)
         err = snapshots_recover(checker);
     for (size_t i = 0; !err && i < checker->versions.count; i++)
-        err = graft_version(checker, checker->versions.at[i]);
+        err = damaged_tree_reassemble(checker, checker->versions.at[i]);
     if (!err)
-        err = graft_version(checker, &checker->saves);
+        err = damaged_tree_reassemble(checker, &checker->saves);
     if (!err)
-        err = graft_version(checker, &checker->shares);
+        err = damaged_tree_reassemble(checker, &checker->shares);
     survey_forget(checker);
     array_free(&checker->found);
     return err;
@@ -122,23 +122,23 @@ static void report_opening(struct checker *checker)
     struct check_finding plain = {0};
     for (unsigned slot = 0; slot < 2; slot++)
         if (recovery->root_status[slot])
-            report_fault(
+            findings_add(
                 checker, NULL, FAULT_ROOT,
                 (struct check_finding){.page = root_addr(checker->store->root.log_pages, slot)});
     if (checker->rootless)
-        report_fault(checker, NULL, FAULT_NO_ROOTS, plain);
+        findings_add(checker, NULL, FAULT_NO_ROOTS, plain);
     if (recovery->used_older_root)
-        report_fault(checker, NULL, FAULT_CHECKPOINT, plain);
+        findings_add(checker, NULL, FAULT_CHECKPOINT, plain);
     const struct root *root = &checker->store->root;
     if ((root->write_features & FEATURES_WRITABLE) !=
         ((root->saves.addr ? FEATURE_SAVES : 0) | (root->shares.addr ? FEATURE_SHARES : 0)))
-        report_fault(checker, NULL, FAULT_FEATURES, plain);
+        findings_add(checker, NULL, FAULT_FEATURES, plain);
     if (checker->rescue.cut_short)
-        report_fault(checker, NULL, FAULT_TRUNCATED, plain);
+        findings_add(checker, NULL, FAULT_TRUNCATED, plain);
     if (checker->rescue.map_status)
-        report_fault(checker, NULL, FAULT_MAP, plain);
+        findings_add(checker, NULL, FAULT_MAP, plain);
     if (recovery->lost_commits)
-        report_fault(checker, NULL, FAULT_LOST_COMMITS,
+        findings_add(checker, NULL, FAULT_LOST_COMMITS,
                      (struct check_finding){.count = recovery->lost_commits});
 }
 
@@ -179,13 +179,13 @@ static int report_pages(struct checker *checker)
 {
     bool all_leaves_found = checker->scanned && accounts_all_explained(checker);
     bool comparable = !checker->unmountable && !is_damaged(&checker->meta);
-    graft_report(checker, &checker->meta, all_leaves_found);
+    damaged_tree_report(checker, &checker->meta, all_leaves_found);
     for (size_t i = checker->versions.count; i-- > 0;) {
-        graft_report(checker, checker->versions.at[i], all_leaves_found);
+        damaged_tree_report(checker, checker->versions.at[i], all_leaves_found);
         comparable &= !is_damaged(checker->versions.at[i]);
     }
-    graft_report(checker, &checker->saves, all_leaves_found);
-    graft_report(checker, &checker->shares, all_leaves_found);
+    damaged_tree_report(checker, &checker->saves, all_leaves_found);
+    damaged_tree_report(checker, &checker->shares, all_leaves_found);
     comparable &= !is_damaged(&checker->saves) && !is_damaged(&checker->shares);
     return comparable ? accounts_compare(checker) : shares_settle(checker);
 }
@@ -200,18 +200,18 @@ static int check_names(struct checker *checker)
     bool guessed = false;
     for (size_t i = 0; i < checker->versions.count; i++)
         guessed |= checker->versions.at[i]->uncertain.count > 0;
-    int err = names_check(checker, checker_newest(checker));
+    int err = hierarchy_check(checker, checker_newest(checker));
     for (size_t i = 0; !err && i + 1 < checker->versions.count; i++) {
         struct version *snapshot = checker->versions.at[i];
         if (is_damaged(snapshot) || checker->options->every_snapshot)
-            err = names_check(checker, snapshot);
+            err = hierarchy_check(checker, snapshot);
         if (!err && (guessed || is_damaged(snapshot) || snapshot->tree->drafts)) {
             struct item item;
             settings_encode(checker->seed, &item);
             err = tree_put(snapshot->tree, item.key, item.value, item.size);
         }
     }
-    return err ? err : names_check(checker, &checker->saves);
+    return err ? err : hierarchy_check(checker, &checker->saves);
 }
 
 static int examine(struct checker *checker)
@@ -235,7 +235,7 @@ static int examine(struct checker *checker)
 
     struct check_result *result = checker->result;
     if (!err && checker->unmountable && !result->findings)
-        report_fault(checker, NULL, FAULT_LOG_DISAGREES, (struct check_finding){0});
+        findings_add(checker, NULL, FAULT_LOG_DISAGREES, (struct check_finding){0});
     result->commits_redone = checker->store->recovery.commits;
     result->snapshots = checker->versions.count - 1;
     for (uint64_t i = 0; i < page_set_words(&checker->reached); i++)

@@ -7,8 +7,8 @@
  */
 #pragma once
 
+#include "fs/check/findings.h"
 #include "fs/check/page_set.h"
-#include "fs/check/report.h"
 #include "fs/records/schema.h"
 #include "pager/recovery.h"
 #include "pager/snapshot.h"
@@ -168,13 +168,13 @@ int scan_pages(struct device *device, struct extent where,
                bool (*wanted)(void *context, uint64_t addr),
                int (*visit)(void *context, uint64_t addr, const uint8_t *page), void *context);
 
-/* graft.c: makes a readable tree of the pieces, and of the leaves found under lost nodes. */
-int graft_version(struct checker *checker, struct version *version);
-void graft_report(struct checker *checker, struct version *version, bool all_leaves_found);
-bool graft_gap_within(const struct version *version, struct key_range range);
-bool graft_uncertain_within(const struct version *version, struct key_range range);
+/* damaged_tree.c: makes a readable tree of the pieces, and of the leaves found under lost nodes. */
+int damaged_tree_reassemble(struct checker *checker, struct version *version);
+void damaged_tree_report(struct checker *checker, struct version *version, bool all_leaves_found);
+bool damaged_tree_has_gap(const struct version *version, struct key_range range);
+bool damaged_tree_is_uncertain(const struct version *version, struct key_range range);
 /* Whether whole files may have vanished, so that not even their names are known. */
-bool graft_lost_links(const struct version *version);
+bool damaged_tree_lost_links(const struct version *version);
 
 /* snapshots.c: fills `versions` and `dead_listed`; later adds the snapshots that the list lost. */
 int snapshots_read(struct checker *checker);
@@ -204,8 +204,8 @@ int shares_append(extent_array *extents, uint64_t addr);
 bool items_judge(const struct checker *checker, const struct version *version,
                  const struct item *item, struct key *home);
 
-/* names.c: items against each other. */
-int names_check(struct checker *checker, struct version *version);
+/* hierarchy.c: items against each other. */
+int hierarchy_check(struct checker *checker, struct version *version);
 
 /* rewrite.c: makes the trees as they now are the image's state. */
 int rewrite_image(struct checker *checker, struct problem *problem);

@@ -1,5 +1,5 @@
 /* Each item on its own: whether it decodes, and lies under the key that its contents give. */
-#include "fs/check/names.h"
+#include "fs/check/hierarchy.h"
 #include "fs/records/save.h"
 
 /* The counter is set above any number that is found, so there must be room left for that. */
@@ -101,12 +101,12 @@ bool items_judge(const struct checker *checker, const struct version *version,
     }
 }
 
-int items_each(struct names *names, struct key first, struct key last,
+int items_each(struct hierarchy *hierarchy, struct key first, struct key last,
                int (*visit)(void *context, const struct item *item), void *context)
 {
     struct item item;
     for (struct key at = first;; at = key_next(item.key)) {
-        int err = tree_seek(names->tree, at, last, &item);
+        int err = tree_seek(hierarchy->tree, at, last, &item);
         if (err)
             return err == -ENOENT ? 0 : err;
         err = visit(context, &item);
@@ -120,13 +120,13 @@ static int delete_item(void *context, const struct item *item)
     return tree_delete(context, item->key);
 }
 
-int items_delete(struct names *names, struct key first, struct key last)
+int items_delete(struct hierarchy *hierarchy, struct key first, struct key last)
 {
-    return items_each(names, first, last, delete_item, names->tree);
+    return items_each(hierarchy, first, last, delete_item, hierarchy->tree);
 }
 
 struct mending {
-    struct names *names;
+    struct hierarchy *hierarchy;
     uint64_t moved;
     uint64_t from, to; /* the minor parts of the key that is being moved */
 };
@@ -135,25 +135,25 @@ struct mending {
 static int move_item(void *context, const struct item *item)
 {
     struct mending *mending = context;
-    struct tree *tree = mending->names->tree;
+    struct tree *tree = mending->hierarchy->tree;
     struct key home = {item->key.major, item->key.minor - mending->from + mending->to};
     struct item occupant;
     int err = tree_get(tree, home, &occupant);
     if (err == -ENOENT)
         err = tree_put(tree, home, item->value, item->size);
     else if (!err && key_type(home) == ITEM_XATTR)
-        err = notes_add_plain(mending->names, key_ino(home), FAULT_XATTRS);
+        err = inode_findings_add_plain(mending->hierarchy, key_ino(home), FAULT_XATTRS);
     return err ? err : tree_delete(tree, item->key);
 }
 
 static int mend_item(void *context, const struct item *item)
 {
     struct mending *mending = context;
-    struct names *names = mending->names;
+    struct hierarchy *hierarchy = mending->hierarchy;
     struct key home;
-    if (!items_judge(names->checker, names->version, item, &home)) {
-        int err = notes_add_plain(names, key_ino(item->key), FAULT_MALFORMED);
-        return err ? err : tree_delete(names->tree, item->key);
+    if (!items_judge(hierarchy->checker, hierarchy->version, item, &home)) {
+        int err = inode_findings_add_plain(hierarchy, key_ino(item->key), FAULT_MALFORMED);
+        return err ? err : tree_delete(hierarchy->tree, item->key);
     }
     if (key_equal(home, item->key))
         return 0;
@@ -163,31 +163,31 @@ static int mend_item(void *context, const struct item *item)
     mending->moved++;
     mending->from = item->key.minor;
     mending->to = home.minor;
-    return items_each(names, item->key, last, move_item, mending);
+    return items_each(hierarchy, item->key, last, move_item, mending);
 }
 
-static int mend_settings(struct names *names)
+static int mend_settings(struct hierarchy *hierarchy)
 {
     struct item wanted;
     struct item found;
-    settings_encode(names->checker->seed, &wanted);
-    int err = tree_get(names->tree, SETTINGS_KEY, &found);
+    settings_encode(hierarchy->checker->seed, &wanted);
+    int err = tree_get(hierarchy->tree, SETTINGS_KEY, &found);
     if (err && err != -ENOENT)
         return err;
     if (!err && found.size == wanted.size && !memcmp(found.value, wanted.value, wanted.size))
         return 0;
-    report_fault(names->checker, names->version, FAULT_SETTINGS, (struct check_finding){0});
-    return names_put(names, &wanted);
+    findings_add(hierarchy->checker, hierarchy->version, FAULT_SETTINGS, (struct check_finding){0});
+    return hierarchy_put(hierarchy, &wanted);
 }
 
-int items_mend(struct names *names)
+int items_mend(struct hierarchy *hierarchy)
 {
-    struct mending mending = {.names = names};
-    int err = names_are_saves(names) ? 0 : mend_settings(names);
+    struct mending mending = {.hierarchy = hierarchy};
+    int err = hierarchy_is_saves(hierarchy) ? 0 : mend_settings(hierarchy);
     if (!err)
-        err = items_each(names, KEY_FIRST, KEY_LAST, mend_item, &mending);
+        err = items_each(hierarchy, KEY_FIRST, KEY_LAST, mend_item, &mending);
     if (mending.moved)
-        report_fault(names->checker, names->version, FAULT_MISPLACED,
+        findings_add(hierarchy->checker, hierarchy->version, FAULT_MISPLACED,
                      (struct check_finding){.count = mending.moved});
     return err;
 }

@@ -82,7 +82,7 @@ static uint64_t read_slots(struct walk *walk, const struct page_map *map, uint64
     while (slots) {
         struct extent run;
         unsigned first = map_take_run(map, &slots, &run);
-        report_progress(walk->checker, run.count);
+        findings_progress(walk->checker, run.count);
         if (!data_read(store, &map->page[first], run.count, walk->buffer + first * PAGE_BYTES))
             continue;
         for (unsigned slot = first; slot < first + run.count; slot++)
@@ -218,7 +218,7 @@ static int walk_node(struct walk *walk, struct page_ref ref, unsigned level)
     if (!err)
         err = credit(walk, ref);
     walk->version->nodes++;
-    report_progress(walk->checker, 1);
+    findings_progress(walk->checker, 1);
     uint64_t flaws_before = walk->flaws;
     for (unsigned i = 0; !err && i < node_count(node); i++) {
         if (node_level(node) > 0) {

@@ -4,7 +4,7 @@
  * A save is sound if opening the image would make a sound rescued file of it, or would drop it. Any
  * other is made a rescued file here, with no name, and the ordinary passes shelter what it has.
  */
-#include "fs/check/names.h"
+#include "fs/check/hierarchy.h"
 #include "fs/records/inode.h"
 #include "fs/records/save.h"
 #include "pager/data.h"
@@ -13,7 +13,7 @@
 
 /* A file's pages, added up. */
 struct contents {
-    struct names *names;
+    struct hierarchy *hierarchy;
     struct save save;
     struct inode inode;
     bool inherits; /* it is a save, and the committed file is there */
@@ -23,9 +23,9 @@ struct contents {
     bool has_bad_maps;
 };
 
-static struct overlay files_of(const struct names *names)
+static struct overlay files_of(const struct hierarchy *hierarchy)
 {
-    return (struct overlay){.base = &names->checker->store->files};
+    return (struct overlay){.base = &hierarchy->checker->store->files};
 }
 
 static struct key record_key(uint64_t id)
@@ -39,9 +39,10 @@ static int ignore_absence(int err)
 }
 
 /* The save's committed file, or else its directory. All zeros if that is gone or has no name. */
-static int read_origin(const struct names *names, const struct save *save, struct inode *origin)
+static int read_origin(const struct hierarchy *hierarchy, const struct save *save,
+                       struct inode *origin)
 {
-    struct overlay files = files_of(names);
+    struct overlay files = files_of(hierarchy);
     int err = inode_read(&files, save->dir ? save->dir : save->ino, origin);
     if (err || !origin->nlink)
         *origin = (struct inode){0};
@@ -53,13 +54,15 @@ static bool is_of_its_kind(const struct save *save, const struct inode *origin)
     return save->dir ? S_ISDIR(origin->mode) : S_ISREG(origin->mode);
 }
 
-int saves_origin(const struct names *names, uint64_t id, uint64_t *position, struct entry *link)
+int saves_origin(const struct hierarchy *hierarchy, uint64_t id, uint64_t *position,
+                 struct entry *link)
 {
     struct save save;
     struct inode inode;
-    int err = names_are_saves(names) ? save_find(names->checker->store, id, &save) : -ENOENT;
+    int err =
+        hierarchy_is_saves(hierarchy) ? save_find(hierarchy->checker->store, id, &save) : -ENOENT;
     if (!err)
-        err = read_origin(names, &save, &inode);
+        err = read_origin(hierarchy, &save, &inode);
     if (err)
         return err;
     if (save.dir) {
@@ -67,7 +70,7 @@ int saves_origin(const struct names *names, uint64_t id, uint64_t *position, str
         memcpy(link->name, save.name, sizeof(link->name));
         return (*position)++ ? -ENOENT : 0;
     }
-    struct overlay files = files_of(names);
+    struct overlay files = files_of(hierarchy);
     return is_of_its_kind(&save, &inode) ? link_seek(&files, save.ino, position, link) : -ENOENT;
 }
 
@@ -92,7 +95,7 @@ static int count_own(void *context, const struct item *item)
     if (err)
         return err;
     contents->own += map_count(map.present);
-    contents->has_bad_maps |= pages_bad_map(contents->names->version, item->key) != NULL;
+    contents->has_bad_maps |= pages_bad_map(contents->hierarchy->version, item->key) != NULL;
     count_pages(contents, item->key.minor, &map);
     return 0;
 }
@@ -100,14 +103,14 @@ static int count_own(void *context, const struct item *item)
 static int each_own_map(struct contents *contents)
 {
     uint64_t id = contents->save.id;
-    return items_each(contents->names, item_key(id, ITEM_MAP, 0), item_last(id, ITEM_MAP),
+    return items_each(contents->hierarchy, item_key(id, ITEM_MAP, 0), item_last(id, ITEM_MAP),
                       count_own, contents);
 }
 
 /* Counts the pages that the save takes from the committed file, and with `take` points to them. */
 static int inherit(struct contents *contents, bool take)
 {
-    struct store *store = contents->names->checker->store;
+    struct store *store = contents->hierarchy->checker->store;
     uint64_t ino = contents->save.ino;
     struct item item;
     int err = -ENOENT;
@@ -141,7 +144,7 @@ static int check_last_page(const struct contents *contents)
 {
     uint8_t page[PAGE_BYTES];
     if (!contents->last.addr ||
-        data_read(contents->names->checker->store, &contents->last, 1, page))
+        data_read(contents->hierarchy->checker->store, &contents->last, 1, page))
         return 0;
     for (size_t i = contents->inode.size % PAGE_BYTES; i < PAGE_BYTES; i++)
         if (page[i])
@@ -150,21 +153,21 @@ static int check_last_page(const struct contents *contents)
 }
 
 /* With the hole beneath it: the committed page would take its place, and the counts would agree. */
-static bool may_have_lost_inline(const struct names *names, uint64_t id)
+static bool may_have_lost_inline(const struct hierarchy *hierarchy, uint64_t id)
 {
     struct key page = item_key(id, ITEM_INLINE, 0);
     struct key hole = item_key(id, ITEM_HOLES, 0);
-    return graft_gap_within(names->version, (struct key_range){page, key_next(page)}) &&
-           graft_gap_within(names->version, (struct key_range){hole, key_next(hole)});
+    return damaged_tree_has_gap(hierarchy->version, (struct key_range){page, key_next(page)}) &&
+           damaged_tree_has_gap(hierarchy->version, (struct key_range){hole, key_next(hole)});
 }
 
 /* -EUCLEAN unless its pages, with those that it inherits, are just what its inode says. */
 static int check_contents(struct contents *contents)
 {
-    struct names *names = contents->names;
+    struct hierarchy *hierarchy = contents->hierarchy;
     uint64_t id = contents->save.id;
     struct item item;
-    int err = tree_get(names->tree, item_key(id, ITEM_INLINE, 0), &item);
+    int err = tree_get(hierarchy->tree, item_key(id, ITEM_INLINE, 0), &item);
     bool has_inline = !err;
     contents->least_size = MAX(contents->least_size, has_inline ? MAX(item.size, 1) : 0);
     err = ignore_absence(err);
@@ -173,7 +176,7 @@ static int check_contents(struct contents *contents)
     if (err)
         return err;
     if (contents->has_bad_maps || contents->own < contents->save.pages ||
-        (contents->first.birth && may_have_lost_inline(names, id)) ||
+        (contents->first.birth && may_have_lost_inline(hierarchy, id)) ||
         (has_inline && contents->first.addr) || contents->inode.size < contents->least_size ||
         contents->inode.pages != contents->own + contents->inherited + has_inline)
         return -EUCLEAN;
@@ -182,56 +185,56 @@ static int check_contents(struct contents *contents)
 
 static int rescue_nameless(struct contents *contents, struct record *record)
 {
-    struct names *names = contents->names;
+    struct hierarchy *hierarchy = contents->hierarchy;
     uint64_t id = record->ino;
     record->was_save = record->impaired = true;
     int err = inherit(contents, true);
     if (!err && contents->inode.ino && check_last_page(contents)) {
         contents->inode.size = roundup(contents->inode.size + 1, PAGE_BYTES);
-        err = census_put_inode(names, record, &contents->inode);
+        err = census_put_inode(hierarchy, record, &contents->inode);
     }
     if (!err)
-        err = items_delete(names, item_key(id, ITEM_HOLES, 0), item_last(id, ITEM_HOLES));
-    return err ? err : notes_add_plain(names, id, FAULT_SAVE_BROKEN);
+        err = items_delete(hierarchy, item_key(id, ITEM_HOLES, 0), item_last(id, ITEM_HOLES));
+    return err ? err : inode_findings_add_plain(hierarchy, id, FAULT_SAVE_BROKEN);
 }
 
 /* Its file or its directory has been removed or changed, so the next opening would drop it. */
 static int judge_outdated(struct contents *contents, struct record *record)
 {
-    struct names *names = contents->names;
+    struct hierarchy *hierarchy = contents->hierarchy;
     uint64_t id = record->ino;
     record->listed = record->is_save = contents->inode.ino && !contents->has_bad_maps;
     record->outdated = true;
     if (record->is_save)
         return 0;
-    int err = items_delete(names, item_key(id, 0, 0), item_last(id, ITEM_MAP));
-    return err ? err : notes_add_plain(names, id, FAULT_ORPHAN_DATA);
+    int err = items_delete(hierarchy, item_key(id, 0, 0), item_last(id, ITEM_MAP));
+    return err ? err : inode_findings_add_plain(hierarchy, id, FAULT_ORPHAN_DATA);
 }
 
 static int judge_save(struct contents *contents, struct record *record)
 {
-    struct names *names = contents->names;
+    struct hierarchy *hierarchy = contents->hierarchy;
     const struct save *save = &contents->save;
     struct inode origin;
-    int err = inode_read(&names->sees, save->id, &contents->inode);
+    int err = inode_read(&hierarchy->sees, save->id, &contents->inode);
     if (err || !S_ISREG(contents->inode.mode))
         contents->inode = (struct inode){0};
     /* Then it is only the record that takes it for a save. */
     if (contents->inode.nlink &&
-        !link_seek(&names->sees, save->id, &(uint64_t){0}, &(struct entry){0}))
+        !link_seek(&hierarchy->sees, save->id, &(uint64_t){0}, &(struct entry){0}))
         return 0;
     err = ignore_absence(err);
     if (!err)
         err = each_own_map(contents);
     if (!err)
-        err = read_origin(names, save, &origin);
+        err = read_origin(hierarchy, save, &origin);
     if (err)
         return err;
     bool usable = is_of_its_kind(save, &origin);
     bool current = usable && (save->dir ||
                               (origin.size == save->size && time_equal(origin.mtime, save->mtime)));
     /* After a loss it may be the repair that has removed or changed the file. */
-    if (!current && (usable || !origin.nlink) && !checker_newest(names->checker)->has_lost)
+    if (!current && (usable || !origin.nlink) && !checker_newest(hierarchy->checker)->has_lost)
         return judge_outdated(contents, record);
     contents->inherits = !save->dir && usable && contents->inode.ino;
     err = current && contents->inode.ino ? check_contents(contents) : -EUCLEAN;
@@ -241,68 +244,68 @@ static int judge_save(struct contents *contents, struct record *record)
 
 static int list_save(void *context, const struct item *item)
 {
-    struct contents contents = {.names = context};
+    struct contents contents = {.hierarchy = context};
     struct record *record;
     int err = save_decode(item, &contents.save);
     if (!err)
-        err = census_record(contents.names, contents.save.id, &record);
+        err = census_record(contents.hierarchy, contents.save.id, &record);
     if (err)
         return err;
     record->listed = true;
     return contents.save.rescued ? 0 : judge_save(&contents, record);
 }
 
-int saves_prepare(struct names *names)
+int saves_prepare(struct hierarchy *hierarchy)
 {
     struct inode root;
-    struct overlay files = files_of(names);
+    struct overlay files = files_of(hierarchy);
     int err = inode_read(&files, ROOT_INO, &root);
     if (err)
         return err;
-    names->has_owner = true;
-    names->uid = root.uid;
-    names->gid = root.gid;
-    return items_each(names, record_key(0), record_key(UINT64_MAX), list_save, names);
+    hierarchy->has_owner = true;
+    hierarchy->uid = root.uid;
+    hierarchy->gid = root.gid;
+    return items_each(hierarchy, record_key(0), record_key(UINT64_MAX), list_save, hierarchy);
 }
 
-int saves_judge_extra(struct names *names, const struct record *record, const struct item *item,
-                      bool *belongs)
+int saves_judge_extra(struct hierarchy *hierarchy, const struct record *record,
+                      const struct item *item, bool *belongs)
 {
     *belongs = record->is_save;
     if (key_type(item->key) == ITEM_HOLES)
         return 0;
     struct item link;
-    int err = tree_get(names->tree, item_key(record->ino, ITEM_LINK, item->key.minor), &link);
+    int err = tree_get(hierarchy->tree, item_key(record->ino, ITEM_LINK, item->key.minor), &link);
     *belongs = !err && (item->size || record->type == S_IFDIR);
     return ignore_absence(err);
 }
 
 /* Removes a directory that is empty, and then each one above that this leaves empty. */
-int saves_prune(struct names *names, struct record *record)
+int saves_prune(struct hierarchy *hierarchy, struct record *record)
 {
     for (struct record *dir = record; dir && dir->type == S_IFDIR; dir = dir->parent) {
         struct entry entry;
-        int err = entry_seek(&names->sees, dir->ino, 0, UINT64_MAX, &entry);
+        int err = entry_seek(&hierarchy->sees, dir->ino, 0, UINT64_MAX, &entry);
         if (err != -ENOENT)
             return err;
-        if (!names->version->has_lost)
-            report_fault(names->checker, names->version, FAULT_EMPTY_DIRECTORY,
+        if (!hierarchy->version->has_lost)
+            findings_add(hierarchy->checker, hierarchy->version, FAULT_EMPTY_DIRECTORY,
                          (struct check_finding){.ino = dir->ino});
         dir->type = 0;
-        err = names_rehouse(names, dir);
+        err = hierarchy_rehouse(hierarchy, dir);
         if (err)
             return err;
     }
     return 0;
 }
 
-static int drop_set_id_bits(struct names *names, struct record *record, struct inode *inode)
+static int drop_set_id_bits(struct hierarchy *hierarchy, struct record *record, struct inode *inode)
 {
     if (!(inode->mode & SET_ID_BITS))
         return 0;
     inode->mode &= ~SET_ID_BITS;
-    int err = census_put_inode(names, record, inode);
-    return err ? err : notes_add_plain(names, record->ino, FAULT_SET_ID);
+    int err = census_put_inode(hierarchy, record, inode);
+    return err ? err : inode_findings_add_plain(hierarchy, record->ino, FAULT_SET_ID);
 }
 
 /* A file in the shelter must not be applied to the file that it came from. */
@@ -319,22 +322,22 @@ static void settle_record(const struct contents *contents, const struct record *
     save->pages = contents->own;
 }
 
-int saves_settle(struct names *names, struct record *record)
+int saves_settle(struct hierarchy *hierarchy, struct record *record)
 {
-    struct store *store = names->checker->store;
-    struct contents contents = {names, .save.id = record->ino};
+    struct store *store = hierarchy->checker->store;
+    struct contents contents = {hierarchy, .save.id = record->ino};
     int err = record->listed ? save_find(store, record->ino, &contents.save) : 0;
     if (err)
         return err;
     if (record->type != S_IFREG) {
         if (record->listed && !record->noted)
-            err = notes_add_plain(names, record->ino, FAULT_SAVE_RECORD);
-        return err ? err : tree_delete(names->tree, record_key(record->ino));
+            err = inode_findings_add_plain(hierarchy, record->ino, FAULT_SAVE_RECORD);
+        return err ? err : tree_delete(hierarchy->tree, record_key(record->ino));
     }
-    names->checker->result->rescued += !record->outdated;
-    err = inode_read(&names->sees, record->ino, &contents.inode);
+    hierarchy->checker->result->rescued += !record->outdated;
+    err = inode_read(&hierarchy->sees, record->ino, &contents.inode);
     if (!err)
-        err = drop_set_id_bits(names, record, &contents.inode);
+        err = drop_set_id_bits(hierarchy, record, &contents.inode);
     if (!err)
         err = each_own_map(&contents);
     struct save save = contents.save;
@@ -342,6 +345,6 @@ int saves_settle(struct names *names, struct record *record)
     if (err || (record->listed && !record->sheltered && save.pages == contents.save.pages &&
                 save.rescued == contents.save.rescued))
         return err;
-    err = record->noted ? 0 : notes_add_plain(names, record->ino, FAULT_SAVE_RECORD);
+    err = record->noted ? 0 : inode_findings_add_plain(hierarchy, record->ino, FAULT_SAVE_RECORD);
     return err ? err : save_put(store, &save);
 }

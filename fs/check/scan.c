@@ -39,7 +39,7 @@ static int keep_if_node(void *context, uint64_t addr, const uint8_t *page)
 {
     struct checker *checker = context;
     checker->work_expected++;
-    report_progress(checker, 1);
+    findings_progress(checker, 1);
     if (!node_is_stamped(page, checker->store->root.image_id, addr) || !node_is_valid(page) ||
         node_kind(page) == TREE_SCRATCH || node_birth(page) >= ROOT_COUNTER_LIMIT)
         return 0;

@@ -65,6 +65,6 @@ int shares_compare(struct checker *checker)
     store->shares = listed;
     if (err != -EUCLEAN)
         return err;
-    report_fault(checker, NULL, FAULT_SHARES, (struct check_finding){0});
+    findings_add(checker, NULL, FAULT_SHARES, (struct check_finding){0});
     return 0;
 }

@@ -35,7 +35,7 @@ static int read_item(struct checker *checker, const struct item *item)
         if (!snapshot_decode(item, &snapshot) && snapshot.seq > 0 && snapshot.seq <= store->seq)
             return add_version(checker, &snapshot);
         checker->dead_list_damaged = true;
-        report_fault(checker, &checker->meta, FAULT_SNAPSHOTS_LOST, (struct check_finding){0});
+        findings_add(checker, &checker->meta, FAULT_SNAPSHOTS_LOST, (struct check_finding){0});
         return 0;
     }
     struct dead_extent dead;
@@ -84,7 +84,7 @@ static int recover(struct checker *checker, const struct found_node *node)
     if (err)
         return err;
     struct version *version = checker->versions.at[checker->versions.count - 1];
-    report_fault(checker, version, FAULT_SNAPSHOT_FOUND, (struct check_finding){0});
+    findings_add(checker, version, FAULT_SNAPSHOT_FOUND, (struct check_finding){0});
     return survey_version(checker, version);
 }
 
@@ -93,7 +93,7 @@ int snapshots_recover(struct checker *checker)
 {
     struct key_range list = {KEY_FIRST, {1, 0}};
     if (!checker_trusts_map(checker) || !checker->dead_list_damaged ||
-        !(checker->meta.has_lost || graft_gap_within(&checker->meta, list)))
+        !(checker->meta.has_lost || damaged_tree_has_gap(&checker->meta, list)))
         return 0;
     int err = scan_for_nodes(checker);
     for (unsigned level = NODE_LEVELS; level-- > 0;) {

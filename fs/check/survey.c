@@ -97,7 +97,7 @@ static int survey(struct checker *checker, struct version *version, struct piece
     if (err || !belongs(node, &piece))
         return add_lost(version, piece);
     page_set_add(&checker->structure, ref.addr);
-    report_progress(checker, 1);
+    findings_progress(checker, 1);
 
     piece.level = node_level(node);
     *summary = (struct summary){.ref = ref,

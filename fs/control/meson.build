@@ -1,7 +1,7 @@
 fs_control_sources = files(
+  'ioctl_request.c',
   'report.c',
   'report_rescued.c',
-  'request.c',
 )
 
 fs_control = declare_dependency(

@@ -154,7 +154,7 @@ static json_t *with_resource(json_t *object, const struct audience *audience,
     if (key_type(lock->key) == RESOURCE_PAGE)
         object = with(object, "page", json_integer(number(lock->key.minor)));
     if (!known)
-        return report_with_text(object, "path", SIGHT_HIDDEN);
+        return report_with_text(object, "path", HIDDEN_NAME);
     return with_path(object, audience, txn_behind(known), key_ino(lock->key), lock->label);
 }
 
@@ -219,9 +219,9 @@ static json_t *describe_session(const struct audience *audience, const struct se
     json_t *object = json_pack("{sI si si sb sf sb}", "inode", number(session->ino), "pid",
                                session->txn->options.pid, "writers", session->writers,
                                "uncommitted", txn_has_changes(session->txn), "seconds",
-                               (double)age / SECOND, "saved", keep_id(session) != 0);
+                               (double)age / SECOND, "saved", session_save_id(session) != 0);
     return may_see(audience, session->txn) ? with_path(object, audience, NULL, session->ino, NULL)
-                                           : report_with_text(object, "path", SIGHT_HIDDEN);
+                                           : report_with_text(object, "path", HIDDEN_NAME);
 }
 
 static json_t *counters(const struct fs *fs)
@@ -334,38 +334,38 @@ int report_snapshots(struct fs *fs, json_t **report)
     return 0;
 }
 
-struct text_stream {
-    struct stream stream;
+struct text_source {
+    struct byte_source source;
     char *text;
     size_t size, done;
 };
 
-static ssize_t read_text(struct stream *stream, void *buffer, size_t size)
+static ssize_t read_text(struct byte_source *source, void *buffer, size_t size)
 {
-    struct text_stream *self = container_of(stream, struct text_stream, stream);
+    struct text_source *self = container_of(source, struct text_source, source);
     size = MIN(size, self->size - self->done);
     memcpy(buffer, self->text + self->done, size);
     self->done += size;
     return (ssize_t)size;
 }
 
-static void close_text(struct stream *stream)
+static void close_text(struct byte_source *source)
 {
-    struct text_stream *self = container_of(stream, struct text_stream, stream);
+    struct text_source *self = container_of(source, struct text_source, source);
     free(self->text);
     free(self);
 }
 
-int report_stream(json_t *report, struct stream **stream)
+int report_source(json_t *report, struct byte_source **source)
 {
     char *text = report ? json_dumps(report, JSON_COMPACT | JSON_REAL_PRECISION(9)) : NULL;
-    struct text_stream *self = text ? malloc(sizeof(*self)) : NULL;
+    struct text_source *self = text ? malloc(sizeof(*self)) : NULL;
     json_decref(report);
     if (!self) {
         free(text);
         return -ENOMEM;
     }
-    *self = (struct text_stream){{read_text, close_text}, text, strlen(text), 0};
-    *stream = &self->stream;
+    *self = (struct text_source){{read_text, close_text}, text, strlen(text), 0};
+    *source = &self->source;
     return 0;
 }

@@ -28,4 +28,4 @@ int report_changes(const struct audience *audience, const struct view *view, jso
 int report_snapshots(struct fs *fs, json_t **report);
 
 /* Takes over the report. */
-int report_stream(json_t *report, struct stream **stream);
+int report_source(json_t *report, struct byte_source **source);

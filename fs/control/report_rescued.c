@@ -11,7 +11,7 @@ struct listing {
     json_t *array;
 };
 
-static int each_name(struct listing *listing, const struct claimant *claimant,
+static int each_name(struct listing *listing, const struct asker *asker,
                      int (*visit)(struct listing *listing, const struct rescued *rescued))
 {
     int err = 0;
@@ -20,7 +20,7 @@ static int each_name(struct listing *listing, const struct claimant *claimant,
         err = 0;
         for (uint32_t link = 0; link < RESCUE_NAMES_MAX && (!err || err == -EACCES); link++) {
             struct rescued rescued;
-            err = rescued_find(listing->fs, claimant, save.id, link, &rescued);
+            err = rescued_find(listing->fs, asker, save.id, link, &rescued);
             if (!err)
                 err = visit(listing, &rescued);
             rescued_free(&rescued);
@@ -39,16 +39,16 @@ static int count(struct listing *listing, const struct rescued *rescued)
     return 0;
 }
 
-struct rescue_totals listing_totals(struct fs *fs, const struct claimant *claimant)
+struct rescue_totals report_rescued_totals(struct fs *fs, const struct asker *asker)
 {
     struct listing listing = {.fs = fs};
-    each_name(&listing, claimant, count);
+    each_name(&listing, asker, count);
     return listing.totals;
 }
 
 static json_t *with_chain(json_t *object, const char *member, const link_chain *chain)
 {
-    char *path = shelf_join(chain);
+    char *path = link_chain_join(chain);
     object = report_with_text(object, member, path);
     free(path);
     return object;
@@ -70,10 +70,10 @@ static int describe(struct listing *listing, const struct rescued *rescued)
     return json_array_append_new(listing->array, object) ? -ENOMEM : 0;
 }
 
-json_t *listing_report(struct fs *fs, const struct claimant *claimant, uint64_t keep)
+json_t *report_rescued(struct fs *fs, const struct asker *asker, uint64_t keep)
 {
     struct listing listing = {.fs = fs, .keep = keep, .array = json_array()};
-    if (!each_name(&listing, claimant, describe))
+    if (!each_name(&listing, asker, describe))
         return json_pack("{so}", "rescued", listing.array);
     json_decref(listing.array);
     return NULL;

@@ -10,7 +10,7 @@ struct rescue_totals {
 };
 
 /* These leave out what is damaged. */
-struct rescue_totals listing_totals(struct fs *fs, const struct claimant *claimant);
+struct rescue_totals report_rescued_totals(struct fs *fs, const struct asker *asker);
 
 /* `keep` is how long they last, or 0 for ever. NULL if memory runs out. */
-json_t *listing_report(struct fs *fs, const struct claimant *claimant, uint64_t keep);
+json_t *report_rescued(struct fs *fs, const struct asker *asker, uint64_t keep);

@@ -1,5 +1,5 @@
 /* The requests for attributes, extended attributes and link targets. */
-#include "fs/fuse/control.h"
+#include "fs/fuse/control_dir.h"
 #include "fs/fuse/process.h"
 #include "fs/fuse/publish.h"
 #include "fs/fuse/retry.h"
@@ -21,8 +21,8 @@ static int get_attributes(struct call *call)
 {
     struct node *node = call->node;
     struct inode inode;
-    if (control_is(node)) {
-        control_attributes(call->server, node->ino, &inode);
+    if (node_is_control(node)) {
+        control_dir_attributes(call->server, node->ino, &inode);
         return reply_attributes(call, &inode);
     }
     int err = node->emptying ? call_wait(call, WAIT_FOR_EMPTYING) : retry_wait(call);
@@ -59,7 +59,7 @@ static int confirm_owner(struct call *call)
 static int set_attributes(struct call *call)
 {
     struct inode inode = call->attributes;
-    int err = control_is(call->node) ? -EPERM : 0;
+    int err = node_is_control(call->node) ? -EPERM : 0;
     if (!err && (call->flags & (ATTR_MODE | ATTR_UID | ATTR_GID)))
         err = confirm_owner(call);
     if (!err)
@@ -121,7 +121,7 @@ static int read_xattr(struct call *call)
     ssize_t size = call->name ? -ENODATA : 0;
     if (call->node->emptying) /* the kernel keeps ACLs */
         return call_wait(call, WAIT_FOR_EMPTYING);
-    if (!control_is(call->node))
+    if (!node_is_control(call->node))
         size = call->name ? fs_getxattr(&call->op, ino, call->name, buffer, call->size)
                           : fs_listxattr(&call->op, ino, buffer, call->size);
     if (size < 0)
@@ -150,7 +150,7 @@ static void on_listxattr(fuse_req_t req, fuse_ino_t id, size_t room)
 static int change_xattr(struct call *call)
 {
     uint64_t ino = call->node->ino;
-    if (control_is(call->node))
+    if (node_is_control(call->node))
         return -EPERM;
     int err = acl_is_named(call->name) ? confirm_owner(call) : 0;
     if (err)

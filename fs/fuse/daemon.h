@@ -74,12 +74,12 @@ struct handle {
     struct node *node;
     uint64_t serial;
     int flags;
-    bool writer;           /* counts in the file's session */
-    bool direct;           /* bypasses the kernel's page cache */
-    uint64_t refused;      /* 1 + where it was refused its last read, ahead; or 0 */
-    unsigned refusals;     /* of listings, since its transaction has ended */
-    struct view *owned;    /* the transaction that was begun on it */
-    struct stream *answer; /* of its last query */
+    bool writer;                /* counts in the file's session */
+    bool direct;                /* bypasses the kernel's page cache */
+    uint64_t refused;           /* 1 + where it was refused its last read, ahead; or 0 */
+    unsigned refusals;          /* of listings, since its transaction has ended */
+    struct view *owned;         /* the transaction that was begun on it */
+    struct byte_source *answer; /* of its last query */
     struct strict_open *strict;
 };
 

@@ -1,10 +1,10 @@
 /* The ioctls of pactfs_ioctl.h. */
 #include <unistd.h>
 
+#include "fs/control/ioctl_request.h"
 #include "fs/control/report.h"
 #include "fs/control/report_rescued.h"
-#include "fs/control/request.h"
-#include "fs/fuse/control.h"
+#include "fs/fuse/control_dir.h"
 #include "fs/fuse/durable.h"
 #include "fs/fuse/publish.h"
 #include "fs/ops/apply.h"
@@ -39,9 +39,9 @@ static bool is_manager(const struct call *call)
     return call->op.caller.uid == 0 || call->op.caller.uid == call->server->owner;
 }
 
-static struct claimant claimant_of(const struct call *call)
+static struct asker asker_of(const struct call *call)
 {
-    return (struct claimant){call->op.caller, is_manager(call)};
+    return (struct asker){call->op.caller, is_manager(call)};
 }
 
 /* Moves the call into the transaction that the request names. */
@@ -52,14 +52,14 @@ static int enter(struct call *call, uint64_t id)
         view = id ? view_find(call->server->fs, id) : view;
         if (!view || !view->txn || !view_is_open(view))
             return -ESRCH;
-        if (!control_may_enter(view, call->op.caller.uid))
+        if (!view_admits(view, call->op.caller.uid))
             return -EPERM;
         call->op.view = call->held = view_hold(view);
     }
     return view_is_open(call->held) ? 0 : -ECANCELED;
 }
 
-static int begin(struct call *call, struct request *request)
+static int begin(struct call *call, struct ioctl_request *request)
 {
     struct handle *handle = call->handle;
     if (call->node->view->kind != VIEW_PLAIN || (handle->owned && view_is_open(handle->owned)))
@@ -82,10 +82,10 @@ static int begin(struct call *call, struct request *request)
     return reply(call, &out, sizeof(out));
 }
 
-static int lock(struct call *call, const struct request *request)
+static int lock(struct call *call, const struct ioctl_request *request)
 {
     int err = enter(call, request->id);
-    if (!err && (control_is(call->node) || call->node->view->kind == VIEW_SNAPSHOT ||
+    if (!err && (node_is_control(call->node) || call->node->view->kind == VIEW_SNAPSHOT ||
                  call->node->view->kind == VIEW_RESCUED))
         err = -EINVAL;
     if (!err)
@@ -128,7 +128,7 @@ static int commit_view(struct call *call)
     return 0;
 }
 
-static int commit(struct call *call, const struct request *request)
+static int commit(struct call *call, const struct ioctl_request *request)
 {
     int err = enter(call, request->id);
     if (!err && !call->flushed)
@@ -144,7 +144,7 @@ void ioctl_abort(struct server *server, struct view *view)
     orphan_reap_all(server->fs); /* it may have had one of them locked */
 }
 
-static int abort_transaction(struct call *call, const struct request *request)
+static int abort_transaction(struct call *call, const struct ioctl_request *request)
 {
     int err = enter(call, request->id);
     if (err)
@@ -156,8 +156,8 @@ static int abort_transaction(struct call *call, const struct request *request)
 static json_t *rescue_status(const struct call *call)
 {
     const struct timers *timers = &call->server->options.timers;
-    struct claimant claimant = claimant_of(call);
-    struct rescue_totals totals = listing_totals(call->server->fs, &claimant);
+    struct asker asker = asker_of(call);
+    struct rescue_totals totals = report_rescued_totals(call->server->fs, &asker);
     return json_pack("{s{sf sf sf} s{sI sI}}", "options", "max_append",
                      (double)timers->max_append / SECOND, "save_interval",
                      (double)timers->save_interval / SECOND, "keep_rescued",
@@ -194,24 +194,25 @@ static json_t *status(const struct call *call, const struct audience *audience)
     return report_with_text(object, "mountpoint", options->mountpoint);
 }
 
-static int open_answer(struct call *call, const struct request *request, struct stream **stream)
+static int open_answer(struct call *call, const struct ioctl_request *request,
+                       struct byte_source **source)
 {
     struct server *server = call->server;
     struct audience audience = {server->fs, call->op.caller.uid, is_manager(call), &server->opens,
                                 &call->op.caller};
-    struct claimant claimant = claimant_of(call);
+    struct asker asker = asker_of(call);
     json_t *report = NULL;
     int err = 0;
     switch (request->what) {
     case PACTFS_QUERY_BACKUP:
         return is_manager(call)
-                   ? backup_open(server->fs->store, request->name, request->since, stream)
+                   ? backup_open(server->fs->store, request->name, request->since, source)
                    : -EPERM;
     case PACTFS_QUERY_STATUS:
         report = status(call, &audience);
         break;
     case PACTFS_QUERY_RESCUED:
-        report = listing_report(server->fs, &claimant, server->options.timers.keep_rescued);
+        report = report_rescued(server->fs, &asker, server->options.timers.keep_rescued);
         break;
     case PACTFS_QUERY_LOCKS:
         report = report_locks(&audience);
@@ -230,33 +231,33 @@ static int open_answer(struct call *call, const struct request *request, struct 
     default:
         err = report_snapshots(server->fs, &report);
     }
-    return err ? err : report_stream(report, stream);
+    return err ? err : report_source(report, source);
 }
 
-static int query(struct call *call, const struct request *request)
+static int query(struct call *call, const struct ioctl_request *request)
 {
     bool tells_space =
         request->what == PACTFS_QUERY_STATUS || request->what == PACTFS_QUERY_SNAPSHOTS;
     if (tells_space && call_await_forgets(call))
         return -EWAITING;
-    struct stream *stream;
-    int err = open_answer(call, request, &stream);
+    struct byte_source *source;
+    int err = open_answer(call, request, &source);
     if (err)
         return err;
     struct handle *handle = call->handle;
     if (handle->answer)
         handle->answer->close(handle->answer);
-    handle->answer = stream;
+    handle->answer = source;
     return reply(call, NULL, 0);
 }
 
 static int read_answer(struct call *call)
 {
-    struct stream *stream = call->handle->answer;
+    struct byte_source *source = call->handle->answer;
     struct pactfs_ioc_read *out = (void *)call->worker->scratch;
     /* The kernel takes what the request's number says, which on some machines is half. */
     size_t most = _IOC_SIZE(PACTFS_IOC_READ) - offsetof(struct pactfs_ioc_read, data);
-    ssize_t size = stream ? stream->read(stream, out->data, most) : -EINVAL;
+    ssize_t size = source ? source->read(source, out->data, most) : -EINVAL;
     if (size < 0)
         return (int)size;
     out->size = (uint32_t)size;
@@ -336,14 +337,14 @@ static int delete_snapshot(struct server *server, const char *name)
     return err;
 }
 
-static int change_snapshots(struct server *server, const struct request *request)
+static int change_snapshots(struct server *server, const struct ioctl_request *request)
 {
     return request->what == PACTFS_SNAPSHOT_CREATE
                ? create_snapshot(server->fs->store, request->name)
                : delete_snapshot(server, request->name);
 }
 
-static int manage_snapshot(struct call *call, const struct request *request)
+static int manage_snapshot(struct call *call, const struct ioctl_request *request)
 {
     struct server *server = call->server;
     if (!is_manager(call) || call->node->view->txn)
@@ -383,15 +384,15 @@ static int discard_rescued(struct fs *fs, const struct rescued *rescued)
     return err;
 }
 
-static int manage_rescued(struct call *call, const struct request *request)
+static int manage_rescued(struct call *call, const struct ioctl_request *request)
 {
     struct fs *fs = call->server->fs;
-    struct claimant claimant = claimant_of(call);
+    struct asker asker = asker_of(call);
     struct apply apply = {0};
     bool applies = request->what == PACTFS_RESCUE_APPLY;
     int err = applies ? enter(call, request->id) : 0;
     if (!err)
-        err = rescued_find(fs, &claimant, request->file, request->link, &apply.rescued);
+        err = rescued_find(fs, &asker, request->file, request->link, &apply.rescued);
     if (!err)
         err = applies ? apply_rescued(call, &apply, request->force)
                       : discard_rescued(fs, &apply.rescued);
@@ -402,14 +403,14 @@ static int manage_rescued(struct call *call, const struct request *request)
 static int sync_all(struct call *call)
 {
     if (call->server->options.timers.save_interval)
-        keep_sessions(call->server->fs, 0);
+        session_save_all(call->server->fs, 0);
     return reply_when_durable(call);
 }
 
 static int run_ioctl(struct call *call)
 {
-    struct request request;
-    int err = request_decode(call->flags, call->data, call->size, &request);
+    struct ioctl_request request;
+    int err = ioctl_request_decode(call->flags, call->data, call->size, &request);
     if (err)
         return err;
     switch (request.command) {

@@ -5,7 +5,7 @@
 #include <unistd.h>
 
 #include "fs/control/report.h"
-#include "fs/fuse/control.h"
+#include "fs/fuse/control_dir.h"
 #include "fs/pactfs_ioctl.h"
 
 /* What a connection starts with. */
@@ -50,7 +50,7 @@ static bool try_forgetting(struct server *server, int root)
 {
     look_for_probe(server, root);
     store_lock(server->fs->store);
-    fuse_ino_t dir = control_node_id(server);
+    fuse_ino_t dir = control_dir_node_id(server);
     store_unlock(server->fs->store);
     return dir &&
            !fuse_lowlevel_notify_inval_entry(server->session, dir, KERNEL_PROBE_NAME,

@@ -2,7 +2,7 @@ fs_fuse_sources = files(
   'attachment.c',
   'attr_calls.c',
   'call.c',
-  'control.c',
+  'control_dir.c',
   'data_calls.c',
   'durable.c',
   'ioctl_calls.c',

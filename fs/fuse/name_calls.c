@@ -1,7 +1,7 @@
 /* The requests that look up, list and change names. */
 #include <stdio.h>
 
-#include "fs/fuse/control.h"
+#include "fs/fuse/control_dir.h"
 #include "fs/fuse/publish.h"
 #include "fs/fuse/retry.h"
 #include "fs/ops/attr.h"
@@ -26,8 +26,8 @@ static int reply_absent(struct call *call)
 
 static int look_up(struct call *call)
 {
-    if (control_has_name(call->node, call->name))
-        return control_look_up(call);
+    if (control_dir_has_name(call->node, call->name))
+        return control_dir_look_up(call);
     struct inode inode;
     int err = fs_lookup(&call->op, call->node->ino, call->name, &inode);
     if (err)
@@ -117,11 +117,11 @@ static int list(struct call *call)
     struct view *view = call->op.view;
     struct listing listing = {.call = call, .plus = call->flags};
     /* Attributes that nobody asked for would widen a transaction's claims. */
-    listing.with_attributes = listing.plus && !control_is(call->node) &&
+    listing.with_attributes = listing.plus && !node_is_control(call->node) &&
                               view_cache_time(view) > 0 &&
                               !(view->txn && txn_needs_claim(view->txn, ACCESS_READ));
-    int err = control_is(call->node)
-                  ? control_list(call, add_listed, &listing)
+    int err = node_is_control(call->node)
+                  ? control_dir_list(call, add_listed, &listing)
                   : fs_list(&call->op, call->node->ino, call->offset, add_listed, &listing);
     /* The lookups are counted, so what was listed must be sent; the error will come again. */
     if (err && (!listing.used || err == -EWAITING))
@@ -162,9 +162,9 @@ static void run_change(struct call *call, const char *name)
         call->other->listed = false;
     if (call->other && call->other->view != call->node->view)
         fuse_reply_err(call->req, EXDEV);
-    else if (control_has_name(call->node, name) ||
+    else if (control_dir_has_name(call->node, name) ||
              (call->other &&
-              control_has_name(call->other, call->other_name ? call->other_name : "")))
+              control_dir_has_name(call->other, call->other_name ? call->other_name : "")))
         fuse_reply_err(call->req, EPERM);
     else
         call_run(call);

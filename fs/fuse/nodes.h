@@ -10,7 +10,7 @@ struct node {
     struct table_link link;
     struct list in_view;
     struct view *view;
-    uint64_t ino; /* from INO_LIMIT on, a directory of control.h */
+    uint64_t ino; /* from INO_LIMIT on, a directory of control_dir.h */
     uint64_t lookups;
     uint64_t found_in; /* the id of the directory where it was last looked up */
     uint32_t opens;

@@ -1,5 +1,5 @@
 /* The requests that open, sync and close files and directories. */
-#include "fs/fuse/control.h"
+#include "fs/fuse/control_dir.h"
 #include "fs/fuse/durable.h"
 #include "fs/fuse/publish.h"
 #include "fs/fuse/retry.h"
@@ -204,7 +204,7 @@ static int open_created(struct call *call, const struct inode *inode)
 
 static int create_file(struct call *call)
 {
-    if (control_has_name(call->node, call->name))
+    if (control_dir_has_name(call->node, call->name))
         return -EPERM;
     struct creation what = {.mode = call->attributes.mode, .open = true};
     struct inode inode;
@@ -234,7 +234,7 @@ static int open_directory(struct call *call)
     struct handle *handle = err ? NULL : handle_create(call->server, call->node, O_RDONLY);
     if (!handle)
         return err ? err : -ENOMEM;
-    bool cacheable = !control_is(call->node) && view_caches_listings(call->op.view);
+    bool cacheable = !node_is_control(call->node) && view_caches_listings(call->op.view);
     struct fuse_file_info info = {.fh = (uintptr_t)handle,
                                   .cache_readdir = cacheable,
                                   .keep_cache = cacheable && call->node->listed};

@@ -30,7 +30,7 @@ int dir_look(struct op *op, uint64_t dir, const char *name, struct place *place)
     struct name_source source = {op->view->fs->seed, sees_for, op, unborn_for(op)};
     int err = place_find(&source, dir, name, place);
     if (!err)
-        sight_note_name(op, &place->dir, name, place->exists && inode_has_links(&place->inode));
+        visible_note_name(op, &place->dir, name, place->exists && inode_has_links(&place->inode));
     return err;
 }
 

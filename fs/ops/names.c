@@ -40,7 +40,7 @@ int fs_list(struct op *op, uint64_t dir, uint64_t position,
     if (!err)
         err = access_names(op_txn(op), dir);
     if (!err)
-        sight_note_listing(op, dir);
+        visible_note_listing(op, dir);
     while (!err && !(err = next_listed(op, dir, position, &entry)) && visit(context, &entry))
         position = entry.position + 1;
     return op_finish(op, err == -ENOENT ? 0 : err);

@@ -27,7 +27,7 @@ static int check_permissions(struct fs *fs, const struct caller *caller, struct 
     return err;
 }
 
-int rescued_find(struct fs *fs, const struct claimant *claimant, uint64_t id, uint32_t link,
+int rescued_find(struct fs *fs, const struct asker *asker, uint64_t id, uint32_t link,
                  struct rescued *rescued)
 {
     struct overlay saves = saves_of(fs);
@@ -40,13 +40,13 @@ int rescued_find(struct fs *fs, const struct claimant *claimant, uint64_t id, ui
     if (!err)
         err = inode_read(&saves, id, &rescued->inode);
     if (!err)
-        err = S_ISREG(rescued->inode.mode) ? shelf_climb(&saves, &name, &rescued->copy) : -EIO;
-    if (!err && !claimant->is_manager)
-        err = check_permissions(fs, &claimant->caller, rescued);
+        err = S_ISREG(rescued->inode.mode) ? link_chain_climb(&saves, &name, &rescued->copy) : -EIO;
+    if (!err && !asker->is_manager)
+        err = check_permissions(fs, &asker->caller, rescued);
     for (size_t i = 0; !err && i < rescued->copy.count; i++)
         err = array_push(&rescued->path, rescued->copy.at[i]);
     if (!err)
-        err = shelf_restore_names(fs, &rescued->path);
+        err = rescued_dirs_restore_names(fs, &rescued->path);
     return err == -ESTALE ? -EIO : err;
 }
 

@@ -6,7 +6,7 @@
 #include "fs/records/rescued_dirs.h"
 #include "fs/records/save.h"
 
-struct claimant {
+struct asker {
     struct caller caller;
     bool is_manager; /* could read the image anyway, and so sees and may discard everything */
 };
@@ -18,14 +18,14 @@ struct rescued {
     uint32_t link;   /* which of its names, from 0 */
     link_chain copy; /* where it lies in the saves tree */
     link_chain path; /* where the file lay */
-    bool may_end;    /* the claimant owned the file, or could write it */
+    bool may_end;    /* the asker owned the file, or could write it */
 };
 
 /*
- * -ENOENT if there is no such name. -EACCES unless the claimant could reach the file by it, and
+ * -ENOENT if there is no such name. -EACCES unless the asker could reach the file by it, and
  * either owned it, or could read it and list its directories. Call rescued_free() in any case.
  */
-int rescued_find(struct fs *fs, const struct claimant *claimant, uint64_t id, uint32_t link,
+int rescued_find(struct fs *fs, const struct asker *asker, uint64_t id, uint32_t link,
                  struct rescued *rescued);
 void rescued_free(struct rescued *rescued);
 

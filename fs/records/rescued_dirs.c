@@ -227,7 +227,7 @@ static int descend(struct fs *fs, uint64_t *dir, const struct entry *link)
     return err ? err : take_place(fs, &place, *dir, S_IFDIR);
 }
 
-int shelf_climb(const struct overlay *sees, const struct entry *link, link_chain *chain)
+int link_chain_climb(const struct overlay *sees, const struct entry *link, link_chain *chain)
 {
     struct ascent ascent = ascent_from(link->dir);
     struct entry above;
@@ -239,12 +239,12 @@ int shelf_climb(const struct overlay *sees, const struct entry *link, link_chain
     return ascent.ino == ROOT_INO ? 0 : -EIO;
 }
 
-int shelf_enter(struct fs *fs, const struct entry *link, uint64_t id)
+int rescued_dirs_enter(struct fs *fs, const struct entry *link, uint64_t id)
 {
     struct overlay files = fs_committed(fs);
     link_chain chain = {0};
     uint64_t dir = ROOT_INO;
-    int err = shelf_climb(&files, link, &chain);
+    int err = link_chain_climb(&files, link, &chain);
     if (!err)
         err = make_root(fs);
     for (size_t i = chain.count; !err && i-- > 1;)
@@ -280,13 +280,13 @@ static int measure_root(struct fs *fs, uint64_t *dir, uint64_t *keys, uint64_t *
     return err == -ENOENT ? 0 : err;
 }
 
-int shelf_measure(struct fs *fs, const struct entry *link, uint64_t *keys, uint64_t *bytes)
+int rescued_dirs_measure(struct fs *fs, const struct entry *link, uint64_t *keys, uint64_t *bytes)
 {
     struct overlay files = fs_committed(fs);
     link_chain chain = {0};
     struct place place;
     uint64_t dir = 0;
-    int err = shelf_climb(&files, link, &chain);
+    int err = link_chain_climb(&files, link, &chain);
     if (!err)
         err = measure_root(fs, &dir, keys, bytes);
     for (size_t i = chain.count; !err && i-- > 1;) {
@@ -358,24 +358,24 @@ static int each_chain(struct fs *fs, uint64_t id,
     link_chain chain = {0};
     int err;
     for (uint64_t position = 0; !(err = link_seek(&saves, id, &position, &link)) &&
-                                !(err = shelf_climb(&saves, &link, &chain)) &&
+                                !(err = link_chain_climb(&saves, &link, &chain)) &&
                                 !(err = visit(fs, &chain));)
         chain.count = 0;
     array_free(&chain);
     return err == -ENOENT ? 0 : err;
 }
 
-int shelf_remove(struct fs *fs, uint64_t id)
+int rescued_dirs_remove(struct fs *fs, uint64_t id)
 {
     return each_chain(fs, id, remove_chain);
 }
 
-int shelf_rehearse_removal(struct fs *fs, uint64_t id)
+int rescued_dirs_rehearse_removal(struct fs *fs, uint64_t id)
 {
     return each_chain(fs, id, read_chain);
 }
 
-int shelf_restore_names(struct fs *fs, link_chain *chain)
+int rescued_dirs_restore_names(struct fs *fs, link_chain *chain)
 {
     size_t kept = 0;
     for (size_t i = 0; i < chain->count; i++) {
@@ -392,7 +392,7 @@ int shelf_restore_names(struct fs *fs, link_chain *chain)
     return 0;
 }
 
-char *shelf_join(const link_chain *chain)
+char *link_chain_join(const link_chain *chain)
 {
     size_t size = 1;
     for (size_t i = 0; i < chain->count; i++)

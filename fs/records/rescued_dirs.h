@@ -13,24 +13,25 @@
 #include "fs/records/schema.h"
 #include "fs/state.h"
 
-/* `link` is a name in the files tree. Reads what shelf_enter() will, and adds up what it writes. */
-int shelf_measure(struct fs *fs, const struct entry *link, uint64_t *keys, uint64_t *bytes);
+/* `link` is a name in the files tree. Reads what rescued_dirs_enter() will, and adds up what it
+ * writes. */
+int rescued_dirs_measure(struct fs *fs, const struct entry *link, uint64_t *keys, uint64_t *bytes);
 
 /* These two go within a change. */
-int shelf_enter(struct fs *fs, const struct entry *link, uint64_t id);
-int shelf_remove(struct fs *fs, uint64_t id);
+int rescued_dirs_enter(struct fs *fs, const struct entry *link, uint64_t id);
+int rescued_dirs_remove(struct fs *fs, uint64_t id);
 
-/* Reads what shelf_remove() cannot do without. */
-int shelf_rehearse_removal(struct fs *fs, uint64_t id);
+/* Reads what rescued_dirs_remove() cannot do without. */
+int rescued_dirs_rehearse_removal(struct fs *fs, uint64_t id);
 
 /* The links from one up to the root, which has none: so the outermost comes last. */
 typedef ARRAY(struct entry) link_chain;
 
 /* Of either tree. The caller frees the chain, whatever happens. */
-int shelf_climb(const struct overlay *sees, const struct entry *link, link_chain *chain);
+int link_chain_climb(const struct overlay *sees, const struct entry *link, link_chain *chain);
 
 /* Turns a chain of the saves tree into the names that the file had, in the same order. */
-int shelf_restore_names(struct fs *fs, link_chain *chain);
+int rescued_dirs_restore_names(struct fs *fs, link_chain *chain);
 
 /* From malloc, or NULL. */
-char *shelf_join(const link_chain *chain);
+char *link_chain_join(const link_chain *chain);

@@ -2,12 +2,12 @@
  * The saves tree: uncommitted work that outlives a crash. It has the items of fs/records/schema.h,
  * and numbers its inodes from the same counter as the files tree.
  *
- *   session --keep.h--> save --rescue.h--> rescued file --apply.h--> the file
+ *   session --session_save.h--> save --rescue.h--> rescued file --apply.h--> the file
  *
  * 1. A save is an inode with no name. It has the file's attributes and inline page, but of its maps
  *    only what the session changed: the rest is the committed file's, which cannot change
  * meanwhile.
- * 2. A rescued file is whole, and has names under copies of its directories (shelf.h).
+ * 2. A rescued file is whole, and has names under copies of its directories (rescued_dirs.h).
  * 3. A page with birth 0 was never in the files tree, and has one owner, though a workspace may
  *    borrow it. Every other page here came from the committed file, with a share (pager/share.h).
  * 4. Only commits that bypass the log change the tree. A read-only store changes it in memory.

@@ -28,7 +28,7 @@ enum item_type {
     ITEM_ENTRY = 6,  /* minor: entry_hash() + a slot; this is the position that readdir gives */
     ITEM_INLINE = 7, /* minor 0: page 0 without its trailing zeros, if the map has a hole there */
     ITEM_MAP = MAP_KEY_TAG,
-    /* Only in the saves tree (rescue/save.h): */
+    /* Only in the saves tree (records/save.h): */
     ITEM_SAVE = 8,    /* of inode 0; minor: a save or a rescued file */
     ITEM_HOLES = 9,   /* minor: that of a map. The slots that a save's session has made holes */
     ITEM_FORMER = 10, /* minor: that of a link. The name that it had before it stepped aside */

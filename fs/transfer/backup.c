@@ -12,7 +12,7 @@
 #define BUFFER_BYTES (FRAME_HEAD_BYTES + 2 * FRAME_FULL_BYTES + DELTA_HEAD_MAX + FRAME_SUM_BYTES)
 
 struct backup {
-    struct stream stream;
+    struct byte_source source;
     struct pin version, base; /* of a full backup, `base` is an empty tree */
     struct key next;          /* the differences before it are dealt with, but for `unsent` */
     struct {
@@ -122,9 +122,9 @@ static size_t take_ready(struct backup *backup, uint8_t *buffer, size_t size)
 }
 
 /* Makes one frame at most. */
-static ssize_t backup_read(struct stream *stream, void *buffer, size_t size)
+static ssize_t backup_read(struct byte_source *source, void *buffer, size_t size)
 {
-    struct backup *backup = container_of(stream, struct backup, stream);
+    struct backup *backup = container_of(source, struct backup, source);
     size_t done = take_ready(backup, buffer, size);
     if (done < size && !backup->ended && !backup->error)
         backup->error = make_frame(backup);
@@ -132,9 +132,9 @@ static ssize_t backup_read(struct stream *stream, void *buffer, size_t size)
     return done ? (ssize_t)done : backup->error;
 }
 
-static void backup_close(struct stream *stream)
+static void backup_close(struct byte_source *source)
 {
-    struct backup *backup = container_of(stream, struct backup, stream);
+    struct backup *backup = container_of(source, struct backup, source);
     pin_release(&backup->version);
     pin_release(&backup->base);
     free(backup);
@@ -153,7 +153,8 @@ static int describe(struct store *store, const char *name, const char *since,
     return !err && header->base.seq >= header->snapshot.seq ? -EINVAL : err;
 }
 
-int backup_open(struct store *store, const char *name, const char *since, struct stream **stream)
+int backup_open(struct store *store, const char *name, const char *since,
+                struct byte_source **source)
 {
     struct stream_header header;
     int err = describe(store, name, since, &header);
@@ -162,7 +163,7 @@ int backup_open(struct store *store, const char *name, const char *since, struct
     struct backup *backup = calloc(1, sizeof(*backup));
     if (!backup)
         return -ENOMEM;
-    backup->stream = (struct stream){backup_read, backup_close};
+    backup->source = (struct byte_source){backup_read, backup_close};
     pin_version(store, &backup->version, header.snapshot.root, header.snapshot.seq);
     pin_version(store, &backup->base, header.base.root, header.base.seq);
 
@@ -172,6 +173,6 @@ int backup_open(struct store *store, const char *name, const char *since, struct
     stream_header_put(&w, &header);
     frame_seal(&w, frame, FRAME_BEGIN, &backup->chain);
     backup->ready = reader_on(backup->buffer, writer_size(&w));
-    *stream = &backup->stream;
+    *source = &backup->source;
     return 0;
 }

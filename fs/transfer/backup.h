@@ -9,4 +9,5 @@
  * is the older. The stream pins both versions until it is closed, so they may be deleted meanwhile.
  * No call lets go of the mutex.
  */
-int backup_open(struct store *store, const char *name, const char *since, struct stream **stream);
+int backup_open(struct store *store, const char *name, const char *since,
+                struct byte_source **source);

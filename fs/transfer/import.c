@@ -27,7 +27,7 @@ struct linked {
 };
 
 struct importer {
-    const struct draft *draft;
+    const struct new_image *made;
     const struct watcher *watcher;
     char **culprit;
     struct problem *problem;
@@ -212,7 +212,7 @@ static int copy_entry(struct importer *im, uint64_t dir)
     struct stat st;
     if (fstatat(im->walk.fd, im->name, &st, AT_SYMLINK_NOFOLLOW))
         return unreadable(im, -errno);
-    if (draft_is(im->draft, &st))
+    if (new_image_is(im->made, &st))
         return 0;
     watcher_progress(im->watcher, 0);
     bool has_links = !S_ISDIR(st.st_mode) && st.st_nlink > 1;
@@ -286,20 +286,20 @@ static int fill(struct importer *im, int dir)
     return err ? problem_set(im->problem, err, "cannot be written: %s", strerror(-err)) : 0;
 }
 
-int import_tree(struct draft *draft, uint64_t max_bytes, int dir, const struct watcher *watcher,
+int import_tree(struct new_image *made, uint64_t max_bytes, int dir, const struct watcher *watcher,
                 char **culprit, struct problem *problem)
 {
     *culprit = NULL;
     struct importer *im = calloc(1, sizeof(*im));
     if (!im)
         return problem_set(problem, -ENOMEM, "out of memory");
-    im->draft = draft;
+    im->made = made;
     im->watcher = watcher;
     im->culprit = culprit;
     im->problem = problem;
-    int err = fs_format(draft_device(draft), max_bytes, 0, 0, problem);
+    int err = fs_format(new_image_device(made), max_bytes, 0, 0, problem);
     if (!err)
-        err = fs_open(draft_device(draft), &(struct fs_options){0}, &im->fs, problem);
+        err = fs_open(new_image_device(made), &(struct fs_options){0}, &im->fs, problem);
     if (!err)
         err = fill(im, dir);
     free(im);

@@ -1,12 +1,12 @@
 fs_transfer_sources = files(
   'backup.c',
   'chain.c',
-  'draft.c',
   'export.c',
   'extract.c',
   'frame.c',
   'host.c',
   'import.c',
+  'new_image.c',
   'restore.c',
   'uncommitted.c',
 )

@@ -1,6 +1,6 @@
 /*
- * Each delta is a commit of its own, made straight to the store. A draft is thrown away whole, so
- * there is nothing to log and nothing to take back.
+ * Each delta is a commit of its own, made straight to the store. A new image is thrown away whole,
+ * so there is nothing to log and nothing to take back.
  */
 #include "fs/transfer/restore.h"
 
@@ -228,7 +228,7 @@ static int read_inputs(struct restorer *r, int (*read_one)(struct restorer *r))
 }
 
 /* A mistyped name should not cost the hours that the inputs before it take. */
-static int find_inputs(struct restorer *r, const struct draft *draft)
+static int find_inputs(struct restorer *r, const struct new_image *made)
 {
     for (size_t i = 0; i < r->job->count; i++) {
         const char *input = r->result->culprit = r->job->inputs[i];
@@ -236,7 +236,7 @@ static int find_inputs(struct restorer *r, const struct draft *draft)
         int err = restore_stat_input(input, &st);
         if (err)
             return problem_set(r->problem, err, "%s", strerror(-err));
-        if (draft_is(draft, &st))
+        if (new_image_is(made, &st))
             return problem_set(r->problem, -EINVAL, "is named as the image too; choose another");
     }
     r->result->culprit = NULL;
@@ -258,20 +258,20 @@ static int check_result(struct restorer *r)
                        found.first);
 }
 
-int restore_image(struct draft *draft, const struct restore_job *job, struct restore_result *result,
-                  struct problem *problem)
+int restore_image(struct new_image *made, const struct restore_job *job,
+                  struct restore_result *result, struct problem *problem)
 {
     assert(job->count > 0);
     *result = (struct restore_result){0};
     struct restorer *r = calloc(1, sizeof(*r));
     if (!r)
         return problem_set(problem, -ENOMEM, "out of memory");
-    r->device = draft_device(draft);
+    r->device = new_image_device(made);
     r->job = job;
     r->result = result;
     r->problem = problem;
-    int err = find_inputs(r, draft);
-    if (!err && draft_overwrites(draft))
+    int err = find_inputs(r, made);
+    if (!err && new_image_overwrites(made))
         err = read_inputs(r, verify_input);
     if (!err)
         err = read_inputs(r, redo_input);

@@ -1,7 +1,7 @@
 /* Rebuilding an image from backup streams. */
 #pragma once
 
-#include "fs/transfer/draft.h"
+#include "fs/transfer/new_image.h"
 #include "fs/transfer/watcher.h"
 #include "pager/snapshot.h"
 
@@ -28,8 +28,8 @@ static inline bool restore_is_standard_input(const char *input)
 int restore_stat_input(const char *input, struct stat *st);
 
 /*
- * Formats and fills the draft, then checks it as fsck would: the streams are untrusted. Each stream
- * becomes the snapshot that it was made from, and the last is the newest version too.
+ * Formats and fills the new image, then checks it as fsck would: the streams are untrusted. Each
+ * stream becomes the snapshot that it was made from, and the last is the newest version too.
  */
-int restore_image(struct draft *draft, const struct restore_job *job, struct restore_result *result,
-                  struct problem *problem);
+int restore_image(struct new_image *made, const struct restore_job *job,
+                  struct restore_result *result, struct problem *problem);

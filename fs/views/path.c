@@ -35,11 +35,11 @@ struct climb {
 /* A hidden name hides all below it. */
 static int add_name(struct climb *climb, uint64_t dir, const char *name)
 {
-    if (sight_shows(climb->fs, climb->sees, climb->who, dir, name))
+    if (visible_name(climb->fs, climb->sees, climb->who, dir, name))
         return prepend(&climb->path, name);
     climb->path.count = 0;
     climb->whole = false;
-    return prepend(&climb->path, SIGHT_HIDDEN);
+    return prepend(&climb->path, HIDDEN_NAME);
 }
 
 static char *climb_from(struct climb *climb, uint64_t ino, const char *name)
@@ -74,7 +74,7 @@ static char *choose_name(struct climb *climb, uint64_t ino, bool only_used)
 {
     struct entry link;
     for (uint64_t position = 0; !link_seek(climb->sees, ino, &position, &link);) {
-        if (only_used && !sight_has_used(climb->fs, climb->who, link.dir, link.name))
+        if (only_used && !visible_was_used(climb->fs, climb->who, link.dir, link.name))
             continue;
         char *path = climb_from(climb, link.dir, link.name);
         if (climb->whole)

@@ -78,7 +78,7 @@ static int each_map(struct rescuing *rescuing,
 
 static int measure_name(struct rescuing *rescuing, const struct entry *link)
 {
-    return shelf_measure(rescuing->fs, link, &rescuing->keys, &rescuing->bytes);
+    return rescued_dirs_measure(rescuing->fs, link, &rescuing->keys, &rescuing->bytes);
 }
 
 static int measure_map(struct rescuing *rescuing, struct key key, const struct page_map *map,
@@ -154,7 +154,7 @@ static int rehearse(struct rescuing *rescuing)
 static int enter_name(struct rescuing *rescuing, const struct entry *link)
 {
     rescuing->inode.nlink++;
-    return shelf_enter(rescuing->fs, link, rescuing->save.id);
+    return rescued_dirs_enter(rescuing->fs, link, rescuing->save.id);
 }
 
 /* Nothing is ever freed in a read-only store, so it need not count. */
@@ -228,8 +228,9 @@ static char *path_for_log(struct fs *fs, const struct save *save)
     uint64_t position = 0;
     link_chain chain = {0};
     bool found = !link_seek(&saves, save->id, &position, &link) &&
-                 !shelf_climb(&saves, &link, &chain) && !shelf_restore_names(fs, &chain);
-    char *path = found ? shelf_join(&chain) : NULL;
+                 !link_chain_climb(&saves, &link, &chain) &&
+                 !rescued_dirs_restore_names(fs, &chain);
+    char *path = found ? link_chain_join(&chain) : NULL;
     array_free(&chain);
     return path;
 }
@@ -304,7 +305,7 @@ void rescue_settle(struct fs *fs, uint64_t id, bool wanted)
 bool rescue_is_lent(struct fs *fs, const struct save *save)
 {
     const struct session *session = session_find(fs, save->ino);
-    if (session && keep_id(session) == save->id)
+    if (session && session_save_id(session) == save->id)
         return true;
     list_each (txn, &fs->txns.active, struct txn, link)
         if (workspace_has_lender(&txn->workspace, save->id))
@@ -314,7 +315,7 @@ bool rescue_is_lent(struct fs *fs, const struct save *save)
 
 static int erase(struct fs *fs, uint64_t id)
 {
-    int err = shelf_remove(fs, id);
+    int err = rescued_dirs_remove(fs, id);
     return err ? err : save_erase(fs->store, id);
 }
 
@@ -326,7 +327,7 @@ int rescue_discard(struct fs *fs, uint64_t id)
     if (!err)
         err = rescue_is_lent(fs, &save) ? -EBUSY : read_items(fs, id);
     if (!err)
-        err = shelf_rehearse_removal(fs, id);
+        err = rescued_dirs_rehearse_removal(fs, id);
     if (!err)
         err = store_room(store, MIN(SAVE_ERASE_PAGES, store->saves.nodes), ROOM_TO_FINISH);
     if (err)

@@ -28,7 +28,7 @@ bool room_make(struct fs *fs, struct relief *relief)
     if (relief->tries++ == 0 && checkpoint_make_room(store))
         return true;
     if (!store_is_writable(store) || tree_is_empty(&store->saves) ||
-        !(keep_free_superseded(fs) || give_way(fs, relief, shortfall)))
+        !(session_save_free_superseded(fs) || give_way(fs, relief, shortfall)))
         return false;
     checkpoint_make_room(store);
     return true;

@@ -163,7 +163,7 @@ int session_commit_patiently(struct fs *fs, uint64_t ino)
 void session_end(struct session *session)
 {
     struct fs *fs = fs_of_txn(session->txn);
-    uint64_t save = keep_id(session);
+    uint64_t save = session_save_id(session);
     bool wanted = session->ruin != -EINTR;
     session_abandon(session);
     if (save)

@@ -127,7 +127,7 @@ static int describe(struct keeping *keeping)
     const struct session *session = keeping->session;
     struct save *save = &keeping->save;
     if (!keeping->is_first)
-        return save_find(keeping->store, keep_id(session), save);
+        return save_find(keeping->store, session_save_id(session), save);
     *save = (struct save){.id = keeping->store->next_id++, .ino = session->ino};
     if (session->unborn) {
         save->dir = session->unborn->dir;
@@ -159,10 +159,11 @@ static int rehearse(struct keeping *keeping, enum room room)
     return err ? err : store_room(store, pages + (room == ROOM_TO_FINISH ? 0 : SPARED_PAGES), room);
 }
 
-int keep_session(struct session *session, enum room room)
+int session_save(struct session *session, enum room room)
 {
     struct workspace *workspace = &session->txn->workspace;
-    struct keeping keeping = {workspace->tree.store, session, .is_first = !keep_id(session)};
+    struct keeping keeping = {workspace->tree.store, session,
+                              .is_first = !session_save_id(session)};
     if (session->ruin || !txn_has_changes(session->txn) ||
         (!keeping.is_first && tree_is_empty(&workspace->unsaved)))
         return 0;
@@ -194,38 +195,38 @@ static void log_outcome(struct fs *fs, struct session *session, int err)
     session->unsavable = err != 0;
 }
 
-void keep_sessions(struct fs *fs, uint64_t age)
+void session_save_all(struct fs *fs, uint64_t age)
 {
     uint64_t now = clock_now();
     table_each (link, &fs->sessions) {
         struct session *session = session_of(link);
         if (!session->unsaved_since || now - session->dirty_since < age)
             continue;
-        int err = keep_session(session, ROOM_TO_SHRINK);
+        int err = session_save(session, ROOM_TO_SHRINK);
         session->unsaved_since = err ? now : 0;
         log_outcome(fs, session, err);
     }
 }
 
-bool keep_free_superseded(struct fs *fs)
+bool session_save_free_superseded(struct fs *fs)
 {
     bool any = false;
     table_each (link, &fs->sessions) {
         struct session *session = session_of(link);
         if (session->txn->workspace.superseded && !session->ruin)
-            any |= !keep_session(session, ROOM_TO_FINISH);
+            any |= !session_save(session, ROOM_TO_FINISH);
     }
     return any;
 }
 
-void keep_for_closing(struct fs *fs)
+void session_save_for_closing(struct fs *fs)
 {
     table_each (link, &fs->sessions) {
         struct session *session = session_of(link);
         struct relief relief = {0};
         int err;
         do
-            err = keep_session(session, ROOM_TO_FINISH);
+            err = session_save(session, ROOM_TO_FINISH);
         while (err == -ENOSPC && room_make(fs, &relief));
         session->unsavable = false;
         log_outcome(fs, session, err);

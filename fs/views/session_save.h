@@ -8,7 +8,7 @@
 #include "fs/views/session.h"
 
 /* The id of the session's save, or 0. */
-static inline uint64_t keep_id(const struct session *session)
+static inline uint64_t session_save_id(const struct session *session)
 {
     const struct workspace *workspace = &session->txn->workspace;
     return workspace->lenders.count ? workspace->lenders.at[0] : 0;
@@ -18,14 +18,14 @@ static inline uint64_t keep_id(const struct session *session)
  * Saves what has changed since the last time. It does nothing for a file with no name, nor for a
  * session that is left half changed. After -ENOSPC, or damage, the last save stands.
  */
-int keep_session(struct session *session, enum room room);
+int session_save(struct session *session, enum room room);
 
 /* Saves each session that has had changes for at least `age`, and logs those that it cannot. */
-void keep_sessions(struct fs *fs, uint64_t age);
+void session_save_all(struct fs *fs, uint64_t age);
 
 /* Saves again where that frees pages which have been overwritten or cut off. Whether it did. */
-bool keep_free_superseded(struct fs *fs);
+bool session_save_free_superseded(struct fs *fs);
 
 /* Before closing: saves all that should outlive it, making room if need be. Lets go of the mutex.
  */
-void keep_for_closing(struct fs *fs);
+void session_save_for_closing(struct fs *fs);

@@ -54,7 +54,7 @@ static uint64_t first_save_due(const struct fs *fs, uint64_t interval)
 static uint64_t save_if_due(struct fs *fs, uint64_t interval, uint64_t now)
 {
     if (first_save_due(fs, interval) <= now)
-        keep_sessions(fs, interval / 2);
+        session_save_all(fs, interval / 2);
     return first_save_due(fs, interval);
 }
 

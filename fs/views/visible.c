@@ -37,14 +37,14 @@ static void learn(struct txn *txn, uint64_t dir, const char *name)
         table_insert(&txn->known, link, link_hash(fs->seed, dir, name));
 }
 
-void sight_note_name(struct op *op, const struct inode *dir, const char *name, bool linked)
+void visible_note_name(struct op *op, const struct inode *dir, const char *name, bool linked)
 {
     struct txn *txn = learner(op);
     if (txn && (linked || !is_plainly_open(dir, op->caller.uid)))
         learn(txn, dir->ino, name);
 }
 
-void sight_note_listing(struct op *op, uint64_t dir)
+void visible_note_listing(struct op *op, uint64_t dir)
 {
     struct txn *txn = learner(op);
     struct inode inode;
@@ -53,13 +53,14 @@ void sight_note_listing(struct op *op, uint64_t dir)
         learn(txn, dir, ALL_NAMES);
 }
 
-bool sight_has_used(const struct fs *fs, const struct onlooker *who, uint64_t dir, const char *name)
+bool visible_was_used(const struct fs *fs, const struct onlooker *who, uint64_t dir,
+                      const char *name)
 {
     return knows(fs, who->txn, dir, name);
 }
 
-bool sight_shows(const struct fs *fs, const struct overlay *sees, const struct onlooker *who,
-                 uint64_t dir, const char *name)
+bool visible_name(const struct fs *fs, const struct overlay *sees, const struct onlooker *who,
+                  uint64_t dir, const char *name)
 {
     if (who->sees_all || knows(fs, who->txn, dir, name) || knows(fs, who->txn, dir, ALL_NAMES))
         return true;

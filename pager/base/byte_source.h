@@ -3,8 +3,8 @@
 
 #include <sys/types.h>
 
-struct stream {
+struct byte_source {
     /* The number of bytes given, 0 at the end, or an error. Does a bounded amount of work. */
-    ssize_t (*read)(struct stream *stream, void *buffer, size_t size);
-    void (*close)(struct stream *stream);
+    ssize_t (*read)(struct byte_source *source, void *buffer, size_t size);
+    void (*close)(struct byte_source *source);
 };

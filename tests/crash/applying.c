@@ -21,7 +21,7 @@ int apply_rescued(struct fs *fs, uint64_t id, bool force, struct entry *applied)
 {
     struct apply apply = {0};
     struct view *view;
-    int err = rescued_find(fs, &(struct claimant){.is_manager = true}, id, 0, &apply.rescued);
+    int err = rescued_find(fs, &(struct asker){.is_manager = true}, id, 0, &apply.rescued);
     if (!err)
         err = view_begin(fs, &(struct txn_options){.isolation = ISOLATION_REPEATABLE_READ}, &view);
     if (!err) {

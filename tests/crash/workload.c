@@ -176,7 +176,7 @@ static void save_sessions(struct workload *w)
 {
     if (kept_count(w) + WORKLOAD_ACTORS > KEPT_MAX / 2)
         return;
-    keep_sessions(w->fs, 0);
+    session_save_all(w->fs, 0);
     if (all_must_work(w))
         kept_expect_current(w);
 }

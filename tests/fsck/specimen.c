@@ -191,7 +191,7 @@ static uint64_t write_and_leave_open(struct fs *fs, const char *path, uint64_t o
 
 static void save_sessions(struct fs *fs)
 {
-    keep_sessions(fs, 0);
+    session_save_all(fs, 0);
     assert_ok(fs_sync(fs));
 }
 

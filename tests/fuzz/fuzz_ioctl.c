@@ -2,7 +2,7 @@
  * An input is a choice of command, a byte that makes the rest repeat or the size wrong, and the
  * start of the argument. What the decoder accepts is then put to a filesystem.
  */
-#include "fs/control/request.h"
+#include "fs/control/ioctl_request.h"
 #include "fs/fs.h"
 #include "fs/views/view.h"
 #include "pager/snapshot.h"
@@ -18,7 +18,7 @@ static const unsigned commands[] = {
 
 static struct fs *fs;
 
-static void begin_and_lock(const struct request *request)
+static void begin_and_lock(const struct ioctl_request *request)
 {
     struct view *view;
     if (view_begin(fs, &request->options, &view))
@@ -32,7 +32,7 @@ static void begin_and_lock(const struct request *request)
     REQUIRE(fs->txns.locks.locks.count == 0);
 }
 
-static void carry_out(const struct request *request)
+static void carry_out(const struct ioctl_request *request)
 {
     REQUIRE(request->lock_count <= REQUEST_LOCKS_MAX);
     REQUIRE(!request->name || strlen(request->name) <= SNAPSHOT_NAME_MAX);
@@ -61,8 +61,8 @@ void target_run(struct reader input)
         if (i >= given && repeats)
             argument[i] = argument[i - 2];
     }
-    struct request request;
-    int err = request_decode(command, argument, size, &request);
+    struct ioctl_request request;
+    int err = ioctl_request_decode(command, argument, size, &request);
     REQUIRE(!err || err == -EINVAL || err == -ENOTTY);
     if (!err)
         carry_out(&request);

@@ -11,21 +11,21 @@
 
 #define SEED_BYTES_MAX (64 * KIB)
 
-/* The draft is a simulated device, which spares each input a file and its syncs. */
-WRAP(struct device *, draft_device, struct draft *draft)
+/* The new image is a simulated device, which spares each input a file and its syncs. */
+WRAP(struct device *, new_image_device, struct new_image *made)
 {
-    return (struct device *)(void *)draft;
+    return (struct device *)(void *)made;
 }
 
-WRAP(bool, draft_overwrites, const struct draft *draft)
+WRAP(bool, new_image_overwrites, const struct new_image *made)
 {
-    (void)draft;
+    (void)made;
     return false;
 }
 
-WRAP(bool, draft_is, const struct draft *draft, const struct stat *st)
+WRAP(bool, new_image_is, const struct new_image *made, const struct stat *st)
 {
-    (void)draft;
+    (void)made;
     (void)st;
     return false;
 }

@@ -20,7 +20,7 @@ test(
 foreach name : ['image', 'ioctl', 'log', 'stream']
   sources = ['fuzz_' + name + '.c', 'target.c']
   if '-fsanitize=fuzzer-no-link' in get_option('c_args')
-    wraps = name == 'stream' ? ['-Wl,--wrap=draft_device,--wrap=draft_overwrites,--wrap=draft_is'] : []
+    wraps = name == 'stream' ? ['-Wl,--wrap=new_image_device,--wrap=new_image_overwrites,--wrap=new_image_is'] : []
     executable('fuzz_' + name, sources, link_args: ['-fsanitize=fuzzer', wraps], dependencies: specimen)
   else
     static_library('fuzz_' + name, sources, dependencies: specimen)

@@ -86,7 +86,7 @@ static void leave_work_undone(struct op *op)
     struct creation what = {.mode = S_IFREG | 0600, .open = true};
     struct inode log;
     REQUIRE(!fs_create(op, SPECIMEN_INNER, "log", &what, &log) && !fill(op, log.ino, 0, 10));
-    keep_sessions(op->view->fs, 0);
+    session_save_all(op->view->fs, 0);
 }
 
 /* Ordinary work. Returns how much of it failed. */
@@ -136,16 +136,16 @@ struct sim_device *specimen_new(bool crashed)
 
 int specimen_back_up(struct fs *fs, const char *name, const char *since, struct writer *w)
 {
-    struct stream *stream;
-    int err = backup_open(fs->store, name, since, &stream);
+    struct byte_source *source;
+    int err = backup_open(fs->store, name, since, &source);
     if (err)
         return err;
     uint8_t bytes[PAGE_BYTES];
     ssize_t size;
-    while ((size = stream->read(stream, bytes, sizeof(bytes))) > 0)
+    while ((size = source->read(source, bytes, sizeof(bytes))) > 0)
         if (w)
             put_bytes(w, bytes, (size_t)size);
-    stream->close(stream);
+    source->close(source);
     return (int)size;
 }
 
@@ -163,7 +163,7 @@ static int read_everything(struct sim_device *sim)
     err = err ? err : rescued_err;
     store_lock(fs->store);
     specimen_back_up(fs, "new", "old", NULL);
-    json_decref(listing_report(fs, &(struct claimant){.caller.uid = 1}, SECOND));
+    json_decref(report_rescued(fs, &(struct asker){.caller.uid = 1}, SECOND));
     store_unlock(fs->store);
     fs_abandon(fs);
     return err;

@@ -78,7 +78,7 @@ static int start(void **state)
     append(rig, LOG_BYTES);
     assert_ok(fs_commit_file(&rig->op, rig->ino));
     append(rig, 1);
-    keep_sessions(rig->fs, 0);
+    session_save_all(rig->fs, 0);
     return 0;
 }
 
@@ -99,7 +99,7 @@ static void ruin(struct rig *rig, int why)
 {
     append(rig, 1);
     session_find(rig->fs, rig->ino)->ruin = why;
-    keep_sessions(rig->fs, 0);
+    session_save_all(rig->fs, 0);
 }
 
 static void a_ruined_session_leaves_its_last_sound_save(void **state)
@@ -180,7 +180,7 @@ static void a_save_with_no_room_fails_nothing_and_keeps_the_last(void **state)
     append(rig, 1);
     store->promised += store->space.capacity;
     uint64_t seq = store->seq;
-    keep_sessions(rig->fs, 0);
+    session_save_all(rig->fs, 0);
     store->promised -= store->space.capacity;
     assert_true(session->unsavable && store->seq == seq && store_is_writable(store));
     append(rig, 1);

@@ -1,4 +1,4 @@
-#include "fs/control/request.h"
+#include "fs/control/ioctl_request.h"
 
 _Static_assert(PACTFS_READ_COMMITTED == ISOLATION_READ_COMMITTED &&
                    PACTFS_REPEATABLE_READ == ISOLATION_REPEATABLE_READ &&
@@ -14,7 +14,7 @@ static bool is_string(const char *field, size_t size)
     return memchr(field, '\0', size) != NULL;
 }
 
-static bool decode_begin(const void *bytes, struct request *request)
+static bool decode_begin(const void *bytes, struct ioctl_request *request)
 {
     struct pactfs_ioc_begin in;
     memcpy(&in, bytes, sizeof(in));
@@ -35,7 +35,7 @@ static bool decode_begin(const void *bytes, struct request *request)
     return true;
 }
 
-static bool decode_lock(const void *bytes, struct request *request)
+static bool decode_lock(const void *bytes, struct ioctl_request *request)
 {
     struct pactfs_ioc_lock in;
     memcpy(&in, bytes, offsetof(struct pactfs_ioc_lock, paths));
@@ -52,7 +52,7 @@ static bool decode_lock(const void *bytes, struct request *request)
     return true;
 }
 
-static bool decode_end(const void *bytes, struct request *request)
+static bool decode_end(const void *bytes, struct ioctl_request *request)
 {
     struct pactfs_ioc_end in;
     memcpy(&in, bytes, sizeof(in));
@@ -60,7 +60,7 @@ static bool decode_end(const void *bytes, struct request *request)
     return !in.reserved;
 }
 
-static bool decode_query(const void *bytes, struct request *request)
+static bool decode_query(const void *bytes, struct ioctl_request *request)
 {
     struct pactfs_ioc_query in;
     memcpy(&in, bytes, sizeof(in));
@@ -76,7 +76,7 @@ static bool decode_query(const void *bytes, struct request *request)
            (in.what == PACTFS_QUERY_BACKUP || (!in.name[0] && !in.since[0]));
 }
 
-static bool decode_snapshot(const void *bytes, struct request *request)
+static bool decode_snapshot(const void *bytes, struct ioctl_request *request)
 {
     struct pactfs_ioc_snapshot in;
     memcpy(&in, bytes, sizeof(in));
@@ -86,7 +86,7 @@ static bool decode_snapshot(const void *bytes, struct request *request)
            is_string(in.name, sizeof(in.name)) && name_is_valid(in.name);
 }
 
-static bool decode_rescue(const void *bytes, struct request *request)
+static bool decode_rescue(const void *bytes, struct ioctl_request *request)
 {
     struct pactfs_ioc_rescue in;
     memcpy(&in, bytes, sizeof(in));
@@ -100,11 +100,13 @@ static bool decode_rescue(const void *bytes, struct request *request)
     return in.action == PACTFS_RESCUE_DISCARD && !in.flags && !in.id;
 }
 
-int request_decode(unsigned command, const void *bytes, size_t size, struct request *request)
+int ioctl_request_decode(unsigned command, const void *bytes, size_t size,
+                         struct ioctl_request *request)
 {
     static const struct {
         unsigned command;
-        bool (*decode)(const void *bytes, struct request *request); /* NULL if it takes nothing */
+        bool (*decode)(const void *bytes,
+                       struct ioctl_request *request); /* NULL if it takes nothing */
     } decoders[] = {
         {PACTFS_IOC_BEGIN, decode_begin},
         {PACTFS_IOC_LOCK, decode_lock},
@@ -116,7 +118,7 @@ int request_decode(unsigned command, const void *bytes, size_t size, struct requ
         {PACTFS_IOC_SNAPSHOT, decode_snapshot},
         {PACTFS_IOC_RESCUE, decode_rescue},
     };
-    memset(request, 0, offsetof(struct request, locks));
+    memset(request, 0, offsetof(struct ioctl_request, locks));
     request->command = command;
     for (size_t i = 0; i < COUNT_OF(decoders); i++) {
         if (decoders[i].command != command)

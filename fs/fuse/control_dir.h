@@ -10,25 +10,25 @@
 
 #include "fs/fuse/call.h"
 
-static inline bool control_is(const struct node *node)
+static inline bool node_is_control(const struct node *node)
 {
     return node->ino >= INO_LIMIT;
 }
 
-/* Whether a lookup of this name is for control_look_up(). */
-bool control_has_name(const struct node *dir, const char *name);
+/* Whether a lookup of this name is for control_dir_look_up(). */
+bool control_dir_has_name(const struct node *dir, const char *name);
 
 /* Of .pactfs itself; 0 if the kernel does not know it. */
-fuse_ino_t control_node_id(const struct server *server);
+fuse_ino_t control_dir_node_id(const struct server *server);
 
-int control_look_up(struct call *call);
-void control_attributes(const struct server *server, uint64_t ino, struct inode *inode);
+int control_dir_look_up(struct call *call);
+void control_dir_attributes(const struct server *server, uint64_t ino, struct inode *inode);
 
 /* As fs_list(). */
-int control_list(struct call *call, bool (*visit)(void *context, const struct entry *entry),
-                 void *context);
+int control_dir_list(struct call *call, bool (*visit)(void *context, const struct entry *entry),
+                     void *context);
 
-static inline bool control_may_enter(const struct view *view, uid_t uid)
+static inline bool view_admits(const struct view *view, uid_t uid)
 {
     return uid == 0 || uid == view->txn->options.uid;
 }

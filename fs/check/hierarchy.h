@@ -28,20 +28,20 @@ struct record {
 };
 
 /* A finding that waits until the names are sound enough to give it a path. */
-struct note {
+struct inode_finding {
     enum fault fault;
     struct check_finding finding;
     char *name; /* the finding is about this name in the directory, rather than the inode */
 };
 
-struct names {
+struct hierarchy {
     struct checker *checker;
     struct version *version;
     struct tree *tree;
     struct overlay sees; /* just that tree */
     struct table by_ino;
     ARRAY(struct record *) records;
-    ARRAY(struct note) notes;
+    ARRAY(struct inode_finding) findings;
     bool has_owner;
     uint32_t uid, gid;     /* of inodes that are made up: as the first that survives */
     char shelter_name[32]; /* "lost+found", unless that is taken by something else */
@@ -53,59 +53,66 @@ static inline uint16_t type_bit(uint32_t type)
     return (uint16_t)(1U << (type >> 12));
 }
 
-static inline bool names_are_saves(const struct names *names)
+static inline bool hierarchy_is_saves(const struct hierarchy *hierarchy)
 {
-    return version_is_saves(names->version);
+    return version_is_saves(hierarchy->version);
 }
 
-static inline int names_put(struct names *names, const struct item *item)
+static inline int hierarchy_put(struct hierarchy *hierarchy, const struct item *item)
 {
-    return tree_put(names->tree, item->key, item->value, item->size);
+    return tree_put(hierarchy->tree, item->key, item->value, item->size);
 }
 
-/* names.c: deletes an inode whose type is 0, and shelters one that needs it. */
-int names_rehouse(struct names *names, struct record *record);
+/* hierarchy.c: deletes an inode whose type is 0, and shelters one that needs it. */
+int hierarchy_rehouse(struct hierarchy *hierarchy, struct record *record);
 
 /* items.c: drops what is malformed and moves what is misplaced. */
-int items_mend(struct names *names);
+int items_mend(struct hierarchy *hierarchy);
 /* Visits the items from `first` to `last`. The visitor may change the tree. */
-int items_each(struct names *names, struct key first, struct key last,
+int items_each(struct hierarchy *hierarchy, struct key first, struct key last,
                int (*visit)(void *context, const struct item *item), void *context);
-int items_delete(struct names *names, struct key first, struct key last);
+int items_delete(struct hierarchy *hierarchy, struct key first, struct key last);
 
 /* census.c: makes the records, and squares each inode with its own items. */
-int census_take(struct names *names);
-struct record *census_find(const struct names *names, uint64_t ino);
-int census_record(struct names *names, uint64_t ino, struct record **record);
-struct inode census_blank_inode(const struct names *names, uint64_t ino, uint32_t type);
-int census_put_inode(struct names *names, struct record *record, const struct inode *inode);
+int census_take(struct hierarchy *hierarchy);
+struct record *census_find(const struct hierarchy *hierarchy, uint64_t ino);
+int census_record(struct hierarchy *hierarchy, uint64_t ino, struct record **record);
+struct inode census_blank_inode(const struct hierarchy *hierarchy, uint64_t ino, uint32_t type);
+int census_put_inode(struct hierarchy *hierarchy, struct record *record, const struct inode *inode);
 
-/* pairs.c: entries and links, which say the same thing twice. */
-int pairs_mend(struct names *names);
-int pairs_lookup(const struct names *names, uint64_t dir, const char *name, struct entry *entry);
-int pairs_add(struct names *names, struct record *record, uint64_t dir, const char *name);
-int pairs_remove(struct names *names, struct record *record, const struct entry *link);
+/* backlinks.c: entries and links, which say the same thing twice. */
+int backlinks_mend(struct hierarchy *hierarchy);
+int backlinks_lookup(const struct hierarchy *hierarchy, uint64_t dir, const char *name,
+                     struct entry *entry);
+int backlinks_add(struct hierarchy *hierarchy, struct record *record, uint64_t dir,
+                  const char *name);
+int backlinks_remove(struct hierarchy *hierarchy, struct record *record, const struct entry *link);
 
 /* saves.c: before the census, judges each save; after the names are settled, tidies up. */
-int saves_prepare(struct names *names);
-int saves_prune(struct names *names, struct record *record);
-int saves_settle(struct names *names, struct record *record);
+int saves_prepare(struct hierarchy *hierarchy);
+int saves_prune(struct hierarchy *hierarchy, struct record *record);
+int saves_settle(struct hierarchy *hierarchy, struct record *record);
 /* Whether an ITEM_HOLES or an ITEM_FORMER has something to be about. */
-int saves_judge_extra(struct names *names, const struct record *record, const struct item *item,
-                      bool *belongs);
+int saves_judge_extra(struct hierarchy *hierarchy, const struct record *record,
+                      const struct item *item, bool *belongs);
 /* As link_seek(), for the names in the newest version of the file that this was saved from. */
-int saves_origin(const struct names *names, uint64_t id, uint64_t *position, struct entry *link);
+int saves_origin(const struct hierarchy *hierarchy, uint64_t id, uint64_t *position,
+                 struct entry *link);
 
-/* notes.c */
-int notes_add(struct names *names, uint64_t ino, enum fault fault, struct check_finding finding);
-int notes_add_name(struct names *names, enum fault fault, const struct entry *entry);
-int notes_report(struct names *names);
+/* inode_findings.c */
+int inode_findings_add(struct hierarchy *hierarchy, uint64_t ino, enum fault fault,
+                       struct check_finding finding);
+int inode_findings_add_name(struct hierarchy *hierarchy, enum fault fault,
+                            const struct entry *entry);
+int inode_findings_report(struct hierarchy *hierarchy);
 /* The name that the inode gets in the shelter. */
-int notes_shelter_name(const struct names *names, uint64_t ino, char name[NAME_MAX + 1]);
+int inode_findings_shelter_name(const struct hierarchy *hierarchy, uint64_t ino,
+                                char name[NAME_MAX + 1]);
 
-static inline int notes_add_plain(struct names *names, uint64_t ino, enum fault fault)
+static inline int inode_findings_add_plain(struct hierarchy *hierarchy, uint64_t ino,
+                                           enum fault fault)
 {
-    return notes_add(names, ino, fault, (struct check_finding){0});
+    return inode_findings_add(hierarchy, ino, fault, (struct check_finding){0});
 }
 
 static inline bool record_needs_shelter(const struct record *record)

@@ -55,8 +55,8 @@ struct checker;
 struct version;
 
 /* Fills in the kind, the text and the version. `version` is NULL for the image as a whole. */
-void report_fault(struct checker *checker, struct version *version, enum fault fault,
+void findings_add(struct checker *checker, struct version *version, enum fault fault,
                   struct check_finding finding);
 
 /* Counts work done, in pages or their like. */
-void report_progress(struct checker *checker, uint64_t pages);
+void findings_progress(struct checker *checker, uint64_t pages);

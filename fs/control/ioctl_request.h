@@ -8,7 +8,7 @@
 #define REQUEST_LOCKS_MAX (sizeof(((struct pactfs_ioc_lock *)0)->paths) / 2)
 
 /* The strings point into the bytes that were decoded. */
-struct request {
+struct ioctl_request {
     unsigned command;
     uint64_t id;
     uint32_t what; /* PACTFS_QUERY_, PACTFS_SNAPSHOT_ or PACTFS_RESCUE_ */
@@ -22,4 +22,5 @@ struct request {
 };
 
 /* -ENOTTY for an ioctl that is not ours, -EINVAL for a malformed one. */
-int request_decode(unsigned command, const void *bytes, size_t size, struct request *request);
+int ioctl_request_decode(unsigned command, const void *bytes, size_t size,
+                         struct ioctl_request *request);

@@ -1,4 +1,4 @@
-#include "fs/check/report.h"
+#include "fs/check/findings.h"
 
 #include <inttypes.h>
 #include <stdarg.h>
@@ -109,7 +109,7 @@ char *check_describe(const struct check_finding *finding, char *line, size_t siz
     return line;
 }
 
-void report_fault(struct checker *checker, struct version *version, enum fault fault,
+void findings_add(struct checker *checker, struct version *version, enum fault fault,
                   struct check_finding finding)
 {
     finding.kind = faults[fault].kind;
@@ -129,7 +129,7 @@ void report_fault(struct checker *checker, struct version *version, enum fault f
         checker->options->report(checker->options->context, &finding);
 }
 
-void report_progress(struct checker *checker, uint64_t pages)
+void findings_progress(struct checker *checker, uint64_t pages)
 {
     const struct check_options *options = checker->options;
     uint64_t before = checker->work_done;

@@ -204,7 +204,7 @@ static bool needs_scan(const struct checker *checker)
            has_lost_inner_node(&checker->shares);
 }
 
-int graft_version(struct checker *checker, struct version *version)
+int damaged_tree_reassemble(struct checker *checker, struct version *version)
 {
     if (!version->has_lost_nodes)
         return 0;
@@ -235,12 +235,12 @@ static int compare_overlap(const void *wanted, const void *member)
     return key_less(b->floor, a->bound) - key_less(a->floor, b->bound);
 }
 
-bool graft_gap_within(const struct version *version, struct key_range range)
+bool damaged_tree_has_gap(const struct version *version, struct key_range range)
 {
     return array_search(&version->gaps, &range, compare_overlap);
 }
 
-bool graft_uncertain_within(const struct version *version, struct key_range range)
+bool damaged_tree_is_uncertain(const struct version *version, struct key_range range)
 {
     return array_search(&version->uncertain, &range, compare_overlap);
 }
@@ -251,7 +251,7 @@ static bool holds_only_entries(struct key_range range)
     return range.floor.major == range.bound.major && key_type(range.floor) == ITEM_ENTRY;
 }
 
-bool graft_lost_links(const struct version *version)
+bool damaged_tree_lost_links(const struct version *version)
 {
     for (size_t i = 0; i < version->gaps.count; i++) {
         struct key_range range = version->gaps.at[i].range;
@@ -267,12 +267,12 @@ static bool is_loss(const struct checker *checker, const struct version *version
     if (version == &checker->shares)
         return false;
     if (version == &checker->meta)
-        return snapshot_is_key(range.floor) && graft_gap_within(version, range);
-    return graft_uncertain_within(version, range) ||
-           (graft_gap_within(version, range) && !holds_only_entries(range));
+        return snapshot_is_key(range.floor) && damaged_tree_has_gap(version, range);
+    return damaged_tree_is_uncertain(version, range) ||
+           (damaged_tree_has_gap(version, range) && !holds_only_entries(range));
 }
 
-void graft_report(struct checker *checker, struct version *version, bool all_leaves_found)
+void damaged_tree_report(struct checker *checker, struct version *version, bool all_leaves_found)
 {
     size_t kept = 0;
     for (size_t i = 0; i < version->gaps.count; i++)
@@ -284,7 +284,7 @@ void graft_report(struct checker *checker, struct version *version, bool all_lea
     for (size_t i = 0; i < version->pieces.count; i++) {
         const struct piece *piece = &version->pieces.at[i];
         if (piece->lost && piece->ref.addr)
-            report_fault(checker, version,
+            findings_add(checker, version,
                          is_loss(checker, version, piece->range) ? lost : FAULT_NODE_REBUILT,
                          (struct check_finding){.page = piece->ref.addr});
     }

@@ -1,4 +1,4 @@
-#include "fs/fuse/control.h"
+#include "fs/fuse/control_dir.h"
 
 #include <inttypes.h>
 #include <stdio.h>
@@ -15,13 +15,13 @@
 #define TRANSACTIONS_INO (INO_LIMIT + 3) /* plus the user's id */
 #define FIRST_POSITION 2                 /* after "." and ".." */
 
-bool control_has_name(const struct node *dir, const char *name)
+bool control_dir_has_name(const struct node *dir, const char *name)
 {
-    return control_is(dir) || (dir->ino == ROOT_INO && dir->view->kind == VIEW_PLAIN &&
-                               !strcmp(name, PACTFS_CONTROL_DIR));
+    return node_is_control(dir) || (dir->ino == ROOT_INO && dir->view->kind == VIEW_PLAIN &&
+                                    !strcmp(name, PACTFS_CONTROL_DIR));
 }
 
-void control_attributes(const struct server *server, uint64_t ino, struct inode *inode)
+void control_dir_attributes(const struct server *server, uint64_t ino, struct inode *inode)
 {
     bool personal = ino >= TRANSACTIONS_INO;
     *inode = (struct inode){
@@ -75,7 +75,7 @@ static int look_up_transaction(struct call *call)
     uint64_t id = strtoull(call->name, NULL, 10);
     snprintf(canonical, sizeof(canonical), "%" PRIu64, id);
     struct view *view = strcmp(canonical, call->name) != 0 ? NULL : view_find(call->server->fs, id);
-    if (!view || !control_may_enter(view, (uid_t)(call->node->ino - TRANSACTIONS_INO)))
+    if (!view || !view_admits(view, (uid_t)(call->node->ino - TRANSACTIONS_INO)))
         return view ? -EACCES : -ENOENT;
     return reply_view_root(call, view);
 }
@@ -94,7 +94,7 @@ static int look_up_snapshot(struct call *call)
     return err;
 }
 
-fuse_ino_t control_node_id(const struct server *server)
+fuse_ino_t control_dir_node_id(const struct server *server)
 {
     const struct node *node = node_find(server, &server->fs->plain, CONTROL_INO);
     return node ? node_id(server, node) : 0;
@@ -111,11 +111,11 @@ static int look_up_rescued(struct call *call)
     int err = read_rescued_root(call->server->fs, &root);
     if (err != -ESTALE)
         return err ? err : reply_uncached(call, &call->server->fs->rescued, &root, false);
-    control_attributes(call->server, NO_RESCUED_INO, &root);
+    control_dir_attributes(call->server, NO_RESCUED_INO, &root);
     return reply_uncached(call, call->op.view, &root, true);
 }
 
-int control_look_up(struct call *call)
+int control_dir_look_up(struct call *call)
 {
     struct server *server = call->server;
     uint64_t dir = call->node->ino;
@@ -133,14 +133,14 @@ int control_look_up(struct call *call)
     }
     struct inode inode;
     if (dir == CONTROL_INO && !strcmp(call->name, "txn")) {
-        control_attributes(server, TRANSACTIONS_INO + call->op.caller.uid, &inode);
+        control_dir_attributes(server, TRANSACTIONS_INO + call->op.caller.uid, &inode);
         return server->options.allow_other
                    ? reply_uncached(call, call->op.view, &inode, true)
                    : call_reply_entry(call, call->op.view, node_id(server, call->node), &inode);
     }
     if (dir == CONTROL_INO && strcmp(call->name, "snap") != 0)
         return -ENOENT;
-    control_attributes(server, dir == ROOT_INO ? CONTROL_INO : SNAPSHOTS_INO, &inode);
+    control_dir_attributes(server, dir == ROOT_INO ? CONTROL_INO : SNAPSHOTS_INO, &inode);
     return call_reply_entry(call, call->op.view, node_id(server, call->node), &inode);
 }
 
@@ -149,7 +149,7 @@ static int next_transaction(const struct call *call, struct entry *entry)
 {
     list_each (view, &call->server->fs->views, struct view, link) {
         if (!view->txn || view->txn->id + FIRST_POSITION < entry->position ||
-            !control_may_enter(view, (uid_t)(entry->dir - TRANSACTIONS_INO)))
+            !view_admits(view, (uid_t)(entry->dir - TRANSACTIONS_INO)))
             continue;
         entry->position = view->txn->id + FIRST_POSITION;
         snprintf(entry->name, sizeof(entry->name), "%" PRIu64, view->txn->id);
@@ -192,8 +192,8 @@ static int next_entry(const struct call *call, struct entry *entry)
     return entry->dir == SNAPSHOTS_INO ? next_snapshot(call, entry) : next_transaction(call, entry);
 }
 
-int control_list(struct call *call, bool (*visit)(void *context, const struct entry *entry),
-                 void *context)
+int control_dir_list(struct call *call, bool (*visit)(void *context, const struct entry *entry),
+                     void *context)
 {
     struct entry entry = {.dir = call->node->ino, .position = call->offset, .type = S_IFDIR};
     int err;
