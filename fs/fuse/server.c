@@ -1,17 +1,24 @@
+#include "fs/fuse/server.h"
+
 #include <malloc.h>
 #include <poll.h>
 #include <signal.h>
 #include <stdio.h>
-#include <sys/eventfd.h>
 #include <sys/signalfd.h>
 #include <unistd.h>
 
-#include "fs/fuse/publish.h"
-#include "fs/fuse/retry.h"
-#include "fs/fuse/strict.h"
-#include "fs/fuse/wire.h"
+#include "fs/fuse/caches/publish.h"
+#include "fs/fuse/caches/removed_names.h"
+#include "fs/fuse/kernel/attachment.h"
+#include "fs/fuse/kernel/wire.h"
+#include "fs/fuse/requests/requests.h"
+#include "fs/fuse/waiting/alarm.h"
+#include "fs/fuse/waiting/durable.h"
+#include "fs/fuse/waiting/late_closes.h"
+#include "fs/fuse/waiting/parking.h"
+#include "fs/fuse/waiting/retry.h"
+#include "fs/fuse/waiting/strict.h"
 #include "fs/records/content.h"
-#include "fs/views/session.h"
 #include "pager/syncer.h"
 
 /* RELEASE is a background request, and must never queue behind others to keep its place. */
@@ -42,14 +49,6 @@ static void on_init(void *context, struct fuse_conn_info *connection)
 static void on_doomed(void *server, struct view *view)
 {
     publish_retire_view(server, view, NULL, true);
-}
-
-void server_set_alarm(struct server *server, uint64_t when)
-{
-    if (when < server->alarm_at) {
-        server->alarm_at = 0;
-        eventfd_write(server->alarm_fd, 1);
-    }
 }
 
 static int create_session(struct server *server)
@@ -84,14 +83,14 @@ static int create_session(struct server *server)
 static uint64_t keep_time(struct server *server)
 {
     uint64_t next = retry_expire(server, clock_now());
-    uint64_t names = removed_names_expire(&server->removed, clock_now());
+    uint64_t names = removed_names_expire(server->removed_names, clock_now());
     uint64_t stuck = publish_watch(server);
     next = MIN(next, MIN(names, stuck));
     uint64_t sweep = publish_sweep(server, clock_now());
     next = MIN(next, sweep);
     uint64_t timers = timers_run(server->fs, &server->options.timers);
     next = MIN(next, timers);
-    uint64_t expiry = call_expire_parked(server);
+    uint64_t expiry = parking_expire(server);
     return MIN(next, expiry);
 }
 
@@ -144,31 +143,28 @@ static bool may_stop(const struct fs *fs, struct stopping *stopping)
 }
 
 /* The main thread's work, until it is time to stop or the kernel hangs up. */
-static void supervise(struct server *server, int signal_fd)
+static void supervise(struct server *server, struct attachment *attachment, int signal_fd)
 {
     struct store *store = server->fs->store;
-    struct attachment *attachment = &server->attachment;
     struct stopping stopping = {.deadline = NEVER};
     store_lock(store);
-    while (!server->workers.disconnected && !may_stop(server->fs, &stopping)) {
-        server->alarm_at = NEVER; /* keeping time may let go of the mutex, and must miss no alarm */
+    while (!workers_disconnected(server) && !may_stop(server->fs, &stopping)) {
+        alarm_clear(server);
         uint64_t next = keep_time(server);
         bool lingers = attachment->detached && attachment->hold_fd >= 0;
         bool lets_go = lingers && !server->fs->sessions.count;
         if (lingers || stopping.deadline != NEVER)
             next = MIN(next, clock_now() + STOP_CHECK_INTERVAL);
-        server->alarm_at = MIN(server->alarm_at, next);
+        int alarm_fd = alarm_expect(server, next);
         store_unlock(store);
         if (lets_go)
             attachment_let_go(attachment);
         struct pollfd fds[] = {
-            {signal_fd, POLLIN}, {attachment->table_fd, POLLPRI}, {server->alarm_fd, POLLIN}};
+            {signal_fd, POLLIN}, {attachment->table_fd, POLLPRI}, {alarm_fd, POLLIN}};
         uint64_t wait = divide_up(next - MIN(next, clock_now()), MILLISECOND);
         poll(fds, COUNT_OF(fds), next == NEVER ? -1 : (int)MIN(wait, INT_MAX));
         if (fds[1].revents)
             attachment_check(attachment);
-        eventfd_t count;
-        eventfd_read(server->alarm_fd, &count);
         store_lock(store);
         if (fds[0].revents)
             take_signal(server, signal_fd, &stopping);
@@ -176,18 +172,7 @@ static void supervise(struct server *server, int signal_fd)
     store_unlock(store);
 }
 
-static bool is_drained(struct server *server)
-{
-    struct pollfd device = {server->workers.device_fd, POLLIN};
-    return server->workers.disconnected || (!server->workers.leader && !poll(&device, 1, 0));
-}
-
-static bool is_quiet(struct server *server)
-{
-    return !server->workers.away && list_empty(&server->workers.jobs) && !server->durable.count;
-}
-
-static void wait_until(struct server *server, bool (*test)(struct server *server),
+static void wait_until(struct server *server, bool (*test)(const struct server *server),
                        uint64_t deadline)
 {
     while (!test(server) && clock_now() < deadline) {
@@ -203,10 +188,10 @@ static void wait_until(struct server *server, bool (*test)(struct server *server
 static void wind_down(struct server *server)
 {
     store_lock(server->fs->store);
-    wait_until(server, is_drained, clock_now() + DRAIN_PATIENCE);
+    wait_until(server, workers_are_drained, clock_now() + DRAIN_PATIENCE);
     server->phase = PHASE_REFUSING;
-    call_fail_parked(server, -ENOTCONN);
-    wait_until(server, is_quiet, NEVER);
+    parking_fail_all(server, -ENOTCONN);
+    wait_until(server, workers_are_quiet, NEVER);
     store_unlock(server->fs->store);
 }
 
@@ -215,18 +200,14 @@ static void close_handles(struct server *server, bool commit)
     struct worker self = {.server = server};
     store_lock(server->fs->store);
     server->phase = commit ? PHASE_SERVING : PHASE_REFUSING;
-    list_each (handle, &server->handles, struct handle, link)
+    for (struct handle *handle; (handle = handles_next(server, NULL));)
         handle_close(&self, handle);
-    handle_answer_releases(server);
+    handles_answer_releases(server);
     publish_sweep(server, NEVER);
-    struct job *job;
-    while ((job = list_first(&server->workers.jobs, struct job, link))) {
-        list_remove(&job->link);
-        job->run(job, &self);
-    }
+    workers_run_last_jobs(&self);
     server->fs->client = (struct fs_client){0};
     retry_expire(server, NEVER);
-    removed_names_expire(&server->removed, NEVER);
+    removed_names_expire(server->removed_names, NEVER);
     nodes_stop(server);
     strict_stop(server);
     store_unlock(server->fs->store);
@@ -239,35 +220,36 @@ static void touch_mount(struct server *server)
     /* This also caches .pactfs, which can then be followed while a change has the root locked. */
     kernel_probe(server, root);
     close(root);
-    attachment_watch(server);
 }
 
 static int serve(struct server *server, int signal_fd)
 {
-    attachment_start(server);
+    struct attachment attachment;
+    attachment_start(&attachment, server);
     int err = wire_install(server);
     if (!err && !server->fs->store->options.read_only)
         err = syncer_start(server->fs->store, server->options.commit_interval);
     if (!err)
         err = nodes_start(server);
     if (err) {
-        attachment_end(server);
+        attachment_end(&attachment, server);
         return err;
     }
     server->fs->client = (struct fs_client){server, node_in_use, on_doomed};
     err = workers_start(server);
     if (!err) {
         touch_mount(server);
+        attachment_watch(&attachment, server);
         if (server->options.ready)
             server->options.ready(server->options.context);
-        supervise(server, signal_fd);
+        supervise(server, &attachment, signal_fd);
         wind_down(server);
     }
     workers_stop(server);
-    bool commit = server->workers.disconnected && server->fs->sessions.count &&
-                  attachment_ended_in_order(&server->attachment);
+    bool commit = workers_disconnected(server) && server->fs->sessions.count &&
+                  attachment_ended_in_order(&attachment);
     /* From here on nothing that is sent to the kernel can block. */
-    attachment_end(server);
+    attachment_end(&attachment, server);
     close_handles(server, commit);
     return err;
 }
@@ -282,6 +264,36 @@ static void tune_allocator(void)
     mallopt(M_TOP_PAD, MIB);
 }
 
+static bool create_parts(struct server *server)
+{
+    return (server->kernel = kernel_create()) && (server->wire = wire_create()) &&
+           (server->nodes = nodes_create()) && (server->handles = handles_create()) &&
+           (server->alarm = alarm_create()) && (server->workers = workers_create()) &&
+           (server->parking = parking_create()) && (server->retries = retries_create()) &&
+           (server->late_closes = late_closes_create()) && (server->durable = durable_create()) &&
+           (server->strict = strict_create()) && (server->publications = publications_create()) &&
+           (server->removed_names = removed_names_create());
+}
+
+static void free_parts(struct server *server)
+{
+    if (server->wire)
+        wire_remove(server);
+    alarm_free(server->alarm);
+    free(server->kernel);
+    free(server->wire);
+    free(server->nodes);
+    free(server->handles);
+    free(server->workers);
+    free(server->parking);
+    free(server->retries);
+    free(server->late_closes);
+    free(server->durable);
+    free(server->strict);
+    free(server->publications);
+    free(server->removed_names);
+}
+
 int server_run(struct fs *fs, const struct server_options *options, struct problem *problem)
 {
     struct server server = {
@@ -289,19 +301,8 @@ int server_run(struct fs *fs, const struct server_options *options, struct probl
         .options = *options,
         .owner = getuid(),
         .group = getgid(),
-        .wire = {.pipe = {-1, -1}},
-        .alarm_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK),
     };
     clock_gettime(CLOCK_REALTIME, &server.started);
-    list_init(&server.handles);
-    list_init(&server.mappable);
-    list_init(&server.parked);
-    list_init(&server.retries);
-    list_init(&server.removed.by_age);
-    kernel_init(&server.kernel);
-    durable_init(&server.durable);
-    list_init(&server.publications);
-    strict_start(&server);
     tune_allocator();
 
     /* They stay blocked, so that one more cannot cut the closing of the image short. */
@@ -315,7 +316,7 @@ int server_run(struct fs *fs, const struct server_options *options, struct probl
     signal(SIGXFSZ, SIG_IGN);
     int signal_fd = signalfd(-1, &stops, SFD_CLOEXEC);
 
-    int err = signal_fd < 0 || server.alarm_fd < 0 ? -errno : create_session(&server);
+    int err = signal_fd < 0 || !create_parts(&server) ? -errno : create_session(&server);
     if (!err && fuse_session_mount(server.session, options->mountpoint))
         err = problem_set(problem, -EPERM, "FUSE refused the mount");
     else if (err || (err = serve(&server, signal_fd)))
@@ -324,8 +325,7 @@ int server_run(struct fs *fs, const struct server_options *options, struct probl
         fuse_session_unmount(server.session);
         fuse_session_destroy(server.session);
     }
-    wire_remove(&server);
+    free_parts(&server);
     close(signal_fd);
-    close(server.alarm_fd);
     return err;
 }

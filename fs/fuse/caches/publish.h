@@ -1,0 +1,56 @@
+/*
+ * Keeping the kernel's caches true when the plain view changes behind its back.
+ *
+ * The order is: commit, which releases the locks; invalidate names; invalidate inodes; reply. A
+ * plain change that waits holds its directory's kernel lock, which invalidating a name needs, so
+ * the locks must go first.
+ *
+ * Nobody may read a new file and then follow an old name. So plain reads are held back until the
+ * names are true, and plain opens until all is; an open then looks its path up again (retry.h).
+ * Files that are open need more care than that: see open_files.h.
+ *
+ * A change that waits for some third transaction, and could not let go of its directory, would hold
+ * a publication up. Then all cached names are expired at once instead. Where the kernel cannot do
+ * that, the change times out early.
+ */
+#pragma once
+
+#include "fs/fuse/waiting/call.h"
+
+struct publication;
+
+struct publications *publications_create(void);
+
+/*
+ * Just before the commit of the call's transaction: notes what that will make stale. Gives NULL if
+ * the kernel has none of it. May step aside, or fail with -EWAITING.
+ */
+int publish_prepare(struct call *call, struct publication **prepared);
+void publish_cancel(struct publication *publication);
+
+/* After it: invalidates, and gives the commit's ioctl its durable reply. Steps aside. */
+void publish_commit(struct worker *worker, struct publication *publication, fuse_req_t req);
+
+/* A session was rolled back; `unborn` is its entry if it had created the file. Steps aside. */
+void publish_rollback(struct worker *worker, const struct node *node, const struct entry *unborn);
+
+/* Unsticks publications. Returns when to look again. */
+uint64_t publish_watch(struct server *server);
+
+bool publish_is_under_way(const struct server *server);
+
+/* For plain opens, and for plain reads of the call's node: 0, or -EWAITING. */
+int publish_admit_open(struct call *call);
+int publish_admit_read(struct call *call);
+
+/* Invalidates one name. Never blocks. */
+void publish_name_later(struct server *server, const struct node *dir, const char *name);
+
+/*
+ * The view has ended or is doomed. `name` is a snapshot's. With `at_once`, its cached attributes
+ * are gone on return.
+ */
+void publish_retire_view(struct server *server, struct view *view, const char *name, bool at_once);
+
+/* Makes a job of what retiring has left for later, if it is time. Returns when it next will be. */
+uint64_t publish_sweep(struct server *server, uint64_t now);

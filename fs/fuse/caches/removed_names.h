@@ -1,0 +1,17 @@
+/*
+ * The names that commits have lately removed while they replaced directories or symbolic links. A
+ * walk that began before such a commit may miss one of them, though its path is there in both
+ * versions; it is then made to start again (retry.h). Only hashes are kept.
+ */
+#pragma once
+
+#include "pager/base/table.h"
+
+struct removed_names *removed_names_create(void);
+
+/* Without memory it does nothing. Returns when it will expire. */
+uint64_t removed_names_add(struct removed_names *names, uint64_t dir, const char *name);
+bool removed_names_have(const struct removed_names *names, uint64_t dir, const char *name);
+
+/* Returns when to look again. */
+uint64_t removed_names_expire(struct removed_names *names, uint64_t now);

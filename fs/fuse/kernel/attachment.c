@@ -1,0 +1,162 @@
+#include "fs/fuse/kernel/attachment.h"
+
+#include <poll.h>
+#include <sched.h>
+#include <signal.h>
+#include <stdio.h>
+#include <sys/inotify.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <sys/sysmacros.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "fs/fuse/daemon.h"
+
+#define MOUNT_TABLE "/proc/self/mountinfo"
+#define PICK_CLOEXEC 1 /* the headers that define it clash with the C library's */
+#define READ_AHEAD_KIB 1024
+#define UNMOUNT_PATIENCE_MILLISECONDS 5000
+
+/* Asks no daemon. 0 if the path leads nowhere. */
+static dev_t device_at(const char *path)
+{
+    struct statx st;
+    return statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, 0, &st)
+               ? 0
+               : makedev(st.stx_dev_major, st.stx_dev_minor);
+}
+
+static int pick(const char *mountpoint)
+{
+    return (int)syscall(SYS_fspick, AT_FDCWD, mountpoint, PICK_CLOEXEC);
+}
+
+/* A child has the right in namespaces of its own, and shares its descriptors with the daemon. */
+static int pick_as_user(const char *mountpoint)
+{
+    int flags = CLONE_NEWUSER | CLONE_NEWNS | CLONE_FILES | SIGCHLD;
+    int fd = open("/", O_PATH | O_CLOEXEC);
+    signal(SIGCHLD, SIG_DFL); /* ignored, it would throw the status away */
+#ifdef __s390__
+    pid_t child = fd < 0 ? -1 : (pid_t)syscall(SYS_clone, NULL, flags, NULL, NULL, NULL);
+#else
+    pid_t child = fd < 0 ? -1 : (pid_t)syscall(SYS_clone, flags, NULL, NULL, NULL, NULL);
+#endif
+    if (child == 0) {
+        int picked = pick(mountpoint);
+        syscall(SYS_exit_group, picked < 0 || dup3(picked, fd, O_CLOEXEC) < 0 || close(picked));
+    }
+    int status = 1;
+    if (child > 0)
+        TEMP_FAILURE_RETRY(waitpid(child, &status, 0));
+    if (status && fd >= 0)
+        close(fd);
+    return status ? -1 : fd;
+}
+
+void attachment_start(struct attachment *attachment, struct server *server)
+{
+    const char *mountpoint = server->options.mountpoint;
+    *attachment = (struct attachment){
+        .device = device_at(mountpoint),
+        .hold_fd = -1,
+        .table_fd = open(MOUNT_TABLE, O_RDONLY | O_CLOEXEC),
+        .watch_fd = -1,
+    };
+    if (attachment->table_fd >= 0 && (attachment->hold_fd = pick(mountpoint)) < 0)
+        attachment->hold_fd = pick_as_user(mountpoint);
+    server->kernel->tells_forced_unmount = attachment->hold_fd >= 0;
+}
+
+/* INIT can only lower the kernel's 128 KiB. This takes root, and reading works without it. */
+static void widen_read_ahead(dev_t device)
+{
+    char path[64];
+    snprintf(path, sizeof(path), "/sys/class/bdi/%u:%u/read_ahead_kb", major(device),
+             minor(device));
+    int fd = open(path, O_WRONLY | O_CLOEXEC);
+    if (fd >= 0) {
+        dprintf(fd, "%d", READ_AHEAD_KIB);
+        close(fd);
+    }
+}
+
+static void close_if_open(int *fd)
+{
+    if (*fd >= 0)
+        close(*fd);
+    *fd = -1;
+}
+
+void attachment_watch(struct attachment *attachment, struct server *server)
+{
+    attachment->watch_fd = inotify_init1(IN_CLOEXEC);
+    if (inotify_add_watch(attachment->watch_fd, server->options.mountpoint, IN_DELETE_SELF) < 0)
+        close_if_open(&attachment->watch_fd);
+    widen_read_ahead(attachment->device);
+}
+
+/* The device is the third field of a line. A table that cannot be read is taken to lack it. */
+static bool is_in_table(dev_t device)
+{
+    char wanted[32];
+    snprintf(wanted, sizeof(wanted), " %u:%u ", major(device), minor(device));
+    FILE *table = fopen(MOUNT_TABLE, "re");
+    char *line = NULL;
+    size_t room = 0;
+    bool found = false;
+    while (table && !found && getline(&line, &room, table) > 0) {
+        const char *field = strchr(line, ' ');
+        field = field ? strchr(field + 1, ' ') : NULL;
+        found = field && !strncmp(field, wanted, strlen(wanted));
+    }
+    free(line);
+    if (table)
+        fclose(table);
+    return found;
+}
+
+void attachment_check(struct attachment *attachment)
+{
+    attachment->detached = !is_in_table(attachment->device);
+    if (attachment->detached)
+        close_if_open(&attachment->table_fd);
+}
+
+void attachment_let_go(struct attachment *attachment)
+{
+    close_if_open(&attachment->hold_fd);
+}
+
+/*
+ * With no hold on it, the evidence is that the filesystem is gone, and at once. A forced one stays
+ * for as long as it is mounted, or its files are open.
+ */
+bool attachment_ended_in_order(struct attachment *attachment)
+{
+    struct pollfd gone = {attachment->watch_fd, POLLIN};
+    return attachment->hold_fd < 0 && !is_in_table(attachment->device) &&
+           (gone.fd < 0 || poll(&gone, 1, UNMOUNT_PATIENCE_MILLISECONDS) > 0);
+}
+
+/*
+ * While the connection lives, libfuse unmounts whatever is at the path; after a lazy unmount that
+ * is somebody else's. A descriptor with no connection cuts ours, and makes libfuse leave it alone.
+ */
+void attachment_end(struct attachment *attachment, struct server *server)
+{
+    dev_t found = device_at(server->options.mountpoint);
+    int fd = fuse_session_fd(server->session);
+    int unconnected = fd >= 0 && found && found != attachment->device
+                          ? open("/dev/fuse", O_RDWR | O_CLOEXEC)
+                          : -1;
+    if (unconnected >= 0) {
+        dup3(unconnected, fd, O_CLOEXEC);
+        close(unconnected);
+    }
+    fuse_session_unmount(server->session);
+    close_if_open(&attachment->hold_fd);
+    close_if_open(&attachment->table_fd);
+    close_if_open(&attachment->watch_fd);
+}

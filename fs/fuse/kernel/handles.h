@@ -1,0 +1,45 @@
+/* The files and directories that the kernel has open. */
+#pragma once
+
+#include "fs/fuse/kernel/nodes.h"
+#include "pager/base/byte_source.h"
+
+struct handle {
+    struct list link;
+    struct list mappable;
+    struct node *node;
+    uint64_t serial;
+    int flags;
+    bool writer;                /* counts in the file's session */
+    bool direct;                /* bypasses the kernel's page cache */
+    uint64_t refused;           /* 1 + where it was refused its last read, ahead; or 0 */
+    unsigned refusals;          /* of listings, since its transaction has ended */
+    struct view *owned;         /* the transaction that was begun on it */
+    struct byte_source *answer; /* of its last query */
+    struct strict_open *strict;
+};
+
+static inline struct handle *handle_of(const struct fuse_file_info *info)
+{
+    return info ? (struct handle *)(uintptr_t)info->fh : NULL;
+}
+
+struct handles *handles_create(void);
+
+struct handle *handle_create(struct server *server, struct node *node, int flags);
+
+/* Closing has these two steps, with whatever may wait between. The second may let go of the mutex.
+ */
+void handle_unlist(struct handle *handle);
+void handle_free(struct server *server, struct handle *handle);
+
+/* These walk all handles, and those in transactions that may have dirty mappings, from NULL. */
+struct handle *handles_next(const struct server *server, struct handle *after);
+struct handle *handles_next_mappable(const struct server *server, struct handle *after);
+
+uint64_t handles_newest_serial(const struct server *server);
+
+/* Nobody waits for the replies to RELEASE, so they are left until no request is queued. */
+void handles_answer_later(struct server *server, fuse_req_t req);
+void handles_answer_releases(struct server *server);
+bool handles_owe_answers(const struct server *server);

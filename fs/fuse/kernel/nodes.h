@@ -1,0 +1,60 @@
+/*
+ * The inodes that the kernel knows. Each view has nodes of its own, and so caches of its own. A
+ * node's id is its address.
+ */
+#pragma once
+
+#include "fs/fuse/daemon.h"
+
+#define CONTROL_INO INO_LIMIT /* of MOUNT/.pactfs */
+
+struct node {
+    struct table_link link;
+    struct list in_view;
+    struct view *view;
+    uint64_t ino; /* from CONTROL_INO on, a directory of control_dir.h */
+    uint64_t lookups;
+    uint64_t found_in; /* the id of the directory where it was last looked up */
+    uint32_t opens;
+    uint32_t mappers;                  /* the opens through which it can be mapped for writing */
+    uint32_t uncached;                 /* reasons why the kernel must not keep its attributes */
+    uint16_t reads_begun, reads_ended; /* these four are for open_files.h */
+    uint16_t emptying, outgrown;
+    uint8_t exact_reads;
+    bool opened;  /* ever; until then the kernel has no pages of it */
+    bool listed;  /* a directory that has not changed since it was last opened */
+    bool settled; /* the kernel has used it, so it has finished making its inode */
+    bool crowded; /* has been open twice at once, since it was last closed */
+};
+
+struct nodes *nodes_create(void);
+int nodes_start(struct server *server);
+void nodes_stop(struct server *server);
+
+struct node *node_find(const struct server *server, const struct view *view, uint64_t ino);
+struct node *node_of_id(const struct server *server, fuse_ino_t id);
+fuse_ino_t node_id(const struct server *server, const struct node *node);
+
+/* Counts one more lookup, making the node if need be. NULL if out of memory. */
+struct node *node_look_up(struct server *server, struct view *view, uint64_t ino, fuse_ino_t dir);
+void node_forget(struct server *server, struct node *node, uint64_t lookups);
+
+/* Keeps the node, whatever the kernel forgets. Releasing may let go of the mutex. */
+static inline struct node *node_hold(struct node *node)
+{
+    node->lookups++;
+    return node;
+}
+
+static inline void node_release(struct server *server, struct node *node)
+{
+    node_forget(server, node, 1);
+}
+
+/* For struct fs_client. */
+bool node_in_use(void *context, uint64_t ino);
+
+size_t nodes_count(const struct server *server);
+
+/* Has the kernel ask for them again. Never blocks. */
+void node_expire_attributes(struct server *server, const struct node *node);

@@ -1,0 +1,31 @@
+/*
+ * MOUNT/.pactfs, with txn/, snap/ and rescued/ in it. Their inode numbers lie beyond those of the
+ * image. While nothing is rescued, rescued/ is empty and is not listed.
+ *
+ * The kernel shares cached names among users, and drops a name for everyone when one of them is
+ * refused it. So each user gets a txn/ of their own, which only they can enter, and that name is
+ * cached only if the mount admits one user.
+ */
+#pragma once
+
+#include "fs/fuse/waiting/call.h"
+
+static inline bool node_is_control(const struct node *node)
+{
+    return node->ino >= INO_LIMIT;
+}
+
+/* Whether a lookup of this name is for control_dir_look_up(). */
+bool control_dir_has_name(const struct node *dir, const char *name);
+
+int control_dir_look_up(struct call *call);
+void control_dir_attributes(const struct server *server, uint64_t ino, struct inode *inode);
+
+/* As fs_list(). */
+int control_dir_list(struct call *call, bool (*visit)(void *context, const struct entry *entry),
+                     void *context);
+
+static inline bool view_admits(const struct view *view, uid_t uid)
+{
+    return uid == 0 || uid == view->txn->options.uid;
+}

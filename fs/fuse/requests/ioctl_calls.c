@@ -1,0 +1,462 @@
+/* The ioctls of pactfs_ioctl.h. */
+#include <unistd.h>
+
+#include "fs/control/ioctl_request.h"
+#include "fs/control/report.h"
+#include "fs/control/report_rescued.h"
+#include "fs/fuse/caches/invalidate.h"
+#include "fs/fuse/caches/publish.h"
+#include "fs/fuse/requests/control_dir.h"
+#include "fs/fuse/requests/requests.h"
+#include "fs/fuse/waiting/durable.h"
+#include "fs/fuse/waiting/strict.h"
+#include "fs/ops/apply.h"
+#include "fs/ops/revert.h"
+#include "fs/transfer/backup.h"
+#include "fs/views/orphan.h"
+#include "fs/views/rescue.h"
+#include "fs/views/room.h"
+#include "fs/views/session_save.h"
+#include "fs/views/view.h"
+#include "pager/checkpoint.h"
+#include "pager/snapshot.h"
+
+/* How long a restore or an apply holds the mutex before it lets others have a turn. */
+#define TURN (5 * MILLISECOND)
+#define PAUSE_MICROSECONDS 100
+
+static int reply(struct call *call, const void *data, size_t size)
+{
+    fuse_reply_ioctl(call->req, 0, data, size);
+    return 0;
+}
+
+static int reply_when_durable(struct call *call)
+{
+    durable_reply(call->worker, call->req, DURABLE_IOCTL, 0);
+    return 0;
+}
+
+static bool is_manager(const struct call *call)
+{
+    return call->op.caller.uid == 0 || call->op.caller.uid == call->server->owner;
+}
+
+static struct asker asker_of(const struct call *call)
+{
+    return (struct asker){call->op.caller, is_manager(call)};
+}
+
+/* Moves the call into the transaction that the request names. */
+static int enter(struct call *call, uint64_t id)
+{
+    if (!call->held) {
+        struct view *view = call->handle->owned ? call->handle->owned : call->node->view;
+        view = id ? view_find(call->server->fs, id) : view;
+        if (!view || !view->txn || !view_is_open(view))
+            return -ESRCH;
+        if (!view_admits(view, call->op.caller.uid))
+            return -EPERM;
+        call->op.view = call->held = view_hold(view);
+    }
+    return view_is_open(call->held) ? 0 : -ECANCELED;
+}
+
+static int begin(struct call *call, struct ioctl_request *request)
+{
+    struct handle *handle = call->handle;
+    if (call->node->view->kind != VIEW_PLAIN || (handle->owned && view_is_open(handle->owned)))
+        return -EALREADY;
+    request->options.uid = call->op.caller.uid;
+    request->options.pid = call->op.caller.pid;
+    struct view *view;
+    int err = view_begin(call->server->fs, &request->options, &view);
+    if (err)
+        return err;
+    view->detached = request->detached;
+    view->same_inodes = request->same_inodes;
+    struct pactfs_ioc_begin out;
+    memcpy(&out, call->data, sizeof(out));
+    out.id = view->txn->id;
+    out.age = view->txn->locker.age;
+    view_release(handle->owned);
+    handle->owned = view->detached ? NULL : view_hold(view);
+    view_release(view);
+    return reply(call, &out, sizeof(out));
+}
+
+static int lock(struct call *call, const struct ioctl_request *request)
+{
+    int err = enter(call, request->id);
+    if (!err && (node_is_control(call->node) || call->node->view->kind == VIEW_SNAPSHOT ||
+                 call->node->view->kind == VIEW_RESCUED))
+        err = -EINVAL;
+    if (!err)
+        err = fs_lock_paths(&call->op, call->node->ino, request->locks, request->lock_count);
+    return err ? err : reply(call, NULL, 0);
+}
+
+static int try_commit(struct call *call, struct publication **publication)
+{
+    struct view *view = call->op.view;
+    *publication = NULL;
+    int err = view_is_open(view) ? publish_prepare(call, publication) : -ECANCELED;
+    if (!err)
+        err = view_commit(view);
+    if (err)
+        publish_cancel(*publication);
+    return err;
+}
+
+/* Commits the transaction that the call is in. */
+static int commit_view(struct call *call)
+{
+    struct server *server = call->server;
+    struct view *view = call->op.view;
+    struct publication *publication;
+    struct relief relief = room_relief_for(view);
+    int err;
+    do
+        err = try_commit(call, &publication);
+    while (err == -ENOSPC && room_make(server->fs, &relief));
+    if (err)
+        return err;
+    /* Even one that changed nothing waits until what it read is durable, unless it is read-only. */
+    if (view->txn->options.read_only)
+        reply(call, NULL, 0);
+    else
+        publish_commit(call->worker, publication, call->req);
+    publish_retire_view(server, view, NULL, false);
+    orphan_reap_all(server->fs);
+    return 0;
+}
+
+static int commit(struct call *call, const struct ioctl_request *request)
+{
+    int err = enter(call, request->id);
+    if (!err && !call->flushed)
+        err = invalidate_mappings(call->worker, call->op.view);
+    call->flushed = true;
+    return err ? err : commit_view(call);
+}
+
+void ioctl_abort(struct server *server, struct view *view)
+{
+    view_abort(view);
+    publish_retire_view(server, view, NULL, true);
+    orphan_reap_all(server->fs); /* it may have had one of them locked */
+}
+
+static int abort_transaction(struct call *call, const struct ioctl_request *request)
+{
+    int err = enter(call, request->id);
+    if (err)
+        return err;
+    ioctl_abort(call->server, call->op.view);
+    return reply(call, NULL, 0);
+}
+
+static json_t *rescue_status(const struct call *call)
+{
+    const struct timers *timers = &call->server->options.timers;
+    struct asker asker = asker_of(call);
+    struct rescue_totals totals = report_rescued_totals(call->server->fs, &asker);
+    return json_pack("{s{sf sf sf} s{sI sI}}", "options", "max_append",
+                     (double)timers->max_append / SECOND, "save_interval",
+                     (double)timers->save_interval / SECOND, "keep_rescued",
+                     (double)timers->keep_rescued / SECOND, "rescued", "files",
+                     (json_int_t)totals.files, "bytes", (json_int_t)totals.bytes);
+}
+
+static json_t *status(const struct call *call, const struct audience *audience)
+{
+    const struct server *server = call->server;
+    const struct server_options *options = &server->options;
+    const struct fs *fs = server->fs;
+    json_t *object = report_status(audience);
+    json_t *own = json_pack("{si s{ss ss ss sf sf sf sI sf} s{sI sI}}", "pid", getpid(), "options",
+                            "sessions", options->strict ? "strict" : "shared", "scheduler",
+                            txn_scheduling_names[fs->txns.scheduling], "deadlock",
+                            txn_deadlock_names[fs->txns.locks.policy], "lock_timeout",
+                            (double)options->lock_timeout / SECOND, "commit_interval",
+                            (double)options->commit_interval / SECOND, "max_session",
+                            (double)options->timers.max_session / SECOND, "cache_size",
+                            (json_int_t)fs->store->cache.limit * (json_int_t)PAGE_BYTES, "poll",
+                            (double)options->poll / SECOND, "counters", "requests",
+                            (json_int_t)workers_requests_served(server), "kernel_inodes",
+                            (json_int_t)nodes_count(server));
+    int err = json_object_update_recursive(object, own) ||
+              json_object_set_new(object, "kernel", kernel_report(server)) ||
+              json_object_set_new(json_object_get(object, "options"), "stop_timeout",
+                                  json_real((double)options->stop_timeout / SECOND));
+    json_decref(own);
+    own = rescue_status(call);
+    err |= json_object_update_recursive(object, own);
+    json_decref(own);
+    object = report_with_text(object, "image", err ? NULL : options->image);
+    return report_with_text(object, "mountpoint", options->mountpoint);
+}
+
+static int open_answer(struct call *call, const struct ioctl_request *request,
+                       struct byte_source **source)
+{
+    struct server *server = call->server;
+    struct audience audience = {server->fs, call->op.caller.uid, is_manager(call),
+                                strict_locks(server), &call->op.caller};
+    struct asker asker = asker_of(call);
+    json_t *report = NULL;
+    int err = 0;
+    switch (request->what) {
+    case PACTFS_QUERY_BACKUP:
+        return is_manager(call)
+                   ? backup_open(server->fs->store, request->name, request->since, source)
+                   : -EPERM;
+    case PACTFS_QUERY_STATUS:
+        report = status(call, &audience);
+        break;
+    case PACTFS_QUERY_RESCUED:
+        report = report_rescued(server->fs, &asker, server->options.timers.keep_rescued);
+        break;
+    case PACTFS_QUERY_LOCKS:
+        report = report_locks(&audience);
+        break;
+    case PACTFS_QUERY_TRANSACTION:
+        err = enter(call, request->id);
+        report = err ? NULL : report_transaction(&audience, call->op.view);
+        break;
+    case PACTFS_QUERY_CHANGES:
+        err = enter(call, request->id);
+        if (!err)
+            err = invalidate_mappings(call->worker, call->op.view);
+        if (!err)
+            err = report_changes(&audience, call->op.view, &report);
+        break;
+    default:
+        err = report_snapshots(server->fs, &report);
+    }
+    return err ? err : report_source(report, source);
+}
+
+static int query(struct call *call, const struct ioctl_request *request)
+{
+    bool tells_space =
+        request->what == PACTFS_QUERY_STATUS || request->what == PACTFS_QUERY_SNAPSHOTS;
+    if (tells_space && call_await_forgets(call))
+        return -EWAITING;
+    struct byte_source *source;
+    int err = open_answer(call, request, &source);
+    if (err)
+        return err;
+    struct handle *handle = call->handle;
+    if (handle->answer)
+        handle->answer->close(handle->answer);
+    handle->answer = source;
+    return reply(call, NULL, 0);
+}
+
+static int read_answer(struct call *call)
+{
+    struct byte_source *source = call->handle->answer;
+    struct pactfs_ioc_read *out = (void *)call->worker->scratch;
+    /* The kernel takes what the request's number says, which on some machines is half. */
+    size_t most = _IOC_SIZE(PACTFS_IOC_READ) - offsetof(struct pactfs_ioc_read, data);
+    ssize_t size = source ? source->read(source, out->data, most) : -EINVAL;
+    if (size < 0)
+        return (int)size;
+    out->size = (uint32_t)size;
+    out->reserved = 0;
+    return reply(call, out, offsetof(struct pactfs_ioc_read, data) + (size_t)size);
+}
+
+static void abandon_restore(struct call *call)
+{
+    revert_free(call->revert);
+}
+
+/* For long work: lets go of the mutex now and then. -EINTR if the work is to stop. */
+static int give_turn(struct call *call, uint64_t *turn_ends)
+{
+    struct store *store = call->server->fs->store;
+    if (clock_now() < *turn_ends)
+        return 0;
+    worker_step_aside(call->worker);
+    store_unlock(store);
+    usleep(PAUSE_MICROSECONDS);
+    store_lock(store);
+    *turn_ends = clock_now() + TURN;
+    return call->server->phase != PHASE_SERVING || fuse_req_interrupted(call->req) ? -EINTR : 0;
+}
+
+static int undo_differences(struct call *call)
+{
+    uint64_t turn_ends = clock_now() + TURN;
+    int err;
+    while ((err = revert_step(&call->op, call->revert)) == -EAGAIN &&
+           !(err = give_turn(call, &turn_ends)))
+        continue;
+    return err;
+}
+
+static int restore_snapshot(struct call *call, const char *name)
+{
+    if (!call->revert) {
+        int err = revert_begin(call->server->fs, name, &call->op.caller, &call->revert);
+        if (err)
+            return err;
+        call->abandon = abandon_restore;
+        call->op.view = call->held = view_hold(call->revert->view);
+    }
+    int err = undo_differences(call);
+    if (!err)
+        err = commit_view(call);
+    if (!err)
+        revert_free(call->revert);
+    /* The transaction goes with this call, and its reason with it. */
+    if (err && call->held->txn->state == TXN_DOOMED) {
+        char reason[2 * PATH_MAX];
+        view_explain(call->held, reason, sizeof(reason));
+        logger_say(fs_logger(call->server->fs), LOG_WARNING, "%s", reason);
+    }
+    return err;
+}
+
+static int create_snapshot(struct store *store, const char *name)
+{
+    struct snapshot snapshot = {0};
+    memcpy(snapshot.name, name, strlen(name) + 1);
+    return snapshot_create(store, &snapshot);
+}
+
+static int delete_snapshot(struct server *server, const char *name)
+{
+    struct view *view;
+    int err = view_of_snapshot(server->fs, name, &view);
+    if (err)
+        return err;
+    err = view_delete_snapshot(server->fs, name);
+    if (!err)
+        publish_retire_view(server, view, name, true);
+    view_release(view);
+    return err;
+}
+
+static int change_snapshots(struct server *server, const struct ioctl_request *request)
+{
+    return request->what == PACTFS_SNAPSHOT_CREATE
+               ? create_snapshot(server->fs->store, request->name)
+               : delete_snapshot(server, request->name);
+}
+
+static int manage_snapshot(struct call *call, const struct ioctl_request *request)
+{
+    struct server *server = call->server;
+    if (!is_manager(call) || call->node->view->txn)
+        return is_manager(call) ? -EALREADY : -EPERM;
+    if (request->what == PACTFS_SNAPSHOT_RESTORE)
+        return restore_snapshot(call, request->name);
+    if (call_await_forgets(call))
+        return -EWAITING;
+    struct relief relief = {0};
+    int err;
+    do
+        err = change_snapshots(server, request);
+    while (err == -ENOSPC && room_make(server->fs, &relief));
+    if (!err)
+        orphan_reap_all(server->fs); /* there may be room to by now */
+    return err ? err : reply_when_durable(call);
+}
+
+static int apply_rescued(struct call *call, struct apply *apply, bool force)
+{
+    uint64_t turn_ends = clock_now() + TURN;
+    int err = apply_begin(&call->op, apply, force);
+    if (err)
+        return err;
+    while ((err = apply_step(&call->op, apply)) == -EAGAIN && !(err = give_turn(call, &turn_ends)))
+        continue;
+    if (err)
+        apply_abandon(&call->op, err);
+    return err;
+}
+
+static int discard_rescued(struct fs *fs, const struct rescued *rescued)
+{
+    int err = rescued->may_end ? rescue_discard(fs, rescued->save.id) : -EACCES;
+    if (err == -ENOSPC && checkpoint_make_room(fs->store))
+        err = rescue_discard(fs, rescued->save.id);
+    return err;
+}
+
+static int manage_rescued(struct call *call, const struct ioctl_request *request)
+{
+    struct fs *fs = call->server->fs;
+    struct asker asker = asker_of(call);
+    struct apply apply = {0};
+    bool applies = request->what == PACTFS_RESCUE_APPLY;
+    int err = applies ? enter(call, request->id) : 0;
+    if (!err)
+        err = rescued_find(fs, &asker, request->file, request->link, &apply.rescued);
+    if (!err)
+        err = applies ? apply_rescued(call, &apply, request->force)
+                      : discard_rescued(fs, &apply.rescued);
+    rescued_free(&apply.rescued);
+    return err ? err : reply(call, NULL, 0);
+}
+
+static int sync_all(struct call *call)
+{
+    if (call->server->options.timers.save_interval)
+        session_save_all(call->server->fs, 0);
+    return reply_when_durable(call);
+}
+
+static int run_ioctl(struct call *call)
+{
+    struct ioctl_request request;
+    int err = ioctl_request_decode(call->flags, call->data, call->size, &request);
+    if (err)
+        return err;
+    switch (request.command) {
+    case PACTFS_IOC_BEGIN:
+        return begin(call, &request);
+    case PACTFS_IOC_LOCK:
+        return lock(call, &request);
+    case PACTFS_IOC_COMMIT:
+        return commit(call, &request);
+    case PACTFS_IOC_ABORT:
+        return abort_transaction(call, &request);
+    case PACTFS_IOC_QUERY:
+        return query(call, &request);
+    case PACTFS_IOC_READ:
+        return read_answer(call);
+    case PACTFS_IOC_SNAPSHOT:
+        return manage_snapshot(call, &request);
+    case PACTFS_IOC_RESCUE:
+        return manage_rescued(call, &request);
+    default:
+        return sync_all(call);
+    }
+}
+
+static void on_ioctl(fuse_req_t req, fuse_ino_t id, unsigned command, void *argument,
+                     struct fuse_file_info *info, unsigned flags, const void *in, size_t in_size,
+                     size_t out_size)
+{
+    (void)argument;
+    (void)out_size;
+    if (!(flags & FUSE_IOCTL_DIR)) {
+        fuse_reply_err(req, ENOTTY);
+        return;
+    }
+    struct call call = call_on(req, id, run_ioctl);
+    call.handle = handle_of(info);
+    call.flags = command;
+    call.data = in;
+    call.size = in_size;
+    call_run(&call);
+}
+
+void ioctl_calls_register(struct fuse_lowlevel_ops *ops)
+{
+    ops->ioctl = on_ioctl;
+}

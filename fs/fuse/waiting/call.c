@@ -1,0 +1,131 @@
+#include "fs/fuse/waiting/call.h"
+
+#include "fs/fuse/kernel/wire.h"
+#include "fs/fuse/waiting/late_closes.h"
+#include "fs/fuse/waiting/parking.h"
+#include "fs/fuse/waiting/retry.h"
+#include "fs/views/access.h"
+#include "fs/views/orphan.h"
+#include "fs/views/view.h"
+
+#define FORGETS_PATIENCE (100 * MILLISECOND)
+#define GROUPS_MAX 1024
+
+static bool in_group(void *req, gid_t gid)
+{
+    gid_t groups[GROUPS_MAX];
+    int count = fuse_req_getgroups(req, GROUPS_MAX, groups);
+    for (int i = 0; i < MIN(count, GROUPS_MAX); i++)
+        if (groups[i] == gid)
+            return true;
+    return false;
+}
+
+struct call call_on(fuse_req_t req, fuse_ino_t id, int (*handler)(struct call *call))
+{
+    struct server *server = fuse_req_userdata(req);
+    const struct fuse_ctx *from = fuse_req_ctx(req);
+    struct node *node = node_of_id(server, id);
+    node->settled = true;
+    return (struct call){
+        .server = server,
+        .worker = workers_leader(server),
+        .req = req,
+        .handler = handler,
+        .kind = request_kind_of(wire_opcode(workers_leader(server)->request)),
+        .op = op_in(node->view,
+                    (struct caller){from->uid, from->gid, from->pid, from->umask, in_group, req}),
+        .node = node,
+    };
+}
+
+void call_finish(struct call *call, int err)
+{
+    if (err) {
+        fuse_reply_err(call->req, -err);
+        if (call->abandon)
+            call->abandon(call);
+    }
+    txn_free(call->op.own); /* a handler may give up after a wait without running the op again */
+    view_release(call->held);
+}
+
+static void log_timeout(const struct call *call, const struct lock_conflict *conflict)
+{
+    char holder[TXN_PARTY_BYTES];
+    txn_describe(txn_of_locker(conflict->other), holder);
+    char *path = access_path(txn_of_locker(conflict->other),
+                             (struct resource){conflict->lock->key, conflict->lock->label});
+    logger_say(fs_logger(call->server->fs), LOG_WARNING, "%s: pid %d gave up waiting for %s",
+               path ? path : "a file", (int)call->op.caller.pid, holder);
+    free(path);
+}
+
+static int time_out(struct call *call, const struct lock_conflict *conflict)
+{
+    if (!conflict->victim->plain) {
+        txn_doom_for_lock(DOOM_TIMEOUT, conflict);
+    } else if (call->cannot_fail) {
+        txn_doom_for_lock(DOOM_DEADLOCK, &(struct lock_conflict){conflict->other, conflict->victim,
+                                                                 conflict->lock});
+    } else {
+        log_timeout(call, conflict);
+        return -EBUSY;
+    }
+    return 0;
+}
+
+static struct locker *waiter(const struct call *call)
+{
+    return op_waiter(&call->op);
+}
+
+static const struct wait for_lock = {.locker = waiter, .time_out = time_out};
+
+bool call_waits_for_lock(const struct call *call)
+{
+    return call->wait == &for_lock;
+}
+
+static bool is_never_over(const struct call *call)
+{
+    (void)call;
+    return false;
+}
+
+static uint64_t forgets_due(const struct call *call)
+{
+    (void)call;
+    return clock_now() + FORGETS_PATIENCE;
+}
+
+static const struct wait for_forgets = {is_never_over, .due = forgets_due, .for_drain = true};
+
+int call_await_forgets(struct call *call)
+{
+    if (call->awaited_forgets || !orphan_any(call->server->fs))
+        return 0;
+    call->awaited_forgets = true;
+    workers_await_drain(call->server);
+    return call_wait(call, &for_forgets);
+}
+
+int call_attempt(struct call *call)
+{
+    call->wait = &for_lock;
+    int err = call->server->phase == PHASE_SERVING ? 0 : -ENOTCONN;
+    if (!err && call->kind.follows_closes && call_is_plain(call))
+        err = late_closes_await(call);
+    if (!err)
+        err = call->handler(call);
+    return err == -ENOSPC && call_await_forgets(call) ? -EWAITING : err;
+}
+
+void call_run(struct call *call)
+{
+    int err = call->kind.ends_walk ? retry_arrive(call) : 0;
+    if (!err)
+        err = call_attempt(call);
+    if (err != -EWAITING || (err = parking_add(call)))
+        call_finish(call, err);
+}
