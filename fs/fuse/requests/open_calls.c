@@ -178,8 +178,8 @@ static int open_created(struct call *call, const struct inode *inode)
     handle->writer = node->opened = true;
     watch_session(server);
     struct fuse_entry_param entry = node_entry(server, node, inode);
-    struct fuse_file_info info = choose_caching(handle, true);
     int err = strict_open(server, handle, call->op.caller.pid);
+    struct fuse_file_info info = choose_caching(handle, true);
     if (err || fuse_reply_create(call->req, &entry, &info)) {
         handle_close(call->worker, handle);
         node_forget(server, node, 1);
