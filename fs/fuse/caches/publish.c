@@ -436,10 +436,12 @@ static void free_directory(struct publication *stuck, uint64_t stuck_for)
     bool is_direct = parking_holds(server, stuck->at_dir);
     if (stuck_for < (is_direct && can_expire ? STUCK_AFTER : SURELY_STUCK_AFTER))
         return;
-    if (!can_expire && parking_holds(server, 0))
-        parking_expire_holders(server, is_direct ? stuck->at_dir : 0);
-    else
+    if (can_expire || !parking_holds(server, 0)) {
         unstick(stuck);
+        return;
+    }
+    parking_expire_holders(server, is_direct ? stuck->at_dir : 0);
+    stuck->moved_at = clock_now(); /* those behind them need time to finish too */
 }
 
 uint64_t publish_watch(struct server *server)
