@@ -3,7 +3,8 @@
 #include <unistd.h>
 
 #include "pager/base/bytes.h"
-#include "tools/cli.h"
+#include "tools/cli/cli.h"
+#include "tools/commands/commands.h"
 
 struct command {
     const char *name;

@@ -14,7 +14,6 @@
 #define FUSE_USE_VERSION 314
 #include <fuse_lowlevel.h>
 
-#include "fs/fuse/kernel/probe.h"
 #include "fs/fuse/options.h"
 
 enum phase {

@@ -10,6 +10,7 @@
 #include "fs/fuse/caches/publish.h"
 #include "fs/fuse/caches/removed_names.h"
 #include "fs/fuse/kernel/attachment.h"
+#include "fs/fuse/kernel/probe.h"
 #include "fs/fuse/kernel/wire.h"
 #include "fs/fuse/requests/requests.h"
 #include "fs/fuse/waiting/alarm.h"

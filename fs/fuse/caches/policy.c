@@ -1,5 +1,6 @@
 #include "fs/fuse/caches/policy.h"
 
+#include "fs/fuse/kernel/probe.h"
 #include "fs/views/session.h"
 
 /* All that changes behind the kernel's back is invalidated, so nothing need expire. */

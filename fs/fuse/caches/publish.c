@@ -6,6 +6,7 @@
 #include "fs/fuse/caches/invalidate.h"
 #include "fs/fuse/caches/open_files.h"
 #include "fs/fuse/caches/removed_names.h"
+#include "fs/fuse/kernel/probe.h"
 #include "fs/fuse/kernel/wire.h"
 #include "fs/fuse/waiting/alarm.h"
 #include "fs/fuse/waiting/durable.h"

@@ -12,6 +12,7 @@
 #include <unistd.h>
 
 #include "fs/fuse/daemon.h"
+#include "fs/fuse/kernel/probe.h"
 
 #define MOUNT_TABLE "/proc/self/mountinfo"
 #define PICK_CLOEXEC 1 /* the headers that define it clash with the C library's */

@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "fs/fuse/daemon.h"
+#include "fs/fuse/kernel/probe.h"
 
 /* Newer than the kernel headers that this must build with. */
 #define INIT_DIRECT_IO_ALLOW_MMAP (UINT64_C(1) << 36)

@@ -4,6 +4,7 @@
 #include <stdio.h>
 
 #include "fs/fuse/caches/policy.h"
+#include "fs/fuse/kernel/probe.h"
 #include "fs/fuse/requests/reply.h"
 #include "fs/ops/attr.h"
 #include "fs/pactfs_ioctl.h"

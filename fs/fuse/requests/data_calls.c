@@ -2,6 +2,7 @@
 #include "fs/fuse/caches/invalidate.h"
 #include "fs/fuse/caches/policy.h"
 #include "fs/fuse/caches/publish.h"
+#include "fs/fuse/kernel/probe.h"
 #include "fs/fuse/kernel/wire.h"
 #include "fs/fuse/requests/reply.h"
 #include "fs/fuse/requests/requests.h"

@@ -6,6 +6,7 @@
 #include "fs/control/report_rescued.h"
 #include "fs/fuse/caches/invalidate.h"
 #include "fs/fuse/caches/publish.h"
+#include "fs/fuse/kernel/probe.h"
 #include "fs/fuse/requests/control_dir.h"
 #include "fs/fuse/requests/requests.h"
 #include "fs/fuse/waiting/durable.h"

@@ -1,5 +1,6 @@
 #include "fs/fuse/waiting/late_closes.h"
 
+#include "fs/fuse/kernel/probe.h"
 #include "fs/fuse/waiting/parking.h"
 
 #define QUIET_ROUNDS 2

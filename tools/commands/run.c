@@ -1,0 +1,268 @@
+/* pactfs run: one command as one transaction. */
+#include <fcntl.h>
+#include <signal.h>
+#include <strings.h>
+#include <sys/inotify.h>
+#include <sys/ioctl.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "pager/base/bytes.h"
+#include "pager/base/clock.h"
+#include "tools/changes/changes.h"
+#include "tools/commands/commands.h"
+#include "tools/mounts/child.h"
+
+#define RETRIES_MAX 1000000
+#define BACKOFF_FIRST (4 * MILLISECOND)
+#define BACKOFF_DOUBLINGS 7
+#define LABEL_BYTES sizeof(((struct pactfs_ioc_begin *)NULL)->label)
+
+struct run {
+    struct transaction_plan plan;
+    char **command;
+    unsigned retries;
+    bool no_namespace, dry_run, review, json;
+    struct child_end end; /* of the latest attempt */
+};
+
+/* A retry that found its input used up would commit work done on nothing. */
+struct input {
+    off_t offset; /* where a file started, or -1 */
+    int watch;    /* has an event once a pipe has been read; or -1 */
+};
+
+static struct input input_mark(void)
+{
+    struct input input = {lseek(STDIN_FILENO, 0, SEEK_CUR), -1};
+    struct stat st;
+    if (!fstat(STDIN_FILENO, &st) && S_ISFIFO(st.st_mode))
+        input.watch = inotify_init1(IN_CLOEXEC);
+    if (input.watch >= 0)
+        inotify_add_watch(input.watch, "/proc/self/fd/0", IN_ACCESS | IN_ONESHOT);
+    return input;
+}
+
+static bool input_rewind(const struct input *input)
+{
+    int events = 0;
+    if (input->watch >= 0)
+        ioctl(input->watch, FIONREAD, &events);
+    if (!events && (input->offset < 0 || lseek(STDIN_FILENO, input->offset, SEEK_SET) >= 0))
+        return true;
+    cli_error("not retrying: the command has read from a pipe, and would not get that input again; "
+              "redirect it from a file");
+    return false;
+}
+
+/* A byte at a time, to take no more than the line. False at the end of the input. */
+static bool read_line(int fd, char *line, size_t size)
+{
+    size_t used = 0;
+    char c = '\0';
+    while (read(fd, &c, 1) == 1 && c != '\n') {
+        if (used + 1 < size)
+            line[used++] = c;
+    }
+    line[used] = '\0';
+    return used || c == '\n';
+}
+
+/* From standard input; from the terminal if the command has used that up. */
+static bool read_answer(char *answer, size_t size)
+{
+    if (read_line(STDIN_FILENO, answer, size))
+        return true;
+    int terminal = isatty(STDIN_FILENO) ? -1 : open("/dev/tty", O_RDONLY | O_CLOEXEC);
+    if (terminal < 0)
+        return false;
+    bool answered = read_line(terminal, answer, size);
+    close(terminal);
+    return answered;
+}
+
+static bool is_approved(struct pactfs_txn *txn, const json_t *report, size_t count)
+{
+    for (;;) {
+        fflush(stdout);
+        fprintf(stderr, "Commit %zu change%s? [y]es, [N]o, [p]atch: ", count, count > 1 ? "s" : "");
+        char answer[16];
+        bool answered = read_answer(answer, sizeof(answer));
+        if (!answered || !isatty(STDIN_FILENO))
+            fputc('\n', stderr);
+        if (!answered || (strcasecmp(answer, "p") != 0 && strcasecmp(answer, "patch") != 0))
+            return !strcasecmp(answer, "y") || !strcasecmp(answer, "yes");
+        changes_print_patch(txn, report, true);
+    }
+}
+
+/* Returns whether to commit, and otherwise leaves the exit status in `run`. */
+static bool show_changes(struct run *run, struct pactfs_txn *txn)
+{
+    json_t *report = transaction_describe(txn, PACTFS_QUERY_CHANGES);
+    if (report && run->json)
+        cli_json_print(json_incref(report));
+    else if (report)
+        changes_print_list(report);
+    size_t count = json_array_size(json_object_get(report, "changes"));
+    bool commit = false;
+    if (!report || fflush(stdout) || ferror(stdout)) {
+        cli_error("the changes could not be listed; nothing was committed");
+        run->end.status = EXIT_RUN_FAILED;
+    } else if (run->review) {
+        commit = !count || is_approved(txn, report, count);
+        if (!commit)
+            run->end.status = cli_error("declined; nothing was committed");
+    }
+    json_decref(report);
+    return commit;
+}
+
+static enum outcome conclude(struct run *run, struct pactfs_txn *txn)
+{
+    bool to_show = run->dry_run || run->review;
+    if (run->end.status || to_show) {
+        /* A command that lost a conflict fails with whatever its own errors made of that. */
+        enum outcome outcome = transaction_check(txn);
+        if (outcome != OUTCOME_OK || run->end.status || !show_changes(run, txn))
+            return outcome;
+    }
+    return transaction_commit(txn);
+}
+
+/* After OUTCOME_OK the exit status is in `run`. */
+static enum outcome attempt(struct run *run)
+{
+    struct pactfs_txn *txn;
+    run->end = (struct child_end){0};
+    enum outcome outcome = transaction_begin(&run->plan, &txn);
+    if (txn)
+        run->plan.options.age = pactfs_age(txn);
+    if (outcome == OUTCOME_OK) {
+        struct child_plan child = {run->command, &run->plan.mount, pactfs_view(txn),
+                                   run->no_namespace};
+        run->end = child_run(&child);
+        outcome = conclude(run, txn);
+    }
+    pactfs_close(txn);
+    return outcome;
+}
+
+/* At random, so that those who collided do not collide again. */
+static void back_off(unsigned retry)
+{
+    uint64_t most = BACKOFF_FIRST << MIN(retry, BACKOFF_DOUBLINGS);
+    uint32_t random = 0;
+    (void)!getentropy(&random, sizeof(random));
+    usleep((useconds_t)((most / 4 + random % (most - most / 4)) / MICROSECOND));
+}
+
+static int attempt_until_settled(struct run *run)
+{
+    struct input input = run->retries ? input_mark() : (struct input){-1, -1};
+    enum outcome outcome = attempt(run);
+    for (unsigned retry = 0; outcome == OUTCOME_LOST && retry < run->retries; retry++) {
+        if (run->end.signalled || !input_rewind(&input))
+            break;
+        cli_note("retrying (%u of %u)", retry + 1, run->retries);
+        back_off(retry);
+        outcome = attempt(run);
+    }
+    if (outcome == OUTCOME_LOST && !run->retries)
+        cli_note("run it again, or use --retry N");
+    if (outcome == OUTCOME_OK || (run->end.signalled && run->end.status))
+        return run->end.status;
+    return outcome == OUTCOME_LOST ? EXIT_CONFLICT : EXIT_RUN_FAILED;
+}
+
+/* An inner commit would stand even if the outer transaction aborted, on whichever mount it is. */
+static bool is_nested(void)
+{
+    const char *view = getenv(VIEW_VARIABLE);
+    struct pactfs_txn *outer = NULL;
+    bool nested = view && !pactfs_attach(view, &outer);
+    pactfs_close(outer);
+    if (nested)
+        cli_error("already inside a transaction, that of another 'pactfs run', and they do not "
+                  "nest; run the command by itself");
+    return nested;
+}
+
+static void make_label(char *label, char **command)
+{
+    size_t used = 0;
+    for (char **word = command; *word && used < LABEL_BYTES; word++)
+        used += (size_t)snprintf(label + used, LABEL_BYTES - used, "%s%s", used ? " " : "", *word);
+}
+
+/* The ways out of the transaction that look as if they were in it. */
+static void note_escapes(const struct run *run)
+{
+    struct mount_entry twin;
+    if (!run->no_namespace && mount_table_find_twin(&run->plan.mount, &twin))
+        cli_note("%s is the same filesystem, but is outside the transaction", twin.point);
+    struct stat output;
+    if (!run->plan.read_only && !fstat(STDOUT_FILENO, &output) &&
+        output.st_dev == run->plan.mount.device)
+        cli_note("standard output is a file of the mount, but is written outside the transaction; "
+                 "to have it inside, redirect in the command: -- sh -c 'COMMAND > FILE'");
+}
+
+static int run_command(const struct cli_syntax *syntax, const char *dir, struct run *run)
+{
+    if (is_nested() || !transaction_prepare(syntax, dir, &run->plan))
+        return EXIT_RUN_FAILED;
+    note_escapes(run);
+    return attempt_until_settled(run);
+}
+
+int command_run(int argc, char **argv)
+{
+    char label[LABEL_BYTES] = "";
+    struct run run = {.plan.options.label = label, .command = argv + 1};
+    const char *retries = NULL;
+    const struct cli_option options[] = {
+        TRANSACTION_OPTIONS(&run.plan),
+        {"retry", 0, "N", "after a lost conflict, run it up to N more times", .value = &retries},
+        {"dry-run", 0, NULL, "list the changes, and abort", .flag = &run.dry_run},
+        {"review", 0, NULL, "list the changes, and ask whether to commit", .flag = &run.review},
+        {"json", 0, NULL, "list the changes as JSON", .flag = &run.json},
+        {"no-namespace", 0, NULL, "only start in the view; absolute paths escape it",
+         .flag = &run.no_namespace},
+        {0},
+    };
+    const struct cli_syntax syntax = {
+        .name = "run",
+        .operands = "DIR [OPTION...] -- COMMAND...",
+        .least = 2,
+        .most = -1,
+        .ends_in_command = true,
+        .about =
+            "Run a command in a transaction on the mount that holds DIR. If it exits 0, all of\n"
+            "its changes there are committed at once; otherwise none is. Files outside the\n"
+            "mount are not covered, nor are inherited descriptors: in 'pactfs run data -- cmd\n"
+            "> data/out' your shell writes data/out outside the transaction.\n"
+            "\n"
+            "The exit status is the command's, or 75 after a lost conflict, 125 if run itself\n"
+            "fails, 126 if the command cannot be run and 127 if it is not found.",
+        .example = "pactfs run data --retry 3 -- sh -c 'date > data/a && cp data/a data/b'",
+        .options = options,
+    };
+    cli_parse(&syntax, argc, argv);
+    if (retries)
+        run.retries = (unsigned)cli_number(&syntax, "--retry", retries, RETRIES_MAX);
+    if (run.dry_run && run.review)
+        cli_usage(&syntax, "--dry-run and --review exclude each other");
+    if (run.json && !run.dry_run && !run.review)
+        cli_usage(&syntax, "--json needs --dry-run or --review");
+    make_label(label, run.command);
+    /* Backup and build tools go by inode numbers, and there is no plain tree in sight to confuse.
+     */
+    run.plan.options.flags = run.no_namespace ? 0 : PACTFS_SAME_INODES;
+    int status = run_command(&syntax, argv[0], &run);
+    transaction_plan_free(&run.plan);
+    /* A shell stops its script only if what it ran died of the signal. */
+    if (run.end.by_interrupt && signal(SIGINT, SIG_DFL) != SIG_ERR)
+        raise(SIGINT);
+    return status;
+}

@@ -1,0 +1,111 @@
+/* pactfs snapshot */
+#include <time.h>
+
+#include "tools/cli/cli.h"
+#include "tools/commands/commands.h"
+#include "tools/lib/pactfs.h"
+#include "tools/mounts/mount_table.h"
+#include "tools/mounts/query.h"
+
+#define ACTION_LIST 0
+
+static void print_snapshot(const json_t *snapshot)
+{
+    time_t when = (time_t)cli_json_number(snapshot, "time");
+    struct tm local;
+    char date[32] = "";
+    if (localtime_r(&when, &local))
+        strftime(date, sizeof(date), "%F %T", &local);
+    char *name = cli_json_name(snapshot, "name");
+    cli_line(stdout, "%-19s  %10s  %s", date,
+             cli_format_size(cli_json_number(snapshot, "own_bytes")).text, name);
+    free(name);
+}
+
+static void print_snapshots(const json_t *report)
+{
+    const json_t *snapshots = json_object_get(report, "snapshots");
+    if (json_array_size(snapshots))
+        printf("%-19s  %10s  %s\n", "TIME", "OWN SPACE", "NAME");
+    for (size_t i = 0; i < json_array_size(snapshots); i++)
+        print_snapshot(json_array_get(snapshots, i));
+}
+
+static int explain(const char *dir, const char *name, int err)
+{
+    switch (-err) {
+    case EEXIST:
+        return cli_error("%s: a snapshot of that name exists; delete it, or choose another", name);
+    case ENOENT:
+        return cli_error("%s: no such snapshot; 'pactfs snapshot list' shows them", name);
+    case EINVAL:
+    case ENAMETOOLONG:
+        return cli_error("'%s': a snapshot's name is a file name: 1 to 255 bytes, with no slash, "
+                         "and not . or ..",
+                         name);
+    case EPERM:
+        return cli_error("%s: only root and the user who mounted it may manage snapshots", dir);
+    case EBUSY:
+    case EDEADLK:
+    case ECANCELED:
+        cli_error("%s: nothing was changed, because other work holds locks on it; see 'pactfs "
+                  "locks', and try again",
+                  dir);
+        return EXIT_CONFLICT;
+    default:
+        return mount_error(dir, err);
+    }
+}
+
+static int act(const char *dir, unsigned action, const char *name)
+{
+    struct mount_entry entry;
+    int err = mount_table_find(dir, &entry);
+    if (err)
+        return mount_error(dir, err);
+    /* Whoever names a subdirectory may expect the rest to be left alone. */
+    if (action == PACTFS_SNAPSHOT_RESTORE && entry.is_pactfs && !mount_entry_is_point(&entry))
+        return cli_error("%s: a restore replaces the whole tree, so name the mount point, %s; or "
+                         "copy files from " PACTFS_SNAP_DIR "/NAME there",
+                         dir, entry.point);
+    err = pactfs_snapshot(dir, action, name);
+    return err ? explain(dir, name, err) : EXIT_SUCCESS;
+}
+
+int command_snapshot(int argc, char **argv)
+{
+    static const char *const actions[] = {
+        [ACTION_LIST] = "list",
+        [PACTFS_SNAPSHOT_CREATE] = "create",
+        [PACTFS_SNAPSHOT_DELETE] = "delete",
+        [PACTFS_SNAPSHOT_RESTORE] = "restore",
+        NULL,
+    };
+    bool json = false;
+    const struct cli_option options[] = {CLI_JSON_OPTION(&json), {0}};
+    const struct cli_syntax syntax = {
+        .name = "snapshot",
+        .operands = "create|delete|restore DIR NAME\n"
+                    "       pactfs snapshot list DIR [--json]",
+        .least = 2,
+        .most = 3,
+        .about = "A snapshot holds all that is committed, and is read at MOUNT/" PACTFS_SNAP_DIR
+                 "/NAME.\n"
+                 "restore makes the whole tree equal to one, as a single transaction. list shows\n"
+                 "each one's time, and the space that deleting it would free.",
+        .example = "pactfs snapshot create data before-upgrade\n"
+                   "pactfs snapshot restore data before-upgrade",
+        .options = options,
+    };
+    int count = cli_parse(&syntax, argc, argv);
+    unsigned action = cli_choice(&syntax, "the action", argv[0], actions);
+    if (action == ACTION_LIST && count == 3)
+        cli_usage(&syntax, "unexpected argument '%s'", argv[2]);
+    if (action == ACTION_LIST)
+        return mount_show_report(argv[1], PACTFS_QUERY_SNAPSHOTS, json ? NULL : print_snapshots);
+    if (count == 2)
+        cli_usage(&syntax, "the snapshot's name is missing");
+    if (json)
+        cli_usage(&syntax, "--json goes with list");
+    return act(argv[1], action, argv[2]);
+}

@@ -1,0 +1,110 @@
+/* pactfs status */
+#include <inttypes.h>
+#include <time.h>
+
+#include "fs/pactfs_ioctl.h"
+#include "tools/cli/cli.h"
+#include "tools/commands/commands.h"
+#include "tools/mounts/query.h"
+#include "tools/mounts/show.h"
+
+static struct cli_size_text size_of(const json_t *object, const char *key)
+{
+    return cli_format_size(cli_json_number(object, key));
+}
+
+static void print_transaction(const json_t *txn)
+{
+    cli_print(stdout, "%" PRIu64 ": %s for %lld s, %s, %s, uid %" PRIu64,
+              cli_json_number(txn, "id"), cli_json_text(txn, "state"),
+              (long long)time(NULL) - (long long)cli_json_number(txn, "began"),
+              cli_json_text(txn, "scheduler"), cli_json_text(txn, "isolation"),
+              cli_json_number(txn, "uid"));
+    if (json_is_true(json_object_get(txn, "detached")))
+        printf(", detached");
+    else
+        printf(", pid %" PRIu64, cli_json_number(txn, "pid"));
+    printf(", wrote %s, holds back %s", size_of(txn, "written").text,
+           size_of(txn, "held_back").text);
+    if (*cli_json_text(txn, "label"))
+        show_name(": ", txn, "label");
+    const json_t *reason = json_object_get(txn, "reason");
+    if (json_is_object(reason)) {
+        putchar('\n');
+        show_name("    lost: ", reason, "message");
+    }
+}
+
+static void print_session(const json_t *session)
+{
+    show_name("", session, "path");
+    printf(": pid %" PRIu64 ", writers %" PRIu64, cli_json_number(session, "pid"),
+           cli_json_number(session, "writers"));
+    if (json_is_true(json_object_get(session, "uncommitted")))
+        printf(", uncommitted for %" PRIu64 " s", cli_json_number(session, "seconds"));
+    if (json_is_true(json_object_get(session, "saved")))
+        printf(", saved");
+}
+
+static void print_members(const char *title, json_t *object)
+{
+    printf("\n%s:\n", title);
+    const char *key;
+    json_t *value;
+    json_object_foreach (object, key, value) {
+        if (json_is_string(value))
+            cli_line(stdout, "  %-22s%s", key, json_string_value(value));
+        else if (json_is_boolean(value))
+            cli_line(stdout, "  %-22s%s", key, json_is_true(value) ? "yes" : "no");
+        else
+            cli_line(stdout, "  %-22s%.15g", key, json_number_value(value));
+    }
+}
+
+static void print_status(const json_t *status)
+{
+    const json_t *space = json_object_get(status, "space");
+    const json_t *commits = json_object_get(status, "commits");
+    show_name("Image:    ", status, "image");
+    printf(" (format %" PRIu64 ")\n", cli_json_number(status, "format"));
+    show_name("Mounted:  ", status, "mountpoint");
+    printf(" (%s, daemon %" PRIu64 ")\n",
+           json_is_true(json_object_get(status, "read_only")) ? "read-only" : "read-write",
+           cli_json_number(status, "pid"));
+    if (*cli_json_text(status, "failure"))
+        cli_line(stdout, "FAILED:   %s; unmount, check the disk and run 'pactfs fsck'",
+                 cli_json_text(status, "failure"));
+    printf("Space:    %s used, %s available, limit %s; %s held back for readers\n",
+           size_of(space, "used").text, size_of(space, "available").text,
+           size_of(space, "max_size").text, size_of(space, "held_back").text);
+    printf("Commits:  last %" PRIu64 ", durable %" PRIu64 "\n", cli_json_number(commits, "last"),
+           cli_json_number(commits, "durable"));
+    const json_t *rescued = json_object_get(status, "rescued");
+    uint64_t files = cli_json_number(rescued, "files");
+    if (files)
+        printf("Rescued:  %" PRIu64 " %s, %s, in " PACTFS_RESCUED_DIR "; see 'pactfs rescue'\n",
+               files, files == 1 ? "file" : "files", size_of(rescued, "bytes").text);
+    show_section("Transactions", json_object_get(status, "transactions"), print_transaction);
+    show_section("Open file sessions", json_object_get(status, "sessions"), print_session);
+    show_section("Waits", json_object_get(status, "waits_for"), show_wait);
+    print_members("Options", json_object_get(status, "options"));
+    print_members("Kernel", json_object_get(status, "kernel"));
+    print_members("Counters", json_object_get(status, "counters"));
+}
+
+int command_status(int argc, char **argv)
+{
+    bool json = false;
+    const struct cli_option options[] = {CLI_JSON_OPTION(&json), {0}};
+    const struct cli_syntax syntax = {
+        .name = "status",
+        .operands = "DIR [--json]",
+        .least = 1,
+        .most = 1,
+        .about = "Show a mount's space, transactions, open file sessions, waits and counters.",
+        .example = "pactfs status data",
+        .options = options,
+    };
+    cli_parse(&syntax, argc, argv);
+    return mount_show_report(argv[0], PACTFS_QUERY_STATUS, json ? NULL : print_status);
+}

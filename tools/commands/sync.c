@@ -1,0 +1,18 @@
+/* pactfs sync */
+#include "tools/commands/commands.h"
+#include "tools/mounts/query.h"
+
+int command_sync(int argc, char **argv)
+{
+    const struct cli_syntax syntax = {
+        .name = "sync",
+        .operands = "DIR",
+        .least = 1,
+        .most = 1,
+        .about = "Make every commit so far durable. sync(1) does not reach a FUSE filesystem.\n"
+                 "A file that is still open for writing has not committed.",
+        .example = "pactfs sync data",
+    };
+    cli_parse(&syntax, argc, argv);
+    return mount_sync(argv[0]);
+}

@@ -1,0 +1,30 @@
+/* What `fsck` shares with its `--salvage`. */
+#pragma once
+
+#include "fs/check/check.h"
+#include "fs/transfer/export.h"
+#include "tools/cli/cli.h"
+
+struct fsck_job {
+    const char *image;
+    bool json;
+    uint64_t printed; /* findings */
+    struct cli_progress progress;
+
+    /* Of --salvage: */
+    const char *dir;
+    struct export_totals copied;
+    FILE *losses; /* collects, in `losses_text`, the list that is left beside the copy */
+    char *losses_text;
+    size_t losses_size;
+    char list_name[32];    /* empty if there is no list */
+    char rescued_name[32]; /* of the directory of rescued files; empty if there are none */
+};
+
+/* Prints a finding; `context` is a struct fsck_job. */
+void fsck_report(void *context, const struct check_finding *finding);
+
+/* Refuses a directory that cannot take the copy, before any time is spent on the image. */
+int fsck_salvage_prepare(struct fsck_job *job, struct problem *problem);
+int fsck_salvage(void *context, struct store *store, struct problem *problem);
+void fsck_salvage_release(struct fsck_job *job);

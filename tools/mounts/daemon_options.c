@@ -1,0 +1,202 @@
+/* The options of a mount. */
+#include "tools/images/create.h"
+#include "tools/mounts/daemon.h"
+
+#define POLL_MICROSECONDS_MAX 100000
+
+/* The bit for each in `kernel_flags` is its index; when it is clear, libfuse's default holds. */
+static const struct {
+    const char *on, *off;
+} kernel_switches[] = {
+    {"suid", "nosuid"},   {"dev", "nodev"},  {"noexec", "exec"},
+    {"noatime", "atime"}, {"sync", "async"},
+};
+
+/* These speak to mount(8) and the init system, or ask for what happens anyway. */
+static const char *const without_effect[] = {
+    "defaults", "auto",       "noauto",     "nofail",      "_netdev",
+    "user",     "users",      "nouser",     "owner",       "group",
+    "comment",  "relatime",   "norelatime", "nodiratime",  "diratime",
+    "lazytime", "nolazytime", "silent",     "strictatime", "default_permissions",
+};
+
+enum setting {
+    SET_SESSIONS,
+    SET_SCHEDULER,
+    SET_DEADLOCK,
+    SET_LOCK_TIMEOUT,
+    SET_STOP_TIMEOUT,
+    SET_COMMIT_INTERVAL,
+    SET_MAX_SESSION,
+    SET_MAX_APPEND,
+    SET_SAVE_INTERVAL,
+    SET_KEEP_RESCUED,
+    SET_CACHE_SIZE,
+    SET_MAX_SIZE,
+    SET_POLL,
+};
+
+static const char *const settings[] = {
+    [SET_SESSIONS] = "sessions",
+    [SET_SCHEDULER] = "scheduler",
+    [SET_DEADLOCK] = "deadlock",
+    [SET_LOCK_TIMEOUT] = "lock_timeout",
+    [SET_STOP_TIMEOUT] = "stop_timeout",
+    [SET_COMMIT_INTERVAL] = "commit_interval",
+    [SET_MAX_SESSION] = "max_session",
+    [SET_MAX_APPEND] = "max_append",
+    [SET_SAVE_INTERVAL] = "save_interval",
+    [SET_KEEP_RESCUED] = "keep_rescued",
+    [SET_CACHE_SIZE] = "cache_size",
+    [SET_MAX_SIZE] = "max_size",
+    [SET_POLL] = "poll",
+};
+
+static void apply_setting(const struct cli_syntax *syntax, enum setting setting, const char *value,
+                          struct daemon_options *options)
+{
+    static const char *const sessions[] = {"shared", "strict", NULL};
+    const char *name = settings[setting];
+    switch (setting) {
+    case SET_SESSIONS:
+        options->server.strict = cli_choice(syntax, name, value, sessions) != 0;
+        break;
+    case SET_SCHEDULER:
+        options->fs.scheduling = cli_choice(syntax, name, value, txn_scheduling_names);
+        break;
+    case SET_DEADLOCK:
+        options->fs.deadlock = cli_choice(syntax, name, value, txn_deadlock_names);
+        break;
+    case SET_LOCK_TIMEOUT:
+        options->server.lock_timeout = cli_nanoseconds(syntax, name, value);
+        break;
+    case SET_STOP_TIMEOUT:
+        options->server.stop_timeout = cli_nanoseconds(syntax, name, value);
+        break;
+    case SET_COMMIT_INTERVAL:
+        options->server.commit_interval = cli_nanoseconds(syntax, name, value);
+        break;
+    case SET_MAX_SESSION:
+        options->server.timers.max_session = cli_nanoseconds(syntax, name, value);
+        break;
+    case SET_MAX_APPEND:
+        options->server.timers.max_append = cli_nanoseconds(syntax, name, value);
+        break;
+    case SET_SAVE_INTERVAL:
+        options->server.timers.save_interval = cli_nanoseconds(syntax, name, value);
+        break;
+    case SET_KEEP_RESCUED:
+        options->server.timers.keep_rescued = cli_nanoseconds(syntax, name, value);
+        break;
+    case SET_CACHE_SIZE:
+        options->fs.store.cache_bytes = cli_size(syntax, name, value);
+        if (options->fs.store.cache_bytes < STORE_CACHE_MIN)
+            cli_usage(syntax, "%s: '%s' is less than 256 KiB; a bare number is bytes", name, value);
+        break;
+    case SET_MAX_SIZE:
+        options->fs.store.max_bytes = image_parse_limit(syntax, name, value);
+        break;
+    case SET_POLL:
+        options->server.poll = cli_number(syntax, name, value, POLL_MICROSECONDS_MAX) * MICROSECOND;
+        break;
+    }
+}
+
+static bool is_named(struct cli_guess *guess, const char *name)
+{
+    cli_guess_offer(guess, name);
+    return !strcmp(guess->typed, name);
+}
+
+static bool apply_switch(struct cli_guess *guess, struct daemon_options *options)
+{
+    for (size_t i = 0; i < COUNT_OF(kernel_switches); i++) {
+        if (is_named(guess, kernel_switches[i].on))
+            options->kernel_flags |= 1U << i;
+        else if (is_named(guess, kernel_switches[i].off))
+            options->kernel_flags &= ~(1U << i);
+        else
+            continue;
+        return true;
+    }
+    if (is_named(guess, "ro") || is_named(guess, "rw"))
+        options->fs.store.read_only = !strcmp(guess->typed, "ro");
+    else if (is_named(guess, "allow_other"))
+        options->server.allow_other = true;
+    else
+        return false;
+    return true;
+}
+
+/* Returns false for an option that is not known. */
+static bool apply_option(const struct cli_syntax *syntax, struct cli_guess *guess,
+                         const char *value, struct daemon_options *options)
+{
+    const char *name = guess->typed;
+    for (size_t i = 0; i < COUNT_OF(settings); i++) {
+        if (!is_named(guess, settings[i]))
+            continue;
+        if (!value)
+            cli_usage(syntax, "the mount option %s needs a value, as %s=VALUE", name, name);
+        apply_setting(syntax, i, value, options);
+        return true;
+    }
+    if (apply_switch(guess, options)) {
+        if (value)
+            cli_usage(syntax, "the mount option %s takes no value", name);
+        return true;
+    }
+    if (!strcmp(name, "remount"))
+        cli_usage(syntax, "a mount's options cannot be changed; unmount it and mount it again");
+    for (size_t i = 0; i < COUNT_OF(without_effect); i++) {
+        if (is_named(guess, without_effect[i]))
+            return true;
+    }
+    return !*name || !strncasecmp(name, "x-", 2);
+}
+
+static void apply_list(const struct cli_syntax *syntax, const char *list, bool ignore_unknown,
+                       struct daemon_options *options)
+{
+    char *copy = cli_format("%s", list);
+    for (char *rest = copy; rest;) {
+        char *value = strsep(&rest, ",");
+        struct cli_guess guess = {.typed = strsep(&value, "=")};
+        if (apply_option(syntax, &guess, value, options) || ignore_unknown)
+            continue;
+        if (guess.best)
+            cli_usage(syntax, "unknown mount option '%s'; did you mean '%s'?", guess.typed,
+                      guess.best);
+        cli_usage(syntax, "unknown mount option '%s'", guess.typed);
+    }
+    free(copy);
+}
+
+void daemon_parse_options(const struct cli_syntax *syntax, const struct cli_strings *lists,
+                          bool ignore_unknown, struct daemon_options *options)
+{
+    options->server.commit_interval = SECOND;
+    options->server.lock_timeout = 30 * SECOND;
+    options->server.stop_timeout = 10 * SECOND;
+    options->server.poll = SERVER_POLL_DEFAULT;
+    options->server.timers.save_interval = SAVE_INTERVAL_DEFAULT;
+    options->server.timers.keep_rescued = KEEP_RESCUED_DEFAULT;
+    for (size_t i = 0; i < lists->list.count; i++)
+        apply_list(syntax, lists->list.at[i], ignore_unknown, options);
+    if (options->fs.store.read_only && options->fs.store.max_bytes)
+        cli_usage(syntax, "max_size changes the image, so it cannot go with ro");
+}
+
+char *daemon_kernel_options(const struct daemon_options *options)
+{
+    char *text = cli_format("%s%s", options->fs.store.read_only ? "ro" : "rw",
+                            options->server.allow_other ? ",allow_other" : "");
+    for (size_t i = 0; i < COUNT_OF(kernel_switches); i++) {
+        if (!(options->kernel_flags & 1U << i))
+            continue;
+        char *longer = cli_format("%s,%s", text, kernel_switches[i].on);
+        free(text);
+        text = longer;
+    }
+    return text;
+}

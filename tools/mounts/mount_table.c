@@ -1,0 +1,167 @@
+#include "tools/mounts/mount_table.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <spawn.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mount.h>
+#include <sys/stat.h>
+#include <sys/statfs.h>
+#include <sys/sysmacros.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+static const char *next_field(char **line)
+{
+    const char *field = strsep(line, " \n");
+    return field ? field : "";
+}
+
+/* The kernel writes a space, tab, newline or backslash as \ and three octal digits. */
+static void unescape(char out[PATH_MAX], const char *field)
+{
+    size_t used = 0;
+    while (*field && used < PATH_MAX - 1) {
+        if (field[0] == '\\' && strspn(field + 1, "01234567") >= 3) {
+            out[used++] = (char)((field[1] - '0') << 6 | (field[2] - '0') << 3 | (field[3] - '0'));
+            field += 4;
+        } else {
+            out[used++] = *field++;
+        }
+    }
+    out[used] = '\0';
+}
+
+/* The format is in proc(5), under mountinfo. */
+static void parse_line(char *line, struct mount_entry *entry)
+{
+    entry->id = (unsigned)strtoul(next_field(&line), NULL, 10);
+    next_field(&line);
+    char *colon;
+    unsigned long major = strtoul(next_field(&line), &colon, 10);
+    entry->device = makedev(major, *colon ? strtoul(colon + 1, NULL, 10) : 0);
+    unescape(entry->root, next_field(&line));
+    unescape(entry->point, next_field(&line));
+    while (line && strcmp(next_field(&line), "-") != 0)
+        continue;
+    entry->is_pactfs = !strcmp(next_field(&line), "fuse.pactfs");
+    unescape(entry->source, next_field(&line));
+    const char *options = next_field(&line);
+    const char *owner = strstr(options, "user_id=");
+    entry->owner = owner ? (uid_t)strtoul(strchr(owner, '=') + 1, NULL, 10) : 0;
+    entry->allow_other = strstr(options, "allow_other");
+}
+
+static int search(bool (*matches)(const struct mount_entry *entry, const struct mount_entry *like),
+                  const struct mount_entry *like, struct mount_entry *entry)
+{
+    FILE *table = fopen("/proc/self/mountinfo", "re");
+    if (!table)
+        return -errno;
+    char *line = NULL;
+    size_t room = 0;
+    bool found = false;
+    while (!found && getline(&line, &room, table) > 0) {
+        parse_line(line, entry);
+        found = matches(entry, like);
+    }
+    free(line);
+    fclose(table);
+    return found ? 0 : -ENOENT;
+}
+
+static bool is_same_mount(const struct mount_entry *entry, const struct mount_entry *like)
+{
+    return entry->id == like->id;
+}
+
+static bool is_twin(const struct mount_entry *entry, const struct mount_entry *like)
+{
+    return entry->id != like->id && entry->device == like->device;
+}
+
+/* From /proc, because statx() is refused on another user's FUSE mount. */
+static int read_mount_id(int fd, unsigned *id)
+{
+    char text[256] = "";
+    snprintf(text, sizeof(text), "/proc/self/fdinfo/%d", fd);
+    int info = open(text, O_RDONLY | O_CLOEXEC);
+    if (info < 0)
+        return -errno;
+    ssize_t size = read(info, text, sizeof(text) - 1);
+    close(info);
+    text[size < 0 ? 0 : size] = '\0';
+    const char *field = strstr(text, "mnt_id:");
+    if (!field)
+        return -ENOSYS;
+    *id = (unsigned)strtoul(strchr(field, ':') + 1, NULL, 10);
+    return 0;
+}
+
+int mount_table_find(const char *path, struct mount_entry *entry)
+{
+    *entry = (struct mount_entry){0};
+    int fd = open(path, O_PATH | O_DIRECTORY | O_CLOEXEC);
+    if (fd < 0)
+        return -errno;
+    char link[32];
+    snprintf(link, sizeof(link), "/proc/self/fd/%d", fd);
+    struct mount_entry like = {0};
+    int err = readlink(link, entry->path, PATH_MAX - 1) < 0 ? -errno : read_mount_id(fd, &like.id);
+    close(fd);
+    /* In a chroot the table lacks the mount that holds the root. */
+    if (!err && search(is_same_mount, &like, entry))
+        entry->is_pactfs = false;
+    return err;
+}
+
+bool mount_table_find_twin(const struct mount_entry *entry, struct mount_entry *twin)
+{
+    return !search(is_twin, entry, twin);
+}
+
+const char *mount_entry_below(const struct mount_entry *entry, const char *path)
+{
+    size_t length = strcmp(entry->point, "/") ? strlen(entry->point) : 0;
+    if (strncmp(path, entry->point, length) != 0 || (path[length] && path[length] != '/'))
+        return NULL;
+    return path + length;
+}
+
+bool mount_entry_is_point(const struct mount_entry *entry)
+{
+    return entry->is_pactfs && !strcmp(entry->path, entry->point);
+}
+
+bool mount_entry_shuts_out(const struct mount_entry *entry)
+{
+    return entry->is_pactfs && !entry->allow_other && entry->owner != geteuid();
+}
+
+bool mount_entry_is_stale(const struct mount_entry *entry)
+{
+    struct statfs unused; /* unlike stat(), never answered from the kernel's cache */
+    return statfs(entry->point, &unused) && (errno == ENOTCONN || errno == ECONNABORTED);
+}
+
+int mount_entry_detach(const struct mount_entry *entry, bool lazy)
+{
+    if (!umount2(entry->point, UMOUNT_NOFOLLOW | (lazy ? MNT_DETACH : 0)))
+        return 0;
+    if (errno != EPERM || entry->owner != geteuid())
+        return -errno;
+    char *argv[] = {"fusermount3", lazy ? "-uqz" : "-uq", "--", (char *)entry->point, NULL};
+    pid_t pid;
+    int status;
+    int err = posix_spawnp(&pid, argv[0], NULL, NULL, argv, environ);
+    if (err)
+        return -EPERM;
+    if (waitpid(pid, &status, 0) < 0)
+        return -errno;
+    if (!status)
+        return 0;
+    /* It gives no errno, and little else can go wrong for the mount's owner. */
+    return lazy ? -ECANCELED : -EBUSY;
+}

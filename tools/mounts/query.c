@@ -1,0 +1,87 @@
+#include "tools/mounts/query.h"
+
+#include "tools/cli/cli.h"
+#include "tools/lib/pactfs.h"
+#include "tools/mounts/mount_table.h"
+
+static int explain_refusal(const char *dir)
+{
+    struct mount_entry entry;
+    if (!mount_table_find(dir, &entry) && mount_entry_shuts_out(&entry))
+        return cli_error("%s: mounted by user %u for that user alone; run the command as that "
+                         "user, or mount with -o allow_other",
+                         dir, entry.owner);
+    return cli_error("%s: %s", dir, strerror(EACCES));
+}
+
+int mount_error(const char *dir, int err)
+{
+    switch (-err) {
+    case ENOTTY:
+        return cli_error("%s: not on a pactfs mount; 'findmnt -t fuse.pactfs' lists them, and "
+                         "'pactfs mount IMAGE DIR' makes one",
+                         dir);
+    case ENOTDIR:
+        return cli_error("%s: not a directory; name the directory where the image is mounted", dir);
+    case ENOENT:
+        return cli_error("%s: no such directory; 'findmnt -t fuse.pactfs' lists the mounts", dir);
+    case ENOTCONN:
+    case ECONNABORTED:
+        return cli_error("%s: the daemon has gone; 'pactfs mount IMAGE DIR' recovers the image",
+                         dir);
+    case EACCES:
+        return explain_refusal(dir);
+    case EALREADY:
+        return cli_error("%s: already inside a transaction or snapshot, and they do not nest; run "
+                         "the command outside it",
+                         dir);
+    case EXDEV:
+        return cli_error("%s: only a part of the filesystem is bound there; name the directory "
+                         "where the image is mounted",
+                         dir);
+    case EROFS:
+        return cli_error("%s: the filesystem is read-only; 'pactfs status' says why", dir);
+    case ENOSPC:
+        return cli_error("%s: no space left; delete files or snapshots, free space on the host, or "
+                         "mount with a larger max_size",
+                         dir);
+    case EIO:
+        return cli_error("%s: the image could not be read or written; see 'pactfs status' and the "
+                         "system log, then unmount and run 'pactfs fsck'",
+                         dir);
+    default:
+        return cli_error("%s: %s", dir, strerror(-err));
+    }
+}
+
+json_t *mount_report(const char *dir, unsigned what)
+{
+    char *text;
+    int err = pactfs_report(dir, what, &text);
+    if (!err)
+        return cli_json_parse(text);
+    mount_error(dir, err);
+    return NULL;
+}
+
+int mount_show_report(const char *dir, unsigned what, void (*print)(const json_t *report))
+{
+    json_t *report = mount_report(dir, what);
+    if (!report)
+        return EXIT_FAILURE;
+    if (!print)
+        return cli_json_print(report);
+    print(report);
+    json_decref(report);
+    return EXIT_SUCCESS;
+}
+
+int mount_sync(const char *dir)
+{
+    int err = pactfs_sync(dir);
+    if (err == -EIO || err == -EROFS)
+        return cli_error("%s: the last commits could NOT be made durable; the daemon's log says "
+                         "why. Check the disk, then run 'pactfs fsck' on the unmounted image",
+                         dir);
+    return err ? mount_error(dir, err) : EXIT_SUCCESS;
+}
