@@ -60,8 +60,8 @@ or *d*. A _SIZE_ is as in *mkfs.pactfs*(8). Options cannot be changed by a remou
 	schedulers always use *detect*.
 
 *lock_timeout*=_TIME_
-	How long to wait for a lock; 30 by default. Then plain work gets EBUSY,
-	and a transaction is aborted.
+	How long to wait for a lock; 30 by default. Then a transaction is aborted,
+	and a change outside one gets EBUSY.
 
 *stop_timeout*=_TIME_
 	How long to go on serving programs that are writing, after SIGTERM,

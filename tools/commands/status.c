@@ -72,8 +72,10 @@ static void print_status(const json_t *status)
            json_is_true(json_object_get(status, "read_only")) ? "read-only" : "read-write",
            cli_json_number(status, "pid"));
     if (*cli_json_text(status, "failure"))
-        cli_line(stdout, "FAILED:   %s; unmount, check the disk and run 'pactfs fsck'",
-                 cli_json_text(status, "failure"));
+        cli_line(stdout, "FAILED:   %s; unmount, %s", cli_json_text(status, "failure"),
+                 json_is_true(json_object_get(status, "host_full"))
+                     ? "make room on the host and mount again"
+                     : "check the disk and run 'pactfs fsck'");
     printf("Space:    %s used, %s available, limit %s; %s held back for readers\n",
            size_of(space, "used").text, size_of(space, "available").text,
            size_of(space, "max_size").text, size_of(space, "held_back").text);
