@@ -74,8 +74,15 @@ static int load(struct fs *fs, struct problem *problem)
 int fs_open(struct device *device, const struct fs_options *options, struct fs **opened,
             struct problem *problem)
 {
-    static const struct txn_hooks hooks = {inode_merge, access_path, access_has_overwritten,
-                                           doomed};
+    static const struct txn_hooks hooks = {
+        .merge = inode_merge,
+        .name = access_path,
+        .narrow = access_narrow,
+        .has_overwritten = access_has_overwritten,
+        .exists = access_exists,
+        .id_of = key_ino,
+        .doomed = doomed,
+    };
     struct fs *fs = calloc(1, sizeof(*fs));
     if (!fs)
         return problem_set(problem, -ENOMEM, "out of memory");
@@ -85,6 +92,7 @@ int fs_open(struct device *device, const struct fs_options *options, struct fs *
         return err;
     }
     txn_manager_init(&fs->txns, fs->store, &hooks, options->scheduling, options->deadlock);
+    fs->firm_reads = options->firm_reads;
     fs->plain = (struct view){.fs = fs, .kind = VIEW_PLAIN, .refs = 1};
     fs->rescued = (struct view){.fs = fs, .kind = VIEW_RESCUED, .refs = 1};
     fs->unborn = (struct tree){.store = fs->store, .kind = TREE_SCRATCH};

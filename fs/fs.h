@@ -17,6 +17,7 @@ struct fs_options {
     struct store_options store;
     enum scheduling scheduling;
     enum deadlock_policy deadlock;
+    bool firm_reads; /* no read lock gives way */
 };
 
 /* Makes an empty filesystem whose root belongs to `uid` and `gid`. */

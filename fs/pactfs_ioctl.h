@@ -28,6 +28,8 @@
 #define PACTFS_SAME_INODES 0x100U
 /* With READ_ONLY: reads what the open transaction whose id is in `age` would see, unchanged. */
 #define PACTFS_BENEATH 0x200U
+/* What it reads never holds up work outside transactions, nor waits for it; as in `pactfs run`. */
+#define PACTFS_YIELDING 0x400U
 
 #define PACTFS_SERIALIZABLE 0U
 #define PACTFS_SNAPSHOT 1U
@@ -84,6 +86,7 @@ struct pactfs_ioc_end {
 #define PACTFS_QUERY_SNAPSHOTS 5U
 #define PACTFS_QUERY_BACKUP 6U  /* of the snapshot `name`; after `since`, unless that is empty */
 #define PACTFS_QUERY_RESCUED 8U /* 7 is never assigned */
+#define PACTFS_QUERY_WAITS 9U   /* for whom the caller's transactions are waiting */
 
 /* Starts an answer, for PACTFS_IOC_READ on the same descriptor, and drops the one before. */
 struct pactfs_ioc_query {

@@ -1,6 +1,7 @@
 /* An open filesystem, as all its parts share it. The store's mutex guards all of this. */
 #pragma once
 
+#include "fs/records/caller.h"
 #include "fs/records/schema.h"
 #include "txn/txn.h"
 
@@ -17,9 +18,11 @@ struct view {
     enum view_kind kind;
     struct list link; /* on the filesystem's `views` while it can be found by id or by name */
     unsigned refs;
-    struct txn *txn;  /* of VIEW_TXN */
-    bool detached;    /* of VIEW_TXN: no descriptor owns it */
-    bool same_inodes; /* of VIEW_TXN: it shows the plain view's numbers */
+    struct txn *txn;     /* of VIEW_TXN */
+    bool detached;       /* of VIEW_TXN: no descriptor owns it */
+    bool same_inodes;    /* of VIEW_TXN: it shows the plain view's numbers */
+    struct caller owner; /* of a guest's transaction, with `groups` */
+    ARRAY(gid_t) groups;
     time_t began;
     struct list cached; /* for the client: what it has cached of the view */
     struct pin pin;     /* of VIEW_SNAPSHOT, until the snapshot is deleted */
@@ -38,6 +41,7 @@ struct fs {
     struct store *store;
     struct txn_manager txns;
     struct fs_client client;
+    bool firm_reads;
     uint64_t seed; /* of the name hashes */
     struct view plain, rescued;
     struct list views;

@@ -17,7 +17,7 @@ _pactfs_mount_options()
     _pactfs_offer "$last" < <(printf '%s\n' ro noatime noexec suid dev sync allow_other \
         sessions={shared,strict} scheduler={2pl,to,mvto} deadlock={detect,wait-die,wound-wait} \
         {lock_timeout,commit_interval,max_session,max_append,save_interval,keep_rescued}= \
-        {stop_timeout,cache_size,max_size,poll}=)
+        {stop_timeout,cache_size,max_size,poll}= read_locks={yield,firm} notify={yes,no})
     # Readline replaces only what follows the last "=".
     COMPREPLY=("${COMPREPLY[@]/#/"${cur%"$last"}"}")
     [[ $cur == *=* ]] && COMPREPLY=("${COMPREPLY[@]#"${cur%=*}="}")

@@ -10,7 +10,7 @@ bool txn_needs_claim(const struct txn *txn, enum access access)
     if (!txn->id)
         return txn->manager->contenders > 0;
     if (txn->options.read_only)
-        return false;
+        return txn->is_watched;
     switch (txn->claims_all ? ISOLATION_SERIALIZABLE : txn->options.isolation) {
     case ISOLATION_SERIALIZABLE:
         return true;
@@ -27,6 +27,11 @@ static struct claim *find(const struct txn *txn, struct key key)
     while (link && !key_equal(claim_of(link)->key, key))
         link = table_find_next(link);
     return link ? claim_of(link) : NULL;
+}
+
+bool txn_is_firming(const struct txn *txn)
+{
+    return txn->claims_all && txn->options.yields && txn->scheduler == &locking_scheduler;
 }
 
 enum lock_mode txn_claimed(const struct txn *txn, struct key key)
@@ -66,18 +71,31 @@ static int strengthen(struct txn *txn, struct resource resource, enum lock_mode 
     return err;
 }
 
-/* Counts one more claim under `parent`, and when there are many, claims all of it instead. */
-static int escalate(struct txn *txn, struct claim *parent, enum lock_mode mode)
+/*
+ * Counts one more claim under `parent`, and when there are many, claims all of it instead. One that
+ * must stay out of others' way puts that off for as long as it can.
+ */
+static int escalate(struct txn *txn, struct claim *parent, enum lock_mode mode, bool for_page)
 {
     uint32_t count = ++*(mode == MODE_X ? &parent->writes_below : &parent->reads_below);
     unsigned threshold = txn->scheduler->escalate_at;
-    if (count < threshold)
+    bool is_tactful = !for_page && (txn->options.yields || txn->options.is_guest);
+    if (count < threshold * (is_tactful ? INSIST_FACTOR : 1))
         return 0;
     bool no_wait = txn->no_wait;
-    txn->no_wait = no_wait || count < threshold * INSIST_FACTOR;
+    bool may_not_write = txn->may_not_write;
+    txn->no_wait = no_wait || count < threshold * INSIST_FACTOR * (is_tactful ? INSIST_FACTOR : 1);
+    txn->may_not_write |= txn->options.is_guest && !for_page;
     int err = strengthen(txn, claim_resource(parent), mode, false, &parent);
     txn->no_wait = no_wait;
+    txn->may_not_write = may_not_write;
     return err == -EAGAIN ? 0 : err;
+}
+
+/* A lock that gives way does not stand for one that is asked for by name. */
+static bool covers(const struct txn *txn, const struct claim *claim, enum lock_mode mode)
+{
+    return claim && lock_covers(claim->mode, mode) && !txn_is_firming(txn);
 }
 
 static int descend(struct txn *txn, const struct resource *path, size_t length, enum access access,
@@ -93,11 +111,11 @@ static int descend(struct txn *txn, const struct resource *path, size_t length, 
         bool last = i + 1 == length && !only_intend;
         enum lock_mode mode = last ? full : access_intention(access);
         struct claim *claim = find(txn, path[i].key);
-        if (claim && lock_covers(claim->mode, full))
+        if (covers(txn, claim, full))
             return 0;
-        if (!claim || !lock_covers(claim->mode, mode)) {
-            int err = parent ? escalate(txn, parent, full) : 0;
-            if (err || (parent && lock_covers(parent->mode, full)))
+        if (!covers(txn, claim, mode)) {
+            int err = parent ? escalate(txn, parent, full, path[i].is_page) : 0;
+            if (err || covers(txn, parent, full))
                 return err;
             err = strengthen(txn, path[i], mode, last && blind, &claim);
             if (err)
@@ -174,6 +192,10 @@ void txn_overtake_patient(struct txn *txn)
 int txn_lock(struct txn *txn, struct resource resource, enum lock_mode mode)
 {
     struct lock_manager *locks = &txn->manager->locks;
+    bool gives = txn->options.yields && !txn->claims_all;
+    txn->locker.give = gives ? GIVES_TO_PLAIN : GIVES_TO_NOBODY;
+    if (txn->may_not_write)
+        txn->locker.give = GIVES_TO_ALL;
     int err = txn->no_wait ? lock_try(locks, &txn->locker, resource, mode)
                            : lock_acquire(locks, &txn->locker, resource, mode);
     if (err == -EWAITING && !txn->id && list_empty(&txn->link))

@@ -49,6 +49,9 @@ static inline enum lock_mode access_intention(enum access access)
 /* Whether txn_access() would do anything, and so whether its path is worth working out. */
 bool txn_needs_claim(const struct txn *txn, enum access access);
 
+/* Whether claims that it has already must be made again, to be firm. */
+bool txn_is_firming(const struct txn *txn);
+
 enum lock_mode txn_claimed(const struct txn *txn, struct key key);
 
 /*

@@ -1,5 +1,6 @@
 /* The one commit path: for plain changes, file sessions and explicit transactions alike. */
 #include "pager/commit.h"
+#include "txn/overtaking.h"
 #include "txn/scheduler.h"
 
 /* What the meta tree takes for each extent that dies while a snapshot has it. */
@@ -137,6 +138,8 @@ int txn_commit(struct txn *txn)
 {
     struct store *store = txn->manager->store;
     int err = txn_check(txn);
+    if (!err && txn_has_changes(txn))
+        overtaking_prepare(txn);
     if (!err && txn->scheduler->validate)
         err = txn->scheduler->validate(txn);
     if (err)

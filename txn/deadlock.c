@@ -1,10 +1,11 @@
 #include "txn/deadlock.h"
 
 static bool breaks_policy(enum deadlock_policy policy, const struct lock_request *wait,
-                          struct locker *blocker, struct lock_conflict *conflict)
+                          const struct lock_request *blocking, struct lock_conflict *conflict)
 {
+    struct locker *blocker = blocking->locker;
     struct locker *waiter = wait->locker;
-    if (waiter->plain || blocker->plain || wait->watch)
+    if (waiter->plain || blocker->plain || wait->watch || lock_would_give(wait, blocking))
         return false;
     if (policy == DEADLOCK_WAIT_DIE && waiter->age > blocker->age && !waiter->patient)
         *conflict = (struct lock_conflict){waiter, blocker, wait->lock};
@@ -25,6 +26,8 @@ static bool reaches(struct lock_manager *manager, struct locker *from, const str
     from->visited = manager->searches;
     list_each (wait, &from->waits, struct lock_request, in_waits) {
         for (struct lock_request *blocker = NULL; (blocker = lock_next_blocker(wait, blocker));) {
+            if (lock_would_give(wait, blocker))
+                continue;
             struct locker *next =
                 blocker->locker->master ? blocker->locker->master : blocker->locker;
             if (next != goal &&
@@ -43,7 +46,7 @@ bool deadlock_find_victim(struct lock_manager *manager, struct locker *locker,
 {
     list_each (wait, &locker->waits, struct lock_request, in_waits)
         for (struct lock_request *blocker = NULL; (blocker = lock_next_blocker(wait, blocker));)
-            if (breaks_policy(manager->policy, wait, blocker->locker, conflict))
+            if (breaks_policy(manager->policy, wait, blocker, conflict))
                 return true;
     /* Plain lockers never wait for each other, so a cycle always has one that may die. */
     manager->searches++;

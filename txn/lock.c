@@ -1,5 +1,6 @@
 #include "txn/lock.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 
@@ -51,16 +52,42 @@ static bool same_party(const struct locker *a, const struct locker *b)
     return a == b || (a->plain && b->plain);
 }
 
-static bool blocks(const struct lock_request *other, const struct lock_request *waiting)
+static bool passes(const struct lock_request *request, const struct lock_request *other)
 {
-    if (same_party(other->locker, waiting->locker))
+    return request->passes_lasting && other->locker->lasting_since;
+}
+
+/* The rights of the request that count against the rival. */
+static unsigned counted(const struct lock_request *request, const struct locker *rival,
+                        bool all_yield)
+{
+    if (request->watch || !(all_yield || request->locker->yielded))
+        return MODE_X;
+    return rival->plain ? request->firm_to_plain : request->firm_to_rest;
+}
+
+/* A reader goes past plain work only: among transactions it is the holder that gives way. */
+static bool blocks(const struct lock_request *other, const struct lock_request *waiting,
+                   bool all_yield)
+{
+    if (same_party(other->locker, waiting->locker) || passes(other, waiting) ||
+        passes(waiting, other))
         return false;
-    if (!lock_compatible(other->held, waiting->wanted))
+    unsigned theirs = counted(other, waiting->locker, all_yield);
+    unsigned wanted = waiting->wanted;
+    if (other->locker->plain)
+        wanted &= counted(waiting, other->locker, all_yield);
+    if (!lock_compatible(other->held & theirs, wanted))
         return !waiting->watch || other->locker->stamp <= waiting->watched_until;
     if (waiting->watch || waiting->upgrade || other->watch)
         return false;
     return (other->upgrade || other->arrival < waiting->arrival) &&
-           !lock_compatible(other->wanted, waiting->wanted);
+           !lock_compatible(other->wanted & theirs, wanted);
+}
+
+bool lock_would_give(const struct lock_request *waiting, const struct lock_request *blocker)
+{
+    return !blocks(blocker, waiting, true);
 }
 
 struct lock_request *lock_next_blocker(const struct lock_request *waiting,
@@ -69,7 +96,7 @@ struct lock_request *lock_next_blocker(const struct lock_request *waiting,
     struct list *head = &waiting->lock->requests;
     for (struct list *at = after ? after->in_lock.next : head->next; at != head; at = at->next) {
         struct lock_request *other = container_of(at, struct lock_request, in_lock);
-        if (blocks(other, waiting))
+        if (blocks(other, waiting, false))
             return other;
     }
     return NULL;
@@ -155,6 +182,8 @@ static void reduce(struct lock_manager *manager, struct lock_request *request, e
     struct lock *lock = request->lock;
     end_wait(manager, request);
     request->held = held;
+    request->firm_to_plain &= held;
+    request->firm_to_rest &= held;
     if (!held)
         free_request(request);
     grant_waiters(manager, lock);
@@ -202,19 +231,34 @@ static struct lock_request *own_request(const struct lock *lock, const struct lo
     return own;
 }
 
+static enum lock_mode firm_part(enum lock_mode mode, bool gives)
+{
+    if (!gives || mode == MODE_X)
+        return mode;
+    return lock_covers(mode, MODE_IX) ? MODE_IX : MODE_NONE;
+}
+
 static int acquire(struct lock_manager *manager, struct locker *locker, struct resource resource,
                    enum lock_mode mode, bool may_wait)
 {
     bool upgrade = false;
     struct lock *lock = lock_find(manager, resource.key);
     struct lock_request *own = lock ? own_request(lock, locker, &upgrade) : NULL;
-    if (own && lock_covers(own->held, mode))
+    enum lock_mode to_plain = firm_part(mode, locker->give >= GIVES_TO_PLAIN);
+    enum lock_mode to_rest = firm_part(mode, locker->give == GIVES_TO_ALL);
+    /* One that is waiting to make a lock firm has the firmness on record, but not yet the lock. */
+    bool firming = own && own->wanted == own->held;
+    if (own && !firming && lock_covers(own->held, mode) &&
+        lock_covers(own->firm_to_plain, to_plain) && lock_covers(own->firm_to_rest, to_rest))
         return 0;
     struct lock_request trial = {
         .lock = lock,
         .locker = locker,
         .wanted = mode | (own ? own->held : MODE_NONE),
+        .firm_to_plain = to_plain | (own ? own->firm_to_plain : MODE_NONE),
+        .firm_to_rest = to_rest | (own ? own->firm_to_rest : MODE_NONE),
         .upgrade = upgrade || (own && own->upgrade),
+        .passes_lasting = locker->passes_lasting,
         .arrival = own ? own->arrival : UINT64_MAX,
     };
     bool blocked = lock && lock_next_blocker(&trial, NULL);
@@ -225,6 +269,9 @@ static int acquire(struct lock_manager *manager, struct locker *locker, struct r
     if (!own)
         return -ENOMEM;
     own->upgrade = trial.upgrade || !blocked;
+    own->firm_to_plain = trial.firm_to_plain;
+    own->firm_to_rest = trial.firm_to_rest;
+    own->passes_lasting = trial.passes_lasting;
     if (blocked)
         return enqueue(manager, own, own->wanted | trial.wanted);
     own->held = trial.wanted;
@@ -294,5 +341,30 @@ void lock_release_all(struct lock_manager *manager, struct locker *locker)
     lock_cancel_waits(manager, locker);
     list_each (request, &locker->requests, struct lock_request, in_requests)
         reduce(manager, request, MODE_NONE);
+}
+
+static struct locker *next_to_yield(struct locker *locker, uint64_t began, uint64_t horizon)
+{
+    list_each (wait, &locker->waits, struct lock_request, in_waits) {
+        for (struct lock_request *blocker = NULL; (blocker = lock_next_blocker(wait, blocker));) {
+            struct locker *other = blocker->locker;
+            bool is_due =
+                began <= horizon || (other->lasting_since && other->lasting_since <= horizon);
+            if (is_due && lock_would_give(wait, blocker))
+                return other->plain ? locker : other;
+        }
+    }
+    return NULL;
+}
+
+void lock_clear_way(struct lock_manager *manager, struct locker *locker, uint64_t began,
+                    uint64_t horizon)
+{
+    for (struct locker *yielder; (yielder = next_to_yield(locker, began, horizon));) {
+        assert(!yielder->yielded);
+        yielder->yielded = true;
+        list_each (request, &yielder->requests, struct lock_request, in_requests)
+            grant_waiters(manager, request->lock);
+    }
 }
 // NOLINTEND(clang-analyzer-unix.Malloc)

@@ -6,7 +6,10 @@
  *    upgrade goes ahead of all new requests, and waits only for holders.
  * 3. Nothing here blocks. A request that must wait stays queued, its locker is marked `woken`
  *    when it leaves the queue, and the caller then asks again.
- * 4. Once the woken have asked again, no lockers wait for each other in a cycle.
+ * 4. Once the woken have asked again, no lockers wait for each other in a cycle, unless yielding
+ *    will break it.
+ * 5. A locker may ask for read locks that give way. Once it has yielded, rules 1 and 2 count only
+ *    their firm parts, and it is for overtaking.h to keep its reads true.
  */
 #pragma once
 
@@ -53,6 +56,7 @@ static inline bool lock_covers(enum lock_mode held, enum lock_mode wanted)
 struct resource {
     struct key key;
     const char *label; /* for reports, where the key cannot say what it stands for; or NULL */
+    bool is_page;      /* one of many alike, which nobody minds being taken together */
 };
 
 static inline uint64_t resource_hash(struct key key)
@@ -68,12 +72,23 @@ enum deadlock_policy {
 
 #define STAMP_LATEST UINT64_MAX
 
+/* To whom a lock's right to read gives way. A right to write never does. */
+enum lock_give {
+    GIVES_TO_NOBODY,
+    GIVES_TO_PLAIN,
+    GIVES_TO_ALL,
+};
+
 struct locker {
     uint64_t age;   /* the smaller, the older */
     uint64_t stamp; /* for lock_watch() */
     bool plain;     /* never a victim */
     bool patient;   /* takes its locks all together, so wait-die lets it wait */
     bool woken;
+    bool yielded;
+    enum lock_give give; /* of what it asks for now */
+    bool passes_lasting; /* what it asks for now and the locks of lasting ones ignore each other */
+    uint64_t lasting_since; /* of a plain one that outlives its call, by clock_now(); or 0 */
     struct list requests, waits;
     struct locker *master; /* or NULL: its locks stay for as long as this one waits */
     uint64_t visited;      /* by which search for cycles */
@@ -91,8 +106,10 @@ struct lock_request {
     struct lock *lock;
     struct locker *locker;
     enum lock_mode held, wanted; /* `wanted` is MODE_NONE unless it waits */
+    enum lock_mode firm_to_plain, firm_to_rest;
     uint64_t arrival;
     bool upgrade;
+    bool passes_lasting;
     bool watch;             /* only waits for the lock to be free, and blocks nobody */
     uint64_t watched_until; /* holders with a later stamp do not count */
     struct list in_lock, in_requests, in_waits;
@@ -145,3 +162,13 @@ struct lock_request *lock_next_blocker(const struct lock_request *waiting,
 
 /* One of the locker's waits, as a conflict of which it would be the victim. False if none. */
 bool lock_first_wait(struct locker *locker, struct lock_conflict *conflict);
+
+/* Whether the one would stop waiting for the other if they yielded. */
+bool lock_would_give(const struct lock_request *waiting, const struct lock_request *blocker);
+
+/*
+ * Makes those yield whose yielding lets the locker on: all of them, if its wait `began` by the
+ * `horizon`, and otherwise only where the blocker has lasted since then.
+ */
+void lock_clear_way(struct lock_manager *manager, struct locker *locker, uint64_t began,
+                    uint64_t horizon);

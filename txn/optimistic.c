@@ -3,6 +3,7 @@
  * commit if nothing that it claimed has been written since, and is then ordered at its commit.
  * Snapshot isolation is the same with no claims for reads.
  */
+#include "txn/overtaking.h"
 #include "txn/scheduler.h"
 
 static bool blame_stale_claims(struct txn *txn)
@@ -49,24 +50,29 @@ static int validate(struct txn *txn)
                                    : txn_vet(txn, wait_for_lockers(txn));
 }
 
+/* The oldest version against which somebody will be validated, or STAMP_LATEST. */
+static uint64_t horizon(struct txn_manager *manager)
+{
+    const struct txn *txn = txn_oldest(manager, &optimistic_scheduler);
+    return MIN(txn && txn->pin ? txn->pin->seq : STAMP_LATEST, overtaking_horizon(manager));
+}
+
 static void observe(struct txn *txn)
 {
     struct txn_manager *manager = txn->manager;
-    if (!txn_oldest(manager, &optimistic_scheduler))
+    if (!manager->overtaken && !txn_oldest(manager, &optimistic_scheduler))
         return;
     struct stamp stamp = {manager->store->seq, txn->id};
     table_each (link, &txn->claims)
-        stamps_raise(&manager->versions, claim_of(link)->key,
-                     claim_of(link)->mode & RIGHTS_TO_WRITE, stamp);
+        txn_stamp(txn, &manager->versions, claim_of(link), claim_of(link)->mode & RIGHTS_TO_WRITE,
+                  stamp);
 }
 
 static void tidy(struct txn *ended)
 {
     struct txn_manager *manager = ended->manager;
-    if (!manager->versions.table.count)
-        return;
-    struct txn *txn = txn_oldest(manager, &optimistic_scheduler);
-    stamps_prune(&manager->versions, txn ? txn->pin->seq : STAMP_LATEST);
+    if (manager->versions.table.count)
+        stamps_prune(&manager->versions, horizon(manager));
 }
 
 const struct scheduler optimistic_scheduler = {

@@ -10,6 +10,8 @@ struct scheduler {
 
     /* Each may be NULL. */
     int (*begin)(struct txn *txn);
+    /* Gives one that has done nothing yet the place of one that begins now. */
+    int (*renew)(struct txn *txn);
     /* Returns as txn_access(). `blind`: the write does not depend on what it replaces. */
     int (*claim)(struct txn *txn, struct resource resource, enum lock_mode mode, bool blind);
     /* The last word before a transaction commits. */
@@ -33,8 +35,13 @@ struct txn *txn_find(struct txn_manager *manager, uint64_t id);
 /* The oldest active transaction under this scheduler, or NULL. */
 struct txn *txn_oldest(struct txn_manager *manager, const struct scheduler *scheduler);
 
-/* Gives a read-only transaction what a stamped one has inherited so far. */
-int timestamp_copy_inheritance(struct txn *txn, const struct txn *from);
+/* Has it read the newest version from now on, or that of `model`. */
+int txn_pin(struct txn *txn, const struct txn *model);
+void txn_unpin(struct txn *txn);
+
+/* Raises the claim's stamp, unless the resource is too new for any pinned version to have it. */
+void txn_stamp(const struct txn *txn, struct stamps *stamps, const struct claim *claim,
+               unsigned rights, struct stamp stamp);
 
 /* Ends each scheduler's `validate`: adds the guard's word to the scheduler's own. */
 int txn_vet(struct txn *txn, int verdict);

@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+#include "pager/base/bytes.h"
+
 #define PRUNE_MIN 1024
 
 struct entry {
@@ -23,6 +25,11 @@ static struct entry *find(const struct stamps *stamps, struct key key)
     return link ? entry_of(link) : NULL;
 }
 
+static struct key shared_key(struct key key)
+{
+    return (struct key){key.major, UINT64_MAX};
+}
+
 static struct stamp later(struct stamp a, struct stamp b)
 {
     return b.time > a.time ? b : a;
@@ -42,8 +49,13 @@ void stamps_raise(struct stamps *stamps, struct key key, unsigned rights, struct
     if (!rights)
         return;
     struct entry *entry = find(stamps, key);
+    if (!entry && stamps->table.count >= STAMPS_EXACT) {
+        stamps->has_shared = true;
+        key = shared_key(key);
+        entry = find(stamps, key);
+    }
     if (!entry) {
-        entry = calloc(1, sizeof(*entry));
+        entry = stamps->table.count < STAMPS_MAX ? calloc(1, sizeof(*entry)) : NULL;
         if (!entry) {
             stamps->floor = later(stamps->floor, stamp);
             return;
@@ -58,7 +70,9 @@ void stamps_raise(struct stamps *stamps, struct key key, unsigned rights, struct
 
 struct stamp stamps_latest(const struct stamps *stamps, struct key key, unsigned rights)
 {
-    return later(latest_of(find(stamps, key), rights), stamps->floor);
+    const struct entry *shared = stamps->has_shared ? find(stamps, shared_key(key)) : NULL;
+    return later(later(latest_of(find(stamps, key), rights), latest_of(shared, rights)),
+                 stamps->floor);
 }
 
 void stamps_prune(struct stamps *stamps, uint64_t horizon)
@@ -72,7 +86,9 @@ void stamps_prune(struct stamps *stamps, uint64_t horizon)
             free(entry_of(link));
         }
     }
-    if (!stamps->table.count)
+    if (!stamps->table.count) {
         table_clear(&stamps->table);
-    stamps->prune_at = stamps->table.count * 2 + PRUNE_MIN;
+        stamps->has_shared = false;
+    }
+    stamps->prune_at = MIN(stamps->table.count * 2, STAMPS_MAX - PRUNE_MIN) + PRUNE_MIN;
 }

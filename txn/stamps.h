@@ -1,7 +1,15 @@
-/* For each resource, the latest time at which each right was used on it, and by whom. */
+/*
+ * For each resource, the latest time at which each right was used on it, and by whom.
+ *
+ * The set is bounded, and errs on the late side. Beyond STAMPS_EXACT, new resources whose keys have
+ * the same major part share a stamp. Beyond STAMPS_MAX, all do.
+ */
 #pragma once
 
 #include "txn/lock.h"
+
+#define STAMPS_EXACT 16384
+#define STAMPS_MAX 262144
 
 struct stamp {
     uint64_t time;
@@ -12,8 +20,8 @@ struct stamp {
 struct stamps {
     struct table table;
     size_t prune_at;
-    struct stamp
-        floor; /* stands for all resources: what could not be recorded for want of memory */
+    bool has_shared;
+    struct stamp floor; /* stands for all resources: what there was no room to record */
 };
 
 void stamps_raise(struct stamps *stamps, struct key key, unsigned rights, struct stamp stamp);

@@ -1,6 +1,7 @@
 /*
- * Timestamp ordering, with one version or many. Transactions take effect in the order of their
- * ids; all other work on the mount is stamped when it commits, and so is always the youngest.
+ * Timestamp ordering, with one version or many. Transactions take effect in the order in which
+ * they began; all other work on the mount is stamped when it commits, and so is always the
+ * youngest.
  *
  * A read is stamped when it happens and a write when it commits. Until then the writer holds a
  * lock, which is the commit bit: younger readers and all writers wait for it.
@@ -8,59 +9,33 @@
  * A transaction sees the version at its start, and inherits what older ones commit later. That is
  * the state as of its timestamp. MVTO reads it whatever younger ones have done; TO aborts instead.
  */
+#include "txn/inheritance.h"
 #include "txn/scheduler.h"
-
-struct inheritance {
-    struct workspace workspace;
-    ARRAY(struct pin *) pins; /* keep the pages that the workspace points to */
-    bool writes;              /* the transaction has, even if every write was left out */
-};
 
 static bool is_stamped(const struct txn *txn)
 {
     return txn->locker.stamp != STAMP_LATEST;
 }
 
-static int make_heir(struct txn *txn)
+static int begin(struct txn *txn)
 {
-    txn->inheritance = calloc(1, sizeof(*txn->inheritance));
-    if (!txn->inheritance)
-        return -ENOMEM;
-    workspace_init(&txn->inheritance->workspace, txn->manager->store, txn->workspace.merge);
-    txn->sees.layer[0] = &txn->inheritance->workspace;
-    txn->sees.layer[txn->sees.count++] = &txn->workspace;
+    txn->locker.stamp = txn->id;
     return 0;
 }
 
-static int begin(struct txn *txn)
+static int renew(struct txn *txn)
 {
-    int err = make_heir(txn);
-    if (!err)
-        txn->locker.stamp = txn->id;
-    return err;
-}
-
-int timestamp_copy_inheritance(struct txn *txn, const struct txn *from)
-{
-    const struct inheritance *model = from->inheritance;
-    int err = make_heir(txn);
-    if (!err)
-        err = array_reserve(&txn->inheritance->pins, model->pins.count);
-    for (size_t i = 0; !err && i < model->pins.count; i++) {
-        struct pin *pin = malloc(sizeof(*pin));
-        if (!pin)
-            return -ENOMEM;
-        pin_version(txn->manager->store, pin, model->pins.at[i]->tree.root, model->pins.at[i]->seq);
-        txn->inheritance->pins.at[txn->inheritance->pins.count++] = pin;
-    }
-    return err ? err : workspace_absorb(&txn->inheritance->workspace, &model->workspace);
+    txn_unpin(txn);
+    txn->locker.stamp = ++txn->manager->clock;
+    txn->has_written = false;
+    return txn_pin(txn, NULL);
 }
 
 static bool younger_used(const struct txn *txn, struct key key, unsigned rights, uint64_t *by)
 {
     struct stamp stamp = stamps_latest(&txn->manager->times, key, rights);
     *by = stamp.by;
-    return stamp.time > txn->id;
+    return stamp.time > txn->locker.stamp;
 }
 
 static int too_late(struct txn *txn, struct resource resource, uint64_t by)
@@ -74,18 +49,20 @@ static int too_late(struct txn *txn, struct resource resource, uint64_t by)
 static int claim_read(struct txn *txn, struct resource resource, enum lock_mode mode)
 {
     uint64_t by;
+    /* Plain work makes no write obsolete, so it leaves the old version fit to be read. */
     if (txn->scheduler == &to_scheduler &&
-        younger_used(txn, resource.key, lock_excludes(mode), &by))
+        younger_used(txn, resource.key, lock_excludes(mode), &by) && (by || !txn->options.yields))
         return too_late(txn, resource, by);
     struct lock_manager *locks = &txn->manager->locks;
     if (txn->no_wait)
-        return lock_is_free(locks, &txn->locker, resource.key, mode, txn->id) ? 0 : -EAGAIN;
-    return lock_watch(locks, &txn->locker, resource, mode, txn->id);
+        return lock_is_free(locks, &txn->locker, resource.key, mode, txn->locker.stamp) ? 0
+                                                                                        : -EAGAIN;
+    return lock_watch(locks, &txn->locker, resource, mode, txn->locker.stamp);
 }
 
 static int claim_write(struct txn *txn, struct resource resource, enum lock_mode mode, bool blind)
 {
-    txn->inheritance->writes = true;
+    txn->has_written = true;
     /* Under MVTO a transaction in between may yet read this write, so it cannot be left out. */
     bool thomas = blind && txn->scheduler == &to_scheduler;
     unsigned fatal = lock_excludes(mode) & ~(thomas ? (unsigned)RIGHT_WRITE : 0);
@@ -103,7 +80,7 @@ static int claim(struct txn *txn, struct resource resource, enum lock_mode mode,
                                      : claim_read(txn, resource, mode);
     if (!err && !blind)
         stamps_raise(&txn->manager->times, resource.key, mode & ~(unsigned)RIGHTS_TO_WRITE,
-                     (struct stamp){txn->id, txn->id});
+                     (struct stamp){txn->locker.stamp, txn->id});
     return err;
 }
 
@@ -114,9 +91,8 @@ static int claim(struct txn *txn, struct resource resource, enum lock_mode mode,
  */
 static int validate(struct txn *txn)
 {
-    const struct inheritance *inheritance = txn->inheritance;
-    bool is_snapshot = !inheritance->writes && tree_is_empty(&inheritance->workspace.tree);
-    if (is_snapshot || txn->manager->last_reader < txn->id)
+    bool is_snapshot = !txn->has_written && !txn->inheritance;
+    if (is_snapshot || txn->manager->last_reader < txn->locker.stamp)
         return txn_vet(txn, 0);
     table_each (link, &txn->claims) {
         struct claim *claim = claim_of(link);
@@ -126,23 +102,6 @@ static int validate(struct txn *txn)
             return too_late(txn, claim_resource(claim), by);
     }
     return txn_vet(txn, 0);
-}
-
-static int inherit(struct txn *heir, const struct workspace *committed, bool has_pages)
-{
-    struct inheritance *inheritance = heir->inheritance;
-    if (has_pages) {
-        struct pin *pin = malloc(sizeof(*pin));
-        int err = pin ? array_reserve(&inheritance->pins, 1) : -ENOMEM;
-        if (!err)
-            err = pin_newest(heir->manager->store, pin);
-        if (err) {
-            free(pin);
-            return err;
-        }
-        inheritance->pins.at[inheritance->pins.count++] = pin;
-    }
-    return workspace_absorb(&inheritance->workspace, committed);
 }
 
 static struct txn *oldest(struct txn_manager *manager)
@@ -165,39 +124,24 @@ static void observe(struct txn *txn)
     struct txn_manager *manager = txn->manager;
     if (!oldest(manager))
         return;
-    struct stamp stamp = {is_stamped(txn) ? txn->id : ++manager->clock, txn->id};
+    struct stamp stamp = {is_stamped(txn) ? txn->locker.stamp : ++manager->clock, txn->id};
     table_each (link, &txn->claims)
-        stamps_raise(&manager->times, claim_of(link)->key, rights_used(txn, claim_of(link)), stamp);
-    list_each (heir, &manager->active, struct txn, link) {
-        if (!is_stamped(heir) || heir->id <= stamp.time)
-            continue;
-        heir->doom.error = inherit(heir, &txn->workspace, txn->workspace.pages > 0);
-        if (heir->doom.error)
-            txn_doom(heir, DOOM_ERROR);
-    }
+        txn_stamp(txn, &manager->times, claim_of(link), rights_used(txn, claim_of(link)), stamp);
+    list_each (heir, &manager->active, struct txn, link)
+        if (is_stamped(heir) && heir->locker.stamp > stamp.time)
+            inheritance_add(heir, txn);
 }
 
 static void tidy(struct txn *ended)
 {
-    struct inheritance *inheritance = ended->inheritance;
-    if (inheritance) {
-        workspace_clear(&inheritance->workspace);
-        for (size_t i = 0; i < inheritance->pins.count; i++) {
-            pin_release(inheritance->pins.at[i]);
-            free(inheritance->pins.at[i]);
-        }
-        array_free(&inheritance->pins);
-        free(inheritance);
-        ended->inheritance = NULL;
-    }
     struct txn *txn = oldest(ended->manager);
     stamps_prune(&ended->manager->times, txn ? txn->id : STAMP_LATEST);
 }
 
-#define TIMESTAMP_SCHEDULER(its_name)                                                       \
-    {                                                                                       \
-        .name = (its_name), .escalate_at = 8192, .reads_own_version = true, .begin = begin, \
-        .claim = claim, .validate = validate, .observe = observe, .tidy = tidy,             \
+#define TIMESTAMP_SCHEDULER(its_name)                                                           \
+    {                                                                                           \
+        .name = (its_name), .escalate_at = 8192, .reads_own_version = true, .begin = begin,     \
+        .renew = renew, .claim = claim, .validate = validate, .observe = observe, .tidy = tidy, \
     }
 
 const struct scheduler to_scheduler = TIMESTAMP_SCHEDULER("to");

@@ -3,6 +3,8 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "txn/inheritance.h"
+#include "txn/overtaking.h"
 #include "txn/scheduler.h"
 
 const char *const txn_isolation_names[] = {"serializable", "snapshot", "repeatable-read",
@@ -11,8 +13,8 @@ const char *const txn_scheduling_names[] = {"2pl", "to", "mvto", NULL};
 const char *const txn_deadlock_names[] = {"detect", "wait-die", "wound-wait", NULL};
 
 /* It changes nothing, so its version is all that it needs. */
-static const struct scheduler read_only_scheduler = {.name = "read-only",
-                                                     .reads_own_version = true};
+static const struct scheduler read_only_scheduler = {
+    .name = "read-only", .escalate_at = 8192, .reads_own_version = true};
 
 static const struct scheduler *mount_scheduler(const struct txn_manager *manager)
 {
@@ -54,7 +56,7 @@ void txn_manager_init(struct txn_manager *manager, struct store *store,
 
 void txn_manager_destroy(struct txn_manager *manager)
 {
-    assert(manager->open == 0 && manager->locks.locks.count == 0);
+    assert(!manager->open[0] && !manager->open[1] && manager->locks.locks.count == 0);
     table_clear(&manager->locks.locks);
 }
 
@@ -95,7 +97,7 @@ static int find_model(struct txn_manager *manager, const struct txn_options *opt
     return 0;
 }
 
-static int pin_start(struct txn *txn, const struct txn *model)
+int txn_pin(struct txn *txn, const struct txn *model)
 {
     struct store *store = txn->manager->store;
     struct pin *pin = malloc(sizeof(*pin));
@@ -109,8 +111,35 @@ static int pin_start(struct txn *txn, const struct txn *model)
         return err;
     }
     txn->pin = pin;
+    txn->manager->unseen_ids = store->next_id;
     txn->sees.base = &pin->tree;
-    return model && model->inheritance ? timestamp_copy_inheritance(txn, model) : 0;
+    return model && model->inheritance ? inheritance_copy(txn, model) : 0;
+}
+
+void txn_unpin(struct txn *txn)
+{
+    inheritance_drop(txn);
+    if (txn->pin)
+        pin_release(txn->pin);
+    free(txn->pin);
+    txn->pin = NULL;
+    txn->sees = (struct overlay){&txn->manager->store->files, 1, {&txn->workspace}};
+}
+
+int txn_renew(struct txn *txn)
+{
+    if (!txn->scheduler->renew || txn->claims.count || txn_has_changes(txn))
+        return 0;
+    txn->doom.error = txn->scheduler->renew(txn);
+    return txn->doom.error ? txn_doom(txn, DOOM_ERROR) : 0;
+}
+
+void txn_stamp(const struct txn *txn, struct stamps *stamps, const struct claim *claim,
+               unsigned rights, struct stamp stamp)
+{
+    const struct txn_manager *manager = txn->manager;
+    if (!manager->hooks.id_of || manager->hooks.id_of(claim->key) < manager->unseen_ids)
+        stamps_raise(stamps, claim->key, rights, stamp);
 }
 
 int txn_begin(struct txn_manager *manager, const struct txn_options *options, struct txn **begun)
@@ -120,7 +149,7 @@ int txn_begin(struct txn_manager *manager, const struct txn_options *options, st
         return -EINVAL;
     if (!options->read_only && !store_is_writable(manager->store))
         return -EROFS;
-    if (manager->open >= TXN_OPEN_MAX)
+    if (manager->open[options->is_guest] >= TXN_OPEN_MAX)
         return -EMFILE;
     const struct txn *model;
     int err = find_model(manager, options, &model);
@@ -131,12 +160,14 @@ int txn_begin(struct txn_manager *manager, const struct txn_options *options, st
     txn->options = *options;
     locker_init(&txn->locker, options->age ? options->age : txn->id, false);
     list_insert(&manager->active, &txn->link);
-    manager->open++;
+    manager->open[options->is_guest]++;
     manager->contenders += !options->read_only;
     if ((options->read_only && !model) || scheduler == &optimistic_scheduler)
         manager->last_reader = txn->id;
+    txn->is_watched = manager->overtaken && options->read_only && !options->beneath &&
+                      options->isolation == ISOLATION_SERIALIZABLE;
 
-    err = scheduler->reads_own_version ? pin_start(txn, model) : 0;
+    err = scheduler->reads_own_version ? txn_pin(txn, model) : 0;
     if (!err && scheduler->begin)
         err = scheduler->begin(txn);
     if (err)
@@ -176,6 +207,7 @@ int txn_check(struct txn *txn)
 void txn_announce(struct txn *txn)
 {
     optimistic_scheduler.observe(txn);
+    overtaking_bequeath(txn);
     if (mount_scheduler(txn->manager)->observe)
         mount_scheduler(txn->manager)->observe(txn);
 }
@@ -201,24 +233,25 @@ void txn_end(struct txn *txn, enum txn_state state)
     struct txn_manager *manager = txn->manager;
     txn->state = state;
     list_remove(&txn->link);
+    manager->overtaken -= txn_is_overtaken(txn);
+    if (state == TXN_COMMITTED || txn->options.read_only)
+        overtaking_note_reads(txn);
     workspace_clear(&txn->workspace);
     txn_drop_claims(txn);
     free_entries(&txn->losses);
     free_entries(&txn->known);
-    txn->sees = (struct overlay){&manager->store->files, 1, {&txn->workspace}};
+    txn_unpin(txn);
     if (!txn->id)
         return;
 
     /* Whatever waits in its name must learn that it has ended. */
     txn->locker.woken = manager->locks.stirred = true;
     manager->contenders -= !txn->options.read_only;
-    manager->open -= state != TXN_DOOMED;
+    manager->open[txn->options.is_guest] -= state != TXN_DOOMED;
     manager->counters.commits += state == TXN_COMMITTED;
     manager->counters.aborts += state != TXN_COMMITTED;
-    if (txn->pin)
-        pin_release(txn->pin);
-    free(txn->pin);
-    txn->pin = NULL;
+    if (manager->reads.table.count)
+        stamps_prune(&manager->reads, overtaking_horizon(manager));
     optimistic_scheduler.tidy(txn);
     if (mount_scheduler(manager)->tidy)
         mount_scheduler(manager)->tidy(txn);
@@ -230,7 +263,7 @@ void txn_abort(struct txn *txn)
         txn_end(txn, TXN_ABORTED);
     } else if (txn->state == TXN_DOOMED) {
         txn->state = TXN_ABORTED;
-        txn->manager->open--;
+        txn->manager->open[txn->options.is_guest]--;
     }
 }
 
@@ -311,6 +344,8 @@ void txn_blame(struct txn *txn, struct resource resource, uint64_t other_id,
                const struct txn *other)
 {
     struct doom *doom = &txn->doom;
+    if (other && txn->manager->hooks.narrow)
+        resource = txn->manager->hooks.narrow(other, resource);
     doom->other_id = other_id;
     name_party(&doom->full, other_id, other, true);
     name_party(&doom->for_owner, other_id, other, other && other->options.uid == txn->options.uid);

@@ -16,7 +16,7 @@
 #include "txn/stamps.h"
 #include "txn/workspace.h"
 
-#define TXN_OPEN_MAX 1024
+#define TXN_OPEN_MAX 1024 /* for guests together, and again for the rest */
 #define TXN_LABEL_BYTES 64
 #define TXN_PARTY_BYTES 160
 #define TXN_CONFLICTS_MAX 1000
@@ -48,7 +48,9 @@ extern const char *const txn_isolation_names[], *const txn_scheduling_names[],
 
 struct txn_options {
     bool read_only, optimistic;
-    bool beneath; /* read-only: `age` is the id of a transaction, whose version it reads */
+    bool yields;   /* its read locks give way to plain work */
+    bool is_guest; /* they give way to all, on what its user may not write; it has its own quota */
+    bool beneath;  /* read-only: `age` is the id of a transaction, whose version it reads */
     enum isolation isolation;
     uint64_t age; /* of the attempt that this one repeats, or 0 */
     uid_t uid;
@@ -61,6 +63,7 @@ enum doom_cause {
     DOOM_TIMEOUT,
     DOOM_VALIDATION, /* others committed changes to what it used */
     DOOM_TOO_LATE,   /* a younger transaction got there first */
+    DOOM_SEEN,       /* it was overtaken, and what it wrote has been read by somebody after that */
     DOOM_REVOKED,    /* others took away permissions that its changes rest on */
     DOOM_ERROR,      /* no conflict: a change failed halfway */
 };
@@ -105,9 +108,13 @@ struct txn {
 
     struct locker locker;
     struct table claims;
-    bool no_wait;    /* for now, claims fail with -EAGAIN instead of waiting */
-    bool claims_all; /* for now, reads are claimed whatever the isolation level */
+    bool no_wait;       /* for now, claims fail with -EAGAIN instead of waiting */
+    bool claims_all;    /* for now, reads are claimed whatever the isolation level */
+    bool may_not_write; /* for now, what a guest claims is not theirs to change */
+    bool has_written;   /* under timestamps: even if every write was left out */
+    bool is_watched;    /* read-only, but claims what it reads, for overtaking.h */
     struct doom doom;
+    void *owner; /* for the layer above */
 
     /* The rest is the guard's. An entry begins with its link, and is freed when the work ends. */
     const struct txn_guard *guard;
@@ -116,13 +123,19 @@ struct txn {
     bool serves_users; /* somebody other than root has made a change in it */
 };
 
+/* All but the first two may be NULL. */
 struct txn_hooks {
     merge_fn *merge;
     /* The path that a resource stands for, from malloc; or NULL. */
     char *(*name)(struct txn *txn, struct resource resource);
-    /* Whether it went on to make the blind write that it claimed. NULL if it always does. */
+    /* What the holder of a lock on a directory is really using there, for reports. */
+    struct resource (*narrow)(const struct txn *holder, struct resource resource);
+    /* Whether it went on to make the blind write that it claimed. */
     bool (*has_overwritten)(const struct txn *txn, struct key key);
-    /* The transaction has just been doomed. May be NULL. */
+    /* Whether the version has what the resource belongs to; and the store's id for that. */
+    bool (*exists)(const struct overlay *version, struct key key);
+    uint64_t (*id_of)(struct key key);
+    /* The transaction has just been doomed. */
     void (*doomed)(struct txn *txn);
 };
 
@@ -131,13 +144,16 @@ struct txn_manager {
     struct txn_hooks hooks;
     enum scheduling scheduling;
     struct lock_manager locks;
-    uint64_t clock;       /* gives out ids and timestamps */
-    struct list active;   /* explicit transactions */
-    size_t open;          /* those, and the doomed ones */
+    uint64_t clock;     /* gives out ids and timestamps */
+    struct list active; /* explicit transactions */
+    size_t open[2];     /* those, and the doomed ones; by whether they are guests' */
+    size_t overtaken;
     struct list waited;   /* plain work that has had to wait */
     size_t contenders;    /* the active ones that may write; with none, plain work claims nothing */
     uint64_t last_reader; /* the id of the last read-only or optimistic transaction */
-    struct stamps versions; /* for the optimistic: the commit that last wrote each resource */
+    struct stamps versions; /* for those with pins: the commit that last wrote each resource */
+    struct stamps reads;    /* for the overtaken: the place of each resource's last reader */
+    uint64_t unseen_ids;    /* no pinned version has the store's ids from this one on */
     struct stamps times;    /* for the timestamp schedulers */
     struct {
         uint64_t commits, aborts, conflicts;
@@ -169,6 +185,9 @@ int txn_check(struct txn *txn);
 int txn_commit(struct txn *txn);
 
 void txn_abort(struct txn *txn);
+
+/* Before one that has done nothing yet takes its locks: it need be no older than they are. */
+int txn_renew(struct txn *txn);
 
 /* Begins plain work afresh after it has committed or aborted. */
 void txn_restart(struct txn *txn);

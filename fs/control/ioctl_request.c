@@ -19,7 +19,7 @@ static bool decode_begin(const void *bytes, struct ioctl_request *request)
     struct pactfs_ioc_begin in;
     memcpy(&in, bytes, sizeof(in));
     unsigned known = PACTFS_DETACHED | PACTFS_READ_ONLY | PACTFS_OPTIMISTIC | PACTFS_SAME_INODES |
-                     (in.flags & PACTFS_READ_ONLY ? PACTFS_BENEATH : 0);
+                     PACTFS_YIELDING | (in.flags & PACTFS_READ_ONLY ? PACTFS_BENEATH : 0);
     if ((in.flags & ~known) || in.reserved || in.isolation > PACTFS_READ_COMMITTED ||
         !is_string(in.label, sizeof(in.label)))
         return false;
@@ -29,6 +29,7 @@ static bool decode_begin(const void *bytes, struct ioctl_request *request)
     request->options.optimistic = in.flags & PACTFS_OPTIMISTIC;
     request->options.isolation = in.isolation;
     request->options.beneath = in.flags & PACTFS_BENEATH;
+    request->options.yields = in.flags & PACTFS_YIELDING;
     request->options.age = in.age;
     _Static_assert(sizeof(in.label) == sizeof(request->options.label), "labels are copied whole");
     memcpy(request->options.label, in.label, sizeof(in.label));
@@ -70,7 +71,7 @@ static bool decode_query(const void *bytes, struct ioctl_request *request)
     request->since = in.since[0] ? FIELD(pactfs_ioc_query, bytes, since) : NULL;
     bool takes_id = in.what == PACTFS_QUERY_TRANSACTION || in.what == PACTFS_QUERY_CHANGES;
     bool is_known = (in.what >= PACTFS_QUERY_STATUS && in.what <= PACTFS_QUERY_BACKUP) ||
-                    in.what == PACTFS_QUERY_RESCUED;
+                    in.what == PACTFS_QUERY_RESCUED || in.what == PACTFS_QUERY_WAITS;
     return is_known && (takes_id || !in.id) && is_string(in.name, sizeof(in.name)) &&
            is_string(in.since, sizeof(in.since)) &&
            (in.what == PACTFS_QUERY_BACKUP || (!in.name[0] && !in.since[0]));

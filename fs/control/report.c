@@ -9,6 +9,7 @@
 #include "fs/views/session_save.h"
 #include "fs/views/view.h"
 #include "pager/snapshot.h"
+#include "txn/overtaking.h"
 
 #define REPLACEMENT_CHARACTER "\xef\xbf\xbd"
 
@@ -94,7 +95,8 @@ static json_t *reason(const struct audience *audience, const struct view *view)
     static const char *const causes[] = {
         [DOOM_DEADLOCK] = "deadlock",     [DOOM_TIMEOUT] = "timeout",
         [DOOM_VALIDATION] = "validation", [DOOM_TOO_LATE] = "too-late",
-        [DOOM_REVOKED] = "validation",    [DOOM_ERROR] = "error",
+        [DOOM_REVOKED] = "validation",    [DOOM_SEEN] = "validation",
+        [DOOM_ERROR] = "error",
     };
     const struct doom *doom = &view->txn->doom;
     const struct account *account = txn_account(view->txn, audience->sees_all);
@@ -122,6 +124,8 @@ json_t *report_transaction(const struct audience *audience, const struct view *v
         bytes_of(txn->workspace.pages) + number(txn->workspace.bytes), "held_back",
         bytes_of(txn->pin ? pin_held_pages(txn->pin) : 0), "claims", number(txn->claims.count),
         "reason", doomed && visible ? reason(audience, view) : json_null());
+    object = with(object, "yields", json_boolean(txn->options.yields));
+    object = with(object, "overtaken", json_boolean(txn_is_overtaken(txn)));
     return report_with_text(object, "label", visible ? txn->options.label : "");
 }
 
@@ -145,7 +149,8 @@ static json_t *party(const struct audience *audience, const struct lock_request 
 static json_t *with_resource(json_t *object, const struct audience *audience,
                              const struct lock *lock)
 {
-    static const char *const kinds[] = {"tree", "attributes", "page", "names", "name", "open"};
+    static const char *const kinds[] = {"tree", "attributes", "page", "names",
+                                        "name", "times",      "open"};
     const struct lock_request *known = NULL;
     list_each (request, &lock->requests, struct lock_request, in_lock)
         if (!known && may_see(audience, txn_behind(request)))
@@ -213,6 +218,20 @@ json_t *report_locks(const struct audience *audience)
                      list_locks(audience, true));
 }
 
+json_t *report_wait(const struct audience *audience, const struct txn *txn,
+                    struct resource resource, const struct txn *holder, pid_t pid)
+{
+    if (holder)
+        resource = access_narrow(holder, resource);
+    json_t *other = json_pack("{so si}", "transaction", id_or_null(holder ? holder->id : 0), "pid",
+                              holder ? holder->options.pid : pid);
+    other = report_with_text(other, "label",
+                             may_see(audience, holder) && holder ? holder->options.label : "");
+    json_t *object = json_pack("{sI si so}", "transaction", number(txn->id), "pid",
+                               txn->options.pid, "holder", other);
+    return with_path(object, audience, txn, key_ino(resource.key), resource.label);
+}
+
 static json_t *describe_session(const struct audience *audience, const struct session *session)
 {
     uint64_t age = session->dirty_since ? clock_now() - session->dirty_since : 0;
@@ -237,7 +256,7 @@ static json_t *counters(const struct fs *fs)
         {"conflicts", txns->counters.conflicts},
         {"lock_waits", txns->locks.waits},
         {"locks", txns->locks.locks.count},
-        {"stamps", txns->versions.table.count + txns->times.table.count},
+        {"stamps", txns->versions.table.count + txns->times.table.count + txns->reads.table.count},
         {"rollbacks", fs->rollbacks},
         {"syncs", store->counters.syncs},
         {"log_records", store->counters.records},

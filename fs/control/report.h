@@ -24,6 +24,11 @@ json_t *report_status(const struct audience *audience);
 json_t *report_locks(const struct audience *audience);
 json_t *report_transaction(const struct audience *audience, const struct view *view);
 
+/* For whom the transaction waits: for `holder`, or with none, for a process that has a file lock.
+ */
+json_t *report_wait(const struct audience *audience, const struct txn *txn,
+                    struct resource resource, const struct txn *holder, pid_t pid);
+
 int report_changes(const struct audience *audience, const struct view *view, json_t **report);
 int report_snapshots(struct fs *fs, json_t **report);
 

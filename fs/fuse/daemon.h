@@ -40,6 +40,7 @@ struct server {
     struct workers *workers;
     struct parking *parking;
     struct retries *retries;
+    struct stalls *stalls;
     struct late_closes *late_closes;
     struct durable *durable;
     struct strict *strict;

@@ -17,6 +17,7 @@ fs_fuse_sources = files(
   'requests/ioctl_calls.c',
   'requests/name_calls.c',
   'requests/open_calls.c',
+  'requests/queries.c',
   'requests/reply.c',
   'server.c',
   'waiting/alarm.c',
@@ -25,6 +26,7 @@ fs_fuse_sources = files(
   'waiting/late_closes.c',
   'waiting/parking.c',
   'waiting/retry.c',
+  'waiting/stalls.c',
   'waiting/strict.c',
   'waiting/workers.c',
 )

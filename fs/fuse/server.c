@@ -18,6 +18,7 @@
 #include "fs/fuse/waiting/late_closes.h"
 #include "fs/fuse/waiting/parking.h"
 #include "fs/fuse/waiting/retry.h"
+#include "fs/fuse/waiting/stalls.h"
 #include "fs/fuse/waiting/strict.h"
 #include "fs/records/content.h"
 #include "pager/syncer.h"
@@ -91,6 +92,7 @@ static uint64_t keep_time(struct server *server)
     next = MIN(next, sweep);
     uint64_t timers = timers_run(server->fs, &server->options.timers);
     next = MIN(next, timers);
+    stalls_break(server);
     uint64_t expiry = parking_expire(server);
     return MIN(next, expiry);
 }
@@ -271,8 +273,9 @@ static bool create_parts(struct server *server)
            (server->nodes = nodes_create()) && (server->handles = handles_create()) &&
            (server->alarm = alarm_create()) && (server->workers = workers_create()) &&
            (server->parking = parking_create()) && (server->retries = retries_create()) &&
-           (server->late_closes = late_closes_create()) && (server->durable = durable_create()) &&
-           (server->strict = strict_create()) && (server->publications = publications_create()) &&
+           (server->stalls = stalls_create()) && (server->late_closes = late_closes_create()) &&
+           (server->durable = durable_create()) && (server->strict = strict_create()) &&
+           (server->publications = publications_create()) &&
            (server->removed_names = removed_names_create());
 }
 
@@ -288,6 +291,7 @@ static void free_parts(struct server *server)
     free(server->workers);
     free(server->parking);
     free(server->retries);
+    free(server->stalls);
     free(server->late_closes);
     free(server->durable);
     free(server->strict);

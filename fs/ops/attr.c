@@ -46,7 +46,7 @@ static int set_mode(struct op *op, struct inode *inode, mode_t mode)
     inode->mode = (inode->mode & S_IFMT) | (mode & ALLPERMS);
     struct acl acl;
     int err = op_read_acl(op, inode, ACL_ACCESS_XATTR, &acl);
-    if (err || !acl.size)
+    if (err || !acl.size || acl_mode(&acl) == (mode & ACCESSPERMS))
         return err;
     acl_set_mode(&acl, mode);
     return xattr_write(op_txn_for(op, inode->ino), inode, ACL_ACCESS_XATTR, acl.bytes, acl.size);
@@ -96,8 +96,15 @@ static int claim(struct op *op, const struct inode *inode, unsigned fields,
     struct inode after = with_permissions(inode, fields, wanted);
     bool vouches =
         revoke_adds_setid(inode, &after) || (S_ISREG(inode->mode) && after.uid != inode->uid);
-    int err = vouches || (fields & ATTR_SIZE) ? access_tree(txn, inode, ACCESS_WRITE)
-                                              : access_attributes(txn, inode, ACCESS_WRITE);
+    bool only_times = after.mode == inode->mode && after.uid == inode->uid &&
+                      after.gid == inode->gid && S_ISDIR(inode->mode);
+    int err;
+    if (vouches || (fields & ATTR_SIZE))
+        err = access_tree(txn, inode, ACCESS_WRITE);
+    else if (only_times && txn->options.yields)
+        err = access_times(txn, inode);
+    else
+        err = access_attributes(txn, inode, ACCESS_WRITE);
     bool regrants = fields & (ATTR_MODE | ATTR_UID | ATTR_GID);
     if (err == -EWAITING && regrants)
         revoke_announce(op, inode, &after, NULL, false);

@@ -98,7 +98,10 @@ static int lock_all(struct op *op, uint64_t dir, const struct path_lock *locks, 
     bool has_had_turn = txn_holds_unclaimed(txn);
     size_t i;
     txn_mark_claims(txn);
-    int err = try_all(op, dir, locks, count, &i);
+    int err = txn_renew(txn);
+    if (err)
+        return err;
+    err = try_all(op, dir, locks, count, &i);
     if (err == -EAGAIN && has_had_turn) {
         txn_overtake_patient(txn);
         err = try_all(op, dir, locks, count, &i);

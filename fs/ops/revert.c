@@ -1,8 +1,10 @@
 #include "fs/ops/revert.h"
 
+#include "fs/records/entry.h"
 #include "fs/records/inode.h"
 #include "fs/views/access.h"
 #include "fs/views/orphan.h"
+#include "fs/views/session.h"
 #include "fs/views/view.h"
 #include "pager/snapshot.h"
 
@@ -38,6 +40,7 @@ void revert_free(struct revert *revert)
     view_abort(revert->view);
     view_release(revert->view);
     pin_release(&revert->snapshot);
+    array_free(&revert->spared);
     free(revert);
 }
 
@@ -48,6 +51,111 @@ static int is_named(const struct overlay *sees, uint64_t ino, struct inode *inod
     if (err)
         return err == -ESTALE ? 0 : err;
     return inode->nlink > 0;
+}
+
+/* 1 if the inode's items of these types are not as in the snapshot, 0 if they are. */
+static int differs(const struct revert *revert, uint64_t ino, unsigned first, unsigned last)
+{
+    const struct tree *newest = &revert->view->fs->store->files;
+    struct key at = item_key(ino, first, 0);
+    int err;
+    do {
+        uint64_t steps = COMPARISONS_PER_STEP;
+        err = tree_seek_difference(&revert->snapshot.tree, newest, &at, &steps);
+        if (err == -ENOENT || key_less(item_last(ino, last), at))
+            return 0;
+    } while (err == -EAGAIN);
+    return err ? err : 1;
+}
+
+/* The same for the names of a directory and of those above it. */
+static int has_moved(const struct revert *revert, uint64_t dir)
+{
+    struct overlay newest = fs_committed(revert->view->fs);
+    struct ascent ascent = ascent_from(dir);
+    struct entry link;
+    int result;
+    while (!(result = differs(revert, ascent.ino, ITEM_LINK, ITEM_LINK)) &&
+           !(result = ascend(&newest, &ascent, &link)))
+        continue;
+    return result == -ENOENT ? 0 : result;
+}
+
+/* 1 if restoring would change the session's file or take its place, 0 if not. */
+static int is_in_the_way(const struct revert *revert, const struct session *session)
+{
+    struct overlay snapshot = {.base = &revert->snapshot.tree};
+    struct overlay newest = fs_committed(revert->view->fs);
+    struct entry entry;
+    if (session->unborn) {
+        uint64_t first = entry_hash(revert->view->fs->seed, session->unborn->name);
+        int err =
+            entry_seek(&snapshot, session->unborn->dir, first, first + ENTRY_SLOTS - 1, &entry);
+        if (err != -ENOENT)
+            return err ? err : 1;
+        return has_moved(revert, session->unborn->dir);
+    }
+    struct inode inode;
+    int result = is_named(&newest, session->ino, &inode);
+    if (result <= 0)
+        return result ? result : is_named(&snapshot, session->ino, &inode);
+    result = differs(revert, session->ino, ITEM_INODE, ITEM_MAP);
+    for (uint64_t position = 0;
+         !result && !(result = link_seek(&newest, session->ino, &position, &entry));)
+        result = has_moved(revert, entry.dir);
+    return result == -ENOENT ? 0 : result;
+}
+
+static int await_sessions(struct txn *txn, struct revert *revert)
+{
+    struct fs *fs = revert->view->fs;
+    revert->spared.count = 0;
+    table_each (link, &fs->sessions) {
+        const struct session *session = session_of(link);
+        int err = is_in_the_way(revert, session);
+        if (err > 0) {
+            txn_release_unclaimed(txn);
+            struct resource file = {item_key(session->ino, RESOURCE_TREE, 0)};
+            err = lock_watch(&fs->txns.locks, &txn->locker, file, MODE_X, STAMP_LATEST);
+        } else if (!err) {
+            err = array_push(&revert->spared, session->ino);
+        }
+        if (err)
+            return err;
+    }
+    return 0;
+}
+
+static int compare_numbers(const void *a, const void *b)
+{
+    return (*(const uint64_t *)a > *(const uint64_t *)b) -
+           (*(const uint64_t *)a < *(const uint64_t *)b);
+}
+
+static int take_tree(struct txn *txn, struct revert *revert)
+{
+    struct inode root = {.ino = ROOT_INO, .mode = S_IFDIR};
+    int err = await_sessions(txn, revert);
+    txn->locker.passes_lasting = true;
+    if (!err)
+        err = access_tree(txn, &root, ACCESS_WRITE);
+    txn->locker.passes_lasting = false;
+    revert->has_tree = !err;
+    if (revert->spared.count)
+        qsort(revert->spared.at, revert->spared.count, sizeof(uint64_t), compare_numbers);
+    return err;
+}
+
+/* A spared file may commit meanwhile, and if it is new, so does its entry. */
+static bool is_spared(const struct txn *txn, const struct revert *revert, struct key key)
+{
+    uint64_t ino = key_ino(key);
+    struct entry entry;
+    if (!revert->spared.count)
+        return false;
+    if (key_type(key) == ITEM_ENTRY && !entry_seek(&txn->sees, ino, key.minor, key.minor, &entry))
+        ino = entry.ino;
+    return bsearch(&ino, revert->spared.at, revert->spared.count, sizeof(ino), compare_numbers);
 }
 
 static int revert_map(struct txn *txn, const struct overlay *snapshot, struct key key)
@@ -104,6 +212,10 @@ static int undo_difference(struct txn *txn, struct revert *revert, struct key ke
     struct inode then;
     uint64_t ino = key_ino(key);
     unsigned type = key_type(key);
+    if (is_spared(txn, revert, key)) {
+        revert->next = key_next(key);
+        return 0;
+    }
     int stays = is_named(&snapshot, ino, &then);
     int err = MIN(stays, 0);
     if (!err && type == ITEM_INODE)
@@ -120,11 +232,10 @@ static int undo_difference(struct txn *txn, struct revert *revert, struct key ke
 
 int revert_step(struct op *op, struct revert *revert)
 {
-    struct inode root = {.ino = ROOT_INO, .mode = S_IFDIR};
     uint64_t steps = COMPARISONS_PER_STEP;
     int err = op_start_change(op, MAP_PAGES, ROOM_TO_SHRINK);
-    if (!err)
-        err = access_tree(op_txn(op), &root, ACCESS_WRITE);
+    if (!err && !revert->has_tree)
+        err = take_tree(op_txn(op), revert);
     if (!err)
         err =
             tree_seek_difference(&revert->snapshot.tree, op->committed.base, &revert->next, &steps);

@@ -1,6 +1,10 @@
 /*
  * `snapshot restore`: a transaction that locks the whole tree and undoes every difference.
  *
+ * It leaves out the files that plain work has open, if they and their places are as in the
+ * snapshot; what is written to those comes after it. For any other open file it waits, holding
+ * nothing.
+ *
  * Data is copied, since a page that has died cannot be born again. An inode that the snapshot
  * lacks becomes an orphan, so those who have it open keep it.
  */
@@ -12,6 +16,8 @@ struct revert {
     struct view *view; /* commit or abort it as any other */
     struct pin snapshot;
     struct key next;
+    bool has_tree;
+    ARRAY(uint64_t) spared; /* the open files */
 };
 
 int revert_begin(struct fs *fs, const char *name, const struct caller *caller,

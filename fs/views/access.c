@@ -1,5 +1,7 @@
 #include "fs/views/access.h"
 
+#include <unistd.h>
+
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
 #include "fs/views/path.h"
@@ -25,7 +27,7 @@ typedef ARRAY(struct resource) resource_path;
 
 static struct resource resource_of(uint64_t ino, enum resource_kind kind, uint64_t minor)
 {
-    return (struct resource){item_key(ino, kind, minor), NULL};
+    return (struct resource){item_key(ino, kind, minor), NULL, kind == RESOURCE_PAGE};
 }
 
 static int add_tree(resource_path *path, uint64_t ino)
@@ -116,11 +118,25 @@ static char *path_for_owner(struct txn *txn, struct resource resource)
     return path_for_onlooker(fs_of_txn(txn), txn, &owner, key_ino(resource.key), resource.label);
 }
 
+/* An owner could give itself the permission. What cannot be read counts as writable. */
+static bool owner_may_write(const struct target *target)
+{
+    const struct view *view = target->txn->owner;
+    struct inode inode;
+    struct acl acl;
+    return inode_read(target->sees, target->ino, &inode) || inode.uid == view->owner.uid ||
+           acl_load(target->sees, view->fs->seed, &inode, ACL_ACCESS_XATTR, &acl) ||
+           acl_permits(&acl, &inode, &view->owner, W_OK);
+}
+
 /* All directories first: to hold the file while waiting for one would block who has locked that. */
 static int claim(const struct target *target)
 {
     static const struct txn_guard guard = {revoke_vet, path_for_owner};
-    target->txn->guard = &guard;
+    struct txn *txn = target->txn;
+    txn->guard = &guard;
+    txn->may_not_write = txn->options.is_guest && target->access < ACCESS_WRITE &&
+                         !fs_of_txn(txn)->firm_reads && !owner_may_write(target);
     resource_path path = {0};
     int err = target->linked ? each_parent(target, &path, intend_through) : -ENOENT;
     if (!err)
@@ -143,7 +159,8 @@ static bool aim(struct target *target, struct txn *txn, uint64_t ino, enum acces
         .ino = ino,
         .access = access,
         /* Whether a write is blind depends on the claims of every ancestor. */
-        .afresh = access == ACCESS_OVERWRITE && txn->manager->scheduling == SCHEDULING_TO,
+        .afresh = (access == ACCESS_OVERWRITE && txn->manager->scheduling == SCHEDULING_TO) ||
+                  txn_is_firming(txn),
     };
     return true;
 }
@@ -173,6 +190,14 @@ int access_tree(struct txn *txn, const struct inode *inode, enum access access)
 int access_attributes(struct txn *txn, const struct inode *inode, enum access access)
 {
     return claim_part(txn, inode, resource_of(inode->ino, RESOURCE_ATTRIBUTES, 0), 1, access, NULL);
+}
+
+int access_times(struct txn *txn, const struct inode *dir)
+{
+    int err = access_attributes(txn, dir, ACCESS_READ);
+    return err ? err
+               : claim_part(txn, dir, resource_of(dir->ino, RESOURCE_TIMES, 0), 1, ACCESS_WRITE,
+                            NULL);
 }
 
 int access_found(struct txn *txn, uint64_t dir, const struct inode *inode)
@@ -233,6 +258,28 @@ int access_afresh(struct txn *txn, const struct overlay *sees, uint64_t ino, con
 char *access_path(struct txn *txn, struct resource resource)
 {
     return path_for_report(fs_of_txn(txn), txn, key_ino(resource.key), resource.label);
+}
+
+struct resource access_narrow(const struct txn *holder, struct resource resource)
+{
+    const struct session *session = holder->id ? NULL : holder->owner;
+    if (session)
+        return resource_of(session->ino, RESOURCE_TREE, 0);
+    if (key_type(resource.key) != RESOURCE_NAMES)
+        return resource;
+    table_each (link, &holder->claims) {
+        const struct claim *claim = claim_of(link);
+        if (claim->key.major == item_key(key_ino(resource.key), RESOURCE_NAME, 0).major &&
+            claim->mode == MODE_X)
+            return claim_resource(claim);
+    }
+    return resource;
+}
+
+bool access_exists(const struct overlay *version, struct key key)
+{
+    struct inode inode;
+    return !inode_read(version, key_ino(key), &inode);
 }
 
 /* Only pages are written blindly. An error counts as yes: the commit has just read this. */

@@ -27,11 +27,15 @@ enum resource_kind {
     RESOURCE_PAGE,
     RESOURCE_NAMES,
     RESOURCE_NAME,
-    RESOURCE_OPEN, /* of sessions=strict, in a lock manager of its own */
+    RESOURCE_TIMES, /* of a directory, for those who set them and change nothing else */
+    RESOURCE_OPEN,  /* of sessions=strict, in a lock manager of its own */
 };
 
 int access_tree(struct txn *txn, const struct inode *inode, enum access access);
 int access_attributes(struct txn *txn, const struct inode *inode, enum access access);
+
+/* Sets a directory's times, without keeping out those who make names in it. */
+int access_times(struct txn *txn, const struct inode *dir);
 
 /* Reads the attributes of an inode that a lookup has found in `dir`. */
 int access_found(struct txn *txn, uint64_t dir, const struct inode *inode);
@@ -52,4 +56,6 @@ int access_afresh(struct txn *txn, const struct overlay *sees, uint64_t ino, con
 
 /* The txn layer's hooks. */
 char *access_path(struct txn *txn, struct resource resource);
+struct resource access_narrow(const struct txn *holder, struct resource resource);
+bool access_exists(const struct overlay *version, struct key key);
 bool access_has_overwritten(const struct txn *txn, struct key key);

@@ -30,6 +30,8 @@ int session_begin(struct op *op, uint64_t ino, struct session **begun)
         free(session);
         return -ENOMEM;
     }
+    session->txn->owner = session->guard->owner = session;
+    session->txn->locker.lasting_since = session->guard->locker.lasting_since = clock_now();
     session->guard->locker.master = &session->txn->locker;
     table_insert(&fs->sessions, &session->link, hash_number(ino));
     *begun = session;

@@ -3,7 +3,8 @@
  * all plain work shares it. Its changes are a transaction, which fsync commits and begins anew.
  *
  * While it is open, explicit transactions cannot change the file, so the kernel's idea of its size
- * and pages stays true. From its first change until it commits they cannot read the file either.
+ * and pages stays true. From its first change until it commits, those that do not yield cannot read
+ * it either.
  *
  * The entry of a file that the session created stays in the filesystem's `unborn` tree, where only
  * plain work finds it, until the first commit.

@@ -22,7 +22,9 @@ static struct view *create(struct fs *fs, enum view_kind kind)
 int view_begin(struct fs *fs, const struct txn_options *options, struct view **view)
 {
     struct txn *txn;
-    int err = txn_begin(&fs->txns, options, &txn);
+    struct txn_options allowed = *options;
+    allowed.yields &= !fs->firm_reads;
+    int err = txn_begin(&fs->txns, &allowed, &txn);
     if (err)
         return err;
     struct overlay committed = fs_committed(fs);
@@ -34,7 +36,25 @@ int view_begin(struct fs *fs, const struct txn_options *options, struct view **v
         return err ? err : -ENOMEM;
     }
     (*view)->txn = txn;
+    (*view)->owner.uid = options->uid;
+    txn->owner = *view;
     return 0;
+}
+
+static bool has_group(void *context, gid_t gid)
+{
+    const struct view *view = context;
+    for (size_t i = 0; i < view->groups.count; i++)
+        if (view->groups.at[i] == gid)
+            return true;
+    return false;
+}
+
+void view_set_groups(struct view *view, gid_t gid, const gid_t *groups, size_t count)
+{
+    view->owner = (struct caller){view->owner.uid, gid, .in_group = has_group, .context = view};
+    for (size_t i = 0; i < count && !array_push(&view->groups, groups[i]); i++)
+        continue;
 }
 
 void view_end(struct view *view)
@@ -122,6 +142,7 @@ void view_release(struct view *view)
     if (!view || --view->refs)
         return;
     txn_free(view->txn);
+    array_free(&view->groups);
     free(view);
 }
 
@@ -138,6 +159,7 @@ void view_explain_by(const struct view *view, const struct account *account, cha
         [DOOM_TIMEOUT] = "waited too long for",
         [DOOM_VALIDATION] = "used what has since been changed by",
         [DOOM_TOO_LATE] = "came too late, after the younger",
+        [DOOM_SEEN] = "missed a change, and then wrote what has since been read by",
         [DOOM_REVOKED] = "relied on permissions that have since been changed by",
     };
     const struct doom *doom = &view->txn->doom;

@@ -7,6 +7,9 @@
 
 int view_begin(struct fs *fs, const struct txn_options *options, struct view **view);
 
+/* For a guest. A group that there is no memory for is left out. */
+void view_set_groups(struct view *view, gid_t gid, const gid_t *groups, size_t count);
+
 /* As txn_commit(); fs_sync() then makes it durable. Orphans wait for orphan_reap_all(). */
 int view_commit(struct view *view);
 void view_abort(struct view *view);

@@ -9,7 +9,7 @@ from pathlib import Path
 
 VERSION = 1
 DETACHED, READ_ONLY, OPTIMISTIC = 1, 2, 4
-BENEATH = 0x200
+BENEATH, YIELDING = 0x200, 0x400
 ISOLATIONS = ["serializable", "snapshot", "repeatable-read", "read-committed"]
 STATUS, LOCKS, TRANSACTION, CHANGES, SNAPSHOTS, BACKUP = range(1, 7)
 RESCUED = 8
@@ -87,8 +87,9 @@ class Transaction:
     """Work under `path`, or `transaction / name`. A `with` block commits unless it raises."""
 
     def __init__(self, root, *, detached=False, read_only=False, optimistic=False,
-                 isolation="serializable", age=0, label="", flags=0):
+                 isolation="serializable", age=0, label="", yielding=False, flags=0):
         flags |= DETACHED * detached | READ_ONLY * read_only | OPTIMISTIC * optimistic
+        flags |= YIELDING * yielding
         self.root = Path(root)
         self.fd = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
         try:

@@ -30,6 +30,7 @@ static void stop_manager(struct rig *rig)
     }
     assert_int_equal(rig->manager.contenders, 0);
     assert_int_equal(rig->manager.versions.table.count + rig->manager.times.table.count, 0);
+    assert_int_equal(rig->manager.reads.table.count + rig->manager.overtaken, 0);
     assert_int_equal(rig->store->promised, 0);
     assert_true(list_empty(&rig->store->reclaim.pins));
     txn_manager_destroy(&rig->manager);
@@ -101,6 +102,7 @@ void rig_begin(struct rig *rig, int number, enum rig_kind kind)
 {
     struct txn_options options = {
         .read_only = kind == RIG_READ_ONLY,
+        .yields = kind == RIG_YIELDING,
         .optimistic = kind == RIG_OPTIMISTIC,
         .isolation = kind == RIG_SNAPSHOT          ? ISOLATION_SNAPSHOT
                      : kind == RIG_REPEATABLE_READ ? ISOLATION_REPEATABLE_READ
@@ -117,6 +119,7 @@ void rig_begin(struct rig *rig, int number, enum rig_kind kind)
     else
         assert_int_equal(txn_begin(&rig->manager, &options, txn), 0);
     assert_non_null(*txn);
+    (*txn)->may_not_write = kind == RIG_GUEST;
 }
 
 /* The sum of the items in a range; `none` if there are none. */

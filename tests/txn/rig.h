@@ -29,6 +29,8 @@ void rig_crash(struct rig *rig);
 
 enum rig_kind {
     RIG_SERIALIZABLE = ' ',
+    RIG_YIELDING = 'y',
+    RIG_GUEST = 'g', /* all its read locks give way to everybody */
     RIG_OPTIMISTIC = 'o',
     RIG_READ_ONLY = 'r',
     RIG_SNAPSHOT = 's',

@@ -24,6 +24,7 @@ int command_mount(int argc, char **argv)
                  "  sessions=shared|strict    strict locks a file from open to close\n"
                  "  scheduler=2pl|to|mvto     how transactions are kept apart\n"
                  "  deadlock=detect|wait-die|wound-wait\n"
+                 "  read_locks=yield|firm     whether a run's reads give way to other programs\n"
                  "  lock_timeout=30           seconds to wait for a lock\n"
                  "  stop_timeout=10           seconds to wait for writers after SIGTERM\n"
                  "  commit_interval=1         seconds until a commit is durable\n"

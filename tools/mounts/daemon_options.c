@@ -24,6 +24,7 @@ enum setting {
     SET_SESSIONS,
     SET_SCHEDULER,
     SET_DEADLOCK,
+    SET_READ_LOCKS,
     SET_LOCK_TIMEOUT,
     SET_STOP_TIMEOUT,
     SET_COMMIT_INTERVAL,
@@ -40,6 +41,7 @@ static const char *const settings[] = {
     [SET_SESSIONS] = "sessions",
     [SET_SCHEDULER] = "scheduler",
     [SET_DEADLOCK] = "deadlock",
+    [SET_READ_LOCKS] = "read_locks",
     [SET_LOCK_TIMEOUT] = "lock_timeout",
     [SET_STOP_TIMEOUT] = "stop_timeout",
     [SET_COMMIT_INTERVAL] = "commit_interval",
@@ -56,6 +58,7 @@ static void apply_setting(const struct cli_syntax *syntax, enum setting setting,
                           struct daemon_options *options)
 {
     static const char *const sessions[] = {"shared", "strict", NULL};
+    static const char *const read_locks[] = {"yield", "firm", NULL};
     const char *name = settings[setting];
     switch (setting) {
     case SET_SESSIONS:
@@ -66,6 +69,9 @@ static void apply_setting(const struct cli_syntax *syntax, enum setting setting,
         break;
     case SET_DEADLOCK:
         options->fs.deadlock = cli_choice(syntax, name, value, txn_deadlock_names);
+        break;
+    case SET_READ_LOCKS:
+        options->fs.firm_reads = cli_choice(syntax, name, value, read_locks) != 0;
         break;
     case SET_LOCK_TIMEOUT:
         options->server.lock_timeout = cli_nanoseconds(syntax, name, value);

@@ -62,6 +62,7 @@ static bool add_locks(struct transaction_plan *plan, const struct cli_strings *p
 static void read_flags(const struct cli_syntax *syntax, struct transaction_plan *plan)
 {
     struct pactfs_options *options = &plan->options;
+    options->flags |= PACTFS_YIELDING;
     if (plan->isolation)
         options->isolation =
             cli_choice(syntax, "--isolation", plan->isolation, txn_isolation_names);
@@ -228,33 +229,32 @@ static bool release_signals(void)
     return came;
 }
 
+/* The daemon may have run since before an upgrade, and not know the newer flags. */
+static int begin_somehow(const struct transaction_plan *plan, struct pactfs_txn **txn)
+{
+    int result = pactfs_begin(plan->mount.point, &plan->options, txn);
+    if (result != -EINVAL || *txn)
+        return result;
+    struct pactfs_options older = plan->options;
+    older.flags &= ~(PACTFS_SAME_INODES | PACTFS_YIELDING);
+    return pactfs_begin(plan->mount.point, &older, txn);
+}
+
 /* Dying in the middle would leave a detached transaction open, with nobody to end it. */
 static int begin_detached(const struct transaction_plan *plan, struct pactfs_txn **txn)
 {
     catch_signals();
-    int result = pactfs_begin(plan->mount.point, &plan->options, txn);
+    int result = begin_somehow(plan, txn);
     if (!release_signals() || result < 0)
         return result;
     pactfs_abort(*txn);
     return -EINTR;
 }
 
-static int begin_attached(const struct transaction_plan *plan, struct pactfs_txn **txn)
-{
-    int err = pactfs_begin(plan->mount.point, &plan->options, txn);
-    if (err != -EINVAL || *txn)
-        return err;
-    /* The daemon may have run since before an upgrade. Those without this flag behave as with it.
-     */
-    struct pactfs_options older = plan->options;
-    older.flags &= ~PACTFS_SAME_INODES;
-    return pactfs_begin(plan->mount.point, &older, txn);
-}
-
 enum outcome transaction_begin(const struct transaction_plan *plan, struct pactfs_txn **txn)
 {
     int err = plan->options.flags & PACTFS_DETACHED ? begin_detached(plan, txn)
-                                                    : begin_attached(plan, txn);
+                                                    : begin_somehow(plan, txn);
     if (err >= 0)
         return OUTCOME_OK;
     bool locking = *txn && plan->locks.count;

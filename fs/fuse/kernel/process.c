@@ -1,5 +1,7 @@
 #include "fs/fuse/kernel/process.h"
 
+#include <ctype.h>
+#include <dirent.h>
 #include <fcntl.h>
 #include <linux/capability.h>
 #include <sched.h>
@@ -87,6 +89,63 @@ bool process_is_named(pid_t thread, const char *name)
     return !strcmp(comm.text, name);
 }
 
+/* The number of the system call that it is in; negative if that cannot be told. */
+static long system_call_of(pid_t thread)
+{
+    struct proc_file call;
+    /* It says "running" until the thread, which has sent its request, has gone to sleep. */
+    for (int tries = 0; tries < RUNNING_TRIES && read_proc(thread, "syscall", &call); tries++) {
+        char *end;
+        long number = strtol(call.text, &end, 10);
+        if (end != call.text)
+            return number;
+        sched_yield();
+    }
+    return -1;
+}
+
+bool process_is_renaming(pid_t thread)
+{
+    long number = system_call_of(thread);
+#ifdef SYS_rename
+    if (number == SYS_rename)
+        return true;
+#endif
+#ifdef SYS_renameat
+    if (number == SYS_renameat)
+        return true;
+#endif
+    return number == SYS_renameat2;
+}
+
+static size_t add_blocked_threads(const char *process, pid_t *threads, size_t room)
+{
+    char path[NAME_MAX + 16];
+    snprintf(path, sizeof(path), "/proc/%s/task", process);
+    DIR *tasks = opendir(path);
+    size_t count = 0;
+    for (const struct dirent *task; tasks && count < room && (task = readdir(tasks));) {
+        pid_t thread = (pid_t)strtol(task->d_name, NULL, 10);
+        if (thread && process_is_blocked(thread) && process_is_renaming(thread))
+            threads[count++] = thread;
+    }
+    if (tasks)
+        closedir(tasks);
+    return count;
+}
+
+size_t process_list_blocked_renames(pid_t *threads, size_t room)
+{
+    DIR *all = opendir("/proc");
+    size_t count = 0;
+    for (const struct dirent *process; all && (process = readdir(all));)
+        if (isdigit((unsigned char)process->d_name[0]))
+            count += add_blocked_threads(process->d_name, threads + count, room - count);
+    if (all)
+        closedir(all);
+    return count;
+}
+
 bool process_would_walk_again(pid_t thread, bool otherwise)
 {
     static const long walkers[] = {
@@ -99,17 +158,9 @@ bool process_would_walk_again(pid_t thread, bool otherwise)
         SYS_open,       SYS_stat,     SYS_lstat, SYS_access,    SYS_readlink,
 #endif
     };
-    struct proc_file call;
-    char *end = call.text;
-    long number = -1;
-    /* It says "running" until the thread, which has sent its request, has gone to sleep. */
-    for (int tries = 0; end == call.text; tries++) {
-        if (tries == RUNNING_TRIES || !read_proc(thread, "syscall", &call))
-            return otherwise;
-        number = strtol(call.text, &end, 10);
-        if (end == call.text)
-            sched_yield();
-    }
+    long number = system_call_of(thread);
+    if (number < 0)
+        return otherwise;
     for (size_t i = 0; i < sizeof(walkers) / sizeof(walkers[0]); i++)
         if (walkers[i] == number)
             return true;

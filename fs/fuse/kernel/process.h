@@ -27,3 +27,7 @@ bool process_is_named(pid_t thread, const char *name);
  * make a name do not. Only those who may trace a thread can tell, and others get `otherwise`.
  */
 bool process_would_walk_again(pid_t thread, bool otherwise);
+
+/* These need the same right. The second looks at every thread, for those blocked in a rename. */
+bool process_is_renaming(pid_t thread);
+size_t process_list_blocked_renames(pid_t *threads, size_t room);

@@ -2,18 +2,14 @@
 #include <unistd.h>
 
 #include "fs/control/ioctl_request.h"
-#include "fs/control/report.h"
-#include "fs/control/report_rescued.h"
 #include "fs/fuse/caches/invalidate.h"
 #include "fs/fuse/caches/publish.h"
-#include "fs/fuse/kernel/probe.h"
 #include "fs/fuse/requests/control_dir.h"
+#include "fs/fuse/requests/ioctl.h"
 #include "fs/fuse/requests/requests.h"
 #include "fs/fuse/waiting/durable.h"
-#include "fs/fuse/waiting/strict.h"
 #include "fs/ops/apply.h"
 #include "fs/ops/revert.h"
-#include "fs/transfer/backup.h"
 #include "fs/views/orphan.h"
 #include "fs/views/rescue.h"
 #include "fs/views/room.h"
@@ -26,30 +22,13 @@
 #define TURN (5 * MILLISECOND)
 #define PAUSE_MICROSECONDS 100
 
-static int reply(struct call *call, const void *data, size_t size)
-{
-    fuse_reply_ioctl(call->req, 0, data, size);
-    return 0;
-}
-
 static int reply_when_durable(struct call *call)
 {
     durable_reply(call->worker, call->req, DURABLE_IOCTL, 0);
     return 0;
 }
 
-static bool is_manager(const struct call *call)
-{
-    return call->op.caller.uid == 0 || call->op.caller.uid == call->server->owner;
-}
-
-static struct asker asker_of(const struct call *call)
-{
-    return (struct asker){call->op.caller, is_manager(call)};
-}
-
-/* Moves the call into the transaction that the request names. */
-static int enter(struct call *call, uint64_t id)
+int ioctl_enter(struct call *call, uint64_t id)
 {
     if (!call->held) {
         struct view *view = call->handle->owned ? call->handle->owned : call->node->view;
@@ -69,11 +48,16 @@ static int begin(struct call *call, struct ioctl_request *request)
     if (call->node->view->kind != VIEW_PLAIN || (handle->owned && view_is_open(handle->owned)))
         return -EALREADY;
     request->options.uid = call->op.caller.uid;
+    request->options.is_guest = !ioctl_by_manager(call);
     request->options.pid = call->op.caller.pid;
     struct view *view;
     int err = view_begin(call->server->fs, &request->options, &view);
     if (err)
         return err;
+    if (request->options.is_guest) {
+        gid_t groups[CALL_GROUPS_MAX];
+        view_set_groups(view, call->op.caller.gid, groups, call_groups(call->req, groups));
+    }
     view->detached = request->detached;
     view->same_inodes = request->same_inodes;
     struct pactfs_ioc_begin out;
@@ -83,18 +67,18 @@ static int begin(struct call *call, struct ioctl_request *request)
     view_release(handle->owned);
     handle->owned = view->detached ? NULL : view_hold(view);
     view_release(view);
-    return reply(call, &out, sizeof(out));
+    return ioctl_reply(call, &out, sizeof(out));
 }
 
 static int lock(struct call *call, const struct ioctl_request *request)
 {
-    int err = enter(call, request->id);
+    int err = ioctl_enter(call, request->id);
     if (!err && (node_is_control(call->node) || call->node->view->kind == VIEW_SNAPSHOT ||
                  call->node->view->kind == VIEW_RESCUED))
         err = -EINVAL;
     if (!err)
         err = fs_lock_paths(&call->op, call->node->ino, request->locks, request->lock_count);
-    return err ? err : reply(call, NULL, 0);
+    return err ? err : ioctl_reply(call, NULL, 0);
 }
 
 static int try_commit(struct call *call, struct publication **publication)
@@ -124,7 +108,7 @@ static int commit_view(struct call *call)
         return err;
     /* Even one that changed nothing waits until what it read is durable, unless it is read-only. */
     if (view->txn->options.read_only)
-        reply(call, NULL, 0);
+        ioctl_reply(call, NULL, 0);
     else
         publish_commit(call->worker, publication, call->req);
     publish_retire_view(server, view, NULL, false);
@@ -134,7 +118,7 @@ static int commit_view(struct call *call)
 
 static int commit(struct call *call, const struct ioctl_request *request)
 {
-    int err = enter(call, request->id);
+    int err = ioctl_enter(call, request->id);
     if (!err && !call->flushed)
         err = invalidate_mappings(call->worker, call->op.view);
     call->flushed = true;
@@ -150,123 +134,11 @@ void ioctl_abort(struct server *server, struct view *view)
 
 static int abort_transaction(struct call *call, const struct ioctl_request *request)
 {
-    int err = enter(call, request->id);
+    int err = ioctl_enter(call, request->id);
     if (err)
         return err;
     ioctl_abort(call->server, call->op.view);
-    return reply(call, NULL, 0);
-}
-
-static json_t *rescue_status(const struct call *call)
-{
-    const struct timers *timers = &call->server->options.timers;
-    struct asker asker = asker_of(call);
-    struct rescue_totals totals = report_rescued_totals(call->server->fs, &asker);
-    return json_pack("{s{sf sf sf} s{sI sI}}", "options", "max_append",
-                     (double)timers->max_append / SECOND, "save_interval",
-                     (double)timers->save_interval / SECOND, "keep_rescued",
-                     (double)timers->keep_rescued / SECOND, "rescued", "files",
-                     (json_int_t)totals.files, "bytes", (json_int_t)totals.bytes);
-}
-
-static json_t *status(const struct call *call, const struct audience *audience)
-{
-    const struct server *server = call->server;
-    const struct server_options *options = &server->options;
-    const struct fs *fs = server->fs;
-    json_t *object = report_status(audience);
-    json_t *own = json_pack("{si s{ss ss ss sf sf sf sI sf} s{sI sI}}", "pid", getpid(), "options",
-                            "sessions", options->strict ? "strict" : "shared", "scheduler",
-                            txn_scheduling_names[fs->txns.scheduling], "deadlock",
-                            txn_deadlock_names[fs->txns.locks.policy], "lock_timeout",
-                            (double)options->lock_timeout / SECOND, "commit_interval",
-                            (double)options->commit_interval / SECOND, "max_session",
-                            (double)options->timers.max_session / SECOND, "cache_size",
-                            (json_int_t)fs->store->cache.limit * (json_int_t)PAGE_BYTES, "poll",
-                            (double)options->poll / SECOND, "counters", "requests",
-                            (json_int_t)workers_requests_served(server), "kernel_inodes",
-                            (json_int_t)nodes_count(server));
-    int err = json_object_update_recursive(object, own) ||
-              json_object_set_new(object, "kernel", kernel_report(server)) ||
-              json_object_set_new(json_object_get(object, "options"), "stop_timeout",
-                                  json_real((double)options->stop_timeout / SECOND));
-    json_decref(own);
-    own = rescue_status(call);
-    err |= json_object_update_recursive(object, own);
-    json_decref(own);
-    object = report_with_text(object, "image", err ? NULL : options->image);
-    return report_with_text(object, "mountpoint", options->mountpoint);
-}
-
-static int open_answer(struct call *call, const struct ioctl_request *request,
-                       struct byte_source **source)
-{
-    struct server *server = call->server;
-    struct audience audience = {server->fs, call->op.caller.uid, is_manager(call),
-                                strict_locks(server), &call->op.caller};
-    struct asker asker = asker_of(call);
-    json_t *report = NULL;
-    int err = 0;
-    switch (request->what) {
-    case PACTFS_QUERY_BACKUP:
-        return is_manager(call)
-                   ? backup_open(server->fs->store, request->name, request->since, source)
-                   : -EPERM;
-    case PACTFS_QUERY_STATUS:
-        report = status(call, &audience);
-        break;
-    case PACTFS_QUERY_RESCUED:
-        report = report_rescued(server->fs, &asker, server->options.timers.keep_rescued);
-        break;
-    case PACTFS_QUERY_LOCKS:
-        report = report_locks(&audience);
-        break;
-    case PACTFS_QUERY_TRANSACTION:
-        err = enter(call, request->id);
-        report = err ? NULL : report_transaction(&audience, call->op.view);
-        break;
-    case PACTFS_QUERY_CHANGES:
-        err = enter(call, request->id);
-        if (!err)
-            err = invalidate_mappings(call->worker, call->op.view);
-        if (!err)
-            err = report_changes(&audience, call->op.view, &report);
-        break;
-    default:
-        err = report_snapshots(server->fs, &report);
-    }
-    return err ? err : report_source(report, source);
-}
-
-static int query(struct call *call, const struct ioctl_request *request)
-{
-    bool tells_space =
-        request->what == PACTFS_QUERY_STATUS || request->what == PACTFS_QUERY_SNAPSHOTS;
-    if (tells_space && call_await_forgets(call))
-        return -EWAITING;
-    struct byte_source *source;
-    int err = open_answer(call, request, &source);
-    if (err)
-        return err;
-    struct handle *handle = call->handle;
-    if (handle->answer)
-        handle->answer->close(handle->answer);
-    handle->answer = source;
-    return reply(call, NULL, 0);
-}
-
-static int read_answer(struct call *call)
-{
-    struct byte_source *source = call->handle->answer;
-    struct pactfs_ioc_read *out = (void *)call->worker->scratch;
-    /* The kernel takes what the request's number says, which on some machines is half. */
-    size_t most = _IOC_SIZE(PACTFS_IOC_READ) - offsetof(struct pactfs_ioc_read, data);
-    ssize_t size = source ? source->read(source, out->data, most) : -EINVAL;
-    if (size < 0)
-        return (int)size;
-    out->size = (uint32_t)size;
-    out->reserved = 0;
-    return reply(call, out, offsetof(struct pactfs_ioc_read, data) + (size_t)size);
+    return ioctl_reply(call, NULL, 0);
 }
 
 static void abandon_restore(struct call *call)
@@ -351,8 +223,8 @@ static int change_snapshots(struct server *server, const struct ioctl_request *r
 static int manage_snapshot(struct call *call, const struct ioctl_request *request)
 {
     struct server *server = call->server;
-    if (!is_manager(call) || call->node->view->txn)
-        return is_manager(call) ? -EALREADY : -EPERM;
+    if (!ioctl_by_manager(call) || call->node->view->txn)
+        return ioctl_by_manager(call) ? -EALREADY : -EPERM;
     if (request->what == PACTFS_SNAPSHOT_RESTORE)
         return restore_snapshot(call, request->name);
     if (call_await_forgets(call))
@@ -391,17 +263,17 @@ static int discard_rescued(struct fs *fs, const struct rescued *rescued)
 static int manage_rescued(struct call *call, const struct ioctl_request *request)
 {
     struct fs *fs = call->server->fs;
-    struct asker asker = asker_of(call);
+    struct asker asker = ioctl_asker(call);
     struct apply apply = {0};
     bool applies = request->what == PACTFS_RESCUE_APPLY;
-    int err = applies ? enter(call, request->id) : 0;
+    int err = applies ? ioctl_enter(call, request->id) : 0;
     if (!err)
         err = rescued_find(fs, &asker, request->file, request->link, &apply.rescued);
     if (!err)
         err = applies ? apply_rescued(call, &apply, request->force)
                       : discard_rescued(fs, &apply.rescued);
     rescued_free(&apply.rescued);
-    return err ? err : reply(call, NULL, 0);
+    return err ? err : ioctl_reply(call, NULL, 0);
 }
 
 static int sync_all(struct call *call)
@@ -427,9 +299,9 @@ static int run_ioctl(struct call *call)
     case PACTFS_IOC_ABORT:
         return abort_transaction(call, &request);
     case PACTFS_IOC_QUERY:
-        return query(call, &request);
+        return ioctl_query(call, &request);
     case PACTFS_IOC_READ:
-        return read_answer(call);
+        return ioctl_read_answer(call);
     case PACTFS_IOC_SNAPSHOT:
         return manage_snapshot(call, &request);
     case PACTFS_IOC_RESCUE:

@@ -35,7 +35,7 @@ static int look_up(struct call *call)
     struct inode inode;
     int err = fs_lookup(&call->op, call->node->ino, call->name, &inode);
     if (err)
-        return err == -ENOENT ? reply_absent(call) : err;
+        return err == -ENOENT ? reply_absent(call) : retry_change(call, CHANGE_LOOKS, err);
     if (!S_ISDIR(inode.mode) && !S_ISLNK(inode.mode))
         retry_note_last_name(call);
     return reply_entry(call, call->op.view, node_id(call->server, call->node), &inode);

@@ -9,13 +9,19 @@
 #include "fs/views/view.h"
 
 #define FORGETS_PATIENCE (100 * MILLISECOND)
-#define GROUPS_MAX 1024
+/* How long a read lock that gives way stands first, so that short transactions never notice. */
+#define GRACE (200 * MILLISECOND)
+
+size_t call_groups(fuse_req_t req, gid_t groups[CALL_GROUPS_MAX])
+{
+    int count = fuse_req_getgroups(req, CALL_GROUPS_MAX, groups);
+    return (size_t)MIN(MAX(count, 0), CALL_GROUPS_MAX);
+}
 
 static bool in_group(void *req, gid_t gid)
 {
-    gid_t groups[GROUPS_MAX];
-    int count = fuse_req_getgroups(req, GROUPS_MAX, groups);
-    for (int i = 0; i < MIN(count, GROUPS_MAX); i++)
+    gid_t groups[CALL_GROUPS_MAX];
+    for (size_t i = call_groups(req, groups); i-- > 0;)
         if (groups[i] == gid)
             return true;
     return false;
@@ -80,7 +86,16 @@ static struct locker *waiter(const struct call *call)
     return op_waiter(&call->op);
 }
 
-static const struct wait for_lock = {.locker = waiter, .time_out = time_out};
+static uint64_t clear_way(struct call *call)
+{
+    uint64_t now = clock_now();
+    struct locker *locker = waiter(call);
+    if (locker)
+        lock_clear_way(&call->server->fs->txns.locks, locker, call->waiting_since, now - GRACE);
+    return now < call->waiting_since + GRACE ? call->waiting_since + GRACE : now + GRACE;
+}
+
+static const struct wait for_lock = {.locker = waiter, .time_out = time_out, .tend = clear_way};
 
 bool call_waits_for_lock(const struct call *call)
 {

@@ -18,6 +18,8 @@ struct wait {
     struct locker *(*locker)(const struct call *call);
     /* With `locker`: the error to end the call with then, or 0 to run it again. */
     int (*time_out)(struct call *call, const struct lock_conflict *conflict);
+    /* Does what has come due while it waits, and returns when to do so again. Or NULL. */
+    uint64_t (*tend)(struct call *call);
     /* With `is_over`: when to go on in any case. NULL for a short wait that nothing cuts off. */
     uint64_t (*due)(const struct call *call);
     bool for_drain;   /* it is over, too, once the kernel has nothing more queued */
@@ -51,6 +53,7 @@ struct call {
 
     /* What lasts from one run to the next. */
     const struct wait *wait;
+    uint64_t waiting_since; /* 0 until it is parked */
     bool waited;
     bool retried; /* it is the kernel's second try, after -ESTALE */
     bool flushed;
@@ -87,3 +90,7 @@ void call_finish(struct call *call, int err);
 
 /* Whether it waits for a lock of the filesystem's. */
 bool call_waits_for_lock(const struct call *call);
+
+/* The caller's supplementary groups, as many as fit. */
+#define CALL_GROUPS_MAX 1024
+size_t call_groups(fuse_req_t req, gid_t groups[CALL_GROUPS_MAX]);

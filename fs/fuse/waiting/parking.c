@@ -62,10 +62,11 @@ static void wait_more(struct parked *parked)
     list_insert(&server->parking->calls, &parked->job.link);
     fuse_req_interrupt_func(call->req, interrupted, parked);
     parked->due = wait->due ? wait->due(call) : parked->deadline;
+    uint64_t next = wait->tend ? wait->tend(call) : NEVER;
     if (server->parking->watchers && (is_timed(wait) || wait->holds_pages))
         alarm_set(server, 0);
     else if (is_timed(wait))
-        alarm_set(server, parked->due);
+        alarm_set(server, MIN(parked->due, next));
 }
 
 static void resume(struct job *job, struct worker *worker)
@@ -109,6 +110,7 @@ int parking_add(struct call *call)
         .job.run = resume,
         .deadline = clock_now() + call->server->options.lock_timeout,
     };
+    parked->call.waiting_since = clock_now();
     char *at = parked->copies;
     parked->call.data = keep(&at, call->data, data_size);
     parked->call.name = keep(&at, call->name, name_size);
@@ -178,6 +180,8 @@ uint64_t parking_expire(struct server *server)
         struct call *call = &parked->call;
         if (!is_timed(call->wait))
             continue;
+        uint64_t tended = call->wait->tend ? call->wait->tend(call) : NEVER;
+        next = MIN(next, tended);
         if (parked->signalled && process_wants_to_stop(call->op.caller.pid))
             end_wait(server, parked, -EINTR);
         else if (parked->due <= now)
@@ -206,6 +210,19 @@ void parking_count_watchers(struct server *server, int change)
 bool parking_is_empty(const struct server *server)
 {
     return list_empty(&server->parking->calls);
+}
+
+struct call *parking_next(const struct server *server, const struct call *after)
+{
+    struct list *head = &server->parking->calls;
+    struct list *at = after ? &container_of(after, struct parked, call)->job.link : head;
+    struct parked *parked = list_after(head, at, struct parked, job.link);
+    return parked ? &parked->call : NULL;
+}
+
+void parking_time_out(struct call *call)
+{
+    container_of(call, struct parked, call)->due = 0;
 }
 
 bool parking_has(const struct server *server, bool (*test)(const struct call *call))

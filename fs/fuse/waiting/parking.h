@@ -25,6 +25,13 @@ void parking_fail_all(struct server *server, int err);
 void parking_count_watchers(struct server *server, int change);
 
 bool parking_is_empty(const struct server *server);
+
+/* Walks the calls, the longest waiting first, from NULL. */
+struct call *parking_next(const struct server *server, const struct call *after);
+
+/* Has its wait end at the next parking_expire(), as if it had lasted too long. */
+void parking_time_out(struct call *call);
+
 bool parking_has(const struct server *server, bool (*test)(const struct call *call));
 
 /*

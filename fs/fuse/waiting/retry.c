@@ -87,7 +87,7 @@ int retry_arrive(struct call *call)
         return 0;
     bool is_same = retry->dir && call->name && !strcmp(retry->name, call->name);
     /* A change that found its name gone, or there already, never came back. */
-    call->retried = is_same || !call->name || !retry->dir;
+    call->retried = is_same || !call->name || !retry->dir || retry->change == CHANGE_LOOKS;
     int verdict = is_same ? retry->verdict : 0;
     forget(call->server, retry);
     return verdict;
@@ -162,15 +162,17 @@ int retry_await_walks(struct call *call)
  * A caller in another pid namespace has no id by which to know it again. Nothing is invalidated in
  * a view, so there only the mutex for renames matters.
  */
-static bool should_let_go(const struct call *call)
+static bool should_let_go(const struct call *call, enum name_change change)
 {
+    if (change == CHANGE_LOOKS)
+        return call->op.caller.pid && !find(call) && process_is_renaming(call->op.caller.pid);
     bool holds_mutex = (call->kind.holds & HOLDS_RENAME) && call->node != call->other;
     return (holds_mutex || call_is_plain(call)) && !call->retried && call->op.caller.pid;
 }
 
 static int let_go(struct call *call, enum name_change change)
 {
-    struct retry *retry = should_let_go(call) ? remember(call) : NULL;
+    struct retry *retry = should_let_go(call, change) ? remember(call) : NULL;
     if (!retry)
         return -EWAITING;
     retry->dir = node_hold(call->node);
@@ -214,6 +216,9 @@ static void finish_waiting(struct server *server, struct retry *retry, int verdi
 static int claim(struct op *op, const struct retry *retry)
 {
     uint64_t dir = retry->dir->ino;
+    struct inode inode;
+    if (retry->change == CHANGE_LOOKS)
+        return fs_lookup(op, dir, retry->name, &inode);
     if (retry->change == CHANGE_RENAMES)
         return fs_claim_rename(op, dir, retry->name, retry->other, retry->other_name, retry->flags);
     return retry->change == CHANGE_REMOVES ? fs_claim_removal(op, dir, retry->name)
@@ -233,6 +238,11 @@ int retry_wait(struct call *call)
         call->op.view->txn->doom.told = false; /* for the call itself to report */
     finish_waiting(call->server, retry, 0);
     return 0;
+}
+
+bool retry_stands_in(const struct call *call)
+{
+    return find_waiting(call) != NULL;
 }
 
 bool retry_fail(struct call *call, int err)

@@ -37,6 +37,7 @@ enum name_change {
     CHANGE_MAKES, /* a name, for a new inode or for the call's other one */
     CHANGE_REMOVES,
     CHANGE_RENAMES,
+    CHANGE_LOOKS, /* a lookup, which a rename makes with its mutex held */
 };
 
 /* Takes how a change to names went, and gives that, or -ESTALE if a second try will do better. */
@@ -44,6 +45,9 @@ int retry_change(struct call *call, enum name_change change, int err);
 
 /* For requests for attributes: 0, or -EWAITING on behalf of the thread's change. */
 int retry_wait(struct call *call);
+
+/* Whether the call waits on behalf of a change that has let go. */
+bool retry_stands_in(const struct call *call);
 
 /* A wait has failed. True if it was such a wait: the change gets the error, and the call runs. */
 bool retry_fail(struct call *call, int err);

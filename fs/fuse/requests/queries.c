@@ -1,0 +1,155 @@
+/* The reports and backups that PACTFS_IOC_QUERY asks for. */
+#include <unistd.h>
+
+#include "fs/control/report.h"
+#include "fs/control/report_rescued.h"
+#include "fs/fuse/caches/invalidate.h"
+#include "fs/fuse/kernel/probe.h"
+#include "fs/fuse/requests/ioctl.h"
+#include "fs/fuse/waiting/parking.h"
+#include "fs/fuse/waiting/strict.h"
+#include "fs/transfer/backup.h"
+
+static json_t *rescue_status(const struct call *call)
+{
+    const struct timers *timers = &call->server->options.timers;
+    struct asker asker = ioctl_asker(call);
+    struct rescue_totals totals = report_rescued_totals(call->server->fs, &asker);
+    return json_pack("{s{sf sf sf} s{sI sI}}", "options", "max_append",
+                     (double)timers->max_append / SECOND, "save_interval",
+                     (double)timers->save_interval / SECOND, "keep_rescued",
+                     (double)timers->keep_rescued / SECOND, "rescued", "files",
+                     (json_int_t)totals.files, "bytes", (json_int_t)totals.bytes);
+}
+
+static json_t *status(const struct call *call, const struct audience *audience)
+{
+    const struct server *server = call->server;
+    const struct server_options *options = &server->options;
+    const struct fs *fs = server->fs;
+    json_t *object = report_status(audience);
+    json_t *own = json_pack("{si s{ss ss ss sf sf sf sI sf} s{sI sI}}", "pid", getpid(), "options",
+                            "sessions", options->strict ? "strict" : "shared", "scheduler",
+                            txn_scheduling_names[fs->txns.scheduling], "deadlock",
+                            txn_deadlock_names[fs->txns.locks.policy], "lock_timeout",
+                            (double)options->lock_timeout / SECOND, "commit_interval",
+                            (double)options->commit_interval / SECOND, "max_session",
+                            (double)options->timers.max_session / SECOND, "cache_size",
+                            (json_int_t)fs->store->cache.limit * (json_int_t)PAGE_BYTES, "poll",
+                            (double)options->poll / SECOND, "counters", "requests",
+                            (json_int_t)workers_requests_served(server), "kernel_inodes",
+                            (json_int_t)nodes_count(server));
+    int err = json_object_update_recursive(object, own) ||
+              json_object_set_new(object, "kernel", kernel_report(server)) ||
+              json_object_set_new(json_object_get(object, "options"), "read_locks",
+                                  json_string(fs->firm_reads ? "firm" : "yield")) ||
+              json_object_set_new(json_object_get(object, "options"), "stop_timeout",
+                                  json_real((double)options->stop_timeout / SECOND));
+    json_decref(own);
+    own = rescue_status(call);
+    err |= json_object_update_recursive(object, own);
+    json_decref(own);
+    object = report_with_text(object, "image", err ? NULL : options->image);
+    return report_with_text(object, "mountpoint", options->mountpoint);
+}
+
+/* NULL if the call is not waiting for somebody, in a transaction that the audience may see. */
+static json_t *describe_wait(const struct audience *audience, const struct call *call)
+{
+    const struct txn *txn = call->op.view->txn;
+    struct lock_conflict conflict;
+    if (!txn || !(audience->sees_all || txn->options.uid == audience->uid))
+        return NULL;
+    if (!call_waits_for_lock(call) || !lock_first_wait(op_waiter(&call->op), &conflict))
+        return NULL;
+    return report_wait(audience, txn, (struct resource){conflict.lock->key, conflict.lock->label},
+                       txn_of_locker(conflict.other), 0);
+}
+
+static json_t *waits(const struct server *server, const struct audience *audience)
+{
+    json_t *array = json_array();
+    for (const struct call *call = NULL; (call = parking_next(server, call));) {
+        json_t *wait = describe_wait(audience, call);
+        double seconds = (double)(clock_now() - call->waiting_since) / SECOND;
+        if (wait) {
+            json_object_set_new(wait, "seconds", json_real(seconds));
+            json_array_append_new(array, wait);
+        }
+    }
+    return json_pack("{so}", "waits", array);
+}
+
+static int open_answer(struct call *call, const struct ioctl_request *request,
+                       struct byte_source **source)
+{
+    struct server *server = call->server;
+    struct audience audience = {server->fs, call->op.caller.uid, ioctl_by_manager(call),
+                                strict_locks(server), &call->op.caller};
+    struct asker asker = ioctl_asker(call);
+    json_t *report = NULL;
+    int err = 0;
+    switch (request->what) {
+    case PACTFS_QUERY_BACKUP:
+        return ioctl_by_manager(call)
+                   ? backup_open(server->fs->store, request->name, request->since, source)
+                   : -EPERM;
+    case PACTFS_QUERY_STATUS:
+        report = status(call, &audience);
+        break;
+    case PACTFS_QUERY_RESCUED:
+        report = report_rescued(server->fs, &asker, server->options.timers.keep_rescued);
+        break;
+    case PACTFS_QUERY_WAITS:
+        report = waits(server, &audience);
+        break;
+    case PACTFS_QUERY_LOCKS:
+        report = report_locks(&audience);
+        break;
+    case PACTFS_QUERY_TRANSACTION:
+        err = ioctl_enter(call, request->id);
+        report = err ? NULL : report_transaction(&audience, call->op.view);
+        break;
+    case PACTFS_QUERY_CHANGES:
+        err = ioctl_enter(call, request->id);
+        if (!err)
+            err = invalidate_mappings(call->worker, call->op.view);
+        if (!err)
+            err = report_changes(&audience, call->op.view, &report);
+        break;
+    default:
+        err = report_snapshots(server->fs, &report);
+    }
+    return err ? err : report_source(report, source);
+}
+
+int ioctl_query(struct call *call, const struct ioctl_request *request)
+{
+    bool tells_space =
+        request->what == PACTFS_QUERY_STATUS || request->what == PACTFS_QUERY_SNAPSHOTS;
+    if (tells_space && call_await_forgets(call))
+        return -EWAITING;
+    struct byte_source *source;
+    int err = open_answer(call, request, &source);
+    if (err)
+        return err;
+    struct handle *handle = call->handle;
+    if (handle->answer)
+        handle->answer->close(handle->answer);
+    handle->answer = source;
+    return ioctl_reply(call, NULL, 0);
+}
+
+int ioctl_read_answer(struct call *call)
+{
+    struct byte_source *source = call->handle->answer;
+    struct pactfs_ioc_read *out = (void *)call->worker->scratch;
+    /* The kernel takes what the request's number says, which on some machines is half. */
+    size_t most = _IOC_SIZE(PACTFS_IOC_READ) - offsetof(struct pactfs_ioc_read, data);
+    ssize_t size = source ? source->read(source, out->data, most) : -EINVAL;
+    if (size < 0)
+        return (int)size;
+    out->size = (uint32_t)size;
+    out->reserved = 0;
+    return ioctl_reply(call, out, offsetof(struct pactfs_ioc_read, data) + (size_t)size);
+}
