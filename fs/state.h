@@ -18,9 +18,11 @@ struct view {
     enum view_kind kind;
     struct list link; /* on the filesystem's `views` while it can be found by id or by name */
     unsigned refs;
-    struct txn *txn;     /* of VIEW_TXN */
-    bool detached;       /* of VIEW_TXN: no descriptor owns it */
-    bool same_inodes;    /* of VIEW_TXN: it shows the plain view's numbers */
+    struct txn *txn;  /* of VIEW_TXN */
+    bool detached;    /* of VIEW_TXN: no descriptor owns it */
+    bool has_flocked; /* of VIEW_TXN: a file in it has been locked exclusively with flock(2) */
+    bool retained; /* of VIEW_SNAPSHOT: no snapshot, but a version that lasts as long as the view */
+    bool same_inodes;    /* it shows the plain view's numbers */
     struct caller owner; /* of a guest's transaction, with `groups` */
     ARRAY(gid_t) groups;
     time_t began;

@@ -347,6 +347,7 @@ void txn_blame(struct txn *txn, struct resource resource, uint64_t other_id,
     if (other && txn->manager->hooks.narrow)
         resource = txn->manager->hooks.narrow(other, resource);
     doom->other_id = other_id;
+    doom->other_pid = other ? other->options.pid : 0;
     name_party(&doom->full, other_id, other, true);
     name_party(&doom->for_owner, other_id, other, other && other->options.uid == txn->options.uid);
     if (MAX(doom->full.paths.count, doom->for_owner.paths.count) == TXN_CONFLICTS_MAX)

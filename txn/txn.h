@@ -79,6 +79,7 @@ struct doom {
     int error;
     bool told;         /* the owner has had its -EDEADLK */
     uint64_t other_id; /* 0 for plain work */
+    pid_t other_pid;   /* if that was still there; or 0 */
     struct account full;
     struct account for_owner; /* without other users' labels, or names that the owner may not see */
 };

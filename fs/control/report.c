@@ -105,7 +105,8 @@ static json_t *reason(const struct audience *audience, const struct view *view)
         paths = and_item(paths, report_with_text(json_object(), "path", account->paths.at[i]));
     char message[2 * PATH_MAX];
     view_explain_by(view, account, message, sizeof(message));
-    json_t *object = json_pack("{ss so so}", "cause", causes[doom->cause], "other_transaction",
+    json_t *object = json_pack("{ss so so so}", "cause", causes[doom->cause], "other_pid",
+                               id_or_null((uint64_t)doom->other_pid), "other_transaction",
                                id_or_null(doom->other_id), "paths", paths);
     return report_with_text(object, "message", message);
 }

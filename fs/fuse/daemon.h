@@ -4,6 +4,7 @@
  *   kernel/    what the kernel has and does: its inodes, descriptors, locks and protocol
  *   waiting/   running requests, and making them wait
  *   caches/    keeping the kernel's caches true
+ *   locks/     flock(2) and fcntl(2) locks across views
  *   requests/  decoding each request, and replying
  *   server.c   mounting, stopping and keeping time
  *
@@ -44,7 +45,12 @@ struct server {
     struct late_closes *late_closes;
     struct durable *durable;
     struct strict *strict;
+    struct errands *errands;
 
     struct publications *publications;
     struct removed_names *removed_names;
+    struct events *events;
+
+    struct flocks *flocks;
+    struct record_locks *record_locks;
 };

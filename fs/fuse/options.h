@@ -9,6 +9,7 @@ struct server_options {
     const char *mount_options; /* for libfuse, from a fixed set: "ro,noatime", say; or "" */
     bool allow_other;          /* must agree with those */
     bool strict;               /* sessions=strict */
+    bool notify;               /* raise events for file watchers after a commit */
     uint64_t commit_interval;  /* these are in nanoseconds */
     uint64_t lock_timeout;
     uint64_t stop_timeout; /* how long to go on serving writers after a signal */

@@ -7,14 +7,18 @@
 #include <sys/signalfd.h>
 #include <unistd.h>
 
+#include "fs/fuse/caches/events.h"
 #include "fs/fuse/caches/publish.h"
 #include "fs/fuse/caches/removed_names.h"
 #include "fs/fuse/kernel/attachment.h"
 #include "fs/fuse/kernel/probe.h"
 #include "fs/fuse/kernel/wire.h"
+#include "fs/fuse/locks/flocks.h"
+#include "fs/fuse/locks/record_locks.h"
 #include "fs/fuse/requests/requests.h"
 #include "fs/fuse/waiting/alarm.h"
 #include "fs/fuse/waiting/durable.h"
+#include "fs/fuse/waiting/errand.h"
 #include "fs/fuse/waiting/late_closes.h"
 #include "fs/fuse/waiting/parking.h"
 #include "fs/fuse/waiting/retry.h"
@@ -41,7 +45,7 @@ static void on_init(void *context, struct fuse_conn_info *connection)
     unsigned wanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_DONT_MASK |
                       FUSE_CAP_IOCTL_DIR | FUSE_CAP_READDIRPLUS | FUSE_CAP_READDIRPLUS_AUTO |
                       FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_POSIX_ACL | FUSE_CAP_CACHE_SYMLINKS |
-                      FUSE_CAP_EXPLICIT_INVAL_DATA;
+                      FUSE_CAP_EXPLICIT_INVAL_DATA | FUSE_CAP_FLOCK_LOCKS;
     connection->want = wanted & connection->capable;
     connection->max_read = WIRE_READ_BYTES_MAX;
     connection->max_write = IO_BYTES_MAX;
@@ -159,7 +163,10 @@ static void supervise(struct server *server, struct attachment *attachment, int 
         if (lingers || stopping.deadline != NEVER)
             next = MIN(next, clock_now() + STOP_CHECK_INTERVAL);
         int alarm_fd = alarm_expect(server, next);
+        int copy = attachment->detached ? errands_end(server) : -1;
         store_unlock(store);
+        if (copy >= 0)
+            close(copy);
         if (lets_go)
             attachment_let_go(attachment);
         struct pollfd fds[] = {
@@ -193,9 +200,13 @@ static void wind_down(struct server *server)
     store_lock(server->fs->store);
     wait_until(server, workers_are_drained, clock_now() + DRAIN_PATIENCE);
     server->phase = PHASE_REFUSING;
+    int copy = errands_end(server);
     parking_fail_all(server, -ENOTCONN);
     wait_until(server, workers_are_quiet, NEVER);
+    wait_until(server, errands_have_ended, NEVER);
     store_unlock(server->fs->store);
+    if (copy >= 0)
+        close(copy);
 }
 
 static void close_handles(struct server *server, bool commit)
@@ -213,6 +224,9 @@ static void close_handles(struct server *server, bool commit)
     removed_names_expire(server->removed_names, NEVER);
     nodes_stop(server);
     strict_stop(server);
+    events_stop(server);
+    flocks_stop(server);
+    record_locks_stop(server);
     store_unlock(server->fs->store);
 }
 
@@ -239,6 +253,7 @@ static int serve(struct server *server, int signal_fd)
         return err;
     }
     server->fs->client = (struct fs_client){server, node_in_use, on_doomed};
+    errands_use_mount(server, attachment_copy_mount(server));
     err = workers_start(server);
     if (!err) {
         touch_mount(server);
@@ -276,7 +291,9 @@ static bool create_parts(struct server *server)
            (server->stalls = stalls_create()) && (server->late_closes = late_closes_create()) &&
            (server->durable = durable_create()) && (server->strict = strict_create()) &&
            (server->publications = publications_create()) &&
-           (server->removed_names = removed_names_create());
+           (server->removed_names = removed_names_create()) &&
+           (server->errands = errands_create()) && (server->events = events_create()) &&
+           (server->flocks = flocks_create()) && (server->record_locks = record_locks_create());
 }
 
 static void free_parts(struct server *server)
@@ -297,6 +314,10 @@ static void free_parts(struct server *server)
     free(server->strict);
     free(server->publications);
     free(server->removed_names);
+    free(server->errands);
+    free(server->events);
+    free(server->flocks);
+    free(server->record_locks);
 }
 
 int server_run(struct fs *fs, const struct server_options *options, struct problem *problem)

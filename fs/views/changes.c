@@ -4,19 +4,19 @@
 #include "fs/records/inode.h"
 #include "fs/views/path.h"
 
-static int visit_entry(const struct txn *txn, const struct edit *edit,
-                       const struct stale_visitor *visitor)
+static int visit_entry(const struct txn *txn, const struct edit *edit, name_visitor *visit,
+                       void *context)
 {
     struct item item;
     struct entry old = {0};
     struct entry new;
     int err = tree_get(&txn->manager->store->files, edit->item.key, &item);
     if (!err && !(err = entry_decode(&item, &old)))
-        err = visitor->name(visitor->context, &old, true);
+        err = visit(context, &old, true);
     if ((err && err != -ENOENT) || edit->kind != EDIT_PUT)
         return err == -ENOENT ? 0 : err;
     err = entry_decode(&edit->item, &new);
-    return err || !strcmp(old.name, new.name) ? err : visitor->name(visitor->context, &new, false);
+    return err ? err : visit(context, &new, false);
 }
 
 int changes_each_inode(const struct txn *txn, int (*visit)(const struct txn *, uint64_t, void *),
@@ -43,6 +43,17 @@ int changes_touch(const struct txn *txn, uint64_t ino, unsigned first, unsigned 
     return 1;
 }
 
+int changes_each_name(const struct txn *txn, uint64_t dir, name_visitor *visit, void *context)
+{
+    struct edit edit;
+    int err = 0;
+    for (struct key at = item_key(dir, ITEM_ENTRY, 0);
+         !err && !(err = workspace_seek(&txn->workspace, at, item_last(dir, ITEM_ENTRY), &edit));
+         at = key_next(edit.item.key))
+        err = visit_entry(txn, &edit, visit, context);
+    return err == -ENOENT ? 0 : err;
+}
+
 static int visit_stale(const struct txn *txn, uint64_t ino, void *context)
 {
     const struct stale_visitor *visitor = context;
@@ -51,14 +62,8 @@ static int visit_stale(const struct txn *txn, uint64_t ino, void *context)
     /* A directory that has moved has another "..". */
     int contents = changes_touch(txn, ino, ITEM_LINK, ITEM_MAP);
     int err = contents < 0 ? contents : visitor->inode(visitor->context, ino, contents);
-    if (!visitor->name)
-        return err;
-    struct edit edit;
-    for (struct key at = item_key(ino, ITEM_ENTRY, 0);
-         !err && !(err = workspace_seek(&txn->workspace, at, item_last(ino, ITEM_ENTRY), &edit));
-         at = key_next(edit.item.key))
-        err = visit_entry(txn, &edit, visitor);
-    return err == -ENOENT ? 0 : err;
+    return err || !visitor->name ? err
+                                 : changes_each_name(txn, ino, visitor->name, visitor->context);
 }
 
 int changes_visit_stale(const struct txn *txn, const struct stale_visitor *visitor)

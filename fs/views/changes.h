@@ -10,12 +10,15 @@ int changes_each_inode(const struct txn *txn, int (*visit)(const struct txn *, u
 /* 1 if the inode has an edit of a type from `first` to `last`, 0 if not. */
 int changes_touch(const struct txn *txn, uint64_t ino, unsigned first, unsigned last);
 
+/* An entry that goes, or one that comes. One that is replaced does both. */
+typedef int name_visitor(void *context, const struct entry *entry, bool goes);
+int changes_each_name(const struct txn *txn, uint64_t dir, name_visitor *visit, void *context);
+
 /* For those who cache the newest version. */
 struct stale_visitor {
     /* Attributes; with `contents`, data or entries too. */
     int (*inode)(void *context, uint64_t ino, bool contents);
-    /* An entry that goes, or one that comes where there was none of that name. May be NULL. */
-    int (*name)(void *context, const struct entry *entry, bool goes);
+    name_visitor *name; /* may be NULL */
     /* Whether to bother with an inode, or with the names in a directory. */
     bool (*is_cached)(void *context, uint64_t ino);
     void *context;

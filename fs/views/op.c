@@ -20,7 +20,7 @@ int op_start(struct op *op)
     op->committed = fs_committed(view->fs);
     if (view->kind == VIEW_SNAPSHOT) {
         op->committed.base = &view->pin.tree;
-        return list_empty(&view->link) ? -ESTALE : 0;
+        return list_empty(&view->link) && !view->retained ? -ESTALE : 0;
     }
     if (view->kind == VIEW_RESCUED)
         op->committed.base = &view->fs->store->saves;

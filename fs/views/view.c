@@ -119,6 +119,18 @@ int view_of_snapshot(struct fs *fs, const char *name, struct view **view)
     return 0;
 }
 
+int view_retain_newest(struct fs *fs, struct view **view)
+{
+    *view = create(fs, VIEW_SNAPSHOT);
+    if (!*view)
+        return -ENOMEM;
+    list_remove(&(*view)->link);
+    (*view)->refs = 1;
+    int err = pin_newest(fs->store, &(*view)->pin);
+    (*view)->retained = (*view)->same_inodes = !err;
+    return err;
+}
+
 int view_delete_snapshot(struct fs *fs, const char *name)
 {
     struct snapshot snapshot;
@@ -141,6 +153,8 @@ void view_release(struct view *view)
 {
     if (!view || --view->refs)
         return;
+    if (view->retained)
+        pin_release(&view->pin);
     txn_free(view->txn);
     array_free(&view->groups);
     free(view);

@@ -19,6 +19,9 @@ struct view *view_find(struct fs *fs, uint64_t id);
 
 int view_of_snapshot(struct fs *fs, const char *name, struct view **view);
 
+/* The newest version, which nobody can find by name. Release the view even after a failure. */
+int view_retain_newest(struct fs *fs, struct view **view);
+
 /* Deletes the snapshot. Its view, if it has one, answers -ESTALE from then on. */
 int view_delete_snapshot(struct fs *fs, const char *name);
 

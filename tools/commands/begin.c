@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "tools/commands/commands.h"
+#include "tools/mounts/notices.h"
 #include "tools/mounts/transaction.h"
 
 static int announce(const struct transaction_plan *plan, struct pactfs_txn *txn, bool json)
@@ -50,7 +51,9 @@ int command_begin(int argc, char **argv)
     struct pactfs_txn *txn = NULL;
     int status = EXIT_FAILURE;
     if (transaction_prepare(&syntax, argv[0], &plan)) {
+        struct notices *notices = notices_start(plan.mount.point, 0);
         enum outcome outcome = transaction_begin(&plan, &txn);
+        notices_stop(notices);
         status = outcome == OUTCOME_OK ? announce(&plan, txn, json) : outcome_status(outcome);
     }
     pactfs_close(txn);

@@ -1,5 +1,6 @@
 /* pactfs commit */
 #include "tools/commands/commands.h"
+#include "tools/mounts/notices.h"
 #include "tools/mounts/transaction.h"
 
 /* Why it can no longer commit, or JSON's null. */
@@ -34,7 +35,13 @@ int command_commit(int argc, char **argv)
     struct pactfs_txn *txn = transaction_attach(argv[0]);
     if (!txn)
         return EXIT_FAILURE;
+    const char *view = pactfs_view(txn);
+    const char *control = strstr(view, "/" PACTFS_TXN_DIR "/");
+    char *mount = cli_format("%.*s/", control ? (int)(control - view) : (int)strlen(view), view);
+    struct notices *notices = notices_start(mount, pactfs_id(txn));
     enum outcome outcome = transaction_commit(txn);
+    notices_stop(notices);
+    free(mount);
     json_t *reason = outcome == OUTCOME_OK ? json_null() : reason_of(txn);
     if (json_is_object(reason))
         pactfs_abort(txn);

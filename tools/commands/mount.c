@@ -35,6 +35,7 @@ int command_mount(int argc, char **argv)
                  "  cache_size=128M           the daemon's page cache\n"
                  "  max_size=SIZE             raise the image's limit\n"
                  "  poll=100                  microseconds to poll for a request (0: never)\n"
+                 "  notify=yes|no             whether file watchers hear of commits\n"
                  "  ro, noatime, noexec, suid, dev, sync, allow_other, and those of fstab",
         .example = "pactfs mount --create new.img new -o lock_timeout=5",
         .options = options,

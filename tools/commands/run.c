@@ -12,7 +12,10 @@
 #include "tools/changes/changes.h"
 #include "tools/commands/commands.h"
 #include "tools/mounts/child.h"
+#include "tools/mounts/notices.h"
+#include "tools/mounts/programs.h"
 
+#define LINGER_DEFAULT (10 * SECOND)
 #define RETRIES_MAX 1000000
 #define BACKOFF_FIRST (4 * MILLISECOND)
 #define BACKOFF_DOUBLINGS 7
@@ -21,9 +24,13 @@
 struct run {
     struct transaction_plan plan;
     char **command;
+    struct cli_strings left_out;
+    struct outside outside;
+    uint64_t linger;
     unsigned retries;
     bool no_namespace, dry_run, review, json;
     struct child_end end; /* of the latest attempt */
+    char *advice;         /* after a loss that a retry will not mend; or NULL */
 };
 
 /* A retry that found its input used up would commit work done on nothing. */
@@ -130,6 +137,31 @@ static enum outcome conclude(struct run *run, struct pactfs_txn *txn)
     return transaction_commit(txn);
 }
 
+/* NULL if the other party was a transaction, which is bound to end. */
+static char *advise(const struct run *run, struct pactfs_txn *txn)
+{
+    json_t *report = transaction_describe(txn, PACTFS_QUERY_TRANSACTION);
+    const json_t *reason = json_object_get(report, "reason");
+    char *path = cli_json_name(json_array_get(json_object_get(reason, "paths"), 0), "path");
+    char *holder = program_describe((pid_t)cli_json_number(reason, "other_pid"));
+    const char *point = run->plan.mount.point;
+    char *advice = NULL;
+    if (!*path || !strcmp(path, ".") || cli_json_number(reason, "other_transaction"))
+        advice = NULL;
+    else if (cli_json_number(reason, "other_pid"))
+        advice = cli_format("%s is using '%s': run it again once that has finished, or leave the "
+                            "file out of the transaction with --outside '%s/%s'",
+                            holder, path, point, path);
+    else
+        advice = cli_format("run it again, or use --retry N; if '%s' keeps changing, leave it out "
+                            "with --outside '%s/%s'",
+                            path, point, path);
+    free(holder);
+    free(path);
+    json_decref(report);
+    return advice;
+}
+
 /* After OUTCOME_OK the exit status is in `run`. */
 static enum outcome attempt(struct run *run)
 {
@@ -139,11 +171,13 @@ static enum outcome attempt(struct run *run)
     if (txn)
         run->plan.options.age = pactfs_age(txn);
     if (outcome == OUTCOME_OK) {
-        struct child_plan child = {run->command, &run->plan.mount, pactfs_view(txn),
-                                   run->no_namespace};
+        struct child_plan child = {run->command,  &run->plan.mount,  pactfs_view(txn),
+                                   &run->outside, run->no_namespace, run->linger};
         run->end = child_run(&child);
         outcome = conclude(run, txn);
     }
+    free(run->advice);
+    run->advice = outcome == OUTCOME_LOST ? advise(run, txn) : NULL;
     pactfs_close(txn);
     return outcome;
 }
@@ -168,8 +202,8 @@ static int attempt_until_settled(struct run *run)
         back_off(retry);
         outcome = attempt(run);
     }
-    if (outcome == OUTCOME_LOST && !run->retries)
-        cli_note("run it again, or use --retry N");
+    if (outcome == OUTCOME_LOST && (run->advice || !run->retries))
+        cli_note("%s", run->advice ? run->advice : "run it again, or use --retry N");
     if (outcome == OUTCOME_OK || (run->end.signalled && run->end.status))
         return run->end.status;
     return outcome == OUTCOME_LOST ? EXIT_CONFLICT : EXIT_RUN_FAILED;
@@ -201,6 +235,10 @@ static void note_escapes(const struct run *run)
     struct mount_entry twin;
     if (!run->no_namespace && mount_table_find_twin(&run->plan.mount, &twin))
         cli_note("%s is the same filesystem, but is outside the transaction", twin.point);
+    for (size_t i = 0; (run->dry_run || run->review) && i < run->outside.paths.count; i++)
+        if (run->outside.paths.at[i].is_mount)
+            cli_note("%s%s is another mount, so changes there take effect at once",
+                     run->plan.mount.point, run->outside.paths.at[i].below);
     struct stat output;
     if (!run->plan.read_only && !fstat(STDOUT_FILENO, &output) &&
         output.st_dev == run->plan.mount.device)
@@ -212,8 +250,13 @@ static int run_command(const struct cli_syntax *syntax, const char *dir, struct 
 {
     if (is_nested() || !transaction_prepare(syntax, dir, &run->plan))
         return EXIT_RUN_FAILED;
+    if (!run->no_namespace && !outside_prepare(&run->plan.mount, &run->left_out, &run->outside))
+        return EXIT_RUN_FAILED;
     note_escapes(run);
-    return attempt_until_settled(run);
+    struct notices *notices = notices_start(run->plan.mount.point, 0);
+    int status = attempt_until_settled(run);
+    notices_stop(notices);
+    return status;
 }
 
 int command_run(int argc, char **argv)
@@ -221,9 +264,14 @@ int command_run(int argc, char **argv)
     char label[LABEL_BYTES] = "";
     struct run run = {.plan.options.label = label, .command = argv + 1};
     const char *retries = NULL;
+    const char *linger = NULL;
     const struct cli_option options[] = {
         TRANSACTION_OPTIONS(&run.plan),
         {"retry", 0, "N", "after a lost conflict, run it up to N more times", .value = &retries},
+        {"outside", 0, "PATH", "leave PATH out of the transaction; may be repeated",
+         .values = &run.left_out},
+        {"linger", 0, "TIME", "wait this long for what the command left running (10 s)",
+         .value = &linger},
         {"dry-run", 0, NULL, "list the changes, and abort", .flag = &run.dry_run},
         {"review", 0, NULL, "list the changes, and ask whether to commit", .flag = &run.review},
         {"json", 0, NULL, "list the changes as JSON", .flag = &run.json},
@@ -251,6 +299,9 @@ int command_run(int argc, char **argv)
     cli_parse(&syntax, argc, argv);
     if (retries)
         run.retries = (unsigned)cli_number(&syntax, "--retry", retries, RETRIES_MAX);
+    run.linger = linger ? cli_nanoseconds(&syntax, "--linger", linger) : LINGER_DEFAULT;
+    if (run.no_namespace && run.left_out.list.count)
+        cli_usage(&syntax, "--outside needs a namespace; drop it, or --no-namespace");
     if (run.dry_run && run.review)
         cli_usage(&syntax, "--dry-run and --review exclude each other");
     if (run.json && !run.dry_run && !run.review)
@@ -261,6 +312,9 @@ int command_run(int argc, char **argv)
     run.plan.options.flags = run.no_namespace ? 0 : PACTFS_SAME_INODES;
     int status = run_command(&syntax, argv[0], &run);
     transaction_plan_free(&run.plan);
+    outside_free(&run.outside);
+    array_free(&run.left_out.list);
+    free(run.advice);
     /* A shell stops its script only if what it ran died of the signal. */
     if (run.end.by_interrupt && signal(SIGINT, SIG_DFL) != SIG_ERR)
         raise(SIGINT);

@@ -100,7 +100,7 @@ const char *pactfs_view(const struct pactfs_txn *txn);
  */
 int pactfs_describe(struct pactfs_txn *txn, uint32_t what, char **json);
 
-/* The same for a mount: PACTFS_QUERY_STATUS, _LOCKS, _SNAPSHOTS or _RESCUED. */
+/* The same for a mount: PACTFS_QUERY_STATUS, _LOCKS, _SNAPSHOTS, _RESCUED or _WAITS. */
 int pactfs_report(const char *dir, uint32_t what, char **json);
 
 /* Makes every commit so far durable, and saves what open files have not committed. */

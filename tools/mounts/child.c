@@ -14,9 +14,13 @@
 #include <unistd.h>
 
 #include "pager/base/bytes.h"
+#include "pager/base/clock.h"
 #include "tools/cli/cli.h"
+#include "tools/mounts/leftovers.h"
 
 #define SHELL_SIGNAL_BASE 128
+#define LINGER_CHECK (20 * MILLISECOND)
+#define LINGER_QUIETLY (100 * MILLISECOND)
 #define STACK_BYTES ((size_t)8 << 20)
 
 /*
@@ -76,7 +80,8 @@ static int map_to_itself(const char *path, unsigned id)
 }
 
 /* Returns a positive errno. */
-static int bind_view(const struct child_plan *plan, const struct origin *origin)
+static int bind_view(const struct child_plan *plan, const struct origin *origin,
+                     const char **failed)
 {
     int err = 0;
     if (origin->namespaces & CLONE_NEWUSER) {
@@ -87,7 +92,9 @@ static int bind_view(const struct child_plan *plan, const struct origin *origin)
     /* Without this the bind would reach everybody who shares the mount. */
     if (!err && mount(NULL, "/", NULL, MS_REC | MS_SLAVE, NULL))
         err = errno;
-    if (!err && mount(plan->view, plan->mount->point, NULL, MS_BIND, NULL))
+    if (!err)
+        err = outside_bind(plan->outside, plan->mount, plan->view, failed);
+    if (!err && mount(plan->view, plan->mount->point, NULL, MS_BIND | MS_REC, NULL))
         err = errno;
     return err;
 }
@@ -119,9 +126,15 @@ static int become_command(const struct child_plan *plan, const struct origin *or
         return EXIT_RUN_FAILED;
     sigaction(SIGCHLD, &origin->on_child, NULL);
     sigprocmask(SIG_SETMASK, &origin->mask, NULL);
-    int err = plan->no_namespace ? 0 : bind_view(plan, origin);
+    const char *failed = NULL;
+    int err = plan->no_namespace ? 0 : bind_view(plan, origin, &failed);
     if (err == EDEADLK || err == ECANCELED)
         return EXIT_RUN_FAILED; /* the parent will say why */
+    if (failed) {
+        cli_error("%s%s: cannot be shown as it is outside the transaction: %s", plan->mount->point,
+                  failed, strerror(err));
+        return EXIT_RUN_FAILED;
+    }
     if (err)
         return refuse_namespaces(err);
     const char *root = plan->no_namespace ? plan->view : plan->mount->point;
@@ -155,6 +168,18 @@ static pid_t start(struct origin *origin, char *stack)
     return pid;
 }
 
+/* Orphans become this process's children too. Returns whether `pid` was among the dead. */
+static bool reap(pid_t pid, int *status)
+{
+    bool found = false;
+    int each;
+    for (pid_t dead; (dead = waitpid(-1, &each, WNOHANG)) > 0;) {
+        found |= dead == pid;
+        *status = dead == pid ? each : *status;
+    }
+    return found;
+}
+
 static struct child_end await(pid_t pid, const sigset_t *signals)
 {
     struct child_end end = {0};
@@ -163,7 +188,7 @@ static struct child_end await(pid_t pid, const sigset_t *signals)
     for (;;) {
         siginfo_t info;
         int signal = sigwaitinfo(signals, &info);
-        if (signal == SIGCHLD && waitpid(pid, &status, WNOHANG) == pid)
+        if (signal == SIGCHLD && reap(pid, &status))
             break;
         if (signal < 0 || signal == SIGCHLD)
             continue;
@@ -179,6 +204,41 @@ static struct child_end await(pid_t pid, const sigset_t *signals)
     return end;
 }
 
+static bool has_children(void)
+{
+    pid_t dead;
+    while ((dead = waitpid(-1, NULL, WNOHANG)) > 0)
+        continue;
+    return dead == 0;
+}
+
+/* Work that is cut off by the commit, as git's automatic gc would be, leaves its litter behind. */
+static void linger(const struct child_plan *plan, const sigset_t *signals, struct child_end *end)
+{
+    const struct timespec pause = {.tv_nsec = LINGER_CHECK};
+    uint64_t began = clock_now();
+    bool said = false;
+    for (char *users; has_children() && (users = leftovers_describe(plan));) {
+        uint64_t waited = clock_now() - began;
+        if (waited >= plan->linger)
+            cli_note(
+                "still running, and no longer able to change anything: %s; --linger waits longer",
+                users);
+        else if (!said && (said = waited >= LINGER_QUIETLY))
+            cli_note("waiting up to %g s for what the command left running: %s",
+                     (double)plan->linger / SECOND, users);
+        free(users);
+        if (waited >= plan->linger)
+            return;
+        int signal = sigtimedwait(signals, NULL, &pause);
+        if (signal > 0 && signal != SIGCHLD && signal != SIGUSR1 && signal != SIGUSR2) {
+            cli_error("interrupted; nothing was committed");
+            *end = (struct child_end){SHELL_SIGNAL_BASE + signal, true, signal == SIGINT};
+            return;
+        }
+    }
+}
+
 struct child_end child_run(const struct child_plan *plan)
 {
     static const int watched[] = {SIGCHLD, SIGHUP,  SIGINT,  SIGQUIT,
@@ -192,10 +252,13 @@ struct child_end child_run(const struct child_plan *plan)
     sigaction(SIGCHLD, &(struct sigaction){.sa_handler = SIG_DFL}, &origin.on_child);
     sigprocmask(SIG_BLOCK, &signals, &origin.mask);
     char *stack = cli_must(malloc(STACK_BYTES));
+    prctl(PR_SET_CHILD_SUBREAPER, 1);
     pid_t pid = start(&origin, stack);
     struct child_end end = {.status = EXIT_RUN_FAILED};
     if (pid > 0)
         end = await(pid, &signals);
+    if (!end.status)
+        linger(plan, &signals, &end);
     free(stack);
     sigaction(SIGCHLD, &origin.on_child, NULL);
     sigprocmask(SIG_SETMASK, &origin.mask, NULL);

@@ -1,7 +1,7 @@
 /* Running a command inside a view. */
 #pragma once
 
-#include "tools/mounts/mount_table.h"
+#include "tools/mounts/outside.h"
 
 /* As in env(1). */
 enum {
@@ -17,7 +17,9 @@ struct child_plan {
     char **argv;
     const struct mount_entry *mount;
     const char *view;
+    const struct outside *outside;
     bool no_namespace;
+    uint64_t linger; /* nanoseconds to wait, after success, for others that use the view */
 };
 
 struct child_end {

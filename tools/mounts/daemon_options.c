@@ -35,6 +35,7 @@ enum setting {
     SET_CACHE_SIZE,
     SET_MAX_SIZE,
     SET_POLL,
+    SET_NOTIFY,
 };
 
 static const char *const settings[] = {
@@ -52,6 +53,7 @@ static const char *const settings[] = {
     [SET_CACHE_SIZE] = "cache_size",
     [SET_MAX_SIZE] = "max_size",
     [SET_POLL] = "poll",
+    [SET_NOTIFY] = "notify",
 };
 
 static void apply_setting(const struct cli_syntax *syntax, enum setting setting, const char *value,
@@ -59,6 +61,7 @@ static void apply_setting(const struct cli_syntax *syntax, enum setting setting,
 {
     static const char *const sessions[] = {"shared", "strict", NULL};
     static const char *const read_locks[] = {"yield", "firm", NULL};
+    static const char *const answers[] = {"yes", "no", NULL};
     const char *name = settings[setting];
     switch (setting) {
     case SET_SESSIONS:
@@ -101,6 +104,9 @@ static void apply_setting(const struct cli_syntax *syntax, enum setting setting,
         break;
     case SET_MAX_SIZE:
         options->fs.store.max_bytes = image_parse_limit(syntax, name, value);
+        break;
+    case SET_NOTIFY:
+        options->server.notify = cli_choice(syntax, name, value, answers) == 0;
         break;
     case SET_POLL:
         options->server.poll = cli_number(syntax, name, value, POLL_MICROSECONDS_MAX) * MICROSECOND;
@@ -184,6 +190,7 @@ void daemon_parse_options(const struct cli_syntax *syntax, const struct cli_stri
     options->server.commit_interval = SECOND;
     options->server.lock_timeout = 30 * SECOND;
     options->server.stop_timeout = 10 * SECOND;
+    options->server.notify = true;
     options->server.poll = SERVER_POLL_DEFAULT;
     options->server.timers.save_interval = SAVE_INTERVAL_DEFAULT;
     options->server.timers.keep_rescued = KEEP_RESCUED_DEFAULT;

@@ -38,7 +38,7 @@ static void unescape(char out[PATH_MAX], const char *field)
 static void parse_line(char *line, struct mount_entry *entry)
 {
     entry->id = (unsigned)strtoul(next_field(&line), NULL, 10);
-    next_field(&line);
+    entry->parent = (unsigned)strtoul(next_field(&line), NULL, 10);
     char *colon;
     unsigned long major = strtoul(next_field(&line), &colon, 10);
     entry->device = makedev(major, *colon ? strtoul(colon + 1, NULL, 10) : 0);
@@ -54,8 +54,8 @@ static void parse_line(char *line, struct mount_entry *entry)
     entry->allow_other = strstr(options, "allow_other");
 }
 
-static int search(bool (*matches)(const struct mount_entry *entry, const struct mount_entry *like),
-                  const struct mount_entry *like, struct mount_entry *entry)
+static int search(bool (*matches)(const struct mount_entry *entry, const void *context),
+                  const void *context, struct mount_entry *entry)
 {
     FILE *table = fopen("/proc/self/mountinfo", "re");
     if (!table)
@@ -65,29 +65,30 @@ static int search(bool (*matches)(const struct mount_entry *entry, const struct 
     bool found = false;
     while (!found && getline(&line, &room, table) > 0) {
         parse_line(line, entry);
-        found = matches(entry, like);
+        found = matches(entry, context);
     }
     free(line);
     fclose(table);
     return found ? 0 : -ENOENT;
 }
 
-static bool is_same_mount(const struct mount_entry *entry, const struct mount_entry *like)
+static bool is_same_mount(const struct mount_entry *entry, const void *context)
 {
+    const struct mount_entry *like = context;
     return entry->id == like->id;
 }
 
-static bool is_twin(const struct mount_entry *entry, const struct mount_entry *like)
+static bool is_twin(const struct mount_entry *entry, const void *context)
 {
+    const struct mount_entry *like = context;
     return entry->id != like->id && entry->device == like->device;
 }
 
 /* From /proc, because statx() is refused on another user's FUSE mount. */
-static int read_mount_id(int fd, unsigned *id)
+int mount_table_read_id(const char *fdinfo, unsigned *id)
 {
     char text[256] = "";
-    snprintf(text, sizeof(text), "/proc/self/fdinfo/%d", fd);
-    int info = open(text, O_RDONLY | O_CLOEXEC);
+    int info = open(fdinfo, O_RDONLY | O_CLOEXEC);
     if (info < 0)
         return -errno;
     ssize_t size = read(info, text, sizeof(text) - 1);
@@ -108,8 +109,11 @@ int mount_table_find(const char *path, struct mount_entry *entry)
         return -errno;
     char link[32];
     snprintf(link, sizeof(link), "/proc/self/fd/%d", fd);
+    char info[32];
+    snprintf(info, sizeof(info), "/proc/self/fdinfo/%d", fd);
     struct mount_entry like = {0};
-    int err = readlink(link, entry->path, PATH_MAX - 1) < 0 ? -errno : read_mount_id(fd, &like.id);
+    int err = readlink(link, entry->path, PATH_MAX - 1) < 0 ? -errno
+                                                            : mount_table_read_id(info, &like.id);
     close(fd);
     /* In a chroot the table lacks the mount that holds the root. */
     if (!err && search(is_same_mount, &like, entry))
@@ -120,6 +124,28 @@ int mount_table_find(const char *path, struct mount_entry *entry)
 bool mount_table_find_twin(const struct mount_entry *entry, struct mount_entry *twin)
 {
     return !search(is_twin, entry, twin);
+}
+
+struct inner_visit {
+    unsigned parent;
+    void (*visit)(void *context, const struct mount_entry *inner);
+    void *context;
+};
+
+static bool visit_if_inside(const struct mount_entry *entry, const void *context)
+{
+    const struct inner_visit *inner = context;
+    if (entry->parent == inner->parent)
+        inner->visit(inner->context, entry);
+    return false;
+}
+
+void mount_table_each_inside(const struct mount_entry *entry,
+                             void (*visit)(void *context, const struct mount_entry *inner),
+                             void *context)
+{
+    struct mount_entry each;
+    search(visit_if_inside, &(struct inner_visit){entry->id, visit, context}, &each);
 }
 
 const char *mount_entry_below(const struct mount_entry *entry, const char *path)

@@ -10,7 +10,7 @@ struct mount_entry {
     char point[PATH_MAX]; /* where the mount that holds it is attached */
     char root[PATH_MAX];  /* which directory of the filesystem is there: "/" but for a bind mount */
     char source[PATH_MAX]; /* the image */
-    unsigned id;
+    unsigned id, parent;
     dev_t device;
     bool is_pactfs;
     uid_t owner;
@@ -21,6 +21,14 @@ int mount_table_find(const char *path, struct mount_entry *entry);
 
 /* Whether the same filesystem is attached somewhere else too, and if so where. */
 bool mount_table_find_twin(const struct mount_entry *entry, struct mount_entry *twin);
+
+/* Visits the mounts that are attached to directories or files of this one. */
+void mount_table_each_inside(const struct mount_entry *entry,
+                             void (*visit)(void *context, const struct mount_entry *inner),
+                             void *context);
+
+/* The id of the mount that a descriptor is on, from its file in /proc/PID/fdinfo. */
+int mount_table_read_id(const char *fdinfo, unsigned *id);
 
 /* What follows the mount point in a resolved path: "" or "/..."; NULL if it is elsewhere. */
 const char *mount_entry_below(const struct mount_entry *entry, const char *path);

@@ -25,6 +25,7 @@ PARTS = [
     "fs/fuse/kernel/",
     "fs/fuse/waiting/",
     "fs/fuse/caches/",
+    "fs/fuse/locks/",
     "fs/fuse/requests/",
     "fs/fuse/server.",
     "tools/lib/",

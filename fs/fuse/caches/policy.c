@@ -34,7 +34,7 @@ uint64_t view_st_ino(const struct view *view, uint64_t ino)
 {
     if (view->kind == VIEW_RESCUED && ino == ROOT_INO)
         return INO_LIMIT - 1; /* no file has its other numbers */
-    if (view->kind == VIEW_SNAPSHOT)
+    if (view->kind == VIEW_SNAPSHOT && !view->same_inodes)
         return ino ^ (view->pin.seq % INT32_MAX + 1) << 32;
     if (view->kind == VIEW_TXN && !view->same_inodes)
         return ino ^ (UINT32_MAX - view->txn->id % INT32_MAX) << 32;

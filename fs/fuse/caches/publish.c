@@ -4,14 +4,17 @@
 #include <stdio.h>
 
 #include "fs/fuse/caches/invalidate.h"
+#include "fs/fuse/caches/moved_dirs.h"
 #include "fs/fuse/caches/open_files.h"
 #include "fs/fuse/caches/removed_names.h"
+#include "fs/fuse/kernel/attachment.h"
 #include "fs/fuse/kernel/probe.h"
 #include "fs/fuse/kernel/wire.h"
 #include "fs/fuse/waiting/alarm.h"
 #include "fs/fuse/waiting/durable.h"
 #include "fs/fuse/waiting/parking.h"
 #include "fs/fuse/waiting/retry.h"
+#include "fs/records/entry.h"
 #include "fs/views/changes.h"
 #include "fs/views/session.h"
 #include "fs/views/view.h"
@@ -44,11 +47,16 @@ struct publication {
     ARRAY(struct stale_inode) inodes;
     ARRAY(struct stale_name) names;
     struct open_files files;
-    fuse_req_t req;    /* to answer at the end, or NULL */
-    bool may_block;    /* on a lock that the kernel holds for a request */
-    bool withholds;    /* the new data of files that are open */
-    bool redirects;    /* takes the name of a directory or a symbolic link */
-    uint64_t moved_at; /* when it began on the name that it is at, or 0 */
+    dir_list dirs;                 /* that the kernel knows, and that lose a name */
+    ARRAY(struct node *) programs; /* that are running, and whose data changes */
+    struct view *before;           /* for those; or NULL */
+    const struct txn *txn;         /* until it commits */
+    fuse_req_t req;                /* to answer at the end, or NULL */
+    bool may_block;                /* on a lock that the kernel holds for a request */
+    bool withholds;                /* the new data of files that are open */
+    bool doubts;                   /* its names may well be right */
+    bool redirects;                /* takes the name of a directory or a symbolic link */
+    uint64_t moved_at;             /* when it began on the name that it is at, or 0 */
     fuse_ino_t at_dir;
 };
 
@@ -120,6 +128,8 @@ static void clear(struct publication *publication)
         free(publication->names.at[i].name);
     array_free(&publication->names);
     array_free(&publication->inodes);
+    array_free(&publication->dirs);
+    array_free(&publication->programs);
 }
 
 static void hold_opens(struct publication *publication)
@@ -146,6 +156,7 @@ void publish_cancel(struct publication *publication)
     admit_opens(publication);
     clear(publication);
     open_files_free(publication->server, &publication->files);
+    view_release(publication->before);
     free(publication);
 }
 
@@ -179,12 +190,32 @@ static bool is_cached(void *publication, uint64_t ino)
     return plain_node(publication, ino) != NULL;
 }
 
+static bool is_rewritten_program(const struct publication *publication, const struct node *node)
+{
+    return node->executions && changes_touch(publication->txn, node->ino, ITEM_INLINE, ITEM_MAP);
+}
+
+/* It would crash, so it keeps its inode and its version, and its names get a new inode. */
+static int note_program(struct publication *publication, struct node *node)
+{
+    struct overlay committed = fs_committed(node->view->fs);
+    struct entry link;
+    int err = array_push(&publication->programs, node);
+    for (uint64_t position = 0;
+         !err && !(err = link_seek(&committed, node->ino, &position, &link));) {
+        const struct node *dir = plain_node(publication, link.dir);
+        err = dir ? add_name(publication, node_id(publication->server, dir), link.name) : 0;
+    }
+    return err == -ENOENT ? 0 : err;
+}
+
 /* One that is being written would make the commit wait, or lose. */
 static int note_open_file(void *context, uint64_t ino, bool contents)
 {
     struct publication *publication = context;
     struct node *node = plain_node(publication, ino);
-    if (!contents || !node->opens || !node->opened || session_find(node->view->fs, ino))
+    if (!contents || !node->opens || !node->opened || session_find(node->view->fs, ino) ||
+        is_rewritten_program(publication, node))
         return 0;
     return open_files_add(&publication->files, node);
 }
@@ -192,7 +223,9 @@ static int note_open_file(void *context, uint64_t ino, bool contents)
 static int note_inode(void *context, uint64_t ino, bool contents)
 {
     struct publication *publication = context;
-    const struct node *node = plain_node(publication, ino);
+    struct node *node = plain_node(publication, ino);
+    if (contents && is_rewritten_program(publication, node))
+        return note_program(publication, node);
     if (!open_files_emptied(&publication->files, node))
         return add_inode(publication, node, contents);
     publication->may_block = publication->withholds = true;
@@ -203,7 +236,13 @@ static int note_name(void *context, const struct entry *entry, bool goes)
 {
     struct publication *publication = context;
     fuse_ino_t dir = node_id(publication->server, plain_node(publication, entry->dir));
+    const struct stale_name *last =
+        publication->names.count ? &publication->names.at[publication->names.count - 1] : NULL;
+    if (!goes && last && last->dir == dir && !strcmp(last->name, entry->name))
+        return 0;
     int err = add_name(publication, dir, entry->name);
+    if (!err && goes && S_ISDIR(entry->type) && plain_node(publication, entry->ino))
+        err = array_push(&publication->dirs, entry->ino);
     publication->redirects |= goes && (S_ISDIR(entry->type) || S_ISLNK(entry->type));
     if (!err)
         publication->names.at[publication->names.count - 1].goes = goes;
@@ -213,6 +252,7 @@ static int note_name(void *context, const struct entry *entry, bool goes)
 static int note_stale(struct publication *publication, const struct txn *txn)
 {
     clear(publication);
+    publication->txn = txn;
     return changes_visit_stale(
         txn, &(struct stale_visitor){note_inode, note_name, is_cached, publication});
 }
@@ -245,7 +285,9 @@ int publish_prepare(struct call *call, struct publication **prepared)
         err = retry_await_walks(call);
     if (!err && publication->withholds)
         err = empty_open_files(call, publication);
-    if (err || !(publication->inodes.count || publication->files.all.count))
+    if (!err && publication->programs.count)
+        err = view_retain_newest(server->fs, &publication->before);
+    if (err || !(publication->inodes.count || publication->files.all.count || publication->before))
         publish_cancel(publication);
     else
         *prepared = publication;
@@ -282,9 +324,13 @@ static void send_names(struct publication *publication)
     }
     /* Nobody watches this one, so it need not compete for the mutex after each name. */
     store_unlock(server->fs->store);
-    for (size_t i = 0; i < publication->names.count; i++)
-        fuse_lowlevel_notify_inval_entry(server->session, names[i].dir, names[i].name,
-                                         strlen(names[i].name));
+    for (size_t i = 0; i < publication->names.count; i++) {
+        if (publication->doubts)
+            wire_expire_name(server, names[i].dir, names[i].name);
+        else
+            fuse_lowlevel_notify_inval_entry(server->session, names[i].dir, names[i].name,
+                                             strlen(names[i].name));
+    }
     store_lock(server->fs->store);
 }
 
@@ -328,11 +374,13 @@ static void admit_reads(struct publication *publication)
 static void carry_out(struct worker *worker, struct publication *publication)
 {
     worker_step_aside(worker);
+    struct moved_dirs *moved = moved_dirs_lift(publication->server, &publication->dirs);
     send_names(publication);
     admit_reads(publication);
     open_files_stretch(publication->server, &publication->files);
     send_inodes(publication, false);
     outwait_lookups(publication);
+    moved_dirs_land(moved);
     fuse_req_t req = publication->req;
     publish_cancel(publication);
     if (req)
@@ -351,7 +399,8 @@ static void remember_removed_names(const struct publication *publication)
 
 void publish_commit(struct worker *worker, struct publication *publication, fuse_req_t req)
 {
-    if (publication && !publication->may_block && publication->inodes.count <= QUICK_INODES_MAX) {
+    if (publication && !publication->may_block && !publication->before &&
+        publication->inodes.count <= QUICK_INODES_MAX) {
         /* With the mutex held throughout, no open can come between. */
         for (size_t i = 0; i < publication->inodes.count; i++)
             send_inode(worker->server, &publication->inodes.at[i]);
@@ -363,6 +412,8 @@ void publish_commit(struct worker *worker, struct publication *publication, fuse
         return;
     }
     publication->req = req;
+    for (size_t i = 0; i < publication->programs.count; i++)
+        node_move(worker->server, publication->programs.at[i], publication->before);
     hold_opens(publication);
     open_files_committed(worker->server, &publication->files);
     remember_removed_names(publication);
@@ -398,6 +449,12 @@ static void defer(struct publication *publication)
     workers_add_job(publication->server, &publication->job);
 }
 
+/* That would detach every mount inside. */
+static bool may_expire_all_names(const struct server *server)
+{
+    return server->kernel->expires_all_names && !attachment_has_mounts_inside(server);
+}
+
 /* A new publication takes over what needs no directory. The old one's worker goes on waiting. */
 static void unstick(struct publication *stuck)
 {
@@ -412,7 +469,7 @@ static void unstick(struct publication *stuck)
             (struct stale_inode){stuck->inodes.at[i].id, 0, stuck->inodes.at[i].contents};
     rest->files = stuck->files;
     stuck->files = (struct open_files){0};
-    if (server->kernel->expires_all_names && wire_expire_all_names(server)) {
+    if (may_expire_all_names(server) && wire_expire_all_names(server)) {
         rest->req = stuck->req;
         stuck->req = NULL;
     }
@@ -433,7 +490,9 @@ static bool is_withheld(const struct call *call)
 static void free_directory(struct publication *stuck, uint64_t stuck_for)
 {
     struct server *server = stuck->server;
-    bool can_expire = server->kernel->expires_all_names;
+    if (stuck_for < STUCK_AFTER)
+        return;
+    bool can_expire = may_expire_all_names(server);
     bool is_direct = parking_holds(server, stuck->at_dir);
     if (stuck_for < (is_direct && can_expire ? STUCK_AFTER : SURELY_STUCK_AFTER))
         return;
@@ -464,6 +523,8 @@ uint64_t publish_watch(struct server *server)
 void publish_name_later(struct server *server, const struct node *dir, const char *name)
 {
     struct publication *publication = create(server);
+    if (publication)
+        publication->doubts = true;
     if (publication && !add_name(publication, node_id(server, dir), name))
         defer(publication);
     else

@@ -11,7 +11,7 @@
  *
  * A change that waits for some third transaction, and could not let go of its directory, would hold
  * a publication up. Then all cached names are expired at once instead. Where the kernel cannot do
- * that, the change times out early.
+ * that, or there are mounts inside, the change times out early.
  */
 #pragma once
 
@@ -43,7 +43,7 @@ bool publish_is_under_way(const struct server *server);
 int publish_admit_open(struct call *call);
 int publish_admit_read(struct call *call);
 
-/* Invalidates one name. Never blocks. */
+/* Has the kernel check one name again. Never blocks. */
 void publish_name_later(struct server *server, const struct node *dir, const char *name);
 
 /*

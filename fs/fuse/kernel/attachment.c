@@ -5,6 +5,7 @@
 #include <signal.h>
 #include <stdio.h>
 #include <sys/inotify.h>
+#include <sys/mount.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/sysmacros.h>
@@ -15,7 +16,9 @@
 #include "fs/fuse/kernel/probe.h"
 
 #define MOUNT_TABLE "/proc/self/mountinfo"
-#define PICK_CLOEXEC 1 /* the headers that define it clash with the C library's */
+/* The headers that define these two clash with the C library's. */
+#define PICK_CLOEXEC 1
+#define TREE_CLONE 1
 #define READ_AHEAD_KIB 1024
 #define UNMOUNT_PATIENCE_MILLISECONDS 5000
 
@@ -33,8 +36,19 @@ static int pick(const char *mountpoint)
     return (int)syscall(SYS_fspick, AT_FDCWD, mountpoint, PICK_CLOEXEC);
 }
 
+/* It is in no namespace, takes in no other mounts, and does not keep the original busy. */
+static int copy(const char *mountpoint)
+{
+    int fd = (int)syscall(SYS_open_tree, AT_FDCWD, mountpoint, TREE_CLONE | O_CLOEXEC);
+    uint64_t set_clear_propagation_userns[4] = {0, 0, MS_PRIVATE, 0};
+    if (fd >= 0)
+        syscall(SYS_mount_setattr, fd, "", AT_EMPTY_PATH, set_clear_propagation_userns,
+                sizeof(set_clear_propagation_userns));
+    return fd;
+}
+
 /* A child has the right in namespaces of its own, and shares its descriptors with the daemon. */
-static int pick_as_user(const char *mountpoint)
+static int open_as_user(int (*opener)(const char *mountpoint), const char *mountpoint)
 {
     int flags = CLONE_NEWUSER | CLONE_NEWNS | CLONE_FILES | SIGCHLD;
     int fd = open("/", O_PATH | O_CLOEXEC);
@@ -45,8 +59,8 @@ static int pick_as_user(const char *mountpoint)
     pid_t child = fd < 0 ? -1 : (pid_t)syscall(SYS_clone, flags, NULL, NULL, NULL, NULL);
 #endif
     if (child == 0) {
-        int picked = pick(mountpoint);
-        syscall(SYS_exit_group, picked < 0 || dup3(picked, fd, O_CLOEXEC) < 0 || close(picked));
+        int opened = opener(mountpoint);
+        syscall(SYS_exit_group, opened < 0 || dup3(opened, fd, O_CLOEXEC) < 0 || close(opened));
     }
     int status = 1;
     if (child > 0)
@@ -66,8 +80,15 @@ void attachment_start(struct attachment *attachment, struct server *server)
         .watch_fd = -1,
     };
     if (attachment->table_fd >= 0 && (attachment->hold_fd = pick(mountpoint)) < 0)
-        attachment->hold_fd = pick_as_user(mountpoint);
+        attachment->hold_fd = open_as_user(pick, mountpoint);
+    server->kernel->device = attachment->device;
     server->kernel->tells_forced_unmount = attachment->hold_fd >= 0;
+}
+
+int attachment_copy_mount(const struct server *server)
+{
+    int fd = copy(server->options.mountpoint);
+    return fd < 0 ? open_as_user(copy, server->options.mountpoint) : fd;
 }
 
 /* INIT can only lower the kernel's 128 KiB. This takes root, and reading works without it. */
@@ -111,6 +132,29 @@ static bool is_in_table(dev_t device)
         const char *field = strchr(line, ' ');
         field = field ? strchr(field + 1, ' ') : NULL;
         found = field && !strncmp(field, wanted, strlen(wanted));
+    }
+    free(line);
+    if (table)
+        fclose(table);
+    return found;
+}
+
+/* A line begins with the mount's id, its parent's and its device. Parents come first. */
+bool attachment_has_mounts_inside(const struct server *server)
+{
+    FILE *table = fopen(MOUNT_TABLE, "re");
+    char *line = NULL;
+    size_t room = 0;
+    unsigned long own = 0;
+    bool found = false;
+    while (table && !found && getline(&line, &room, table) > 0) {
+        char *at;
+        unsigned long id = strtoul(line, &at, 10);
+        unsigned long parent = strtoul(at, &at, 10);
+        unsigned long major = strtoul(at, &at, 10);
+        found = own && parent == own;
+        if (!own && *at && makedev(major, strtoul(at + 1, NULL, 10)) == server->kernel->device)
+            own = id;
     }
     free(line);
     if (table)

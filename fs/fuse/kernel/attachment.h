@@ -26,6 +26,9 @@ struct attachment {
 /* All of these are for the main thread, without the mutex. This one while there is no other. */
 void attachment_start(struct attachment *attachment, struct server *server);
 
+/* This one too. The root of a mount of the same filesystem that is the daemon's own; or -1. */
+int attachment_copy_mount(const struct server *server);
+
 /* Once requests are being served. */
 void attachment_watch(struct attachment *attachment, struct server *server);
 
@@ -38,3 +41,6 @@ bool attachment_ended_in_order(struct attachment *attachment);
 
 /* Unmounts, if that is still to be done. */
 void attachment_end(struct attachment *attachment, struct server *server);
+
+/* For any thread. It sees only the daemon's mount namespace. */
+bool attachment_has_mounts_inside(const struct server *server);

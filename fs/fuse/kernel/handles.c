@@ -1,6 +1,7 @@
 #include "fs/fuse/kernel/handles.h"
 
 #define RELEASES_MAX 16
+#define OPEN_TO_EXECUTE 0x20 /* the kernel's __FMODE_EXEC */
 
 struct handles {
     struct list all, mappable;
@@ -30,6 +31,7 @@ struct handle *handle_create(struct server *server, struct node *node, int flags
     if (node->view->txn && (flags & O_ACCMODE) == O_RDWR)
         list_insert(&server->handles->mappable, &handle->mappable);
     node->mappers += (flags & O_ACCMODE) == O_RDWR;
+    node->executions += (flags & OPEN_TO_EXECUTE) != 0;
     node->crowded = node->opens++ > 0;
     return handle;
 }
@@ -38,12 +40,14 @@ void handle_unlist(struct handle *handle)
 {
     list_remove(&handle->link);
     list_remove(&handle->mappable);
+    handle->node->executions -= (handle->flags & OPEN_TO_EXECUTE) != 0;
     handle->node->mappers -= (handle->flags & O_ACCMODE) == O_RDWR;
 }
 
 void handle_free(struct server *server, struct handle *handle)
 {
     struct node *node = handle->node;
+    node->errand_opens -= handle->by_errand;
     free(handle);
     node->opens--;
     node_forget(server, node, 0);

@@ -10,13 +10,15 @@ struct handle {
     struct node *node;
     uint64_t serial;
     int flags;
-    bool writer;                /* counts in the file's session */
+    bool writer; /* counts in the file's session */
+    bool by_errand;
     bool direct;                /* bypasses the kernel's page cache */
     uint64_t refused;           /* 1 + where it was refused its last read, ahead; or 0 */
     unsigned refusals;          /* of listings, since its transaction has ended */
     struct view *owned;         /* the transaction that was begun on it */
     struct byte_source *answer; /* of its last query */
     struct strict_open *strict;
+    struct flock_hold *flock;
 };
 
 static inline struct handle *handle_of(const struct fuse_file_info *info)

@@ -116,6 +116,16 @@ bool node_in_use(void *context, uint64_t ino)
     return rescued && rescued->opens;
 }
 
+void node_move(struct server *server, struct node *node, struct view *view)
+{
+    table_remove(&server->nodes->table, &node->link);
+    list_remove(&node->in_view);
+    view_release(node->view);
+    node->view = view_hold(view);
+    table_insert(&server->nodes->table, &node->link, node_hash(view, node->ino));
+    list_insert(&view->cached, &node->in_view);
+}
+
 size_t nodes_count(const struct server *server)
 {
     return server->nodes->table.count;

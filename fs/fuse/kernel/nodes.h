@@ -16,6 +16,7 @@ struct node {
     uint64_t lookups;
     uint64_t found_in; /* the id of the directory where it was last looked up */
     uint32_t opens;
+    uint32_t errand_opens, executions; /* among those */
     uint32_t mappers;                  /* the opens through which it can be mapped for writing */
     uint32_t uncached;                 /* reasons why the kernel must not keep its attributes */
     uint16_t reads_begun, reads_ended; /* these four are for open_files.h */
@@ -51,8 +52,16 @@ static inline void node_release(struct server *server, struct node *node)
     node_forget(server, node, 1);
 }
 
+static inline bool node_is_open_by_users(const struct node *node)
+{
+    return node && node->opens > node->errand_opens;
+}
+
 /* For struct fs_client. */
 bool node_in_use(void *context, uint64_t ino);
+
+/* From now on the kernel's inode shows that view. */
+void node_move(struct server *server, struct node *node, struct view *view);
 
 size_t nodes_count(const struct server *server);
 

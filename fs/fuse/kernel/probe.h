@@ -7,6 +7,7 @@
 #include <jansson.h>
 #include <stdbool.h>
 #include <stddef.h>
+#include <sys/types.h>
 
 struct server;
 
@@ -14,6 +15,7 @@ struct server;
 #define KERNEL_PROBE_NAME "probe"
 
 struct kernel {
+    dev_t device; /* of the mount */
     size_t page_bytes;
     unsigned background_max;   /* requests in the background beyond this many may be overtaken */
     bool forgets_absent_names; /* when told to; or else it must not cache them */

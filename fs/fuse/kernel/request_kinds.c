@@ -35,6 +35,8 @@ static const struct request_kind kinds[] = {
 
     [FUSE_FSYNC] = {HOLDS_NODE, .follows_closes = true},
     [FUSE_FSYNCDIR] = {HOLDS_NODE, .follows_closes = true},
+    [FUSE_SETLK] = {0, .follows_closes = true},
+    [FUSE_SETLKW] = {0, .follows_closes = true},
     [FUSE_IOCTL] = {0, .follows_closes = true},
 };
 

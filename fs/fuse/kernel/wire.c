@@ -11,6 +11,7 @@
 /* Newer than the kernel headers that this must build with. */
 #define INIT_DIRECT_IO_ALLOW_MMAP (UINT64_C(1) << 36)
 #define NOTIFY_INC_EPOCH 8
+#define EXPIRE_ONLY 1
 
 /*
  * With KILLPRIV_V2 the kernel stops asking for security.capability before every write, and says
@@ -158,4 +159,17 @@ bool wire_expire_all_names(struct server *server)
 {
     struct fuse_out_header notice = {.len = sizeof(notice), .error = NOTIFY_INC_EPOCH};
     return write(fuse_session_fd(server->session), &notice, sizeof(notice)) > 0;
+}
+
+/* Before Linux 6.2 the flag is padding, and the name is invalidated. */
+void wire_expire_name(struct server *server, uint64_t dir, const char *name)
+{
+    size_t size = strlen(name) + 1;
+    struct {
+        struct fuse_out_header header;
+        uint64_t dir;
+        uint32_t length, flags;
+    } notice = {{sizeof(notice) + size, FUSE_NOTIFY_INVAL_ENTRY}, dir, size - 1, EXPIRE_ONLY};
+    struct iovec parts[] = {{&notice, sizeof(notice)}, {(char *)name, size}};
+    (void)!writev(fuse_session_fd(server->session), parts, COUNT_OF(parts));
 }

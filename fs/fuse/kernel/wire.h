@@ -23,3 +23,6 @@ bool wire_clears_setid(const uint8_t *request);
 
 /* Makes the kernel distrust every cached name, without taking any lock. Linux 6.16 and later. */
 bool wire_expire_all_names(struct server *server);
+
+/* Makes it check one name again. Mounts below stay if that is still right. Takes `dir`'s lock. */
+void wire_expire_name(struct server *server, uint64_t dir, const char *name);

@@ -2,8 +2,10 @@
 #include <unistd.h>
 
 #include "fs/control/ioctl_request.h"
+#include "fs/fuse/caches/events.h"
 #include "fs/fuse/caches/invalidate.h"
 #include "fs/fuse/caches/publish.h"
+#include "fs/fuse/locks/record_locks.h"
 #include "fs/fuse/requests/control_dir.h"
 #include "fs/fuse/requests/ioctl.h"
 #include "fs/fuse/requests/requests.h"
@@ -81,15 +83,24 @@ static int lock(struct call *call, const struct ioctl_request *request)
     return err ? err : ioctl_reply(call, NULL, 0);
 }
 
-static int try_commit(struct call *call, struct publication **publication)
+static int try_commit(struct call *call, struct publication **publication, struct list *events)
 {
     struct view *view = call->op.view;
     *publication = NULL;
-    int err = view_is_open(view) ? publish_prepare(call, publication) : -ECANCELED;
+    int err = view_is_open(view) ? record_locks_take(call) : -ECANCELED;
     if (!err)
-        err = view_commit(view);
+        err = events_admit_commit(call);
+    if (!err)
+        err = publish_prepare(call, publication);
     if (err)
+        return err;
+    event_list_collect(call->server, view->txn, events);
+    err = view_commit(view);
+    if (err) {
+        event_list_clear(events);
         publish_cancel(*publication);
+        record_locks_release(call->server, view);
+    }
     return err;
 }
 
@@ -100,9 +111,11 @@ static int commit_view(struct call *call)
     struct view *view = call->op.view;
     struct publication *publication;
     struct relief relief = room_relief_for(view);
+    struct list events;
+    list_init(&events);
     int err;
     do
-        err = try_commit(call, &publication);
+        err = try_commit(call, &publication, &events);
     while (err == -ENOSPC && room_make(server->fs, &relief));
     if (err)
         return err;
@@ -111,9 +124,16 @@ static int commit_view(struct call *call)
         ioctl_reply(call, NULL, 0);
     else
         publish_commit(call->worker, publication, call->req);
+    record_locks_release(server, view);
+    events_raise(server, &events);
     publish_retire_view(server, view, NULL, false);
     orphan_reap_all(server->fs);
     return 0;
+}
+
+static void abandon_commit(struct call *call)
+{
+    record_locks_release(call->server, call->op.view);
 }
 
 static int commit(struct call *call, const struct ioctl_request *request)
@@ -122,6 +142,7 @@ static int commit(struct call *call, const struct ioctl_request *request)
     if (!err && !call->flushed)
         err = invalidate_mappings(call->worker, call->op.view);
     call->flushed = true;
+    call->abandon = err ? NULL : abandon_commit;
     return err ? err : commit_view(call);
 }
 
@@ -143,6 +164,7 @@ static int abort_transaction(struct call *call, const struct ioctl_request *requ
 
 static void abandon_restore(struct call *call)
 {
+    abandon_commit(call);
     revert_free(call->revert);
 }
 

@@ -1,7 +1,9 @@
-/* The requests that open, sync and close files and directories. */
+/* The requests that open, lock, sync and close files and directories. */
 #include "fs/fuse/caches/policy.h"
 #include "fs/fuse/caches/publish.h"
 #include "fs/fuse/kernel/wire.h"
+#include "fs/fuse/locks/flocks.h"
+#include "fs/fuse/locks/record_locks.h"
 #include "fs/fuse/requests/control_dir.h"
 #include "fs/fuse/requests/reply.h"
 #include "fs/fuse/requests/requests.h"
@@ -45,6 +47,7 @@ void handle_close(struct worker *worker, struct handle *handle)
     if (handle->writer && node->view->kind == VIEW_PLAIN && server->phase == PHASE_SERVING)
         leave_session(worker, handle);
     strict_close(server, handle);
+    flocks_release(server, handle);
     if (handle->answer)
         handle->answer->close(handle->answer);
     if (handle->owned && view_is_open(handle->owned))
@@ -120,6 +123,8 @@ static int open_file(struct call *call)
     int err = admit_open(call);
     if (!err && !call->handle && !(call->handle = handle_create(server, call->node, flags)))
         err = -ENOMEM;
+    if (!err)
+        err = record_locks_admit_open(call);
     if (err)
         return err;
     struct handle *handle = call->handle;
@@ -273,11 +278,25 @@ static void on_fsync(fuse_req_t req, fuse_ino_t id, int data_only, struct fuse_f
     call_run(&call);
 }
 
+static int change_flock(struct call *call)
+{
+    return reply_status(call, flocks_change(call));
+}
+
+static void on_flock(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *info, int operation)
+{
+    struct call call = call_on(req, id, change_flock);
+    call.handle = handle_of(info);
+    call.flags = (unsigned)operation;
+    call_run(&call);
+}
+
 void open_calls_register(struct fuse_lowlevel_ops *ops)
 {
     ops->open = on_open;
     ops->create = on_create;
     ops->opendir = on_opendir;
+    ops->flock = on_flock;
     ops->flush = on_flush;
     ops->release = ops->releasedir = on_release;
     ops->fsync = ops->fsyncdir = on_fsync;

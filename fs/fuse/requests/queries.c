@@ -9,6 +9,7 @@
 #include "fs/fuse/waiting/parking.h"
 #include "fs/fuse/waiting/strict.h"
 #include "fs/transfer/backup.h"
+#include "fs/views/access.h"
 
 static json_t *rescue_status(const struct call *call)
 {
@@ -41,6 +42,8 @@ static json_t *status(const struct call *call, const struct audience *audience)
                             (json_int_t)nodes_count(server));
     int err = json_object_update_recursive(object, own) ||
               json_object_set_new(object, "kernel", kernel_report(server)) ||
+              json_object_set_new(json_object_get(object, "options"), "notify",
+                                  json_boolean(options->notify)) ||
               json_object_set_new(json_object_get(object, "options"), "read_locks",
                                   json_string(fs->firm_reads ? "firm" : "yield")) ||
               json_object_set_new(json_object_get(object, "options"), "stop_timeout",
@@ -60,6 +63,10 @@ static json_t *describe_wait(const struct audience *audience, const struct call 
     struct lock_conflict conflict;
     if (!txn || !(audience->sees_all || txn->options.uid == audience->uid))
         return NULL;
+    if (call->rival.ino)
+        return report_wait(audience, txn,
+                           (struct resource){item_key(call->rival.ino, RESOURCE_TREE, 0)}, NULL,
+                           call->rival.pid);
     if (!call_waits_for_lock(call) || !lock_first_wait(op_waiter(&call->op), &conflict))
         return NULL;
     return report_wait(audience, txn, (struct resource){conflict.lock->key, conflict.lock->label},

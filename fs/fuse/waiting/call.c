@@ -1,6 +1,7 @@
 #include "fs/fuse/waiting/call.h"
 
 #include "fs/fuse/kernel/wire.h"
+#include "fs/fuse/waiting/errand.h"
 #include "fs/fuse/waiting/late_closes.h"
 #include "fs/fuse/waiting/parking.h"
 #include "fs/fuse/waiting/retry.h"
@@ -32,13 +33,16 @@ struct call call_on(fuse_req_t req, fuse_ino_t id, int (*handler)(struct call *c
     struct server *server = fuse_req_userdata(req);
     const struct fuse_ctx *from = fuse_req_ctx(req);
     struct node *node = node_of_id(server, id);
+    uint32_t opcode = wire_opcode(workers_leader(server)->request);
     node->settled = true;
     return (struct call){
         .server = server,
         .worker = workers_leader(server),
         .req = req,
         .handler = handler,
-        .kind = request_kind_of(wire_opcode(workers_leader(server)->request)),
+        .opcode = opcode,
+        .kind = request_kind_of(opcode),
+        .errand = errand_of_thread(server, from->pid),
         .op = op_in(node->view,
                     (struct caller){from->uid, from->gid, from->pid, from->umask, in_group, req}),
         .node = node,
@@ -102,19 +106,13 @@ bool call_waits_for_lock(const struct call *call)
     return call->wait == &for_lock;
 }
 
-static bool is_never_over(const struct call *call)
-{
-    (void)call;
-    return false;
-}
-
 static uint64_t forgets_due(const struct call *call)
 {
     (void)call;
     return clock_now() + FORGETS_PATIENCE;
 }
 
-static const struct wait for_forgets = {is_never_over, .due = forgets_due, .for_drain = true};
+static const struct wait for_forgets = {.due = forgets_due, .for_drain = true};
 
 int call_await_forgets(struct call *call)
 {
@@ -129,6 +127,9 @@ int call_attempt(struct call *call)
 {
     call->wait = &for_lock;
     int err = call->server->phase == PHASE_SERVING ? 0 : -ENOTCONN;
+    call->rival.ino = 0;
+    if (!err && call->errand)
+        return errand_serve(call);
     if (!err && call->kind.follows_closes && call_is_plain(call))
         err = late_closes_await(call);
     if (!err)
@@ -138,7 +139,7 @@ int call_attempt(struct call *call)
 
 void call_run(struct call *call)
 {
-    int err = call->kind.ends_walk ? retry_arrive(call) : 0;
+    int err = call->kind.ends_walk && !call->errand ? retry_arrive(call) : 0;
     if (!err)
         err = call_attempt(call);
     if (err != -EWAITING || (err = parking_add(call)))

@@ -13,18 +13,20 @@ struct call;
 
 /* Something to wait for. Whoever makes calls wait has one of these, and calls parking_stir(). */
 struct wait {
-    /* One of these two says when it is over. A wait for a lock ends at `lock_timeout` too. */
+    /* One of these two, or else only `due`, says when it is over. A wait for a lock ends at
+     * `lock_timeout` too. */
     bool (*is_over)(const struct call *call);
     struct locker *(*locker)(const struct call *call);
     /* With `locker`: the error to end the call with then, or 0 to run it again. */
     int (*time_out)(struct call *call, const struct lock_conflict *conflict);
     /* Does what has come due while it waits, and returns when to do so again. Or NULL. */
     uint64_t (*tend)(struct call *call);
-    /* With `is_over`: when to go on in any case. NULL for a short wait that nothing cuts off. */
+    /* Without `locker`: when to go on in any case. NULL for a short wait that nothing cuts off. */
     uint64_t (*due)(const struct call *call);
     bool for_drain;   /* it is over, too, once the kernel has nothing more queued */
     bool for_commit;  /* it is held back by a publication */
     bool holds_pages; /* or other things that a publication may come to need */
+    bool restarts;    /* any signal ends it, and the kernel then makes the call again */
     bool is_harmless; /* no commit can have changed the call's paths meanwhile */
 };
 
@@ -36,7 +38,9 @@ struct call {
     int (*handler)(struct call *call);
     /* Frees what the handler has left in the call, if it fails after having waited. Or NULL. */
     void (*abandon)(struct call *call);
+    uint32_t opcode;
     struct request_kind kind;
+    struct errand *errand; /* that made the request, or NULL */
     struct op op;
 
     /* The arguments; each kind of request uses some. Names and data are copied on parking. */
@@ -58,7 +62,12 @@ struct call {
     bool retried; /* it is the kernel's second try, after -ESTALE */
     bool flushed;
     bool awaited_forgets, awaited_walks;
-    uint64_t combing;  /* that it waits for, or has; or 0 */
+    uint64_t combing;   /* that it waits for, or has; or 0 */
+    uint64_t lock_pass; /* likewise, of record_locks.h */
+    struct {
+        uint64_t ino; /* or 0 */
+        pid_t pid;
+    } rival;           /* whose flock(2) or fcntl(2) lock it waits for */
     struct view *held; /* a reference that the call owns */
     struct revert *revert;
 };

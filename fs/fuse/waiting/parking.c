@@ -131,8 +131,8 @@ static struct locker *waiter_of(const struct call *call)
 
 static bool may_go_on(const struct call *call)
 {
-    if (call->wait->is_over)
-        return call->wait->is_over(call);
+    if (!call->wait->locker)
+        return call->wait->is_over && call->wait->is_over(call);
     struct locker *waiter = waiter_of(call);
     return !waiter || waiter->woken || list_empty(&waiter->waits);
 }
@@ -182,7 +182,8 @@ uint64_t parking_expire(struct server *server)
             continue;
         uint64_t tended = call->wait->tend ? call->wait->tend(call) : NEVER;
         next = MIN(next, tended);
-        if (parked->signalled && process_wants_to_stop(call->op.caller.pid))
+        if (parked->signalled &&
+            (call->wait->restarts || process_wants_to_stop(call->op.caller.pid)))
             end_wait(server, parked, -EINTR);
         else if (parked->due <= now)
             end_wait(server, parked, time_out(call));

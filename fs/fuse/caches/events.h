@@ -1,0 +1,20 @@
+/*
+ * Events for file watchers. The kernel raises them only for calls made through the mount, so after
+ * a commit an errand goes through the motions: it makes the names that are new, removes those that
+ * have gone, and touches the files that have changed. The daemon plays along, and changes nothing.
+ *
+ * Events for one name are merged while they wait, and the errand rests for most of the time.
+ */
+#pragma once
+
+#include "fs/fuse/caches/event_list.h"
+#include "fs/fuse/waiting/call.h"
+
+struct events *events_create(void);
+void events_stop(struct server *server);
+
+/* For commits: 0, or -EWAITING for the moment that the kernel takes to apply an answer. */
+int events_admit_commit(struct call *call);
+
+/* After the commit and its publication. Empties the list. */
+void events_raise(struct server *server, struct list *collected);

@@ -1,0 +1,10 @@
+/* What a command has left running, and whether that still uses its view. */
+#pragma once
+
+#include "tools/mounts/child.h"
+
+/*
+ * Those processes in words, as a string to free; or NULL if there are none. This process must be
+ * the reaper of its descendants.
+ */
+char *leftovers_describe(const struct child_plan *plan);

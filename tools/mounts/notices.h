@@ -1,0 +1,10 @@
+/* Saying for whom a transaction waits, once it has waited a second. */
+#pragma once
+
+#include <stdint.h>
+
+struct notices;
+
+/* `path` is a directory of the mount. An `id` of 0 means those that this process begins. */
+struct notices *notices_start(const char *path, uint64_t id);
+void notices_stop(struct notices *notices);

@@ -1,0 +1,121 @@
+#include "tools/mounts/outside.h"
+
+#include <fcntl.h>
+#include <sys/mount.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+static bool lies_in(const char *path, const char *top)
+{
+    size_t length = strlen(top);
+    return !strncmp(path, top, length) && (!path[length] || path[length] == '/');
+}
+
+static void add(struct outside *outside, const char *below, bool is_mount)
+{
+    if (array_push(&outside->paths, (struct outside_path){cli_format("%s", below), is_mount}))
+        cli_out_of_memory();
+}
+
+struct finding {
+    const struct mount_entry *mount;
+    struct outside *outside;
+};
+
+static void add_mount(void *context, const struct mount_entry *inner)
+{
+    const struct finding *finding = context;
+    const char *below = mount_entry_below(finding->mount, inner->point);
+    if (below && *below && !lies_in(below, "/" PACTFS_CONTROL_DIR))
+        add(finding->outside, below, true);
+}
+
+/* A file that is being created is in no view, so there would be nothing to bind it onto. */
+static void commit_if_new(const struct mount_entry *mount, const char *path, const char *below)
+{
+    struct pactfs_options options = {PACTFS_READ_ONLY, PACTFS_SNAPSHOT, .label = "run --outside"};
+    struct pactfs_txn *txn;
+    int view = pactfs_begin(mount->point, &options, &txn);
+    bool is_new = view >= 0 && faccessat(view, below + 1, F_OK, 0) && errno == ENOENT;
+    pactfs_close(txn);
+    int fd = is_new ? open(path, O_RDONLY | O_CLOEXEC) : -1;
+    if (fd >= 0) {
+        fsync(fd);
+        close(fd);
+    }
+}
+
+/* As for --lock, a relative path that does not lead into the mount from here is taken from DIR. */
+static char *resolve(const struct mount_entry *mount, const char *typed)
+{
+    char *path = realpath(typed, NULL);
+    if ((path && mount_entry_below(mount, path)) || *typed == '/')
+        return path;
+    char *from_dir = cli_format("%s/%s", mount->path, typed);
+    char *other = realpath(from_dir, NULL);
+    free(from_dir);
+    free(other ? path : NULL);
+    return other ? other : path;
+}
+
+static bool add_typed(const struct mount_entry *mount, const char *typed, struct outside *outside)
+{
+    char *path = resolve(mount, typed);
+    if (!path)
+        return !cli_error("%s: cannot be left outside: %s; make it first, with mkdir or touch",
+                          typed, strerror(errno));
+    const char *below = mount_entry_below(mount, path);
+    bool refused = below && (!*below || lies_in(below, "/" PACTFS_CONTROL_DIR));
+    if (refused) {
+        cli_error("%s: cannot be left outside; name a file or a directory within the mount", typed);
+    } else if (below && !outside_has(outside, below)) {
+        commit_if_new(mount, path, below);
+        add(outside, below, false);
+    }
+    free(path);
+    return !refused;
+}
+
+bool outside_prepare(const struct mount_entry *mount, const struct cli_strings *typed,
+                     struct outside *outside)
+{
+    mount_table_each_inside(mount, add_mount, &(struct finding){mount, outside});
+    for (size_t i = 0; i < typed->list.count; i++)
+        if (!add_typed(mount, typed->list.at[i], outside))
+            return false;
+    return true;
+}
+
+void outside_free(struct outside *outside)
+{
+    for (size_t i = 0; i < outside->paths.count; i++)
+        free(outside->paths.at[i].below);
+    array_free(&outside->paths);
+}
+
+/* A mount that this user cannot reach outside is not missed inside. */
+int outside_bind(const struct outside *outside, const struct mount_entry *entry, const char *view,
+                 const char **failed)
+{
+    for (size_t i = 0; i < outside->paths.count; i++) {
+        const struct outside_path *path = &outside->paths.at[i];
+        char *from = cli_format("%s%s", entry->point, path->below);
+        char *onto = cli_format("%s%s", view, path->below);
+        int err = mount(from, onto, NULL, MS_BIND | MS_REC, NULL) ? errno : 0;
+        free(onto);
+        free(from);
+        *failed = path->below;
+        if (err && !(path->is_mount && (err == EACCES || err == ENOENT)))
+            return err;
+    }
+    *failed = NULL;
+    return 0;
+}
+
+bool outside_has(const struct outside *outside, const char *below)
+{
+    for (size_t i = 0; i < outside->paths.count; i++)
+        if (lies_in(below, outside->paths.at[i].below))
+            return true;
+    return false;
+}
