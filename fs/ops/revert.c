@@ -87,6 +87,8 @@ static int is_in_the_way(const struct revert *revert, const struct session *sess
     struct overlay snapshot = {.base = &revert->snapshot.tree};
     struct overlay newest = fs_committed(revert->view->fs);
     struct entry entry;
+    if (txn_has_changes(session->txn) && (session->rewritten || !session->appended))
+        return 1;
     if (session->unborn) {
         uint64_t first = entry_hash(revert->view->fs->seed, session->unborn->name);
         int err =

@@ -2,8 +2,8 @@
  * `snapshot restore`: a transaction that locks the whole tree and undoes every difference.
  *
  * It leaves out the files that plain work has open, if they and their places are as in the
- * snapshot; what is written to those comes after it. For any other open file it waits, holding
- * nothing.
+ * snapshot; what is appended to those, or written later, comes after it. For any other open file it
+ * waits, holding nothing.
  *
  * Data is copied, since a page that has died cannot be born again. An inode that the snapshot
  * lacks becomes an orphan, so those who have it open keep it.

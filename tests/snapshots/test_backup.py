@@ -149,7 +149,8 @@ def test_an_incremental_follows_what_changed(mounts, workdir, rng, few, many):
     assert all(size < PAGE + 500 and 0 < reads <= 30 for size, reads in costs)
 
 
-def test_each_read_does_little_work_even_where_all_was_rewritten_and_nothing_differs(mount):
+def test_each_read_does_little_work_even_where_all_was_rewritten_and_nothing_differs(mounts):
+    mount = mounts("notify=no")  # events would be counted too
     make_files(mount.path, 2000)
     snapshot(mount, "before")
     run("chmod", "-R", "go=", mount.path)

@@ -37,7 +37,6 @@ struct stale_inode {
 struct stale_name {
     fuse_ino_t dir;
     char *name;
-    bool goes;
 };
 
 struct publication {
@@ -244,8 +243,6 @@ static int note_name(void *context, const struct entry *entry, bool goes)
     if (!err && goes && S_ISDIR(entry->type) && plain_node(publication, entry->ino))
         err = array_push(&publication->dirs, entry->ino);
     publication->redirects |= goes && (S_ISDIR(entry->type) || S_ISLNK(entry->type));
-    if (!err)
-        publication->names.at[publication->names.count - 1].goes = goes;
     return err;
 }
 
@@ -281,10 +278,12 @@ int publish_prepare(struct call *call, struct publication **prepared)
         return call_wait(call, &for_end);
     struct publication *publication = create(server);
     int err = publication ? note_stale(publication, txn) : -ENOMEM;
-    if (!err && publication->redirects)
-        err = retry_await_walks(call);
     if (!err && publication->withholds)
         err = empty_open_files(call, publication);
+    if (!err && publication->redirects)
+        err = retry_await_walks(call);
+    if (!err && publication->redirects)
+        removed_names_note(server, txn);
     if (!err && publication->programs.count)
         err = view_retain_newest(server->fs, &publication->before);
     if (err || !(publication->inodes.count || publication->files.all.count || publication->before))
@@ -387,16 +386,6 @@ static void carry_out(struct worker *worker, struct publication *publication)
         durable_reply(worker, req, DURABLE_IOCTL, 0);
 }
 
-static void remember_removed_names(const struct publication *publication)
-{
-    struct server *server = publication->server;
-    for (size_t i = 0; publication->redirects && i < publication->names.count; i++) {
-        const struct stale_name *stale = &publication->names.at[i];
-        if (stale->goes)
-            alarm_set(server, removed_names_add(server->removed_names, stale->dir, stale->name));
-    }
-}
-
 void publish_commit(struct worker *worker, struct publication *publication, fuse_req_t req)
 {
     if (publication && !publication->may_block && !publication->before &&
@@ -416,7 +405,6 @@ void publish_commit(struct worker *worker, struct publication *publication, fuse
         node_move(worker->server, publication->programs.at[i], publication->before);
     hold_opens(publication);
     open_files_committed(worker->server, &publication->files);
-    remember_removed_names(publication);
     carry_out(worker, publication);
 }
 

@@ -2,7 +2,11 @@
 
 #include <stdlib.h>
 
+#include "fs/fuse/kernel/nodes.h"
+#include "fs/fuse/waiting/alarm.h"
+#include "fs/records/inode.h"
 #include "fs/records/schema.h"
+#include "fs/views/changes.h"
 #include "pager/base/clock.h"
 
 /* Far longer than a walk takes, even one that has had to wait for a processor. */
@@ -27,15 +31,34 @@ struct removed_names *removed_names_create(void)
     return removed_names;
 }
 
-uint64_t removed_names_add(struct removed_names *names, uint64_t dir, const char *name)
+static int add(void *context, const struct entry *entry, bool goes)
 {
-    struct removed_name *removed = malloc(sizeof(*removed));
+    struct removed_names *names = context;
+    struct removed_name *removed = goes ? malloc(sizeof(*removed)) : NULL;
     if (!removed)
-        return NEVER;
+        return 0;
     removed->expires = clock_now() + KEPT_FOR;
-    table_insert(&names->table, &removed->link, link_hash(0, dir, name));
+    table_insert(&names->table, &removed->link, link_hash(0, entry->dir, entry->name));
     list_insert(&names->by_age, &removed->by_age);
-    return removed->expires;
+    return 0;
+}
+
+/* A walk can still come to a directory that the kernel does not know, unless that goes too. */
+static int add_names_in(const struct txn *txn, uint64_t ino, void *context)
+{
+    struct server *server = context;
+    struct inode dir;
+    if (!changes_touch(txn, ino, ITEM_ENTRY, ITEM_ENTRY) || inode_is_new(txn, ino) ||
+        !(node_find(server, &server->fs->plain, ino) ||
+          (!inode_read(&txn->sees, ino, &dir) && dir.nlink)))
+        return 0;
+    return changes_each_name(txn, ino, add, server->removed_names);
+}
+
+void removed_names_note(struct server *server, const struct txn *txn)
+{
+    changes_each_inode(txn, add_names_in, server);
+    alarm_set(server, clock_now() + KEPT_FOR);
 }
 
 bool removed_names_have(const struct removed_names *names, uint64_t dir, const char *name)

@@ -5,12 +5,13 @@
  */
 #pragma once
 
-#include "pager/base/table.h"
+#include "fs/fuse/daemon.h"
 
 struct removed_names *removed_names_create(void);
 
-/* Without memory it does nothing. Returns when it will expire. */
-uint64_t removed_names_add(struct removed_names *names, uint64_t dir, const char *name);
+/* Just before such a commit. What there is no memory for is left out. */
+void removed_names_note(struct server *server, const struct txn *txn);
+
 bool removed_names_have(const struct removed_names *names, uint64_t dir, const char *name);
 
 /* Returns when to look again. */

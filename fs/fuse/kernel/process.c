@@ -15,7 +15,9 @@
 
 #define PF_SIGNALED 0x400
 #define FIELDS_BEFORE_FLAGS 7 /* in /proc/PID/stat, counting from the end of the command's name */
-#define RUNNING_TRIES 1000
+#define RUNNING_YIELDS 50
+#define RUNNING_TRIES 2000
+#define RUNNING_PAUSE_MICROSECONDS 100
 
 struct proc_file {
     char text[8192];
@@ -99,7 +101,10 @@ static long system_call_of(pid_t thread)
         long number = strtol(call.text, &end, 10);
         if (end != call.text)
             return number;
-        sched_yield();
+        if (tries < RUNNING_YIELDS)
+            sched_yield();
+        else
+            usleep(RUNNING_PAUSE_MICROSECONDS); /* it is waiting for a processor */
     }
     return -1;
 }

@@ -17,9 +17,8 @@
 static int reply_absent(struct call *call)
 {
     struct server *server = call->server;
-    bool is_doubtful =
-        call_is_plain(call) && !call->errand &&
-        removed_names_have(server->removed_names, node_id(server, call->node), call->name);
+    bool is_doubtful = call_is_plain(call) && !call->errand &&
+                       removed_names_have(server->removed_names, call->node->ino, call->name);
     if (is_doubtful && retry_lookup(call))
         return -ESTALE;
     retry_note_last_name(call);

@@ -61,9 +61,10 @@ struct call {
     bool waited;
     bool retried; /* it is the kernel's second try, after -ESTALE */
     bool flushed;
-    bool awaited_forgets, awaited_walks;
-    uint64_t combing;   /* that it waits for, or has; or 0 */
-    uint64_t lock_pass; /* likewise, of record_locks.h */
+    bool awaited_forgets;
+    unsigned awaited_walks; /* how often */
+    uint64_t combing;       /* that it waits for, or has; or 0 */
+    uint64_t lock_pass;     /* likewise, of record_locks.h */
     struct {
         uint64_t ino; /* or 0 */
         pid_t pid;

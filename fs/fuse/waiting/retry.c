@@ -10,6 +10,7 @@
 
 /* The second walk may fail in the kernel, or be that of a stat(), and then nothing more comes. */
 #define ABANDONED_AFTER (10 * SECOND)
+#define WALK_WAITS_MAX 8
 #define WALK_PATIENCE (250 * MILLISECOND)
 
 struct retry {
@@ -152,9 +153,9 @@ static bool walks_have_ended(const struct call *call)
 int retry_await_walks(struct call *call)
 {
     static const struct wait for_walks = {walks_have_ended, .due = walks_until};
-    if (call->awaited_walks || walks_have_ended(call))
+    if (call->awaited_walks == WALK_WAITS_MAX || walks_have_ended(call))
         return 0;
-    call->awaited_walks = true;
+    call->awaited_walks++;
     return call_wait(call, &for_walks);
 }
 

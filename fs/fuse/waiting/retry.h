@@ -30,7 +30,7 @@ int retry_lookup(struct call *call);
 /* A lookup has found a file, or nothing: its walk goes no further. */
 void retry_note_last_name(struct call *call);
 
-/* A commit leaves directories where they are for second walks, briefly: 0, or -EWAITING, once. */
+/* A commit leaves directories where they are for second walks, briefly: 0, or -EWAITING. */
 int retry_await_walks(struct call *call);
 
 enum name_change {
