@@ -139,7 +139,9 @@ void overtaking_note_reads(struct txn *txn)
     struct stamp stamp = {place_of(txn), txn->id};
     table_each (link, &txn->claims) {
         const struct claim *claim = claim_of(link);
-        if (stamp.time)
+        /* What it has written, rule 1 sees to. */
+        bool is_written = txn_has_changes(txn) && (claim->mode == MODE_X || claim->mode == MODE_IX);
+        if (stamp.time && !is_written)
             txn_stamp(txn, &manager->reads, claim, claim->mode & ~(unsigned)RIGHTS_TO_WRITE, stamp);
     }
 }

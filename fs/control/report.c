@@ -188,8 +188,9 @@ static json_t *and_edges(json_t *edges, const struct audience *audience, const s
     list_each (wait, &lock->requests, struct lock_request, in_lock) {
         for (struct lock_request *blocker = NULL;
              wait->wanted && (blocker = lock_next_blocker(wait, blocker));) {
-            json_t *edge = json_pack("{so so}", "waiter", party(audience, wait), "holder",
-                                     party(audience, blocker));
+            json_t *edge =
+                json_pack("{so so sb}", "waiter", party(audience, wait), "holder",
+                          party(audience, blocker), "gives_way", lock_would_give(wait, blocker));
             edges = and_item(edges, with_resource(with_mode(edge, wait->wanted), audience, lock));
         }
     }

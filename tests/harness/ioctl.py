@@ -12,7 +12,7 @@ DETACHED, READ_ONLY, OPTIMISTIC = 1, 2, 4
 BENEATH, YIELDING = 0x200, 0x400
 ISOLATIONS = ["serializable", "snapshot", "repeatable-read", "read-committed"]
 STATUS, LOCKS, TRANSACTION, CHANGES, SNAPSHOTS, BACKUP = range(1, 7)
-RESCUED = 8
+RESCUED, WAITS = 8, 9
 CREATE, DELETE, RESTORE = range(1, 4)
 APPLY, DISCARD = range(1, 3)
 

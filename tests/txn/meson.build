@@ -15,10 +15,13 @@ foreach name : ['endurance', 'lock', 'lock_random', 'schedule', 'serial']
   )
 endforeach
 
-executable(
-  'pactfs_without_read_locks',
-  'without_read_locks.c',
-  objects: pactfs.extract_all_objects(recursive: false),
-  link_args: '-Wl,--wrap=lock_acquire',
-  dependencies: pactfs_dependencies,
-)
+wrong_daemons = {'read_locks': 'lock_acquire', 'overtaking_check': 'overtaking_validate'}
+foreach name, function : wrong_daemons
+  executable(
+    'pactfs_without_' + name,
+    'without_' + name + '.c',
+    objects: pactfs.extract_all_objects(recursive: false),
+    link_args: '-Wl,--wrap=' + function,
+    dependencies: pactfs_dependencies,
+  )
+endforeach

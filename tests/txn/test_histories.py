@@ -6,14 +6,15 @@ import os
 
 import pytest
 
-from harness import BUILD
+from harness import BUILD, wait_until
 from txn.history import Record, find_cycle
-from txn.stage import (LOST, PAGE, assert_idle, page_of, populate, read, wait_for_sessions_to_end,
-                       write)
+from txn.stage import (LOST, PAGE, SCHEDULERS, assert_idle, page_of, populate, read,
+                       wait_for_sessions_to_end, write)
 
 PAGES = [(file, page) for file in ("x", "y") for page in (0, 1)]
 NAMES = ["m", "n"]
-KINDS = {"usual": {}, "optimistic": {"optimistic": True}, "read-only": {"read_only": True}}
+KINDS = {"usual": {}, "optimistic": {"optimistic": True}, "read-only": {"read_only": True},
+         "yielding": {"yielding": True}}
 
 
 def read_name(home, name):
@@ -33,6 +34,7 @@ class Program:
         self.actor = stage.plain() if kind == "plain" else stage.begin(**KINDS[kind])
         self.home = self.actor / home
         self.fd = None
+        self.overtaken = False
         self.steps = collections.deque(self._plain(rng) if kind == "plain" else self._steps(rng))
 
     def _steps(self, rng):
@@ -80,6 +82,7 @@ class Program:
             self.record.writes.add(name)
 
     def commit(self, _):
+        self.overtaken = self.actor.txn.describe()["overtaken"]
         self.actor.txn.commit()
 
     def open(self, item):
@@ -98,18 +101,19 @@ class Program:
 class History:
     """Lets at most one commit wait at a time, so that the order of all commits is known."""
 
-    def __init__(self, stage, home, scheduler, rng):
+    def __init__(self, stage, home, scheduler, rng, usual="usual"):
+        self.usual = usual
         self.stage, self.home, self.scheduler, self.rng = stage, home, scheduler, rng
         self.clock = itertools.count(1)
         self.running, self.committed, self.log = [], [], []
         populate(stage.mount / home, "x", "y", "names/", pages=2)
 
     def _begin(self):
-        kinds = ["usual"] * 5 + ["optimistic", "optimistic", "read-only"]
+        kinds = [self.usual] * 5 + ["optimistic", "optimistic", "read-only"]
         if all(program.kind != "plain" for program in self.running):
-            kinds += ["plain"] * 2
+            kinds += ["plain"] * (2 if self.usual == "usual" else 8)
         program = Program(self.stage, self.home, next(self.clock), self.rng.choice(kinds), self.rng)
-        if program.kind == "usual" and self.scheduler != "2pl":
+        if program.kind == self.usual and self.scheduler != "2pl":
             program.record.stamp = program.record.number
         self.running.append(program)
         self.log.append(f"{program.record.number} begins: {program.kind}")
@@ -137,8 +141,24 @@ class History:
             self.committed.append(program)
             self.running.remove(program)
 
+    def _let_grace_pass(self):
+        """So that no step ends unseen, which would leave the order of commits in doubt."""
+        def is_still():
+            edges = self.stage.mount.locks()["waits_for"]
+            busy = {each.actor.id for each in self.running if each.actor.busy}
+            return not any(edge["gives_way"] for edge in edges) and \
+                busy <= {edge["waiter"]["transaction"] for edge in edges}
+
+        wait_until(is_still, "read locks to give way")
+        for each in list(self.running):
+            self._collect(each)
+
     def _step(self):
+        if self.usual == "yielding":
+            self._let_grace_pass()
         ready = self._ready()
+        if not self.running:
+            return
         assert ready, f"all wait: {self.stage.mount.locks()['waits_for']}"
         program = self.rng.choice(ready)
         step, item = program.steps.popleft()
@@ -156,12 +176,28 @@ class History:
                     transactions -= 1
                 else:
                     self._step()
-            home = self.stage.mount / self.home
-            final = {item: read(home / item[0], item[1]) for item in PAGES}
-            final.update({name: read_name(home, name) for name in NAMES})
-            return find_cycle([program.record for program in self.committed], final)
+            return self._judge()
         finally:
             self.stage.clear()
+
+    def play_script(self, scripts, turns):
+        """The same for one program of each kind, which begins at its first turn."""
+        programs = {}
+        for kind in turns.split():
+            if kind not in programs:
+                program = Program(self.stage, self.home, next(self.clock), kind, self.rng)
+                program.steps = collections.deque(scripts[kind])
+                self.running.append(programs.setdefault(kind, program))
+            step, item = programs[kind].steps.popleft()
+            programs[kind].actor.do(getattr(programs[kind], step), item).exception()
+            self._collect(programs[kind])
+        return self._judge()
+
+    def _judge(self):
+        home = self.stage.mount / self.home
+        final = {item: read(home / item[0], item[1]) for item in PAGES}
+        final.update({name: read_name(home, name) for name in NAMES})
+        return find_cycle([program.record for program in self.committed], final)
 
     def ignored_writes(self):
         records = [program.record for program in self.committed]
@@ -197,10 +233,14 @@ def test_random_mixed_histories_are_serializable(stages, scheduler, policy, rng,
     check_histories(stages(f"scheduler={scheduler},deadlock={policy}"), scheduler, rng, count)
 
 
-def test_a_daemon_without_read_locks_is_caught(stages, rng, workdir, monkeypatch):
+def use_daemon(name, workdir, monkeypatch):
     (workdir / "bin").mkdir()
-    (workdir / "bin/pactfs").symlink_to(BUILD / "tests/txn/pactfs_without_read_locks")
+    (workdir / "bin/pactfs").symlink_to(BUILD / "tests/txn" / name)
     monkeypatch.setenv("PATH", str(workdir / "bin"), prepend=os.pathsep)
+
+
+def test_a_daemon_without_read_locks_is_caught(stages, rng, workdir, monkeypatch):
+    use_daemon("pactfs_without_read_locks", workdir, monkeypatch)
     stage = stages()
 
     def has_cycle(index):
@@ -211,6 +251,38 @@ def test_a_daemon_without_read_locks_is_caught(stages, rng, workdir, monkeypatch
 
     stage.mount.check_image = False
     assert any(has_cycle(index) for index in range(500))
+
+
+@pytest.mark.parametrize("count", [4, pytest.param(200, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("scheduler", SCHEDULERS)
+def test_random_histories_of_yielding_transactions_are_serializable(stages, scheduler, rng, count):
+    """Under locking it goes on until one that was overtaken has committed a write."""
+    stage = stages(f"scheduler={scheduler}")
+    overtaken = 0
+    for index in range(count + 300):
+        history = History(stage, str(index), scheduler, rng, "yielding")
+        assert history.play(12) is None, "\n".join(history.log)
+        overtaken += sum(each.overtaken and bool(each.record.writes) for each in history.committed)
+        if index >= count and (overtaken or scheduler != "2pl"):
+            break
+    assert bool(overtaken) == (scheduler == "2pl")
+    assert_idle(stage.mount)
+
+
+@pytest.mark.parametrize("daemon", [None, "pactfs_without_overtaking_check"])
+def test_the_check_of_overtaken_writers_is_what_prevents_a_cycle(stages, workdir, monkeypatch, rng,
+                                                                 daemon):
+    if daemon:
+        use_daemon(daemon, workdir, monkeypatch)
+    stage = stages()
+    history = History(stage, "0", "2pl", rng, "yielding")
+    x, y = ("x", 0), ("y", 0)
+    cycle = history.play_script({
+        "yielding": [("read", x), ("write", y), ("commit", None)],
+        "plain": [("open", x), ("update", x), ("close", None)],
+        "read-only": [("read", x), ("read", y), ("commit", None)],
+    }, "yielding plain plain plain read-only read-only read-only yielding yielding")
+    assert bool(cycle) == bool(daemon)
 
 
 def record(number, stamp, reads="", writes=""):

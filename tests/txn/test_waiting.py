@@ -337,3 +337,35 @@ def test_a_write_that_was_cut_off_makes_no_older_one_obsolete(stages):
     write(older / "f", 1)
     older.commit()
     assert read(mount / "f") == 1
+
+
+def test_changes_that_wait_in_one_directory_wait_side_by_side(mounts):
+    mount = mounts("lock_timeout=1000")
+    names = [f"d/{number}" for number in range(6)]
+    populate(mount, *names)
+    holder = mount.begin()
+    holder.lock(*names)
+    children = [waiting_program(mount, "rm", mount / name) for name in names]
+    for child in children[:2:-1]:
+        child.kill()
+        assert child.wait(20) == -signal.SIGKILL
+    assert len(os.listdir(mount / "d")) == 6
+    holder.commit()
+    assert [child.wait() for child in children[:3]] == [0] * 3
+
+
+@pytest.mark.parametrize("yielding", [False, True])
+def test_a_chmod_that_waits_holds_up_no_commit_and_no_open(mounts, scheduler, yielding):
+    mount = mounts(f"scheduler={scheduler},lock_timeout=1000")
+    mount.allow_log("gave up waiting")
+    populate(mount, "d/", "other")
+    first, second = mount.begin(yielding=yielding), mount.begin(yielding=yielding)
+    populate(first, "d/a")
+    populate(second, "d/b")
+    chmod = spawn("chmod", "775", mount / "d")
+    wait_until(lambda: waiters(mount) or chmod.poll() is not None, "chmod to queue or end")
+    second.commit()
+    assert read(mount / "other") == 0
+    first.commit()
+    assert chmod.wait() == 0 or not mount.status()["kernel"]["expires_all_names"]
+    assert sorted(os.listdir(mount / "d")) == ["a", "b"]
