@@ -39,8 +39,9 @@ NULL; it holds flags, the isolation level, a label, the age of an attempt being
 retried, and locks to take before anything else. Pass _txn_ to *pactfs_close*()
 even after a failure.
 
-The flags are *PACTFS_DETACHED*, *PACTFS_READ_ONLY* and *PACTFS_OPTIMISTIC*, and
-two for tools. *PACTFS_SAME_INODES* gives the view the plain mount's inode
+The flags are *PACTFS_DETACHED*, *PACTFS_READ_ONLY* and *PACTFS_OPTIMISTIC*. With
+*PACTFS_YIELDING* its reads and programs outside do not wait for each other, as
+in *pactfs run*. Two more are for tools. *PACTFS_SAME_INODES* gives the view the plain mount's inode
 numbers, for a program that will see only the view. *PACTFS_BENEATH*, with
 *PACTFS_READ_ONLY*, reads what the open transaction whose id is given as the age
 would see without its own changes.
@@ -50,8 +51,8 @@ transaction that is still open, unless it is detached, and so does the death of
 the process. *pactfs_attach*() finds an open transaction by a path in its view.
 
 *pactfs_describe*() gives a transaction's state, with why it lost, or its
-changes. *pactfs_report*() gives a mount's status, locks, snapshots or rescued
-files. Both give JSON in a string to *free*(3).
+changes. *pactfs_report*() gives a mount's status, locks, waits, snapshots or
+rescued files. Both give JSON in a string to *free*(3).
 
 pactfs.h describes each function and member, and pactfs_ioctl.h the ioctls that
 they wrap.
@@ -73,7 +74,8 @@ they wrap.
 	The directory is inside a transaction already.
 
 *EMFILE*
-	1,024 transactions are open on the mount.
+	1,024 transactions are open, of the mount's owner and root or else of all
+	other users.
 
 *ESRCH*, *EPERM*
 	The transaction has ended, or is another user's.

@@ -59,6 +59,12 @@ or *d*. A _SIZE_ is as in *mkfs.pactfs*(8). Options cannot be changed by a remou
 	older one, or one that an older one would wait for. The timestamp
 	schedulers always use *detect*.
 
+*read_locks*=*yield*|*firm*
+	With *yield*, the default, what *pactfs run* and *pactfs begin* have only
+	read holds up no program outside, and they do not wait to read a file that
+	is being written; nor can other users lock what they may not write. With
+	*firm*, every lock is held to the end.
+
 *lock_timeout*=_TIME_
 	How long to wait for a lock; 30 by default. Then a transaction is aborted,
 	and a change outside one gets EBUSY.
@@ -98,6 +104,10 @@ or *d*. A _SIZE_ is as in *mkfs.pactfs*(8). Options cannot be changed by a remou
 *poll*=_MICROSECONDS_
 	How long the daemon looks for the next request before it sleeps; 100 by
 	default. 0 saves processor time and slows small operations.
+
+*notify*=*yes*|*no*
+	Whether file watchers get *inotify*(7) events for what a commit changes;
+	*yes* by default.
 
 *ro*
 	Write nothing to the image, which then only has to be readable.

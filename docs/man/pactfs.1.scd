@@ -34,7 +34,8 @@ transaction.
 
 A transaction is a _view_: the whole tree again at _MOUNT_/.pactfs/txn/_ID_.
 Nobody else sees what is done there until it commits. Only its owner and root
-may enter, inspect or end it. At most 1,024 are open on a mount.
+may enter, inspect or end it. The mount's owner and root may have 1,024 open, and
+so may all other users together.
 
 Every command takes *--help*. Those that report take *--json*, and then print
 one JSON object. Options may come before or after the operands and are never
@@ -117,7 +118,10 @@ path is kept as _NAME_.~1~.
 	*status* lists, also one of *run* or of a program.
 
 *run* and *begin* take these options. With none, the transaction is
-serializable and locks what it touches until it ends.
+serializable. It locks what it writes until it ends. What it only reads is
+locked against other transactions, but programs outside may change it; the
+transaction then goes on with the version that it had, and loses if it writes
+that file too. After waiting a second for a lock, it says for whom.
 
 *--lock* _PATH_, *--lock-shared* _PATH_
 	Lock a file, or a directory with all below it, for writing or for
@@ -148,10 +152,11 @@ as *sudo*(8) gain nothing and other users' files appear to be nobody's.
 These are *not* in the transaction:
 
 - files outside the mount, and other places where the same filesystem is bound;
+- other filesystems mounted inside it, which the command sees as they are;
 - inherited descriptors: in "pactfs run data -- cmd > data/out" the shell opens
   data/out, so redirect inside the command;
 - work that the command asks of a server that was already running;
-- what background processes do after the command has exited, which fails.
+- what background processes do after the commit, which fails.
 
 Signals are passed on to the command, and the terminal is left to it. If *run*
 is killed, so is the command, and the transaction aborts. One *run* refuses to
@@ -163,6 +168,16 @@ start inside another.
 	so it wins in the end. What the command did outside the mount is done
 	again. Standard input is rewound if it is a file; if it is a pipe that has
 	been read, there is no retry.
+
+*--outside* _PATH_
+	Leave an existing file or directory out of the transaction, such as a log,
+	a cache or a socket. Changes there take effect at once, and stay. It may be
+	repeated, and is found as a path for *--lock* is.
+
+*--linger* _TIME_
+	After the command has succeeded, wait this long for processes that it left
+	using the view; 10 seconds by default. Then name them and commit. None is
+	killed.
 
 *--dry-run*
 	List the changes as *diff* does, and abort.
@@ -197,7 +212,8 @@ backups.
 
 *snapshot restore* _DIR_ _NAME_
 	Make the whole tree equal to the snapshot, as one transaction. _DIR_ must
-	be the mount point.
+	be the mount point. A log that is open, and is otherwise as in the
+	snapshot, is left alone.
 
 *backup* _DIR_ _SNAPSHOT_ [*--since* _SNAPSHOT_]
 	Write the snapshot to standard output as a checksummed stream; with

@@ -43,6 +43,7 @@ def finish(child, status=0):
     return out, err
 
 
+@pytest.mark.bulk
 def test_a_log_that_is_being_written_holds_up_no_reader(busy):
     plain(busy, f'cd "$1"; git init -q; echo 1 > f; git add f; {GIT} commit -qm 1')
     with logging(busy) as log:
@@ -52,6 +53,7 @@ def test_a_log_that_is_being_written_holds_up_no_reader(busy):
     assert (busy / "log").read_text() == "started\nmore\n"
 
 
+@pytest.mark.bulk
 def test_an_open_editor_holds_up_no_reader(busy):
     (busy / "f").write_text("x\n")
     vim = Terminal("env", "-C", busy.path, "TERM=dumb", "vim", "-u", "NONE", "-N", "-i", "NONE", "f")
@@ -178,6 +180,7 @@ MOVES = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("script", MOVES)
 def test_a_mount_moves_with_its_directory(mount, script):
     (mount / "other").mkdir()
@@ -274,6 +277,7 @@ def test_a_signal_ends_that_wait_and_commits_nothing(mount):
     assert os.listdir(mount.path) == []
 
 
+@pytest.mark.bulk
 def test_git_s_automatic_gc_leaves_no_litter(mount):
     plain(mount, 'cd "$1"; git init -q; git config gc.autoPackLimit 1')
     for number in range(4):

@@ -54,6 +54,7 @@ def test_a_lock_holds_in_every_view(mount, lock, first, second, held, wanted):
         wait_until(lambda: lock(fd, True), "the lock to be free")
 
 
+@pytest.mark.quick
 def test_a_range_that_is_locked_later_shows_too(mount):
     populate(mount, "f")
     with opened(mount / "f", os.O_RDWR) as outer, opened(mount.begin() / "f", os.O_RDWR) as inner:
@@ -152,6 +153,14 @@ def test_a_commit_gives_up_on_a_query_that_does_not_end(mounts):
         rows = db.execute("select n from t")
         assert "'db'" in pactfs("commit", view, status=75).stderr
         assert {n for n, in rows} == {100}
+
+
+def test_record_locks_on_the_plain_mount_cost_no_request(mount):
+    populate(mount, "f")
+    with opened(mount / "f", os.O_RDWR) as fd, mount.begin():
+        before = mount.counter("requests")
+        assert all(try_range(fd, bool(number % 2)) for number in range(1000))
+        assert mount.counter("requests") - before < 50
 
 
 def test_a_flock_that_waits_ends_with_the_daemon(mount):

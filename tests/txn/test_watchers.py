@@ -64,6 +64,7 @@ def test_inotifywait_hears_each_change_of_a_run(mounts, anyone):
         expected.discard(line)
 
 
+@pytest.mark.quick
 def test_a_watcher_of_one_file_hears_it_change_and_go(mount):
     populate(mount, "d/edited", "d/replaced", "d/removed")
     watcher = Watcher(*(mount / "d").iterdir())
@@ -76,6 +77,7 @@ def test_a_watcher_of_one_file_hears_it_change_and_go(mount):
                     mount / "d/removed": ATTRIB | DELETE_SELF})
 
 
+@pytest.mark.quick
 def test_a_restore_is_heard(mount):
     populate(mount, "edited", "removed")
     pactfs("snapshot", "create", mount.path, "s")
