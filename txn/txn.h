@@ -64,6 +64,7 @@ enum doom_cause {
     DOOM_VALIDATION, /* others committed changes to what it used */
     DOOM_TOO_LATE,   /* a younger transaction got there first */
     DOOM_SEEN,       /* it was overtaken, and what it wrote has been read by somebody after that */
+    DOOM_DISPLACED,  /* a guest's lock on a directory held up what its user may not write */
     DOOM_REVOKED,    /* others took away permissions that its changes rest on */
     DOOM_ERROR,      /* no conflict: a change failed halfway */
 };
@@ -120,6 +121,7 @@ struct txn {
     /* The rest is the guard's. An entry begins with its link, and is freed when the work ends. */
     const struct txn_guard *guard;
     struct table losses, known;
+    uint64_t aim; /* what its last claim was for */
     bool losses_unknown;
     bool serves_users; /* somebody other than root has made a change in it */
 };

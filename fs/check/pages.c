@@ -33,7 +33,7 @@ static int credit(struct walk *walk, struct page_ref ref)
     struct dead_extent dead = {{ref.addr, 1}, ref.birth, walk->version->snapshot.seq + 1, false};
     size_t count = checker->dead_walked.count;
     struct dead_extent *last = count ? &checker->dead_walked.at[count - 1] : NULL;
-    if (!last || last->extent.addr + last->extent.count != ref.addr || last->birth != dead.birth ||
+    if (!count || last->extent.addr + last->extent.count != ref.addr || last->birth != dead.birth ||
         last->death != dead.death)
         return array_push(&checker->dead_walked, dead);
     last->extent.count++;

@@ -96,7 +96,7 @@ static json_t *reason(const struct audience *audience, const struct view *view)
         [DOOM_DEADLOCK] = "deadlock",     [DOOM_TIMEOUT] = "timeout",
         [DOOM_VALIDATION] = "validation", [DOOM_TOO_LATE] = "too-late",
         [DOOM_REVOKED] = "validation",    [DOOM_SEEN] = "validation",
-        [DOOM_ERROR] = "error",
+        [DOOM_DISPLACED] = "deadlock",    [DOOM_ERROR] = "error",
     };
     const struct doom *doom = &view->txn->doom;
     const struct account *account = txn_account(view->txn, audience->sees_all);

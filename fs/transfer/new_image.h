@@ -17,7 +17,7 @@
 struct new_image;
 
 /* Writes nothing to what `path` holds. -EEXIST if it holds data, unless `replace` is set. */
-int new_image_open(const char *path, bool replace, struct new_image **image,
+int new_image_open(const char *path, bool replace, struct new_image **opened,
                    struct problem *problem);
 
 /* To format and fill. It stays the new image's. */

@@ -119,13 +119,13 @@ static char *path_for_owner(struct txn *txn, struct resource resource)
 }
 
 /* An owner could give itself the permission. What cannot be read counts as writable. */
-static bool owner_may_write(const struct target *target)
+static bool owner_may_write(const struct txn *txn, const struct overlay *sees, uint64_t ino)
 {
-    const struct view *view = target->txn->owner;
+    const struct view *view = txn->owner;
     struct inode inode;
     struct acl acl;
-    return inode_read(target->sees, target->ino, &inode) || inode.uid == view->owner.uid ||
-           acl_load(target->sees, view->fs->seed, &inode, ACL_ACCESS_XATTR, &acl) ||
+    return inode_read(sees, ino, &inode) || inode.uid == view->owner.uid ||
+           acl_load(sees, view->fs->seed, &inode, ACL_ACCESS_XATTR, &acl) ||
            acl_permits(&acl, &inode, &view->owner, W_OK);
 }
 
@@ -136,7 +136,9 @@ static int claim(const struct target *target)
     struct txn *txn = target->txn;
     txn->guard = &guard;
     txn->may_not_write = txn->options.is_guest && target->access < ACCESS_WRITE &&
-                         !fs_of_txn(txn)->firm_reads && !owner_may_write(target);
+                         !fs_of_txn(txn)->firm_reads &&
+                         !owner_may_write(txn, target->sees, target->ino);
+    txn->aim = target->ino;
     resource_path path = {0};
     int err = target->linked ? each_parent(target, &path, intend_through) : -ENOENT;
     if (!err)
@@ -253,6 +255,44 @@ int access_afresh(struct txn *txn, const struct overlay *sees, uint64_t ino, con
     if (name)
         aim_at_name(&target, name);
     return claim(&target);
+}
+
+/* To write a directory like /tmp is no right to what others have in it. */
+static bool is_squatting(const struct lock_request *request, uint64_t aim)
+{
+    const struct txn *txn = txn_of_locker(request->locker);
+    struct overlay committed = fs_committed(fs_of_txn(txn));
+    uint64_t ino = key_ino(request->lock->key);
+    struct inode dir;
+    if (!txn->options.is_guest || key_type(request->lock->key) != RESOURCE_TREE ||
+        !((request->held | request->wanted) & RIGHT_READ))
+        return false;
+    if (ino != aim)
+        return !owner_may_write(txn, &committed, aim);
+    return !inode_read(&committed, ino, &dir) && S_ISDIR(dir.mode) && (dir.mode & S_ISVTX) &&
+           dir.uid != txn->options.uid;
+}
+
+static bool find_squatter(const struct txn *waiter, struct lock_conflict *conflict)
+{
+    list_each (wait, &waiter->locker.waits, struct lock_request, in_waits) {
+        for (struct lock_request *blocker = NULL; (blocker = lock_next_blocker(wait, blocker));) {
+            if (wait->watch || !is_squatting(blocker, waiter->aim))
+                continue;
+            *conflict = (struct lock_conflict){blocker->locker, wait->locker, wait->lock};
+            return true;
+        }
+    }
+    return false;
+}
+
+void access_displace_guests(struct txn *waiter)
+{
+    struct lock_conflict conflict;
+    if (waiter->options.is_guest || fs_of_txn(waiter)->firm_reads)
+        return;
+    while (find_squatter(waiter, &conflict))
+        txn_doom_for_lock(DOOM_DISPLACED, &conflict);
 }
 
 char *access_path(struct txn *txn, struct resource resource)

@@ -54,6 +54,9 @@ int access_name(struct txn *txn, uint64_t dir, const char *name, enum access acc
 int access_afresh(struct txn *txn, const struct overlay *sees, uint64_t ino, const char *name,
                   enum access access);
 
+/* Dooms the guests who hold it up by a lock on a directory above something they may not write. */
+void access_displace_guests(struct txn *waiter);
+
 /* The txn layer's hooks. */
 char *access_path(struct txn *txn, struct resource resource);
 struct resource access_narrow(const struct txn *holder, struct resource resource);

@@ -174,6 +174,7 @@ void view_explain_by(const struct view *view, const struct account *account, cha
         [DOOM_VALIDATION] = "used what has since been changed by",
         [DOOM_TOO_LATE] = "came too late, after the younger",
         [DOOM_SEEN] = "missed a change, and then wrote what has since been read by",
+        [DOOM_DISPLACED] = "locked what its user may not write, and gave way to",
         [DOOM_REVOKED] = "relied on permissions that have since been changed by",
     };
     const struct doom *doom = &view->txn->doom;

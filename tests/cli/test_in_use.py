@@ -56,7 +56,7 @@ def test_a_log_that_is_being_written_holds_up_no_reader(busy):
 @pytest.mark.bulk
 def test_an_open_editor_holds_up_no_reader(busy):
     (busy / "f").write_text("x\n")
-    vim = Terminal("env", "-C", busy.path, "TERM=dumb", "vim", "-u", "NONE", "-N", "-i", "NONE", "f")
+    vim = Terminal("env", "-C", busy.path, "TERM=dumb", *"vim -u NONE -N -i NONE f".split())
     wait_until(lambda: (busy / ".f.swp").exists(), "the swap file")
     vim.type("Ay\x1b")
     assert "./f:x\n" in shell(busy, 'cd "$1"; grep -rI x .').stdout

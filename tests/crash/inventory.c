@@ -1,5 +1,7 @@
 #include "tests/crash/inventory.h"
 
+#include <stdio.h>
+
 #include "fs/ops/names.h"
 #include "fs/ops/xattr_ops.h"
 #include "fs/records/inode.h"
@@ -78,7 +80,7 @@ static void walk_rescued(struct walk *walk, const char *name, struct facts *fact
 {
     char former[NAME_MAX + 1] = "";
     const char *suffix = strstr(name, ".~");
-    memcpy(former, name, suffix ? (size_t)(suffix - name) : strlen(name));
+    snprintf(former, sizeof(former), "%.*s", suffix ? (int)(suffix - name) : NAME_MAX, name);
     facts->dir = walk->copy;
     if (!S_ISDIR(facts->mode)) {
         walk->digest += inventory_name(former, facts);

@@ -29,6 +29,7 @@ crash_programs = {
   },
   'test_cases': {},
   'test_sabotage': {
+    'suite': ['crash', 'sabotage'],
     'wraps': [
       'content_write',
       'log_write',
@@ -53,7 +54,7 @@ foreach name, how : crash_programs
     name,
     executable(name, name + '.c', link_args: wraps, dependencies: [workload, cmocka]),
     args: how.get('args', []),
-    suite: 'crash',
+    suite: how.get('suite', 'crash'),
     timeout: 600,
   )
 endforeach

@@ -100,7 +100,8 @@ def soak(mount, workdir, rng, seconds):
 
     with concurrent.futures.ThreadPoolExecutor(4) as threads:
         programs = [threads.submit(repeat, *each) for each in [
-            (outside.edit, 0.1), (outside.serve, 0.01), (outside.query, 0.02), (outside.browse, 0.05)]]
+            (outside.edit, 0.1), (outside.serve, 0.01), (outside.query, 0.02),
+            (outside.browse, 0.05)]]
         deadline = time.monotonic() + seconds
         try:
             for script in itertools.cycle([*SCRIPTS, FORMATTER]):

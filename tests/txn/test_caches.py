@@ -9,12 +9,13 @@ import platform
 import shutil
 import socket
 import struct
+import subprocess
 import threading
 import time
 
 import pytest
 
-from harness import KIB, MIB, pactfs, run
+from harness import KIB, MIB, pactfs, run, spawn
 from txn.stage import PAGE, opened, populate, read, result
 
 
@@ -160,6 +161,9 @@ def test_a_name_that_a_commit_removed_is_absent_and_free(mount):
 def test_a_copy_has_what_was_stored_in_a_hole_through_a_mapping(mount, workdir, where, copy,
                                                                 has_data):
     top = mount if where == "plain" else mount.begin()
+    # Starting a program later would close a copy of the descriptor, which writes the stores back.
+    copier = spawn("sh", "-c", f"read _; {copy}", "sh", top / "f", workdir / "copy",
+                   stdin=subprocess.PIPE)
     with opened(top / "f", os.O_RDWR | os.O_CREAT) as fd:
         os.ftruncate(fd, 4 * MIB)
         if has_data:
@@ -168,7 +172,8 @@ def test_a_copy_has_what_was_stored_in_a_hole_through_a_mapping(mount, workdir, 
             os.stat(top / "f")
             for at in 0, MIB + 64 * KIB, MIB + 128 * KIB, 3 * MIB:
                 mapping[at:at + 64 * KIB] = b"data" * 16 * KIB
-            run("sh", "-c", copy, "sh", top / "f", workdir / "copy")
+            copier.communicate("\n")
+            assert copier.returncode == 0
             assert (workdir / "copy").read_bytes() == mapping[:]
             assert os.lseek(fd, 2 * MIB, os.SEEK_DATA) == 3 * MIB
 

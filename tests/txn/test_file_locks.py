@@ -116,6 +116,27 @@ def test_a_program_does_not_wait_for_its_own_lock(mount):
     assert read(mount / "f") == 1
 
 
+@pytest.mark.parametrize("mode, flags, is_heeded", [
+    (0o644, os.O_WRONLY, False), (0o644, os.O_RDWR, True), (0o666, os.O_WRONLY, True)])
+def test_a_user_who_may_only_read_holds_up_only_those_who_lock(mounts, user, mode, flags,
+                                                               is_heeded):
+    mount = mounts("allow_other")
+    populate(mount, "f")
+    os.chmod(mount / "f", mode)
+    reader = spawn("/usr/bin/python3", "-c", "import fcntl; f = open('f'); "
+                   "fcntl.lockf(f, fcntl.LOCK_SH); print(flush=True); input()", cwd=mount.path,
+                   user=user, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    reader.stdout.readline()
+    txn = mount.begin()
+    with opened(txn / "f", flags) as fd:
+        os.write(fd, b"1")
+    commit = spawn("pactfs", "commit", txn.path)
+    wait_until(lambda: commit.poll() is not None or waits(mount), "the commit to end or wait")
+    assert (commit.poll() is None) == is_heeded
+    reader.communicate("\n")
+    assert commit.wait() == 0
+
+
 TRANSFER = "begin; update t set n = n - 50 where rowid = 1; " \
            "update t set n = n + 50 where rowid = 2000; commit"
 

@@ -55,7 +55,8 @@ def test_the_holder_can_rename_while_the_lookup_of_a_rename_waits_for_it(stages,
     first.commit()
     result(moving)
     second.commit()
-    assert read(stage.mount / "b/f") == (written == "a/f") and os.listdir(stage.mount / "d") == ["g"]
+    assert read(stage.mount / "b/f") == (written == "a/f")
+    assert os.listdir(stage.mount / "d") == ["g"]
 
 
 def test_a_deadlock_through_the_kernel_s_mutex_is_broken(stages):

@@ -53,7 +53,8 @@ def test_inotifywait_hears_each_change_of_a_run(mounts, anyone):
                     stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
     while "established" not in watcher.stdout.readline():
         pass
-    pactfs("run", "..", "--", "sh", "-ec", "echo 1 >> edited; echo 2 > t; mv t replaced; rm removed; "
+    pactfs("run", "..", "--", "sh", "-ec",
+           "echo 1 >> edited; echo 2 > t; mv t replaced; rm removed; "
            "mv old moved; echo 3 > added; chmod 600 mode; mkdir made; rmdir gone; ln -s x link",
            cwd=mount / "d", user=anyone)
     expected = {"MODIFY edited", "CLOSE_WRITE,CLOSE edited", "MODIFY replaced", "DELETE removed",

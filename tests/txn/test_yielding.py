@@ -263,6 +263,18 @@ def test_a_user_s_lock_on_what_they_may_write_is_firm(mounts, user, mode, group)
         os.truncate(mount / "f", 0)
 
 
+@pytest.mark.parametrize("flag", ["--lock", "--lock-shared"])
+@pytest.mark.parametrize("by", ["plain work", "run"])
+def test_a_user_s_lock_on_a_directory_does_not_cover_others_files(patient, user, flag, by):
+    mount = patient("allow_other")
+    populate(mount, "tmp/secret")
+    os.chmod(mount / "tmp", 0o1777)
+    view = pactfs("begin", mount.path, flag, mount / "tmp", user=user).stdout.strip()
+    prefix = ["pactfs", "run", mount.path, "--"] if by == "run" else []
+    run(*prefix, "sh", "-c", "echo >> tmp/secret", cwd=mount.path)
+    assert "may not write" in pactfs("commit", view, user=user, status=75).stderr
+
+
 def test_users_cannot_use_up_the_transactions_of_the_owner(mounts, user, other_user):
     mount = mounts("allow_other")
 
@@ -293,6 +305,7 @@ def test_what_is_kept_for_an_idle_reader_is_bounded(patient, flags):
     assert lost(lambda: (os.mkdir(txn / "churn/19999"), txn.commit()))
 
 
+@pytest.mark.bulk
 def test_runs_that_lock_first_all_queue(patient, scheduler):
     mount = patient(f"scheduler={scheduler}")
     (mount / "n").write_text("0\n")

@@ -231,13 +231,18 @@ static int note_inode(void *context, uint64_t ino, bool contents)
     return 0;
 }
 
+static bool is_last_name(const struct publication *publication, fuse_ino_t dir, const char *name)
+{
+    size_t count = publication->names.count;
+    return count && publication->names.at[count - 1].dir == dir &&
+           !strcmp(publication->names.at[count - 1].name, name);
+}
+
 static int note_name(void *context, const struct entry *entry, bool goes)
 {
     struct publication *publication = context;
     fuse_ino_t dir = node_id(publication->server, plain_node(publication, entry->dir));
-    const struct stale_name *last =
-        publication->names.count ? &publication->names.at[publication->names.count - 1] : NULL;
-    if (!goes && last && last->dir == dir && !strcmp(last->name, entry->name))
+    if (!goes && is_last_name(publication, dir, entry->name))
         return 0;
     int err = add_name(publication, dir, entry->name);
     if (!err && goes && S_ISDIR(entry->type) && plain_node(publication, entry->ino))

@@ -31,6 +31,7 @@ struct handle *handle_create(struct server *server, struct node *node, int flags
     if (node->view->txn && (flags & O_ACCMODE) == O_RDWR)
         list_insert(&server->handles->mappable, &handle->mappable);
     node->mappers += (flags & O_ACCMODE) == O_RDWR;
+    node->updated |= (flags & O_ACCMODE) == O_RDWR;
     node->executions += (flags & OPEN_TO_EXECUTE) != 0;
     node->crowded = node->opens++ > 0;
     return handle;
@@ -47,6 +48,7 @@ void handle_unlist(struct handle *handle)
 void handle_free(struct server *server, struct handle *handle)
 {
     struct node *node = handle->node;
+    node->onlookers -= handle->by_onlooker;
     node->errand_opens -= handle->by_errand;
     free(handle);
     node->opens--;

@@ -11,7 +11,7 @@ struct handle {
     uint64_t serial;
     int flags;
     bool writer; /* counts in the file's session */
-    bool by_errand;
+    bool by_errand, by_onlooker;
     bool direct;                /* bypasses the kernel's page cache */
     uint64_t refused;           /* 1 + where it was refused its last read, ahead; or 0 */
     unsigned refusals;          /* of listings, since its transaction has ended */

@@ -17,12 +17,14 @@ struct node {
     uint64_t found_in; /* the id of the directory where it was last looked up */
     uint32_t opens;
     uint32_t errand_opens, executions; /* among those */
+    uint32_t onlookers;                /* among those: by guests who may not write it */
     uint32_t mappers;                  /* the opens through which it can be mapped for writing */
     uint32_t uncached;                 /* reasons why the kernel must not keep its attributes */
     uint16_t reads_begun, reads_ended; /* these four are for open_files.h */
     uint16_t emptying, outgrown;
     uint8_t exact_reads;
     bool opened;  /* ever; until then the kernel has no pages of it */
+    bool updated; /* has been open for reading and writing */
     bool listed;  /* a directory that has not changed since it was last opened */
     bool settled; /* the kernel has used it, so it has finished making its inode */
     bool crowded; /* has been open twice at once, since it was last closed */

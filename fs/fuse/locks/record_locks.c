@@ -6,6 +6,7 @@
 #include "fs/fuse/kernel/process.h"
 #include "fs/fuse/locks/flocks.h"
 #include "fs/fuse/locks/ranges.h"
+#include "fs/ops/attr.h"
 #include "fs/views/access.h"
 #include "fs/views/changes.h"
 #include "fs/views/session.h"
@@ -274,8 +275,22 @@ static bool is_open_elsewhere(const struct server *server, const struct node *no
     return false;
 }
 
+static void note_onlooker(struct call *call)
+{
+    uid_t uid = call->op.caller.uid;
+    struct handle *handle = call->handle;
+    if (uid == 0 || uid == call->server->owner || !call_is_plain(call) || handle->by_onlooker)
+        return;
+    struct op op = op_in(call->op.view, call->op.caller);
+    struct inode inode;
+    handle->by_onlooker = !fs_getattr(&op, call->node->ino, &inode) && inode.uid != uid &&
+                          op_check_access(&op, &inode, W_OK);
+    call->node->onlookers += handle->by_onlooker;
+}
+
 int record_locks_admit_open(struct call *call)
 {
+    note_onlooker(call);
     struct record_locks *locks = call->server->record_locks;
     const struct node *node = call->node;
     if (call->lock_pass || !view_shares_locks(node->view) ||
@@ -289,6 +304,14 @@ struct search {
     bool added;
 };
 
+/* Guests who may only read a file hold up just those who open it as a program that locks would. */
+static bool has_heeded_reader(const struct server *server, const struct view *view,
+                              const struct node *node)
+{
+    const struct node *own = node_find(server, view, node->ino);
+    return node->opens > node->errand_opens + (own && own->updated ? 0 : node->onlookers);
+}
+
 /* One that is open for writing makes the commit wait or lose, and a running one stays as it is. */
 static int add_need(const struct txn *txn, uint64_t ino, void *context)
 {
@@ -297,8 +320,8 @@ static int add_need(const struct txn *txn, uint64_t ino, void *context)
     struct record_locks *locks = server->record_locks;
     const struct view *view = search->call->op.view;
     const struct node *node = node_find(server, &server->fs->plain, ino);
-    if (!node_is_open_by_users(node) || node->executions || session_find(server->fs, ino) ||
-        !changes_touch(txn, ino, ITEM_INLINE, ITEM_MAP))
+    if (!node || !has_heeded_reader(server, view, node) || node->executions ||
+        session_find(server->fs, ino) || !changes_touch(txn, ino, ITEM_INLINE, ITEM_MAP))
         return 0;
     list_each (need, &locks->needs, struct need, link)
         if (need->view == view && need->file->ino == ino)

@@ -96,7 +96,11 @@ static uint64_t clear_way(struct call *call)
     struct locker *locker = waiter(call);
     if (locker)
         lock_clear_way(&call->server->fs->txns.locks, locker, call->waiting_since, now - GRACE);
-    return now < call->waiting_since + GRACE ? call->waiting_since + GRACE : now + GRACE;
+    if (now < call->waiting_since + GRACE)
+        return call->waiting_since + GRACE;
+    if (locker)
+        access_displace_guests(txn_of_locker(locker));
+    return now + GRACE;
 }
 
 static const struct wait for_lock = {.locker = waiter, .time_out = time_out, .tend = clear_way};

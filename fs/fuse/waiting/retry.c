@@ -259,6 +259,7 @@ uint64_t retry_expire(struct server *server, uint64_t now)
     /* Forgetting may let go of the mutex, so each is looked for from the start. */
     for (;;) {
         struct retry *first = NULL;
+        // NOLINTNEXTLINE(clang-analyzer-unix.Malloc): it cannot see that a freed one has left
         list_each (retry, &server->retries->all, struct retry, link)
             if (!first || retry->expires < first->expires)
                 first = retry;
