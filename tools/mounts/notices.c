@@ -11,6 +11,7 @@
 
 #define PATIENCE_SECONDS 1
 #define CHECK_INTERVAL (250 * MILLISECOND)
+#define RECHECK_INTERVAL (5 * SECOND) /* a long queue must not keep the daemon busy */
 
 struct notices {
     const char *path;
@@ -48,21 +49,26 @@ static void say(struct notices *notices, const json_t *wait)
     free(holder);
 }
 
-static void check(struct notices *notices)
+/* Returns whether it is waiting. */
+static bool check(struct notices *notices)
 {
     char *text;
     if (pactfs_report(notices->path, PACTFS_QUERY_WAITS, &text))
-        return;
+        return false;
+    bool said = false;
     json_t *report = cli_json_parse(text);
     const json_t *waits = json_object_get(report, "waits");
     for (size_t i = 0; i < json_array_size(waits); i++) {
         const json_t *wait = json_array_get(waits, i);
         bool is_ours = notices->id ? cli_json_number(wait, "transaction") == notices->id
                                    : cli_json_number(wait, "pid") == (uint64_t)getpid();
-        if (is_ours && cli_json_number(wait, "seconds") >= PATIENCE_SECONDS)
+        if (is_ours && cli_json_number(wait, "seconds") >= PATIENCE_SECONDS) {
             say(notices, wait);
+            said = true;
+        }
     }
     json_decref(report);
+    return said;
 }
 
 static void *watch(void *argument)
@@ -75,9 +81,9 @@ static void *watch(void *argument)
         if (notices->stopping || clock_now() < due)
             continue;
         pthread_mutex_unlock(&notices->mutex);
-        check(notices);
+        bool waits = check(notices);
         pthread_mutex_lock(&notices->mutex);
-        due = clock_now() + CHECK_INTERVAL;
+        due = clock_now() + (waits ? RECHECK_INTERVAL : CHECK_INTERVAL);
     }
     pthread_mutex_unlock(&notices->mutex);
     return NULL;
