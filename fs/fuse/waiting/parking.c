@@ -19,6 +19,7 @@ struct parked {
     struct job job;    /* its link is on `calls`, or among the jobs */
     uint64_t deadline; /* of all its waits for locks */
     uint64_t due;      /* when this wait ends */
+    uint64_t tend_at;
     bool signalled, goes_on;
     int verdict; /* the error to end with, instead of running again */
     char copies[];
@@ -62,11 +63,11 @@ static void wait_more(struct parked *parked)
     list_insert(&server->parking->calls, &parked->job.link);
     fuse_req_interrupt_func(call->req, interrupted, parked);
     parked->due = wait->due ? wait->due(call) : parked->deadline;
-    uint64_t next = wait->tend ? wait->tend(call) : NEVER;
+    parked->tend_at = wait->tend ? wait->tend(call) : NEVER;
     if (server->parking->watchers && (is_timed(wait) || wait->holds_pages))
         alarm_set(server, 0);
     else if (is_timed(wait))
-        alarm_set(server, MIN(parked->due, next));
+        alarm_set(server, MIN(parked->due, parked->tend_at));
 }
 
 static void resume(struct job *job, struct worker *worker)
@@ -180,8 +181,9 @@ uint64_t parking_expire(struct server *server)
         struct call *call = &parked->call;
         if (!is_timed(call->wait))
             continue;
-        uint64_t tended = call->wait->tend ? call->wait->tend(call) : NEVER;
-        next = MIN(next, tended);
+        if (parked->tend_at <= now)
+            parked->tend_at = call->wait->tend(call);
+        next = MIN(next, parked->tend_at);
         if (parked->signalled &&
             (call->wait->restarts || process_wants_to_stop(call->op.caller.pid)))
             end_wait(server, parked, -EINTR);
