@@ -153,7 +153,7 @@ static void touch(struct events *events, int fd, bool modified)
         return;
     utimensat(fd, "", modified ? times : NULL, AT_EMPTY_PATH);
     pretend(events, PRETENDS_NOTHING);
-    close(fd);
+    errand_close(fd);
 }
 
 static void act_on_present(struct events *events, int dir, const struct event *event, mode_t mode)
@@ -167,7 +167,7 @@ static void act_on_present(struct events *events, int dir, const struct event *e
                  ? errand_open(dir, event->name, O_WRONLY | O_NONBLOCK)
                  : -1;
     if (fd >= 0)
-        close(fd);
+        errand_close(fd);
 }
 
 static void act_in(struct events *events, const char *path, const struct event *event, mode_t mode)
@@ -182,7 +182,7 @@ static void act_in(struct events *events, const char *path, const struct event *
         unlinkat(dir, event->name, S_ISDIR(event->type) ? AT_REMOVEDIR : 0);
         pretend(events, PRETENDS_NOTHING);
     }
-    close(dir);
+    errand_close(dir);
 }
 
 /* It goes by how things are now, and so needs no order among the events. */

@@ -43,7 +43,7 @@ static char *path_of(struct fs *fs, uint64_t ino)
 static bool look_up(const struct errand *errand, const char *path)
 {
     int fd = errand_open(errand->root, path, O_PATH);
-    return fd >= 0 && !close(fd);
+    return fd >= 0 && !errand_close(fd);
 }
 
 /* To the path, or with none to its spare name. */

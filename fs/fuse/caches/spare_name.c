@@ -43,7 +43,7 @@ int spare_name_open(struct errand *errand, struct spare_name name, int flags)
 bool spare_name_move_in(const struct errand *errand, struct spare_name name)
 {
     int fd = open_by_name(errand, name, O_PATH);
-    return fd >= 0 && !close(fd);
+    return fd >= 0 && !errand_close(fd);
 }
 
 int spare_name_reply(struct call *call, struct view *view, const struct inode *inode)

@@ -89,7 +89,7 @@ static void close_sides(struct shared_file *file, bool all)
         if (side->is_open && !all)
             file->sides.at[kept++] = *side;
         else if (side->fd >= 0)
-            close(side->fd);
+            errand_close(side->fd);
     }
     file->sides.count = kept;
 }
@@ -97,14 +97,15 @@ static void close_sides(struct shared_file *file, bool all)
 /* An exclusive lock takes that. It would keep a program from being started. */
 static void open_for_writing(struct errand *errand, uint64_t ino, struct side *side)
 {
-    struct stat st;
-    if (side->tried_writing || fstat(side->fd, &st) || (st.st_mode & (S_IXUSR | S_IXGRP | S_IXOTH)))
+    struct statx st;
+    if (side->tried_writing || statx(side->fd, "", AT_EMPTY_PATH, STATX_MODE, &st) ||
+        (st.stx_mode & (S_IXUSR | S_IXGRP | S_IXOTH)))
         return;
     side->tried_writing = true;
     int fd = spare_name_open(errand, (struct spare_name){side->txn, ino}, O_RDWR | O_NONBLOCK);
     if (fd < 0)
         return;
-    close(side->fd);
+    errand_close(side->fd);
     side->fd = fd;
     side->writable = true;
 }

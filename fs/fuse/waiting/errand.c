@@ -60,12 +60,12 @@ bool errands_have_ended(const struct server *server)
 static int open_mount_point(const struct server *server)
 {
     struct statx st;
-    int fd = open(server->options.mountpoint, O_PATH | O_CLOEXEC);
+    int fd = (int)syscall(SYS_openat, AT_FDCWD, server->options.mountpoint, O_PATH | O_CLOEXEC);
     if (fd >= 0 && !statx(fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, 0, &st) &&
         makedev(st.stx_dev_major, st.stx_dev_minor) == server->kernel->device)
         return fd;
     if (fd >= 0)
-        close(fd);
+        errand_close(fd);
     return -1;
 }
 
@@ -80,7 +80,7 @@ static void *run_errand(void *argument)
     list_insert(&errands->running, &runner.link);
     /* The number stays taken, in case something is written to it by mistake. */
     bool is_apart = !errands->ending && !unshare(CLONE_FILES) &&
-                    dup2(STDIN_FILENO, fuse_session_fd(server->session)) >= 0;
+                    syscall(SYS_dup3, STDIN_FILENO, fuse_session_fd(server->session), 0) >= 0;
     int root = is_apart ? errands->root : -1;
     if (is_apart && root < 0) {
         store_unlock(store);
@@ -137,6 +137,12 @@ int errand_open(int dir, const char *path, int flags)
         .resolve = RESOLVE_BENEATH | RESOLVE_NO_SYMLINKS | RESOLVE_NO_XDEV,
     };
     return (int)syscall(SYS_openat2, dir, path, &how, sizeof(how));
+}
+
+/* Not close(3): ThreadSanitizer takes all threads to have the same descriptors. */
+int errand_close(int fd)
+{
+    return (int)syscall(SYS_close, fd);
 }
 
 struct errand *errand_of_thread(const struct server *server, pid_t thread)

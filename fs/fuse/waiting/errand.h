@@ -46,6 +46,7 @@ void errand_stir(struct errand *errand);
 
 /* Without the mutex. As openat(2), but it follows no link and enters no other mount. */
 int errand_open(int dir, const char *path, int flags);
+int errand_close(int fd);
 
 /* For call.c: the errand behind a request, or NULL; and running a call of one. */
 struct errand *errand_of_thread(const struct server *server, pid_t thread);
