@@ -41,11 +41,13 @@ static void on_init(void *context, struct fuse_conn_info *connection)
     /*
      * No writeback cache: with it the kernel would keep a file's size across a commit. No
      * asynchronous direct I/O: most kernels leave what was read ahead meanwhile in their cache.
+     * No EXPLICIT_INVAL_DATA: a thread that is late in applying a smaller size zeroes the rest of a
+     * page, which by then may be a newer version's, and with that flag the page would stay.
      */
     unsigned wanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_DONT_MASK |
                       FUSE_CAP_IOCTL_DIR | FUSE_CAP_READDIRPLUS | FUSE_CAP_READDIRPLUS_AUTO |
                       FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_POSIX_ACL | FUSE_CAP_CACHE_SYMLINKS |
-                      FUSE_CAP_EXPLICIT_INVAL_DATA | FUSE_CAP_FLOCK_LOCKS;
+                      FUSE_CAP_FLOCK_LOCKS;
     connection->want = wanted & connection->capable;
     connection->max_read = WIRE_READ_BYTES_MAX;
     connection->max_write = IO_BYTES_MAX;

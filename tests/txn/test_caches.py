@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 import ctypes
+import itertools
 import mmap
 import os
 import platform
@@ -90,7 +91,7 @@ def test_a_read_gives_one_version_of_a_file_that_commits_resize(mount, versions,
         if resource.getrusage(resource.RUSAGE_THREAD).ru_nivcsw == before:
             for at in range(0, len(data), PAGE):
                 assert data[at:at + PAGE] in [version[at:at + PAGE] for version in versions], \
-                    (len(data), data[:20], data[-20:])
+                    [(chr(byte), len(list(same))) for byte, same in itertools.groupby(data)]
 
     def reopen():
         with opened(mount / "config") as fd:
