@@ -111,27 +111,14 @@ static int each_own_map(struct contents *contents)
 static int inherit(struct contents *contents, bool take)
 {
     struct store *store = contents->hierarchy->checker->store;
-    uint64_t ino = contents->save.ino;
-    struct item item;
+    struct key at = item_key(contents->save.ino, ITEM_MAP, 0);
+    struct merged_map merged;
     int err = -ENOENT;
-    for (struct key at = item_key(ino, ITEM_MAP, 0);
-         contents->inherits &&
-         !(err = tree_seek(&store->files, at, item_last(ino, ITEM_MAP), &item));
-         at = key_next(item.key)) {
-        struct key key = item_key(contents->save.id, ITEM_MAP, item.key.minor);
-        struct reader r = reader_on(item.value, item.size);
-        struct page_map map;
-        struct map_patch own;
-        err = map_decode(&r, &map);
-        if (!err)
-            err = save_read_map(store, key, &own.map, &own.mask);
-        if (err)
-            return err;
-        own.mask |= own.map.present;
-        contents->inherited += map_count(map.present & ~own.mask);
-        map_apply(&map, &own);
-        count_pages(contents, key.minor, &map);
-        err = take ? save_put_map(store, key, &map, 0) : 0;
+    while (contents->inherits &&
+           !(err = save_merge_next_map(store, &contents->save, &at, &merged))) {
+        contents->inherited += map_count(merged.inherited);
+        count_pages(contents, merged.key.minor, &merged.map);
+        err = take ? save_put_map(store, merged.key, &merged.map, 0) : 0;
         if (err)
             return err;
     }

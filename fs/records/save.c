@@ -81,6 +81,28 @@ int save_read_map(struct store *store, struct key key, struct page_map *map, uin
     return overlay_map(&(struct overlay){.base = &store->saves}, key, map);
 }
 
+int save_merge_next_map(struct store *store, const struct save *save, struct key *at,
+                        struct merged_map *merged)
+{
+    struct item item;
+    int err = tree_seek(&store->files, *at, item_last(save->ino, ITEM_MAP), &item);
+    if (err)
+        return err;
+    *at = key_next(item.key);
+    merged->key = item_key(save->id, ITEM_MAP, item.key.minor);
+    struct reader r = reader_on(item.value, item.size);
+    struct map_patch own;
+    err = map_decode(&r, &merged->map);
+    if (!err)
+        err = save_read_map(store, merged->key, &own.map, &own.mask);
+    if (err)
+        return err;
+    own.mask |= own.map.present;
+    merged->inherited = merged->map.present & ~own.mask;
+    map_apply(&merged->map, &own);
+    return 0;
+}
+
 uint64_t save_room(const struct store *store, uint64_t keys, uint64_t bytes)
 {
     return MIN(2 * keys + NODE_LEVELS / 2, store->saves.nodes) + bytes / (NODE_ROOM / 3) + 2;

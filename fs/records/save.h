@@ -49,6 +49,17 @@ int save_find(struct store *store, uint64_t id, struct save *save);
 /* The map at this key, and the slots that are holes whatever the committed file has there. */
 int save_read_map(struct store *store, struct key key, struct page_map *map, uint64_t *holes);
 
+/* A map of the committed file, with a save's changes laid over it. */
+struct merged_map {
+    struct key key; /* in the saves tree */
+    struct page_map map;
+    uint64_t inherited; /* the slots whose pages are still the committed file's */
+};
+
+/* Merges the committed file's first map at or after `*at`, and steps past it; or -ENOENT. */
+int save_merge_next_map(struct store *store, const struct save *save, struct key *at,
+                        struct merged_map *merged);
+
 /* The room for changing `keys` items that lie anywhere in the tree, and adding `bytes`. */
 uint64_t save_room(const struct store *store, uint64_t keys, uint64_t bytes);
 

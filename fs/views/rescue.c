@@ -46,30 +46,14 @@ static int each_name(struct rescuing *rescuing,
 
 /* Visits each map of the committed file as the session saw it, with the slots that it inherits. */
 static int each_map(struct rescuing *rescuing,
-                    int (*visit)(struct rescuing *rescuing, struct key key,
-                                 const struct page_map *map, uint64_t inherited))
+                    int (*visit)(struct rescuing *rescuing, const struct merged_map *merged))
 {
-    struct store *store = rescuing->fs->store;
-    uint64_t ino = rescuing->save.ino;
-    struct item item;
+    struct key at = item_key(rescuing->save.ino, ITEM_MAP, 0);
+    struct merged_map merged;
     int err = -ENOENT;
-    for (struct key at = item_key(ino, ITEM_MAP, 0);
-         !rescuing->save.dir &&
-         !(err = tree_seek(&store->files, at, item_last(ino, ITEM_MAP), &item));
-         at = key_next(item.key)) {
-        struct key key = item_key(rescuing->save.id, ITEM_MAP, item.key.minor);
-        struct reader r = reader_on(item.value, item.size);
-        struct page_map map;
-        struct map_patch own;
-        err = map_decode(&r, &map);
-        if (!err)
-            err = save_read_map(store, key, &own.map, &own.mask);
-        if (err)
-            return err;
-        own.mask |= own.map.present;
-        uint64_t inherited = map.present & ~own.mask;
-        map_apply(&map, &own);
-        err = inherited ? visit(rescuing, key, &map, inherited) : 0;
+    while (!rescuing->save.dir &&
+           !(err = save_merge_next_map(rescuing->fs->store, &rescuing->save, &at, &merged))) {
+        err = merged.inherited ? visit(rescuing, &merged) : 0;
         if (err)
             return err;
     }
@@ -81,18 +65,16 @@ static int measure_name(struct rescuing *rescuing, const struct entry *link)
     return rescued_dirs_measure(rescuing->fs, link, &rescuing->keys, &rescuing->bytes);
 }
 
-static int measure_map(struct rescuing *rescuing, struct key key, const struct page_map *map,
-                       uint64_t inherited)
+static int measure_map(struct rescuing *rescuing, const struct merged_map *merged)
 {
-    (void)key;
     struct store *store = rescuing->fs->store;
     uint8_t value[VALUE_MAX];
     struct writer w = writer_on(value, sizeof(value));
-    map_encode(&w, map);
+    map_encode(&w, &merged->map);
     rescuing->keys++;
     rescuing->bytes += NODE_SLOT_BYTES + writer_size(&w);
-    for (; inherited; inherited &= inherited - 1) {
-        const struct page_ref *page = &map->page[__builtin_ctzll(inherited)];
+    for (uint64_t slots = merged->inherited; slots; slots &= slots - 1) {
+        const struct page_ref *page = &merged->map.page[__builtin_ctzll(slots)];
         uint64_t segment = page->addr / SEGMENT_PAGES;
         if (rescuing->save.since && page->birth > rescuing->save.since)
             return -ESTALE; /* it has been rewritten, and given its old size and mtime again */
@@ -158,15 +140,15 @@ static int enter_name(struct rescuing *rescuing, const struct entry *link)
 }
 
 /* Nothing is ever freed in a read-only store, so it need not count. */
-static int inherit_map(struct rescuing *rescuing, struct key key, const struct page_map *map,
-                       uint64_t inherited)
+static int inherit_map(struct rescuing *rescuing, const struct merged_map *merged)
 {
     struct store *store = rescuing->fs->store;
-    int err = save_put_map(store, key, map, 0);
+    uint64_t inherited = merged->inherited;
+    int err = save_put_map(store, merged->key, &merged->map, 0);
     rescuing->save.pages += map_count(inherited);
     while (!err && inherited && !store->options.read_only) {
         struct extent run;
-        map_take_run(map, &inherited, &run);
+        map_take_run(&merged->map, &inherited, &run);
         err = share_add(store, run);
     }
     return err;
