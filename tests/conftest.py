@@ -1,5 +1,6 @@
 """The fixtures of every suite. See docs/testing.md."""
 
+import collections
 import contextlib
 import gc
 import os
@@ -15,6 +16,24 @@ pytest.register_assert_rewrite("harness.tree")
 from harness import BUILD, ROOT, Mount, User  # noqa: E402
 from harness.command import kill_children  # noqa: E402
 from harness.sandbox import Sandbox, remove_tree  # noqa: E402
+
+
+def pytest_addoption(parser):
+    parser.addoption("--one-case", action="store_true",
+                     help="run one case of each parametrised test, chosen by PACTFS_SEED")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("one_case"):
+        return
+    cases = collections.defaultdict(list)
+    for item in items:
+        cases[item.path, item.originalname].append(item)
+    rng = random.Random(os.environ.get("PACTFS_SEED", "1"))  # the same in every worker
+    chosen = [rng.choice(each) for each in cases.values()]
+    config.hook.pytest_deselected(items=list(set(items) - set(chosen)))
+    items[:] = chosen
 
 
 def pytest_configure():

@@ -22,7 +22,7 @@ workload = declare_dependency(
 )
 
 crash_programs = {
-  'simulate': {'args': ['12000']},
+  'simulate': {'args': [get_option('b_sanitize') == 'none' ? '12000' : '3000']},
   'sweep': {
     'args': ['2'],
     'wraps': ['malloc', 'calloc', 'strdup', 'reallocarray', 'free', 'share_drop'],

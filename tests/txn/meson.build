@@ -10,7 +10,7 @@ foreach name : ['endurance', 'lock', 'lock_random', 'schedule', 'serial']
   test(
     name,
     executable(name + '_test', name + '_test.c', link_with: txn_test_support, dependencies: [txn, cmocka]),
-    suite: 'unit',
+    suite: name == 'serial' ? ['unit', 'serial'] : 'unit',
     timeout: 300,
   )
 endforeach
