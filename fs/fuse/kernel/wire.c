@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <linux/fuse.h>
+#include <poll.h>
 #include <stdatomic.h>
 #include <unistd.h>
 
@@ -109,6 +110,15 @@ static ssize_t send_parts(struct wire *wire, int fd, const struct iovec *parts, 
     return writev(fd, parts, count);
 }
 
+/* Newer kernels refuse a notice with EINVAL once the connection has ended. */
+static bool has_gone(int fd, int error)
+{
+    struct pollfd device = {fd};
+    if (error == EINVAL)
+        return poll(&device, 1, 0) > 0 && (device.revents & POLLERR);
+    return error == ENODEV || error == EBADF || error == ENOTDIR;
+}
+
 /* The first reply of all is that to INIT, and no other thread is at work by then. */
 static ssize_t send_message(int fd, struct iovec *parts, int count, void *context)
 {
@@ -123,7 +133,7 @@ static ssize_t send_message(int fd, struct iovec *parts, int count, void *contex
     }
     ssize_t size = send_parts(wire, fd, parts, count);
     /* The mount or the inode has gone meanwhile. libfuse complains of all errors but ENOENT. */
-    if (size < 0 && (errno == ENODEV || errno == EBADF || errno == ENOTDIR))
+    if (size < 0 && has_gone(fd, errno))
         errno = ENOENT;
     return size;
 }
