@@ -85,7 +85,7 @@ static int serve_making(struct events *events, struct call *call, const struct p
     if ((call->attributes.mode ^ place->inode.mode) & S_IFMT)
         return -EEXIST;
     int err = begin_applying(events);
-    return err ? err : spare_name_reply(call, call->op.view, &place->inode);
+    return err ? err : reply_entry(call, call->op.view, &place->inode, KEEP_NOTHING);
 }
 
 static int serve_removal(const struct event *event, struct call *call, const struct place *place)
@@ -103,7 +103,7 @@ static int serve_removal(const struct event *event, struct call *call, const str
         .gid = call->server->group,
         .nlink = 1,
     };
-    return spare_name_reply(call, call->op.view, &ghost);
+    return reply_entry(call, call->op.view, &ghost, KEEP_NOTHING);
 }
 
 static int serve(struct errand *errand, struct call *call)

@@ -75,3 +75,19 @@ struct fuse_entry_param node_entry(const struct server *server, const struct nod
     entry.attr_timeout = node_attributes(node, inode, &entry.attr);
     return entry;
 }
+
+int reply_entry(struct call *call, struct view *view, const struct inode *inode, enum kept kept)
+{
+    struct server *server = call->server;
+    struct node *node = node_look_up(server, view, inode->ino, node_id(server, call->node));
+    if (!node)
+        return -ENOMEM;
+    struct fuse_entry_param entry = node_entry(server, node, inode);
+    if (kept != KEEP_ALL)
+        entry.entry_timeout = 0;
+    if (kept == KEEP_NOTHING)
+        entry.attr_timeout = 0;
+    if (fuse_reply_entry(call->req, &entry))
+        node_forget(server, node, 1);
+    return 0;
+}

@@ -46,19 +46,6 @@ bool spare_name_move_in(const struct errand *errand, struct spare_name name)
     return fd >= 0 && !errand_close(fd);
 }
 
-int spare_name_reply(struct call *call, struct view *view, const struct inode *inode)
-{
-    struct server *server = call->server;
-    struct node *node = node_look_up(server, view, inode->ino, node_id(server, call->node));
-    if (!node)
-        return -ENOMEM;
-    struct fuse_entry_param entry = node_entry(server, node, inode);
-    entry.entry_timeout = entry.attr_timeout = 0;
-    if (fuse_reply_entry(call->req, &entry))
-        node_forget(server, node, 1);
-    return 0;
-}
-
 int spare_name_serve(struct call *call)
 {
     if (call->opcode != FUSE_LOOKUP || call->node->ino != CONTROL_INO || call->name[0] != MARK)
@@ -74,5 +61,5 @@ int spare_name_serve(struct call *call)
     struct inode inode;
     op.committed = fs_committed(fs);
     int err = inode_read(op_sees(&op, ino), ino, &inode);
-    return err ? -ENOENT : spare_name_reply(call, view, &inode);
+    return err ? -ENOENT : reply_entry(call, view, &inode, KEEP_NOTHING);
 }

@@ -19,6 +19,3 @@ bool spare_name_move_in(const struct errand *errand, struct spare_name name);
 
 /* For an errand's `serve`. */
 int spare_name_serve(struct call *call);
-
-/* Replies to a lookup or the like, with nothing for the kernel to keep. */
-int spare_name_reply(struct call *call, struct view *view, const struct inode *inode);

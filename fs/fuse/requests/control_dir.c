@@ -38,23 +38,6 @@ void control_dir_attributes(const struct server *server, uint64_t ino, struct in
     };
 }
 
-/* The name may go at any time, or be another user's, so the kernel must ask each time. */
-static int reply_uncached(struct call *call, struct view *view, const struct inode *inode,
-                          bool keep_attributes)
-{
-    struct server *server = call->server;
-    struct node *node = node_look_up(server, view, inode->ino, node_id(server, call->node));
-    if (!node)
-        return -ENOMEM;
-    struct fuse_entry_param entry = node_entry(server, node, inode);
-    entry.entry_timeout = 0;
-    if (!keep_attributes)
-        entry.attr_timeout = 0;
-    if (fuse_reply_entry(call->req, &entry))
-        node_forget(server, node, 1);
-    return 0;
-}
-
 /* Claiming the root's attributes spares the kernel a request for them. That is not worth a wait. */
 static int reply_view_root(struct call *call, struct view *view)
 {
@@ -68,7 +51,7 @@ static int reply_view_root(struct call *call, struct view *view)
     bool claimed = !err;
     if (err == -EAGAIN)
         err = inode_read(&view->txn->sees, ROOT_INO, &root);
-    return err ? err : reply_uncached(call, view, &root, claimed);
+    return err ? err : reply_entry(call, view, &root, claimed ? KEEP_ATTRIBUTES : KEEP_NOTHING);
 }
 
 static int look_up_transaction(struct call *call)
@@ -91,7 +74,7 @@ static int look_up_snapshot(struct call *call)
     struct inode root;
     err = inode_read(&(struct overlay){.base = &view->pin.tree}, ROOT_INO, &root);
     if (!err)
-        err = reply_uncached(call, view, &root, true);
+        err = reply_entry(call, view, &root, KEEP_ATTRIBUTES);
     view_release(view);
     return err;
 }
@@ -106,9 +89,9 @@ static int look_up_rescued(struct call *call)
     struct inode root;
     int err = read_rescued_root(call->server->fs, &root);
     if (err != -ESTALE)
-        return err ? err : reply_uncached(call, &call->server->fs->rescued, &root, false);
+        return err ? err : reply_entry(call, &call->server->fs->rescued, &root, KEEP_NOTHING);
     control_dir_attributes(call->server, NO_RESCUED_INO, &root);
-    return reply_uncached(call, call->op.view, &root, true);
+    return reply_entry(call, call->op.view, &root, KEEP_ATTRIBUTES);
 }
 
 int control_dir_look_up(struct call *call)
@@ -131,13 +114,13 @@ int control_dir_look_up(struct call *call)
     if (dir == CONTROL_INO && !strcmp(call->name, "txn")) {
         control_dir_attributes(server, TRANSACTIONS_INO + call->op.caller.uid, &inode);
         return server->options.allow_other
-                   ? reply_uncached(call, call->op.view, &inode, true)
-                   : reply_entry(call, call->op.view, node_id(server, call->node), &inode);
+                   ? reply_entry(call, call->op.view, &inode, KEEP_ATTRIBUTES)
+                   : reply_entry(call, call->op.view, &inode, KEEP_ALL);
     }
     if (dir == CONTROL_INO && strcmp(call->name, "snap") != 0)
         return -ENOENT;
     control_dir_attributes(server, dir == ROOT_INO ? CONTROL_INO : SNAPSHOTS_INO, &inode);
-    return reply_entry(call, call->op.view, node_id(server, call->node), &inode);
+    return reply_entry(call, call->op.view, &inode, KEEP_ALL);
 }
 
 /* A transaction's position follows from its id, and a snapshot's from its number. */

@@ -37,7 +37,7 @@ static int look_up(struct call *call)
         return err == -ENOENT ? reply_absent(call) : retry_change(call, CHANGE_LOOKS, err);
     if (!S_ISDIR(inode.mode) && !S_ISLNK(inode.mode))
         retry_note_last_name(call);
-    return reply_entry(call, call->op.view, node_id(call->server, call->node), &inode);
+    return reply_entry(call, call->op.view, &inode, KEEP_ALL);
 }
 
 static void on_lookup(fuse_req_t req, fuse_ino_t dir, const char *name)
@@ -179,7 +179,7 @@ static int make(struct call *call)
     struct inode inode;
     int err = fs_create(&call->op, call->node->ino, call->name, &what, &inode);
     return err ? retry_change(call, CHANGE_MAKES, err)
-               : reply_entry(call, call->op.view, node_id(call->server, call->node), &inode);
+               : reply_entry(call, call->op.view, &inode, KEEP_ALL);
 }
 
 static void on_mknod(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode, dev_t rdev)
@@ -208,7 +208,7 @@ static int add_link(struct call *call)
     struct inode inode;
     int err = fs_link(&call->op, call->other->ino, call->node->ino, call->name, &inode);
     return err ? retry_change(call, CHANGE_MAKES, err)
-               : reply_entry(call, call->op.view, node_id(call->server, call->node), &inode);
+               : reply_entry(call, call->op.view, &inode, KEEP_ALL);
 }
 
 static void on_link(fuse_req_t req, fuse_ino_t id, fuse_ino_t dir, const char *name)
