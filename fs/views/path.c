@@ -116,3 +116,9 @@ char *path_for_report(struct fs *fs, const struct txn *txn, uint64_t ino, const 
 {
     return path_for_onlooker(fs, txn, &all_seeing, ino, name);
 }
+
+char *path_committed(struct fs *fs, uint64_t ino)
+{
+    struct overlay committed = fs_committed(fs);
+    return path_as_seen(fs, &committed, &all_seeing, ino, NULL, NULL);
+}

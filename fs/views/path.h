@@ -20,3 +20,6 @@ char *path_for_onlooker(struct fs *fs, const struct txn *txn, const struct onloo
 
 /* With nothing hidden, for the log and for those who see all. */
 char *path_for_report(struct fs *fs, const struct txn *txn, uint64_t ino, const char *name);
+
+/* As path_as_seen(), in the newest version and with every name shown. */
+char *path_committed(struct fs *fs, uint64_t ino);

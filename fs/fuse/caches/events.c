@@ -106,9 +106,9 @@ static int serve_removal(const struct event *event, struct call *call, const str
     return reply_entry(call, call->op.view, &ghost, KEEP_NOTHING);
 }
 
-static int serve(struct errand *errand, struct call *call)
+static int serve(struct call *call)
 {
-    struct events *events = container_of(errand, struct events, errand);
+    struct events *events = container_of(call->errand, struct events, errand);
     const struct event *event = events->event;
     if (call->opcode == FUSE_SETATTR)
         return serve_touch(events, call);
@@ -190,7 +190,6 @@ static void act(struct events *events, const struct event *event)
 {
     struct server *server = events->errand.server;
     struct fs *fs = server->fs;
-    struct overlay committed = fs_committed(fs);
     struct place place;
     if (!event->name[0] && node_find(server, &fs->plain, event->ino)) {
         store_unlock(fs->store);
@@ -200,8 +199,7 @@ static void act(struct events *events, const struct event *event)
     }
     if (!event->name[0] || find(server, event, &place) || !(place.exists || (event->what & WENT)))
         return;
-    char *path =
-        path_as_seen(fs, &committed, &(struct onlooker){.sees_all = true}, event->ino, NULL, NULL);
+    char *path = path_committed(fs, event->ino);
     store_unlock(fs->store);
     if (path)
         act_in(events, path, event, place.exists ? place.inode.mode : 0);

@@ -34,12 +34,6 @@ static void release(struct moved_dirs *moved)
     free(moved);
 }
 
-static char *path_of(struct fs *fs, uint64_t ino)
-{
-    struct overlay committed = fs_committed(fs);
-    return path_as_seen(fs, &committed, &(struct onlooker){.sees_all = true}, ino, NULL, NULL);
-}
-
 static bool look_up(const struct errand *errand, const char *path)
 {
     int fd = errand_open(errand->root, path, O_PATH);
@@ -79,19 +73,13 @@ static void run(struct errand *errand)
     while (moved->stage < LANDING && !errand_must_end(errand))
         errands_sleep(errand->server, NEVER);
     for (size_t i = 0; i < moved->dirs.count && !errand_must_end(errand); i++) {
-        char *path = path_of(errand->server->fs, moved->dirs.at[i]);
+        char *path = path_committed(errand->server->fs, moved->dirs.at[i]);
         if (path)
             move(moved, moved->dirs.at[i], path);
         free(path);
     }
     advance(moved, LANDED);
     release(moved);
-}
-
-static int serve(struct errand *errand, struct call *call)
-{
-    (void)errand;
-    return spare_name_serve(call);
 }
 
 static void await(struct moved_dirs *moved, enum stage stage)
@@ -105,7 +93,8 @@ struct moved_dirs *moved_dirs_lift(struct server *server, const dir_list *dirs)
     struct moved_dirs *moved = dirs->count ? malloc(sizeof(*moved)) : NULL;
     if (!moved)
         return NULL;
-    *moved = (struct moved_dirs){{run, serve}, .due = clock_now() + PATIENCE, .owners = 1};
+    *moved =
+        (struct moved_dirs){{run, spare_name_serve}, .due = clock_now() + PATIENCE, .owners = 1};
     struct overlay committed = fs_committed(server->fs);
     for (size_t i = 0; i < dirs->count; i++) {
         struct inode dir;

@@ -193,19 +193,13 @@ static void run(struct errand *errand)
     errand_stir(errand);
 }
 
-static int serve(struct errand *errand, struct call *call)
-{
-    (void)errand;
-    return spare_name_serve(call);
-}
-
 /* Those who wait for it. */
 
 struct record_locks *record_locks_create(void)
 {
     struct record_locks *locks = calloc(1, sizeof(*locks));
     if (locks) {
-        locks->errand = (struct errand){run, serve};
+        locks->errand = (struct errand){run, spare_name_serve};
         list_init(&locks->files);
         list_init(&locks->needs);
     }

@@ -171,7 +171,7 @@ static int open_in_name_only(struct call *call)
 
 int errand_serve(struct call *call)
 {
-    int err = call->errand->serve(call->errand, call);
+    int err = call->errand->serve(call);
     if (err != ERRAND_AS_USUAL)
         return err;
     switch (call->opcode) {

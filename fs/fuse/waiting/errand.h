@@ -19,7 +19,7 @@ struct errand {
     /* In the new thread, with the mutex, which it lets go of for each system call. May free it. */
     void (*run)(struct errand *errand);
     /* In a worker, as a call's handler; or gives ERRAND_AS_USUAL. */
-    int (*serve)(struct errand *errand, struct call *call);
+    int (*serve)(struct call *call);
     struct server *server;
     int root;               /* of the mount, or -1; for `run` */
     bool hides_spare_names; /* for caches/spare_name.h */
