@@ -119,52 +119,47 @@ void attachment_watch(struct attachment *attachment, struct server *server)
     widen_read_ahead(attachment->device);
 }
 
-/* The device is the third field of a line. A table that cannot be read is taken to lack it. */
-static bool is_in_table(dev_t device)
-{
-    char wanted[32];
-    snprintf(wanted, sizeof(wanted), " %u:%u ", major(device), minor(device));
-    FILE *table = fopen(MOUNT_TABLE, "re");
-    char *line = NULL;
-    size_t room = 0;
-    bool found = false;
-    while (table && !found && getline(&line, &room, table) > 0) {
-        const char *field = strchr(line, ' ');
-        field = field ? strchr(field + 1, ' ') : NULL;
-        found = field && !strncmp(field, wanted, strlen(wanted));
-    }
-    free(line);
-    if (table)
-        fclose(table);
-    return found;
-}
+struct standing {
+    bool is_mounted, has_mounts_inside;
+};
 
-/* A line begins with the mount's id, its parent's and its device. Parents come first. */
-bool attachment_has_mounts_inside(const struct server *server)
+/*
+ * A line begins with the mount's id, its parent's and its device. Parents come first. A table that
+ * cannot be read is taken to lack the device.
+ */
+static struct standing look_in_table(dev_t device)
 {
     FILE *table = fopen(MOUNT_TABLE, "re");
     char *line = NULL;
     size_t room = 0;
     unsigned long own = 0;
-    bool found = false;
-    while (table && !found && getline(&line, &room, table) > 0) {
+    struct standing standing = {0};
+    while (table && !standing.has_mounts_inside && getline(&line, &room, table) > 0) {
         char *at;
         unsigned long id = strtoul(line, &at, 10);
         unsigned long parent = strtoul(at, &at, 10);
         unsigned long major = strtoul(at, &at, 10);
-        found = own && parent == own;
-        if (!own && *at && makedev(major, strtoul(at + 1, NULL, 10)) == server->kernel->device)
+        if (standing.is_mounted) {
+            standing.has_mounts_inside = parent == own;
+        } else if (*at && makedev(major, strtoul(at + 1, NULL, 10)) == device) {
+            standing.is_mounted = true;
             own = id;
+        }
     }
     free(line);
     if (table)
         fclose(table);
-    return found;
+    return standing;
+}
+
+bool attachment_has_mounts_inside(const struct server *server)
+{
+    return look_in_table(server->kernel->device).has_mounts_inside;
 }
 
 void attachment_check(struct attachment *attachment)
 {
-    attachment->detached = !is_in_table(attachment->device);
+    attachment->detached = !look_in_table(attachment->device).is_mounted;
     if (attachment->detached)
         close_if_open(&attachment->table_fd);
 }
@@ -181,7 +176,7 @@ void attachment_let_go(struct attachment *attachment)
 bool attachment_ended_in_order(struct attachment *attachment)
 {
     struct pollfd gone = {attachment->watch_fd, POLLIN};
-    return attachment->hold_fd < 0 && !is_in_table(attachment->device) &&
+    return attachment->hold_fd < 0 && !look_in_table(attachment->device).is_mounted &&
            (gone.fd < 0 || poll(&gone, 1, UNMOUNT_PATIENCE_MILLISECONDS) > 0);
 }
 

@@ -274,7 +274,7 @@ static void note_onlooker(struct call *call)
 {
     uid_t uid = call->op.caller.uid;
     struct handle *handle = call->handle;
-    if (uid == 0 || uid == call->server->owner || !call_is_plain(call) || handle->by_onlooker)
+    if (call_by_manager(call) || !call_is_plain(call) || handle->by_onlooker)
         return;
     struct op op = op_in(call->op.view, call->op.caller);
     struct inode inode;

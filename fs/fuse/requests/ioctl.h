@@ -11,14 +11,9 @@ static inline int ioctl_reply(struct call *call, const void *data, size_t size)
     return 0;
 }
 
-static inline bool ioctl_by_manager(const struct call *call)
-{
-    return call->op.caller.uid == 0 || call->op.caller.uid == call->server->owner;
-}
-
 static inline struct asker ioctl_asker(const struct call *call)
 {
-    return (struct asker){call->op.caller, ioctl_by_manager(call)};
+    return (struct asker){call->op.caller, call_by_manager(call)};
 }
 
 /* Moves the call into the transaction that the request names. */

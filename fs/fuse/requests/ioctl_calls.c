@@ -50,7 +50,7 @@ static int begin(struct call *call, struct ioctl_request *request)
     if (call->node->view->kind != VIEW_PLAIN || (handle->owned && view_is_open(handle->owned)))
         return -EALREADY;
     request->options.uid = call->op.caller.uid;
-    request->options.is_guest = !ioctl_by_manager(call);
+    request->options.is_guest = !call_by_manager(call);
     request->options.pid = call->op.caller.pid;
     struct view *view;
     int err = view_begin(call->server->fs, &request->options, &view);
@@ -245,8 +245,8 @@ static int change_snapshots(struct server *server, const struct ioctl_request *r
 static int manage_snapshot(struct call *call, const struct ioctl_request *request)
 {
     struct server *server = call->server;
-    if (!ioctl_by_manager(call) || call->node->view->txn)
-        return ioctl_by_manager(call) ? -EALREADY : -EPERM;
+    if (!call_by_manager(call) || call->node->view->txn)
+        return call_by_manager(call) ? -EALREADY : -EPERM;
     if (request->what == PACTFS_SNAPSHOT_RESTORE)
         return restore_snapshot(call, request->name);
     if (call_await_forgets(call))

@@ -29,25 +29,21 @@ static json_t *status(const struct call *call, const struct audience *audience)
     const struct server_options *options = &server->options;
     const struct fs *fs = server->fs;
     json_t *object = report_status(audience);
-    json_t *own = json_pack("{si s{ss ss ss sf sf sf sI sf} s{sI sI}}", "pid", getpid(), "options",
-                            "sessions", options->strict ? "strict" : "shared", "scheduler",
-                            txn_scheduling_names[fs->txns.scheduling], "deadlock",
+    json_t *own = json_pack("{si s{ss ss ss sf sf sf sI sf sb ss sf} s{sI sI}}", "pid", getpid(),
+                            "options", "sessions", options->strict ? "strict" : "shared",
+                            "scheduler", txn_scheduling_names[fs->txns.scheduling], "deadlock",
                             txn_deadlock_names[fs->txns.locks.policy], "lock_timeout",
                             (double)options->lock_timeout / SECOND, "commit_interval",
                             (double)options->commit_interval / SECOND, "max_session",
                             (double)options->timers.max_session / SECOND, "cache_size",
                             (json_int_t)fs->store->cache.limit * (json_int_t)PAGE_BYTES, "poll",
-                            (double)options->poll / SECOND, "counters", "requests",
+                            (double)options->poll / SECOND, "notify", options->notify, "read_locks",
+                            fs->firm_reads ? "firm" : "yield", "stop_timeout",
+                            (double)options->stop_timeout / SECOND, "counters", "requests",
                             (json_int_t)workers_requests_served(server), "kernel_inodes",
                             (json_int_t)nodes_count(server));
     int err = json_object_update_recursive(object, own) ||
-              json_object_set_new(object, "kernel", kernel_report(server)) ||
-              json_object_set_new(json_object_get(object, "options"), "notify",
-                                  json_boolean(options->notify)) ||
-              json_object_set_new(json_object_get(object, "options"), "read_locks",
-                                  json_string(fs->firm_reads ? "firm" : "yield")) ||
-              json_object_set_new(json_object_get(object, "options"), "stop_timeout",
-                                  json_real((double)options->stop_timeout / SECOND));
+              json_object_set_new(object, "kernel", kernel_report(server));
     json_decref(own);
     own = rescue_status(call);
     err |= json_object_update_recursive(object, own);
@@ -91,14 +87,14 @@ static int open_answer(struct call *call, const struct ioctl_request *request,
                        struct byte_source **source)
 {
     struct server *server = call->server;
-    struct audience audience = {server->fs, call->op.caller.uid, ioctl_by_manager(call),
+    struct audience audience = {server->fs, call->op.caller.uid, call_by_manager(call),
                                 strict_locks(server), &call->op.caller};
     struct asker asker = ioctl_asker(call);
     json_t *report = NULL;
     int err = 0;
     switch (request->what) {
     case PACTFS_QUERY_BACKUP:
-        return ioctl_by_manager(call)
+        return call_by_manager(call)
                    ? backup_open(server->fs->store, request->name, request->since, source)
                    : -EPERM;
     case PACTFS_QUERY_STATUS:

@@ -83,6 +83,17 @@ static inline int call_wait(struct call *call, const struct wait *wait)
     return -EWAITING;
 }
 
+static inline bool call_by_manager(const struct call *call)
+{
+    return call->op.caller.uid == 0 || call->op.caller.uid == call->server->owner;
+}
+
+/* The kernel takes that only for a rename between two directories. */
+static inline bool call_holds_rename_mutex(const struct call *call)
+{
+    return (call->kind.holds & HOLDS_RENAME) && call->node != call->other;
+}
+
 static inline bool call_is_plain(const struct call *call)
 {
     return call->op.view->kind == VIEW_PLAIN;

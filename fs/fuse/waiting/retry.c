@@ -167,8 +167,8 @@ static bool should_let_go(const struct call *call, enum name_change change)
 {
     if (change == CHANGE_LOOKS)
         return call->op.caller.pid && !find(call) && process_is_renaming(call->op.caller.pid);
-    bool holds_mutex = (call->kind.holds & HOLDS_RENAME) && call->node != call->other;
-    return (holds_mutex || call_is_plain(call)) && !call->retried && call->op.caller.pid;
+    return (call_holds_rename_mutex(call) || call_is_plain(call)) && !call->retried &&
+           call->op.caller.pid;
 }
 
 static int let_go(struct call *call, enum name_change change)

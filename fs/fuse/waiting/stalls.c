@@ -22,7 +22,7 @@ struct stalls *stalls_create(void)
 static bool holds_mutex(const struct call *call)
 {
     if (call->kind.holds)
-        return (call->kind.holds & HOLDS_RENAME) && call->node != call->other;
+        return call_holds_rename_mutex(call);
     return !call_is_plain(call) && !retry_stands_in(call) &&
            process_is_renaming(call->op.caller.pid);
 }
