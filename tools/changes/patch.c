@@ -334,16 +334,18 @@ static int print_patch(struct patcher *patcher, const json_t *report)
 int changes_print_patch(struct pactfs_txn *txn, const json_t *report, bool for_reading)
 {
     const char *view = pactfs_view(txn);
-    const char *control = strstr(view, "/" PACTFS_TXN_DIR "/");
-    if (!control)
+    char *mount = transaction_mount(txn);
+    if (!mount)
         return cli_error("%s: inside 'pactfs run' the old contents are hidden; use --review, or "
                          "ask for the patch from outside",
                          view);
     struct patcher patcher = {.view = open(view, O_PATH | O_CLOEXEC), .for_reading = for_reading};
-    if (patcher.view < 0)
-        return transaction_error(view, -errno);
+    if (patcher.view < 0) {
+        int status = transaction_error(view, -errno);
+        free(mount);
+        return status;
+    }
     /* The plain mount will not do: it shows later commits, and files that are being written. */
-    char *mount = cli_format("%.*s/", (int)(control - view), view);
     struct pactfs_options beneath = {
         .flags = PACTFS_READ_ONLY | PACTFS_BENEATH, .age = pactfs_id(txn), .label = "pactfs diff"};
     struct pactfs_txn *base;

@@ -35,10 +35,8 @@ int command_commit(int argc, char **argv)
     struct pactfs_txn *txn = transaction_attach(argv[0]);
     if (!txn)
         return EXIT_FAILURE;
-    const char *view = pactfs_view(txn);
-    const char *control = strstr(view, "/" PACTFS_TXN_DIR "/");
-    char *mount = cli_format("%.*s/", control ? (int)(control - view) : (int)strlen(view), view);
-    struct notices *notices = notices_start(mount, pactfs_id(txn));
+    char *mount = transaction_mount(txn);
+    struct notices *notices = notices_start(mount ? mount : pactfs_view(txn), pactfs_id(txn));
     enum outcome outcome = transaction_commit(txn);
     notices_stop(notices);
     free(mount);

@@ -8,7 +8,7 @@ static int show(struct pactfs_txn *txn, bool patch, bool json)
 {
     enum outcome outcome = transaction_check(txn);
     if (outcome != OUTCOME_OK)
-        return outcome == OUTCOME_LOST ? EXIT_CONFLICT : EXIT_FAILURE;
+        return outcome_status(outcome);
     json_t *report = transaction_describe(txn, PACTFS_QUERY_CHANGES);
     if (!report)
         return EXIT_FAILURE;

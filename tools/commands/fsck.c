@@ -21,7 +21,7 @@ static void show_progress(void *context, uint64_t done, uint64_t total)
     cli_progress_update(&job->progress, done * PAGE_BYTES, total * PAGE_BYTES);
 }
 
-static int outcome_status(const struct fsck_job *job, const struct check_result *result, int err)
+static int status_of(const struct fsck_job *job, const struct check_result *result, int err)
 {
     if (err && err != -EUCLEAN)
         return FSCK_FAILED | (result->findings ? FSCK_UNCORRECTED : 0);
@@ -143,7 +143,7 @@ static int run(struct fsck_job *job, enum check_mode mode)
     else if (!err)
         print_summary(job, &result);
     fsck_salvage_release(job);
-    return outcome_status(job, &result, err) | (fflush(stdout) || ferror(stdout) ? FSCK_FAILED : 0);
+    return status_of(job, &result, err) | (fflush(stdout) || ferror(stdout) ? FSCK_FAILED : 0);
 }
 
 int command_fsck(int argc, char **argv)

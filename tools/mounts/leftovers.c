@@ -30,9 +30,8 @@ static bool leads_into_view(const struct child_plan *plan, pid_t pid, const char
     char target[PATH_MAX];
     if (!read_link(pid, link, target))
         return false;
-    size_t length = strlen(plan->view);
     if (plan->no_namespace)
-        return !strncmp(target, plan->view, length) && (!target[length] || target[length] == '/');
+        return path_below(plan->view, target);
     const char *below = mount_entry_below(plan->mount, target);
     return below && !outside_has(plan->outside, below);
 }

@@ -148,12 +148,17 @@ void mount_table_each_inside(const struct mount_entry *entry,
     search(visit_if_inside, &(struct inner_visit){entry->id, visit, context}, &each);
 }
 
-const char *mount_entry_below(const struct mount_entry *entry, const char *path)
+const char *path_below(const char *top, const char *path)
 {
-    size_t length = strcmp(entry->point, "/") ? strlen(entry->point) : 0;
-    if (strncmp(path, entry->point, length) != 0 || (path[length] && path[length] != '/'))
+    size_t length = strcmp(top, "/") ? strlen(top) : 0;
+    if (strncmp(path, top, length) != 0 || (path[length] && path[length] != '/'))
         return NULL;
     return path + length;
+}
+
+const char *mount_entry_below(const struct mount_entry *entry, const char *path)
+{
+    return path_below(entry->point, path);
 }
 
 bool mount_entry_is_point(const struct mount_entry *entry)

@@ -30,7 +30,8 @@ void mount_table_each_inside(const struct mount_entry *entry,
 /* The id of the mount that a descriptor is on, from its file in /proc/PID/fdinfo. */
 int mount_table_read_id(const char *fdinfo, unsigned *id);
 
-/* What follows the mount point in a resolved path: "" or "/..."; NULL if it is elsewhere. */
+/* What follows `top`, or the mount point, in a resolved path: "" or "/..."; NULL if elsewhere. */
+const char *path_below(const char *top, const char *path);
 const char *mount_entry_below(const struct mount_entry *entry, const char *path);
 
 /* Whether the path is itself the mount point of a pactfs mount. */

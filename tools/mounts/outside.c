@@ -5,12 +5,6 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-static bool lies_in(const char *path, const char *top)
-{
-    size_t length = strlen(top);
-    return !strncmp(path, top, length) && (!path[length] || path[length] == '/');
-}
-
 static void add(struct outside *outside, const char *below, bool is_mount)
 {
     if (array_push(&outside->paths, (struct outside_path){cli_format("%s", below), is_mount}))
@@ -26,7 +20,7 @@ static void add_mount(void *context, const struct mount_entry *inner)
 {
     const struct finding *finding = context;
     const char *below = mount_entry_below(finding->mount, inner->point);
-    if (below && *below && !lies_in(below, "/" PACTFS_CONTROL_DIR))
+    if (below && *below && !path_below("/" PACTFS_CONTROL_DIR, below))
         add(finding->outside, below, true);
 }
 
@@ -65,7 +59,7 @@ static bool add_typed(const struct mount_entry *mount, const char *typed, struct
         return !cli_error("%s: cannot be left outside: %s; make it first, with mkdir or touch",
                           typed, strerror(errno));
     const char *below = mount_entry_below(mount, path);
-    bool refused = below && (!*below || lies_in(below, "/" PACTFS_CONTROL_DIR));
+    bool refused = below && (!*below || path_below("/" PACTFS_CONTROL_DIR, below));
     if (refused) {
         cli_error("%s: cannot be left outside; name a file or a directory within the mount", typed);
     } else if (below && !outside_has(outside, below)) {
@@ -115,7 +109,7 @@ int outside_bind(const struct outside *outside, const struct mount_entry *entry,
 bool outside_has(const struct outside *outside, const char *below)
 {
     for (size_t i = 0; i < outside->paths.count; i++)
-        if (lies_in(below, outside->paths.at[i].below))
+        if (path_below(outside->paths.at[i].below, below))
             return true;
     return false;
 }

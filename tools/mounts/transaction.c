@@ -298,3 +298,10 @@ enum outcome transaction_commit(struct pactfs_txn *txn)
         transaction_error(pactfs_view(txn), err);
     return OUTCOME_FAILED;
 }
+
+char *transaction_mount(const struct pactfs_txn *txn)
+{
+    const char *view = pactfs_view(txn);
+    const char *control = strstr(view, "/" PACTFS_TXN_DIR "/");
+    return control ? cli_format("%.*s/", (int)(control - view), view) : NULL;
+}

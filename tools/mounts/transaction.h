@@ -50,6 +50,9 @@ static inline int outcome_status(enum outcome outcome)
     return outcome == OUTCOME_OK ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
+/* The mount point with a slash at its end, to free; or NULL inside `pactfs run`, which hides it. */
+char *transaction_mount(const struct pactfs_txn *txn);
+
 /* *txn is for pactfs_close() whatever the outcome. */
 enum outcome transaction_begin(const struct transaction_plan *plan, struct pactfs_txn **txn);
 
