@@ -2,6 +2,7 @@
 
 #include "fs/records/inode.h"
 #include "fs/views/access.h"
+#include "fs/views/history.h"
 #include "fs/views/orphan.h"
 #include "fs/views/rescue.h"
 #include "fs/views/session.h"
@@ -66,6 +67,7 @@ static int load(struct fs *fs, struct problem *problem)
         return problem_set(problem, err, "out of memory");
     if (err)
         return problem_set(problem, -EUCLEAN, "its root directory is damaged; run 'pactfs fsck'");
+    history_load(fs);
     rescue_all(fs);
     orphan_reap_all(fs);
     return 0;
@@ -82,6 +84,8 @@ int fs_open(struct device *device, const struct fs_options *options, struct fs *
         .exists = access_exists,
         .id_of = key_ino,
         .doomed = doomed,
+        .before_commit = history_before_commit,
+        .after_commit = history_after_commit,
     };
     struct fs *fs = calloc(1, sizeof(*fs));
     if (!fs)
@@ -93,6 +97,7 @@ int fs_open(struct device *device, const struct fs_options *options, struct fs *
     }
     txn_manager_init(&fs->txns, fs->store, &hooks, options->scheduling, options->deadlock);
     fs->firm_reads = options->firm_reads;
+    fs->history.options = options->history;
     fs->plain = (struct view){.fs = fs, .kind = VIEW_PLAIN, .refs = 1};
     fs->rescued = (struct view){.fs = fs, .kind = VIEW_RESCUED, .refs = 1};
     fs->unborn = (struct tree){.store = fs->store, .kind = TREE_SCRATCH};
@@ -127,6 +132,9 @@ static struct store *dismantle(struct fs *fs, bool orderly)
         else
             session_abandon(session);
     }
+    if (orderly)
+        history_close(fs);
+    orphan_stop_lingering(fs);
     if (orderly)
         orphan_reap_all(fs);
     table_clear(&fs->sessions);

@@ -18,6 +18,7 @@ struct fs_options {
     enum scheduling scheduling;
     enum deadlock_policy deadlock;
     bool firm_reads; /* no read lock gives way */
+    struct history_options history;
 };
 
 /* Makes an empty filesystem whose root belongs to `uid` and `gid`. */

@@ -20,6 +20,7 @@
 #define PACTFS_TXN_DIR ".pactfs/txn"         /* a transaction's view is its id here, in decimal */
 #define PACTFS_SNAP_DIR ".pactfs/snap"       /* a snapshot is its name here */
 #define PACTFS_RESCUED_DIR ".pactfs/rescued" /* uncommitted work from before a crash, by path */
+#define PACTFS_HISTORY_DIR ".pactfs/history" /* NUMBER/before and NUMBER/after are whole trees */
 
 #define PACTFS_DETACHED 1U   /* outlives the descriptor */
 #define PACTFS_READ_ONLY 2U  /* reads the state at its start; never waits or loses */
@@ -30,6 +31,8 @@
 #define PACTFS_BENEATH 0x200U
 /* What it reads never holds up work outside transactions, nor waits for it; as in `pactfs run`. */
 #define PACTFS_YIELDING 0x400U
+/* Its commit is an entry of the history, and so can be undone. */
+#define PACTFS_RECORDED 0x800U
 
 #define PACTFS_SERIALIZABLE 0U
 #define PACTFS_SNAPSHOT 1U
@@ -136,6 +139,39 @@ struct pactfs_ioc_rescue {
     uint64_t id;
 };
 
+#define PACTFS_HISTORY_LIST 1U   /* starts an answer: the entries that changed one of the paths */
+#define PACTFS_HISTORY_SHOW 2U   /* starts an answer: `entry`, with its changes */
+#define PACTFS_HISTORY_UNDO 3U   /* of `entry`, within the paths, as the transaction `id` */
+#define PACTFS_HISTORY_REDO 4U   /* likewise */
+#define PACTFS_HISTORY_FORGET 5U /* `entry`; durable on return */
+#define PACTFS_HISTORY_FORGET_ALL 6U
+#define PACTFS_HISTORY_RECORD \
+    7U /* as PACTFS_RECORDED for `id`; a string, if given, is its command */
+/* Flags for LIST: only the entry, if any, that a plain `pactfs undo` or `pactfs redo` would take.
+ */
+#define PACTFS_HISTORY_NEXT_UNDO 1U
+#define PACTFS_HISTORY_NEXT_REDO 2U
+
+/*
+ * `strings` has `count` of them, one after another. Paths are from the root of the mount, which is
+ * ".", and none means all. ENOENT if the caller can see no such entry. EALREADY in a view, but for
+ * RECORD.
+ *
+ * UNDO and REDO take effect when the transaction commits. It must be REPEATABLE_READ, without
+ * YIELDING, and its view must not have been used (EINVAL). EALREADY if the entry is in that state,
+ * and ENODATA if it changed none of the paths. EDEADLK if later work is in the way, and EACCES
+ * without the permissions: after both, the reason of PACTFS_QUERY_TRANSACTION has the paths.
+ */
+struct pactfs_ioc_history {
+    uint32_t version;
+    uint32_t action;
+    uint32_t flags;
+    uint32_t count;
+    uint64_t entry;
+    uint64_t id;
+    char strings[8128];
+};
+
 /* How much of `pactfs_ioc_lock` is sent. These machines' request numbers cannot say 8,192. */
 #if defined(__powerpc__) || defined(__mips__) || defined(__alpha__)
 #define PACTFS_IOC_LOCK_BYTES 8184
@@ -153,5 +189,6 @@ struct pactfs_ioc_rescue {
 #define PACTFS_IOC_READ _IOR(PACTFS_IOCTL_TYPE, 7, struct pactfs_ioc_read)
 #define PACTFS_IOC_SNAPSHOT _IOW(PACTFS_IOCTL_TYPE, 8, struct pactfs_ioc_snapshot)
 #define PACTFS_IOC_RESCUE _IOW(PACTFS_IOCTL_TYPE, 9, struct pactfs_ioc_rescue)
+#define PACTFS_IOC_HISTORY _IOW(PACTFS_IOCTL_TYPE, 10, struct pactfs_ioc_history)
 
 #endif

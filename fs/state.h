@@ -2,14 +2,15 @@
 #pragma once
 
 #include "fs/records/caller.h"
+#include "fs/records/history_entry.h"
 #include "fs/records/schema.h"
 #include "txn/txn.h"
 
 enum view_kind {
     VIEW_PLAIN,
     VIEW_TXN,
-    VIEW_SNAPSHOT,
-    VIEW_RESCUED, /* the saves tree */
+    VIEW_SNAPSHOT, /* or another old version */
+    VIEW_RESCUED,  /* the saves tree */
 };
 
 /* The whole tree as somebody sees it. */
@@ -22,12 +23,19 @@ struct view {
     bool detached;    /* of VIEW_TXN: no descriptor owns it */
     bool has_flocked; /* of VIEW_TXN: a file in it has been locked exclusively with flock(2) */
     bool retained; /* of VIEW_SNAPSHOT: no snapshot, but a version that lasts as long as the view */
+    bool of_mark;  /* of VIEW_SNAPSHOT: it ends when the last user releases it, if not before */
     bool same_inodes;    /* it shows the plain view's numbers */
     struct caller owner; /* of a guest's transaction, with `groups` */
     ARRAY(gid_t) groups;
     time_t began;
     struct list cached; /* for the client: what it has cached of the view */
     struct pin pin;     /* of VIEW_SNAPSHOT, until the snapshot is deleted */
+
+    /* Of VIEW_TXN: what its commit is to the history. */
+    bool is_enrolled;          /* an entry, */
+    char *command;             /* which says this; or with NULL, the label */
+    uint64_t undoes;           /* the undo or redo of this entry, or 0, */
+    enum history_state leaves; /* which leaves it so */
 };
 
 /* What the filesystem asks of, and tells, whoever serves it. Each may be NULL. */
@@ -37,6 +45,38 @@ struct fs_client {
     bool (*in_use)(void *context, uint64_t ino);
     /* The view's transaction has lost a conflict. */
     void (*doomed)(void *context, struct view *view);
+    /* timers_run() has work by then. */
+    void (*wake)(void *context, uint64_t when);
+    /* What the process is called. Returns a number that is the same for all of one job, or 0. */
+    pid_t (*describe)(pid_t pid, char *name, size_t size);
+};
+
+enum history_mode {
+    HISTORY_RUNS, /* the transactions that are enrolled */
+    HISTORY_OFF,
+    HISTORY_ALL,
+};
+
+struct history_options {
+    enum history_mode mode;
+    uint64_t age;   /* in nanoseconds; 0 for no limit */
+    uint64_t bytes; /* 0 for the default: see history_limits.h */
+};
+
+struct history {
+    struct history_options options;
+    struct history_entry open; /* its number is 0 if there is none */
+    uint64_t entries;          /* counting that one */
+    struct {
+        uint64_t began, last; /* its first commit, and its latest */
+        pid_t job;
+    } burst;
+    struct {
+        pid_t pid, job;
+        char name[32];
+    } actor;              /* who last began a plain change */
+    uint64_t check_at;    /* when to look at the limits again, */
+    uint64_t check_pages; /* or with how many pages in use or kept */
 };
 
 struct fs {
@@ -53,6 +93,9 @@ struct fs {
     bool rescuing;         /* the saves that opening has found are not all rescued yet */
     uint64_t sessions_due; /* the timers need not look at the sessions before this */
     uint64_t expiry_at;    /* no rescued file expires before this */
+    struct history history;
+    ARRAY(uint64_t) lingering; /* in order: see orphan.h */
+    uint64_t lingering_for;    /* the entry whose undo or redo would bring them back, or 0 */
 };
 
 static inline struct fs *fs_of_txn(const struct txn *txn)

@@ -3,6 +3,8 @@
 /* Up to here, copying pages into the record costs less than a second place to sync. */
 #define RIDERS_MAX 64
 #define AGING_DUE_PAGES (8 * MIB / PAGE_BYTES)
+/* Redoing a mark keeps its new nodes in memory. */
+#define MARKED_DUE_PAGES (8 * MIB / PAGE_BYTES)
 /* What a busy store keeps of the host's space, so as not to give back what it soon needs. */
 #define BUSY_SLACK_PAGES (64 * MIB / PAGE_BYTES)
 
@@ -92,7 +94,8 @@ static int write_record(struct store *store)
 static int capture(struct store *store, struct root *root)
 {
     *root = store->root;
-    struct tree *trees[] = {&store->files, &store->meta, &store->saves, &store->shares};
+    struct tree *trees[] = {&store->files, &store->meta, &store->saves, &store->shares,
+                            &store->history};
     int err = 0;
     for (size_t i = 0; !err && i < COUNT_OF(trees); i++)
         err = tree_seal(trees[i]);
@@ -113,8 +116,9 @@ static int capture(struct store *store, struct root *root)
     root->shares = store->shares.root;
     root->save_nodes = store->saves.nodes;
     root->share_nodes = store->shares.nodes;
-    root->write_features =
-        (root->saves.addr ? FEATURE_SAVES : 0) | (root->shares.addr ? FEATURE_SHARES : 0);
+    root->history = store->history.root;
+    root->last_note = store->last_note;
+    store->sealed = 0;
     reclaim_checkpoint_begun(store);
     return 0;
 }
@@ -159,6 +163,9 @@ static int write_checkpoint(struct store *store, enum checkpoint_kind kind)
     struct log_record record = cut_record(store, logged);
     root.log_start = store->pending.record.position;
     root.clean = kind == CHECKPOINT_LAST;
+    uint64_t log_features = root.clean ? 0 : store->log_features;
+    root.write_features = store_features(store) | log_features;
+    root.read_features = log_features & FEATURES_READABLE;
 
     err = write_and_sync(store, logged ? &record : NULL, NULL);
     if (!err)
@@ -168,6 +175,8 @@ static int write_checkpoint(struct store *store, enum checkpoint_kind kind)
     if (err)
         return err;
     store->durable_seq = root.seq;
+    if (both_roots)
+        store->log_permits = log_features;
     store->counters.checkpoints++;
     reclaim_checkpoint_done(store, both_roots);
     return 0;
@@ -210,7 +219,8 @@ bool checkpoint_is_due(const struct store *store)
     uint64_t logged = store->pending.record.position - store->root.log_start;
     uint64_t aging_due = MIN(AGING_DUE_PAGES, store->space.capacity / 16);
     return logged >= store->root.log_pages / 3 || store->reclaim.fresh.pages >= aging_due ||
-           store->files.drafts >= store->cache.limit / 4;
+           store->files.drafts >= store->cache.limit / 4 ||
+           (store->newest_mark > store->checkpoint_seq && store->sealed >= MARKED_DUE_PAGES);
 }
 
 bool checkpoint_make_room(struct store *store)

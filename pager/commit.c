@@ -1,6 +1,8 @@
 #include "pager/commit.h"
 
-#include "pager/snapshot.h"
+#include "pager/deaths.h"
+#include "pager/mark.h"
+#include "pager/share.h"
 #include "pager/syncer.h"
 
 void commit_begin(struct store *store)
@@ -30,6 +32,19 @@ static int adopt(struct store *store, struct extent run)
     return space_set_live(&store->space, run, true);
 }
 
+/* Redo would find a page that has lost its last owner on its way to being free. */
+static int adopt_shared(struct store *store, struct extent run)
+{
+    bool revived = false;
+    int err = share_adopt(store, run, &revived);
+    if (store->recovering)
+        return revived ? -EUCLEAN : err;
+    commit_use_feature(store, FEATURE_SHARES);
+    if (revived)
+        commit_bypass_log(store);
+    return err;
+}
+
 static int apply_map(struct store *store, const struct change *change)
 {
     struct map_patch patch;
@@ -45,15 +60,15 @@ static int apply_map(struct store *store, const struct change *change)
     err = map_decode(&r, &map);
 
     struct extent run;
+    for (uint64_t slots = patch.map.present; !err && slots;) {
+        unsigned first = map_take_run(&patch.map, &slots, &run);
+        err = patch.map.page[first].birth ? adopt_shared(store, run) : adopt(store, run);
+        for (unsigned i = 0; i < run.count; i++)
+            patch.map.page[first + i].birth = store->seq;
+    }
     for (uint64_t slots = map.present & patch.mask; !err && slots;) {
         unsigned first = map_take_run(&map, &slots, &run);
         reclaim_data(store, run, map.page[first].birth);
-    }
-    for (uint64_t slots = patch.map.present; !err && slots;) {
-        unsigned first = map_take_run(&patch.map, &slots, &run);
-        for (unsigned i = 0; i < run.count; i++)
-            patch.map.page[first + i].birth = store->seq;
-        err = adopt(store, run);
     }
     if (err)
         return err;
@@ -68,14 +83,16 @@ static int apply_map(struct store *store, const struct change *change)
 int commit_apply(struct store *store, const struct change *change)
 {
     int err;
-    if (change->kind == CHANGE_MAP)
+    if (!change_is_to_files(change))
+        err = mark_apply(store, change);
+    else if (change->kind == CHANGE_MAP)
         err = apply_map(store, change);
     else if (change->kind == CHANGE_PUT)
         err = tree_put(&store->files, change->key, change->value, change->size);
     else
         err = tree_delete(&store->files, change->key);
     if (!err)
-        err = snapshot_record_deaths(store);
+        err = deaths_record(store);
     return err ? err : store->reclaim.error;
 }
 
@@ -84,12 +101,19 @@ void commit_bypass_log(struct store *store)
     store->pending.overflowed = true;
 }
 
+void commit_use_feature(struct store *store, uint64_t feature)
+{
+    store->log_features |= feature;
+    if (!(store->log_permits & feature))
+        commit_bypass_log(store);
+}
+
 void commit_hurry(struct store *store)
 {
     store->pending.urgent = true;
 }
 
-static int make(struct store *store, const struct change *change)
+int commit_change(struct store *store, const struct change *change)
 {
     assert(key_is_map(change->key) == (change->kind == CHANGE_MAP));
     int err = commit_apply(store, change);
@@ -105,12 +129,12 @@ static int make(struct store *store, const struct change *change)
 
 int commit_put(struct store *store, struct key key, const void *value, size_t size)
 {
-    return make(store, &(struct change){CHANGE_PUT, key, value, size});
+    return commit_change(store, &(struct change){CHANGE_PUT, key, value, size});
 }
 
 int commit_delete(struct store *store, struct key key)
 {
-    return make(store, &(struct change){CHANGE_DELETE, key, NULL, 0});
+    return commit_change(store, &(struct change){CHANGE_DELETE, key, NULL, 0});
 }
 
 int commit_map(struct store *store, struct key key, const struct map_patch *patch)
@@ -118,7 +142,7 @@ int commit_map(struct store *store, struct key key, const struct map_patch *patc
     uint8_t value[VALUE_MAX];
     struct writer w = writer_on(value, sizeof(value));
     map_patch_encode(&w, patch);
-    return make(store, &(struct change){CHANGE_MAP, key, value, writer_size(&w)});
+    return commit_change(store, &(struct change){CHANGE_MAP, key, value, writer_size(&w)});
 }
 
 int commit_end(struct store *store, int err)

@@ -14,8 +14,17 @@ void commit_begin(struct store *store);
 int commit_put(struct store *store, struct key key, const void *value, size_t size);
 int commit_delete(struct store *store, struct key key);
 
-/* The patch's pages become the store's, and those it replaces die. */
+/*
+ * The patch's new pages become the store's, its shared ones, which must be held, get another owner,
+ * and those that it replaces die.
+ */
 int commit_map(struct store *store, struct key key, const struct map_patch *patch);
+
+/* Any kind of change. */
+int commit_change(struct store *store, const struct change *change);
+
+/* Before a change that earlier releases could not redo: both roots must say so first. */
+void commit_use_feature(struct store *store, uint64_t feature);
 
 /* The commit changes what the log cannot express, so only a checkpoint makes it durable. */
 void commit_bypass_log(struct store *store);

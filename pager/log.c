@@ -1,5 +1,7 @@
 #include "pager/log.h"
 
+#include "pager/mark.h"
+
 #define MAGIC "PACTLOG\n"
 #define SUM_AT 8
 #define BODY_AT 16
@@ -37,6 +39,15 @@ struct reader log_changes(const struct log_record *record)
     return reader_on(record->bytes + LOG_HEADER_BYTES, record->change_bytes);
 }
 
+static bool kind_fits(const struct change *change)
+{
+    if (change->kind == CHANGE_MARK || change->kind == CHANGE_NOTE)
+        return change->key.major == (change->kind == CHANGE_MARK ? MARK_MAJOR : NOTE_MAJOR) &&
+               change->key.minor && change->key.minor < ROOT_COUNTER_LIMIT;
+    return key_is_map(change->key) ? change->kind == CHANGE_MAP
+                                   : change->kind == CHANGE_PUT || change->kind == CHANGE_DELETE;
+}
+
 int log_next_change(struct reader *changes, struct change *change)
 {
     change->kind = get8(changes);
@@ -44,10 +55,8 @@ int log_next_change(struct reader *changes, struct change *change)
     change->key.minor = get_varint(changes);
     change->size = get_varint(changes);
     change->value = get_bytes(changes, change->size);
-    bool kind_fits = key_is_map(change->key)
-                         ? change->kind == CHANGE_MAP
-                         : change->kind == CHANGE_PUT || change->kind == CHANGE_DELETE;
-    if (changes->bad || !kind_fits || change->size > VALUE_MAX || !key_less(change->key, KEY_LAST))
+    if (changes->bad || !kind_fits(change) || change->size > VALUE_MAX ||
+        !key_less(change->key, KEY_LAST))
         return -EUCLEAN;
     return 0;
 }

@@ -7,7 +7,7 @@
  *    all.
  * 3. A record is written only after the one before it is durable. So only the last can be torn,
  *    and a sound record after a bad one proves damage.
- * 4. Each data page that a record points to either rides in it, or was written before the same
+ * 4. Each new data page that a record points to either rides in it, or was written before the same
  *    sync. The record vouches for the latter by their checksums.
  */
 #pragma once
@@ -30,7 +30,9 @@ struct log_record {
 enum change_kind {
     CHANGE_PUT = 1,
     CHANGE_DELETE,
-    CHANGE_MAP, /* the value is a map_patch */
+    CHANGE_MAP,  /* the value is a map_patch; a page with a birth there is shared, not new */
+    CHANGE_MARK, /* these two put an item in the history tree: see mark.h */
+    CHANGE_NOTE,
 };
 
 struct change {
@@ -39,6 +41,11 @@ struct change {
     const uint8_t *value;
     size_t size;
 };
+
+static inline bool change_is_to_files(const struct change *change)
+{
+    return change->kind <= CHANGE_MAP;
+}
 
 static inline uint64_t log_record_pages_max(const struct root *root)
 {

@@ -78,3 +78,13 @@ uint64_t map_same_slots(const struct page_map *a, const struct page_map *b)
     }
     return same;
 }
+
+uint64_t map_born_slots(const struct page_map *map)
+{
+    uint64_t born = 0;
+    for (uint64_t slots = map->present; slots; slots &= slots - 1) {
+        unsigned slot = (unsigned)__builtin_ctzll(slots);
+        born |= map->page[slot].birth ? map_bit(slot) : 0;
+    }
+    return born;
+}

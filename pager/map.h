@@ -56,6 +56,9 @@ void map_apply(struct page_map *map, const struct map_patch *patch);
 /* The slots in which both have the very same page. */
 uint64_t map_same_slots(const struct page_map *a, const struct page_map *b);
 
+/* The slots whose pages have a birth. In a patch, those are shared and the others are new. */
+uint64_t map_born_slots(const struct page_map *map);
+
 /*
  * Takes the first run of adjacent pages of one birth out of `*slots`, which must be present and
  * not empty. Returns its first slot.

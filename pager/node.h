@@ -18,6 +18,7 @@ enum tree_kind {
     TREE_SCRATCH,   /* memory that may spill to the image; nothing durable reaches it */
     TREE_SAVES,     /* uncommitted work that outlives a crash; no version has it */
     TREE_SHARES,    /* which data pages have several owners */
+    TREE_HISTORY,   /* the versions that undo needs, and what happened between them */
 };
 
 void node_init(uint8_t *node, enum tree_kind kind, unsigned level);

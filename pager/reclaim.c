@@ -1,5 +1,6 @@
 #include "pager/reclaim.h"
 
+#include "pager/hold.h"
 #include "pager/share.h"
 #include "pager/syncer.h"
 
@@ -8,7 +9,8 @@ static int dead_list_add(struct dead_list *list, struct dead_extent dead)
     size_t count = list->extents.count;
     struct dead_extent *last = count ? &list->extents.at[count - 1] : NULL;
     if (count && last->extent.addr + last->extent.count == dead.extent.addr &&
-        last->birth == dead.birth && last->death == dead.death && last->is_node == dead.is_node)
+        last->birth == dead.birth && last->death == dead.death && last->is_node == dead.is_node &&
+        last->is_held == dead.is_held)
         last->extent.count += dead.extent.count;
     else if (array_push(&list->extents, dead))
         return -ENOMEM;
@@ -34,6 +36,7 @@ void reclaim_destroy(struct reclaim *reclaim)
     dead_list_clear(&reclaim->fresh);
     dead_list_clear(&reclaim->cut);
     dead_list_clear(&reclaim->old);
+    hold_forget_all(reclaim);
 }
 
 void reclaim_now(struct store *store, struct extent extent)
@@ -63,6 +66,8 @@ static void pass_on(struct store *store, struct dead_extent dead)
     struct pin *pin = pin_needing(&store->reclaim, &dead);
     if (pin)
         dead_list_add(&pin->kept, dead);
+    else if (dead.is_held)
+        hold_drop(store, dead.extent);
     else if (dead.is_node && dead.birth > store->checkpoint_seq && !store->recovering)
         reclaim_now(store, dead.extent); /* no root has it, and the log names no nodes */
     else
@@ -78,35 +83,58 @@ static void release_unshared(struct store *store, struct dead_extent dead)
         pass_on(store, dead);
 }
 
-/* Where the counts cannot be read the pages stay live, and it is for fsck to free them. */
-static void release_shared(struct store *store, struct dead_extent dead)
+/* Another owner's birth and death would not tell that a pin needs these. */
+static int hold_for_pins(struct store *store, struct dead_extent dead)
 {
-    for (struct extent rest = dead.extent; rest.count;) {
-        uint64_t segment;
-        uint64_t pages = share_take_segment(&rest, &segment);
-        int err = share_drop(store, segment, &pages);
-        if (err && err != -EIO)
-            store->reclaim.error = err;
-        for (; !err && pages; pages &= pages - 1) {
-            dead.extent =
-                (struct extent){segment * SEGMENT_PAGES + (uint64_t)__builtin_ctzll(pages), 1};
-            release_unshared(store, dead);
-        }
+    struct pin *pin = pin_needing(&store->reclaim, &dead);
+    dead.is_held = true;
+    int err = pin ? hold_add(store, dead.extent) : 0;
+    if (pin && !err)
+        dead_list_add(&pin->kept, dead);
+    return err;
+}
+
+/* Where the counts cannot be read the pages stay live, and it is for fsck to free them. */
+static int release_shared(struct store *store, struct dead_extent dead, uint64_t segment,
+                          uint64_t pages)
+{
+    uint64_t last = pages;
+    int err = share_drop(store, segment, &last);
+    if (err)
+        return err == -EIO ? 0 : err;
+    uint64_t alone = last & ~hold_bits(store, segment);
+    for (uint64_t rest = pages & ~alone; !err && rest;) {
+        dead.extent = share_take_run(segment, &rest);
+        err = hold_for_pins(store, dead);
     }
+    for (uint64_t held = last & ~alone; !err && held;)
+        err = space_set_live(&store->space, share_take_run(segment, &held), false);
+    while (alone) {
+        dead.extent = share_take_run(segment, &alone);
+        release_unshared(store, dead);
+    }
+    return err;
 }
 
 void reclaim_release(struct store *store, struct dead_extent dead)
 {
-    if (dead.is_node || tree_is_empty(&store->shares) ||
-        !space_contains(&store->space, dead.extent))
+    if (dead.is_node || (tree_is_empty(&store->shares) && !store->reclaim.holds.count) ||
+        !space_contains(&store->space, dead.extent)) {
         release_unshared(store, dead);
-    else
-        release_shared(store, dead);
+        return;
+    }
+    for (struct extent rest = dead.extent; rest.count;) {
+        uint64_t segment;
+        uint64_t pages = share_take_segment(&rest, &segment);
+        int err = release_shared(store, dead, segment, pages);
+        if (err)
+            store->reclaim.error = err;
+    }
 }
 
 static void file_pages_died(struct store *store, struct dead_extent dead)
 {
-    if (!store->newest_snapshot || dead.birth > store->newest_snapshot)
+    if (!store_newest_kept(store) || dead.birth > store_newest_kept(store))
         reclaim_release(store, dead);
     else if (dead_list_add(&store->reclaim.for_snapshots, dead))
         store->reclaim.error = -ENOMEM;

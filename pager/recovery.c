@@ -4,6 +4,9 @@
 #include <inttypes.h>
 
 #include "pager/checkpoint.h"
+#include "pager/deaths.h"
+#include "pager/mark.h"
+#include "pager/redo_room.h"
 #include "pager/snapshot.h"
 
 /* How far beyond the end of a short file its lost pages are still taken for the image's own. */
@@ -35,10 +38,17 @@ static int read_from(struct device *device, const struct store_options *options,
         part = "its list of snapshots";
         err = snapshot_load(store);
     }
+    if (!err) {
+        part = "its history";
+        err = mark_load(store);
+    }
     if (!err && may_have_log) {
         part = "its log, or a page that the log changes,";
         err = recovery_redo(store, NULL);
+        redo_room_end(store);
     }
+    if (!err && (root->write_features & (FEATURE_SHARES | FEATURE_HISTORY)))
+        deaths_count(store);
     store_unlock(store);
     if (!err) {
         *out = store;

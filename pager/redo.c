@@ -1,7 +1,7 @@
 /* The part of recovery that redoes the log. */
 #include "pager/commit.h"
 #include "pager/recovery.h"
-#include "pager/snapshot.h"
+#include "pager/redo_room.h"
 
 static bool rides(const struct log_record *record, uint64_t addr)
 {
@@ -18,7 +18,7 @@ static bool rides(const struct log_record *record, uint64_t addr)
 static int check_vouched(struct store *store, const struct log_record *record,
                          const struct page_map *map, uint64_t length, uint64_t *budget)
 {
-    for (uint64_t slots = map->present; slots; slots &= slots - 1) {
+    for (uint64_t slots = map->present & ~map_born_slots(map); slots; slots &= slots - 1) {
         struct page_ref ref = map->page[__builtin_ctzll(slots)];
         if ((*budget)-- == 0)
             return -EUCLEAN;
@@ -75,11 +75,15 @@ static int check_whole(struct store *store, const struct rescue *rescue,
     return rescue && (err != -ENOENT || rescue->cut_short) ? 0 : err;
 }
 
-/* As commit_apply(), but it holds nothing against the allocator's accounts. */
+/* As commit_apply(), but it holds nothing against the allocator's accounts, and makes no marks. */
 static int apply_regardless(struct store *store, struct rescue *rescue, const struct change *change,
                             struct map_patch *patch)
 {
     struct tree *files = &store->files;
+    if (!change_is_to_files(change)) {
+        rescue->skipped_history = true;
+        return 0;
+    }
     if (change->kind == CHANGE_PUT)
         return tree_put(files, change->key, change->value, change->size);
     struct item item;
@@ -127,24 +131,6 @@ static int unload_riders(struct store *store, const struct rescue *rescue,
     return 0;
 }
 
-static int redo(struct store *store, struct rescue *rescue, const struct log_record *record)
-{
-    store->seq = store->durable_seq = MAX(store->seq, record->last_seq);
-    store->next_id = MAX(store->next_id, record->next_id);
-    store->recovery.records++;
-    store->recovery.commits += record->last_seq - record->first_seq + 1;
-    int err = 0;
-    for (struct reader changes = log_changes(record); !err && reader_left(&changes);) {
-        struct change change;
-        struct map_patch patch;
-        err = next_change(&changes, &change, &patch);
-        if (!err)
-            err = rescue ? apply_regardless(store, rescue, &change, &patch)
-                         : commit_apply(store, &change);
-    }
-    return err ? err : unload_riders(store, rescue, record);
-}
-
 /* A rescue gives up what it cannot read, so it tries twice. */
 static int read_record(struct store *store, bool rescuing, uint64_t position,
                        struct log_record *record)
@@ -180,6 +166,74 @@ static int find_last_seq(struct store *store, bool rescuing, uint64_t *last_seq)
     for (*last_seq = 0; !(err = next_record(store, rescuing, &position, &record));)
         *last_seq = MAX(*last_seq, record.last_seq);
     return err == -ENOENT ? 0 : err;
+}
+
+static int avoid_named_pages(struct store *store)
+{
+    struct log_record record = {.bytes = store->log_buffer};
+    uint64_t position = store->root.log_start;
+    int err = redo_room_begin(store);
+    while (!err && !(err = next_record(store, false, &position, &record))) {
+        struct reader changes = log_changes(&record);
+        struct change change;
+        struct map_patch patch;
+        while (!err && reader_left(&changes) && !next_change(&changes, &change, &patch)) {
+            for (uint64_t slots = patch.map.present; !err && slots;) {
+                struct extent run;
+                map_take_run(&patch.map, &slots, &run);
+                err = redo_room_avoid(store, run);
+            }
+        }
+    }
+    return err == -ENOENT ? 0 : err;
+}
+
+/* A record does not say where its commits end, so those up to a mark count as the last of them. */
+static int enter_commit(struct store *store, const struct log_record *record, struct reader ahead)
+{
+    struct change change;
+    while (reader_left(&ahead) && !log_next_change(&ahead, &change)) {
+        if (change.kind != CHANGE_MARK)
+            continue;
+        if (change.key.minor <= store->seq || change.key.minor > record->last_seq)
+            return -EUCLEAN;
+        store->seq = change.key.minor - 1;
+        return 0;
+    }
+    store->seq = MAX(store->seq, record->last_seq);
+    return 0;
+}
+
+static int redo_mark(struct store *store, const struct change *change)
+{
+    int err = store->redo_room ? 0 : avoid_named_pages(store);
+    if (!err)
+        err = tree_seal(&store->files);
+    store->seq = change->key.minor;
+    return err ? err : commit_apply(store, change);
+}
+
+static int redo(struct store *store, struct rescue *rescue, const struct log_record *record)
+{
+    struct reader changes = log_changes(record);
+    int err = enter_commit(store, record, rescue ? reader_on("", 0) : changes);
+    store->durable_seq = MAX(store->seq, record->last_seq);
+    store->next_id = MAX(store->next_id, record->next_id);
+    store->recovery.records++;
+    store->recovery.commits += record->last_seq - record->first_seq + 1;
+    while (!err && reader_left(&changes)) {
+        struct change change;
+        struct map_patch patch;
+        if ((err = next_change(&changes, &change, &patch)))
+            break;
+        if (rescue)
+            err = apply_regardless(store, rescue, &change, &patch);
+        else if (change.kind != CHANGE_MARK)
+            err = commit_apply(store, &change);
+        else if (!(err = redo_mark(store, &change)))
+            err = enter_commit(store, record, changes);
+    }
+    return err ? err : unload_riders(store, rescue, record);
 }
 
 int recovery_redo(struct store *store, struct rescue *rescue)
@@ -235,7 +289,7 @@ int recovery_each_stranded(struct store *store,
         struct reader changes = log_changes(&record);
         struct change change;
         while (!err && record.last_seq > store->seq && !log_next_change(&changes, &change))
-            err = visit(context, &change);
+            err = change_is_to_files(&change) ? visit(context, &change) : 0;
     }
     return err;
 }

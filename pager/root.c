@@ -44,6 +44,8 @@ void root_encode(const struct root *root, uint8_t page[PAGE_BYTES])
     put_page_ref(&w, root->shares);
     put64(&w, root->save_nodes);
     put64(&w, root->share_nodes);
+    put_page_ref(&w, root->history);
+    put64(&w, root->last_note);
     save64(page + SUM_AT, body_sum(page));
 }
 
@@ -53,7 +55,8 @@ static bool is_plausible(const struct root *root)
            root->log_pages <= LOG_PAGES_MAX && !(root->log_pages & (root->log_pages - 1)) &&
            root->capacity <= PAGE_ADDRESS_LIMIT && root->length <= root->capacity &&
            root->length >= root_first_free(root) && root->next_id > 0 &&
-           (root->generation | root->seq | root->log_start | root->next_id) < ROOT_COUNTER_LIMIT;
+           (root->generation | root->seq | root->log_start | root->next_id | root->last_note) <
+               ROOT_COUNTER_LIMIT;
 }
 
 int root_decode(const uint8_t page[PAGE_BYTES], struct root *root)
@@ -67,7 +70,7 @@ int root_decode(const uint8_t page[PAGE_BYTES], struct root *root)
         return -EUCLEAN;
     root->clean = get32(&r) & FLAG_CLEAN;
     root->read_features = get64(&r);
-    if (root->version > FORMAT_VERSION || root->read_features)
+    if (root->version > FORMAT_VERSION || (root->read_features & ~FEATURES_READABLE))
         return -EPROTONOSUPPORT;
     root->write_features = get64(&r);
     root->image_id = get64(&r);
@@ -86,6 +89,8 @@ int root_decode(const uint8_t page[PAGE_BYTES], struct root *root)
     root->shares = get_page_ref(&r);
     root->save_nodes = get64(&r);
     root->share_nodes = get64(&r);
+    root->history = get_page_ref(&r);
+    root->last_note = get64(&r);
     return is_plausible(root) ? 0 : -EUCLEAN;
 }
 

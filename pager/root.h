@@ -12,15 +12,20 @@
 /* Far beyond any real count, and far enough from wrapping that nothing need check again. */
 #define ROOT_COUNTER_LIMIT (UINT64_C(1) << 55)
 
-/* What a writer must know. Each is set only while its tree holds something. Bit 0 is never used. */
+/*
+ * What a writer must know. Each is set while the trees use it, or the log may. Bit 0 is never used.
+ */
 #define FEATURE_SAVES UINT64_C(2)
 #define FEATURE_SHARES UINT64_C(4)
-#define FEATURES_WRITABLE (FEATURE_SAVES | FEATURE_SHARES)
+#define FEATURE_HISTORY UINT64_C(8)
+#define FEATURES_WRITABLE (FEATURE_SAVES | FEATURE_SHARES | FEATURE_HISTORY)
+/* What a reader must know too, but only while the log may use it. */
+#define FEATURES_READABLE FEATURE_HISTORY
 
 struct root {
     uint32_t version;
     bool clean;              /* closed in order: the log holds nothing newer */
-    uint64_t read_features;  /* a reader must know all of these; none is defined */
+    uint64_t read_features;  /* a reader must know all of these */
     uint64_t write_features; /* a writer must know all of these */
     uint64_t image_id;       /* random; seeds the checksums that pages carry of themselves */
     uint64_t log_pages;      /* a power of two */
@@ -31,8 +36,9 @@ struct root {
     uint64_t log_start;      /* the log position of the first record after it */
     uint64_t next_id;
     uint64_t file_nodes; /* how many nodes `files` has */
-    struct page_ref files, meta, space, saves, shares;
+    struct page_ref files, meta, space, saves, shares, history;
     uint64_t save_nodes, share_nodes;
+    uint64_t last_note; /* the highest number that the history tree has had */
 };
 
 static inline uint64_t root_addr(uint64_t log_pages, unsigned slot)

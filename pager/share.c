@@ -56,20 +56,51 @@ uint64_t share_take_segment(struct extent *extent, uint64_t *segment)
     return map_bits(first, count);
 }
 
+struct extent share_take_run(uint64_t segment, uint64_t *pages)
+{
+    unsigned first = (unsigned)__builtin_ctzll(*pages);
+    uint64_t run = *pages & ~(*pages + map_bit(first));
+    *pages &= ~run;
+    return (struct extent){segment * SEGMENT_PAGES + first, map_count(run)};
+}
+
+static int add_owner(struct store *store, uint64_t segment, uint64_t pages)
+{
+    struct shares shares;
+    uint64_t carry = pages;
+    int err = share_read(store, segment, &shares);
+    for (unsigned k = 0; carry && k < SHARE_PLANES; k++) {
+        shares.plane[k] ^= carry;
+        carry &= ~shares.plane[k];
+    }
+    if (!err)
+        err = carry ? -EMLINK : put(store, &shares);
+    store->tally.shared += err ? 0 : map_count(pages);
+    return err;
+}
+
 int share_add(struct store *store, struct extent extent)
 {
     int err = 0;
     while (!err && extent.count) {
         uint64_t segment;
-        uint64_t carry = share_take_segment(&extent, &segment);
-        struct shares shares;
-        err = share_read(store, segment, &shares);
-        for (unsigned k = 0; k < SHARE_PLANES; k++) {
-            shares.plane[k] ^= carry;
-            carry &= ~shares.plane[k];
-        }
-        if (!err)
-            err = carry ? -EMLINK : put(store, &shares);
+        uint64_t pages = share_take_segment(&extent, &segment);
+        err = add_owner(store, segment, pages);
+    }
+    return err;
+}
+
+int share_adopt(struct store *store, struct extent extent, bool *revived)
+{
+    int err = 0;
+    while (!err && extent.count) {
+        uint64_t segment;
+        uint64_t pages = share_take_segment(&extent, &segment);
+        uint64_t live = pages & space_live_bits(&store->space, segment);
+        err = live ? add_owner(store, segment, live) : 0;
+        *revived |= live != pages;
+        for (pages &= ~live; !err && pages;)
+            err = space_set_live(&store->space, share_take_run(segment, &pages), true);
     }
     return err;
 }
@@ -89,9 +120,11 @@ int share_drop(struct store *store, uint64_t segment, uint64_t *pages)
         borrow &= shares.plane[k];
     }
     err = put(store, &shares);
-    if (!err)
-        *pages &= ~shared;
-    return err;
+    if (err)
+        return err;
+    *pages &= ~shared;
+    store->tally.shared -= MIN(map_count(shared), store->tally.shared);
+    return 0;
 }
 
 int share_total(struct store *store, uint64_t *total)

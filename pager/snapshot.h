@@ -1,11 +1,7 @@
 /*
- * Named versions. The meta tree holds two kinds of item:
+ * Named versions. Beside the pages that they keep (deaths.h), the meta tree lists them:
  *
- *   {0, seq}       a snapshot: the root of the files tree after commit `seq`
- *   {death, addr}  an extent that died while a snapshot had it, with its birth
- *
- * A snapshot has exactly the pages with birth <= seq < death. So those that only it has are the
- * ones born after the snapshot before it, and dead by the one after it.
+ *   {0, seq}  the root of the files tree after commit `seq`
  */
 #pragma once
 
@@ -26,9 +22,8 @@ static inline bool snapshot_is_key(struct key key)
     return key.major == 0;
 }
 
-/* For the items of the meta tree; -EIO if malformed. */
+/* -EIO if it is malformed. */
 int snapshot_decode(const struct item *item, struct snapshot *snapshot);
-int snapshot_decode_dead(const struct item *item, struct dead_extent *dead);
 
 /* The oldest snapshot with a seq above `after`, or -ENOENT. */
 int snapshot_next(struct store *store, uint64_t after, struct snapshot *snapshot);
@@ -42,7 +37,7 @@ int snapshot_find(struct store *store, const char *name, struct snapshot *snapsh
 int snapshot_create(struct store *store, struct snapshot *snapshot);
 int snapshot_delete(struct store *store, const char *name);
 
-/* The pages that deleting the snapshot would free. `previous` is the seq before it, or 0. */
+/* The pages that no other snapshot has. `previous` is the seq of the one before it, or 0. */
 int snapshot_own_pages(struct store *store, const struct snapshot *snapshot, uint64_t previous,
                        uint64_t *pages);
 
@@ -51,6 +46,3 @@ int snapshot_put(struct store *store, const struct snapshot *snapshot);
 
 /* Sets the store's `newest_snapshot`. */
 int snapshot_load(struct store *store);
-
-/* Enters in the meta tree what the last change left to the snapshots. */
-int snapshot_record_deaths(struct store *store);

@@ -140,6 +140,25 @@ bool space_is_live(const struct space *space, uint64_t addr)
            (*live_word(space, addr / SEGMENT_PAGES) >> addr % SEGMENT_PAGES & 1);
 }
 
+uint64_t space_live_bits(const struct space *space, uint64_t segment)
+{
+    return segment < space->groups.count * GROUP_SEGMENTS ? *live_word(space, segment) : 0;
+}
+
+bool space_next_free(const struct space *space, uint64_t *addr)
+{
+    for (*addr = MAX(*addr, space->first); space_contains(space, (struct extent){*addr, 1});) {
+        uint64_t segment = *addr / SEGMENT_PAGES;
+        bool is_known = segment < space->groups.count * GROUP_SEGMENTS;
+        uint64_t free =
+            (is_known ? ~*busy_word(space, segment) : UINT64_MAX) >> *addr % SEGMENT_PAGES;
+        if (free & 1)
+            return true;
+        *addr = free ? *addr + (uint64_t)__builtin_ctzll(free) : (segment + 1) * SEGMENT_PAGES;
+    }
+    return false;
+}
+
 static bool is_worth_backing(const struct space *space, uint64_t segment)
 {
     if (bits_of(segment, space->releasing))

@@ -61,6 +61,12 @@ int space_cover(struct space *space, uint64_t pages);
 bool space_contains(const struct space *space, struct extent extent);
 bool space_is_live(const struct space *space, uint64_t addr);
 
+/* A bit for each live page of the segment. */
+uint64_t space_live_bits(const struct space *space, uint64_t segment);
+
+/* Moves `*addr` to the first page of the device from there on that is not busy. False if none. */
+bool space_next_free(const struct space *space, uint64_t *addr);
+
 /* Backs more segments until `pages` are available, or fails with -ENOSPC. */
 int space_ensure(struct space *space, uint64_t pages);
 

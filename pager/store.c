@@ -84,6 +84,8 @@ int store_create(struct device *device, const struct store_options *options,
     store->meta = (struct tree){store, TREE_META, root->meta, .nodes = 0};
     store->saves = (struct tree){store, TREE_SAVES, root->saves, .nodes = root->save_nodes};
     store->shares = (struct tree){store, TREE_SHARES, root->shares, .nodes = root->share_nodes};
+    store->history = (struct tree){store, TREE_HISTORY, root->history, .nodes = 0};
+    store->last_note = root->last_note;
     uint64_t cache_bytes = options->cache_bytes ? options->cache_bytes : STORE_CACHE_DEFAULT;
     cache_init(&store->cache, device, MAX(cache_bytes, STORE_CACHE_MIN) / PAGE_BYTES);
     space_init(&store->space, device, root_first_free(root), root->capacity, length);
@@ -139,6 +141,7 @@ void store_abandon(struct store *store)
     tree_destroy(&store->meta);
     tree_destroy(&store->saves);
     tree_destroy(&store->shares);
+    tree_destroy(&store->history);
     reclaim_destroy(&store->reclaim);
     cache_destroy(&store->cache);
     spacemap_destroy(&store->spacemap);
@@ -148,6 +151,13 @@ void store_abandon(struct store *store)
     pthread_cond_destroy(&store->disk_free);
     pthread_mutex_destroy(&store->mutex);
     free(store);
+}
+
+uint64_t store_features(const struct store *store)
+{
+    return (tree_is_empty(&store->saves) ? 0 : FEATURE_SAVES) |
+           (tree_is_empty(&store->shares) && !store->tally.twin_deaths ? 0 : FEATURE_SHARES) |
+           (tree_is_empty(&store->history) ? 0 : FEATURE_HISTORY);
 }
 
 int store_fail(struct store *store, int err, const char *doing)
@@ -207,7 +217,7 @@ static uint64_t reserve_pages(const struct store *store)
 static uint64_t owed_pages(const struct store *store)
 {
     uint64_t shares = MIN(store->shares.nodes, divide_up(store->space.length, SEGMENT_PAGES));
-    return store->files.drafts + store->meta.drafts + store->saves.drafts +
+    return store->files.drafts + store->meta.drafts + store->saves.drafts + store->history.drafts +
            MAX(shares, store->shares.drafts) + spacemap_pages_max(&store->space);
 }
 
@@ -235,7 +245,10 @@ int store_room(struct store *store, uint64_t pages, enum room room)
 struct store_usage store_usage(struct store *store)
 {
     const struct space *space = &store->space;
-    uint64_t returning = reclaim_aging_pages(&store->reclaim);
+    /* Each share may be a reason for one of the marks' pages to stay. */
+    uint64_t history = MIN(store->tally.marked + store->tally.lingering, space->live);
+    uint64_t returning =
+        reclaim_aging_pages(&store->reclaim) + history - MIN(history, store->tally.shared);
     uint64_t used = space->busy - returning;
     uint64_t total = space->capacity - space->first;
     uint64_t unused = total - used;

@@ -3,7 +3,8 @@
  *
  * 1. Commits are numbered. `files` shows all of them up to `seq`, at once.
  * 2. Those up to `durable_seq` survive a crash; of the later ones, a prefix may.
- * 3. A page that either root, the log after it, a snapshot or a pin can reach is not overwritten.
+ * 3. A page that either root, the log after it, a snapshot, a mark or a pin can reach is not
+ *    overwritten.
  * 4. After a failed write or sync nothing more is written or acknowledged. Reading goes on.
  *
  * One mutex covers the store and everything built on it. Every function here and in the layers
@@ -54,18 +55,30 @@ struct store {
     struct recovery recovery;
     int failure; /* why invariant 4 has set in, or 0 */
     char failure_text[128];
-    bool recovering; /* the log may still name any free page, so none may be allocated */
+    bool recovering; /* the log may still name any free page, so only redo_room.h allocates */
+    struct redo_room *redo_room;
 
     struct space space;
     struct spacemap spacemap;
     struct cache cache;
     struct reclaim reclaim;
-    struct tree files, meta, saves, shares;
+    struct tree files, meta, saves, shares, history;
     uint64_t seq, durable_seq;
     uint64_t next_id;         /* numbers that the layers above draw; never repeated once durable */
     uint64_t newest_snapshot; /* its seq, or 0 */
+    uint64_t newest_mark;     /* likewise */
+    uint64_t last_note;       /* as in the root */
     uint64_t promised;        /* pages that uncommitted work will need in order to commit */
     uint64_t shortfall;       /* the pages that store_room() lacked when it was last asked */
+
+    /* Counted at opening, and kept up from then on. */
+    struct {
+        uint64_t marked;      /* dead pages that marks keep, and no snapshot */
+        uint64_t lingering;   /* the layers above add: live pages that would go with the marks */
+        uint64_t shared;      /* the sum of the shares tree's counts */
+        uint64_t twin_deaths; /* see deaths.h */
+    } tally;
+    uint64_t last_twin;
 
     /* One thread at a time has the disk: it alone syncs, and writes the log and the roots. */
     bool disk_taken;
@@ -75,6 +88,9 @@ struct store {
     uint64_t checkpoint_seq;  /* of the last checkpoint begun */
     uint64_t log_tail;        /* where redo from the older root starts */
     uint64_t written_at_sync; /* the cache's `written` when the last sync began */
+    uint64_t sealed;          /* nodes of `files`, since the last checkpoint began */
+    uint64_t log_features;    /* that commits have used since opening, */
+    uint64_t log_permits;     /* and those of them that both roots announce */
     struct pending pending;
     uint8_t *log_buffer; /* of the record being written; changes places with the pending one's */
 
@@ -121,6 +137,15 @@ static inline bool store_may_allocate(const struct store *store)
     return store_is_writable(store) && !store->recovering;
 }
 
+/* The seq of the newest version that a snapshot or a mark keeps, or 0. */
+static inline uint64_t store_newest_kept(const struct store *store)
+{
+    return MAX(store->newest_snapshot, store->newest_mark);
+}
+
+/* The features that the trees use. */
+uint64_t store_features(const struct store *store);
+
 /* Turns the store read-only for good, and logs why. Returns -EIO. */
 int store_fail(struct store *store, int err, const char *doing);
 
@@ -145,7 +170,7 @@ int store_room(struct store *store, uint64_t pages, enum room room);
 uint64_t store_room_kept(const struct store *store);
 
 struct store_usage {
-    uint64_t total, used; /* pages */
+    uint64_t total, used; /* pages; what deleting the marks would free is not used */
     uint64_t available;   /* to new data, as far as the host has room */
     uint64_t pinned;      /* kept only for readers of old versions */
 };

@@ -35,6 +35,9 @@ int tree_get(const struct tree *tree, struct key key, struct item *item);
 /* The first item from `from` up to and including `last`, or -ENOENT. */
 int tree_seek(const struct tree *tree, struct key from, struct key last, struct item *item);
 
+/* The last item from `from` down to and including `first`, or -ENOENT. */
+int tree_seek_back(const struct tree *tree, struct key from, struct key first, struct item *item);
+
 int tree_put(struct tree *tree, struct key key, const void *value, size_t size);
 
 /* Deleting what is not there is no error. */
@@ -53,6 +56,10 @@ void tree_destroy(struct tree *tree);
  */
 int tree_seek_difference(const struct tree *a, const struct tree *b, struct key *key,
                          uint64_t *steps);
+
+/* The same in one go, and up to `last`. */
+int tree_seek_difference_until(const struct tree *a, const struct tree *b, struct key *key,
+                               struct key last);
 
 /* The way from the root to the leaf where a key belongs. */
 struct tree_path {

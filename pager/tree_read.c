@@ -118,6 +118,26 @@ int tree_seek(const struct tree *tree, struct key from, struct key last, struct 
     }
 }
 
+int tree_seek_back(const struct tree *tree, struct key from, struct key first, struct item *item)
+{
+    for (;;) {
+        struct tree_path path;
+        cache_trim(&tree->store->cache);
+        int err = tree_descend(tree, from, &path);
+        if (err || !path.height)
+            return err ? err : -ENOENT;
+        const struct tree_step *leaf = &path.step[0];
+        unsigned not_greater = leaf->index + tree_path_found(&path, from);
+        if (not_greater) {
+            node_item(leaf->page->bytes, not_greater - 1, item);
+            return key_less(item->key, first) ? -ENOENT : 0;
+        }
+        if (!key_less(first, leaf->floor))
+            return -ENOENT;
+        from = (struct key){leaf->floor.major - !leaf->floor.minor, leaf->floor.minor - 1};
+    }
+}
+
 int tree_get(const struct tree *tree, struct key key, struct item *item)
 {
     return tree_seek(tree, key, key, item);
@@ -152,10 +172,10 @@ static bool same_value(const struct tree_step *a, const struct tree_step *b)
     return a_size == b_size && !memcmp(a_value, b_value, a_size);
 }
 
-int tree_seek_difference(const struct tree *a, const struct tree *b, struct key *key,
-                         uint64_t *steps)
+static int seek_difference(const struct tree *a, const struct tree *b, struct key *key,
+                           struct key last, uint64_t *steps)
 {
-    for (struct key from = *key; key_less(from, KEY_LAST);) {
+    for (struct key from = *key; key_less(from, KEY_LAST) && !key_less(last, from);) {
         *key = from;
         if (*steps == 0)
             return -EAGAIN;
@@ -184,4 +204,17 @@ int tree_seek_difference(const struct tree *a, const struct tree *b, struct key 
         from = key_min(key_reached(&in_a, &a_has), key_reached(&in_b, &b_has));
     }
     return -ENOENT;
+}
+
+int tree_seek_difference(const struct tree *a, const struct tree *b, struct key *key,
+                         uint64_t *steps)
+{
+    return seek_difference(a, b, key, KEY_LAST, steps);
+}
+
+int tree_seek_difference_until(const struct tree *a, const struct tree *b, struct key *key,
+                               struct key last)
+{
+    uint64_t steps = UINT64_MAX;
+    return seek_difference(a, b, key, last, &steps);
 }

@@ -1,5 +1,5 @@
 /* Changing trees. All that can fail happens in prepare(), before anything is touched. */
-#include "pager/store.h"
+#include "pager/redo_room.h"
 
 /* Sealing a tree with fewer drafts than this frees too little memory to be worth it. */
 #define SPILL_MIN_DRAFTS 16
@@ -223,6 +223,14 @@ int tree_delete(struct tree *tree, struct key key)
     return 0;
 }
 
+static int find_home(struct store *store, struct extent *home)
+{
+    if (store->recovering)
+        return redo_room_allocate(store, home);
+    int err = store_write_behind(store);
+    return err ? err : space_allocate(&store->space, 1, home);
+}
+
 /* Recurses no deeper than NODE_LEVELS. */
 static int seal(struct tree *tree, struct page_ref *ref)
 {
@@ -238,9 +246,7 @@ static int seal(struct tree *tree, struct page_ref *ref)
         node_set_child(page->bytes, i, child);
     }
     struct extent home;
-    int err = store_write_behind(store);
-    if (!err)
-        err = space_allocate(&store->space, 1, &home);
+    int err = find_home(store, &home);
     if (err)
         return err;
     if (tree->kind != TREE_SCRATCH)
@@ -249,6 +255,7 @@ static int seal(struct tree *tree, struct page_ref *ref)
     page->is_node = true;
     cache_add(&store->cache, page, home.addr);
     tree->drafts--;
+    store->sealed += tree->kind == TREE_FILES;
     *ref = (struct page_ref){.addr = home.addr, .birth = store->seq, .sum = page->sum};
     return 0;
 }

@@ -1,9 +1,10 @@
 /* The one commit path: for plain changes, file sessions and explicit transactions alike. */
 #include "pager/commit.h"
+#include "pager/share.h"
 #include "txn/overtaking.h"
 #include "txn/scheduler.h"
 
-/* What the meta tree takes for each extent that dies while a snapshot has it. */
+/* What the meta tree takes for each extent that dies while an old version has it. */
 #define DEAD_ITEM_BYTES 40
 /* Ample for the drafts that ending one lender leaves in the saves tree. */
 #define LENDER_PAGES 16
@@ -50,6 +51,19 @@ static int foresee_map(struct forecast *forecast, const struct tree_path *path,
     return 0;
 }
 
+/* A run may lie in two segments. */
+static int foresee_shares(struct forecast *forecast, const struct item *edit)
+{
+    struct map_patch patch;
+    struct reader r = reader_on(edit->value, edit->size);
+    int err = map_patch_decode(&r, &patch);
+    struct extent run;
+    for (uint64_t slots = err ? 0 : map_born_slots(&patch.map); slots;
+         forecast->bytes += 2 * SHARE_ITEM_BYTES)
+        map_take_run(&patch.map, &slots, &run);
+    return err;
+}
+
 static int foresee(struct forecast *forecast, const struct tree *files, const struct edit *edit)
 {
     struct tree_path path;
@@ -76,12 +90,14 @@ static int rehearse(struct txn *txn)
     for (struct key at = KEY_FIRST; !(err = workspace_seek(&txn->workspace, at, KEY_LAST, &edit));
          at = key_next(edit.item.key)) {
         err = foresee(&forecast, &store->files, &edit);
+        if (!err && edit.kind == EDIT_MAP && txn->workspace.shared)
+            err = foresee_shares(&forecast, &edit.item);
         if (err)
             return err;
     }
     if (err != -ENOENT)
         return err;
-    if (store->newest_snapshot)
+    if (store_newest_kept(store))
         forecast.bytes += forecast.deaths * DEAD_ITEM_BYTES;
     /* Any node touched may split, but only as often as there are new items to cause it. */
     uint64_t splits = MIN(forecast.nodes, forecast.bytes / (2 * NODE_SLOT_BYTES)) / 8 +
@@ -134,9 +150,24 @@ static int end_loans(struct store *store, struct workspace *workspace)
     return err ? err : workspace->repay(workspace);
 }
 
-int txn_commit(struct txn *txn)
+static int carry_out(struct txn *txn)
 {
     struct store *store = txn->manager->store;
+    int err = rehearse(txn);
+    if (err)
+        return err;
+    commit_begin(store);
+    err = end_loans(store, &txn->workspace);
+    err = commit_end(store, err ? err : apply_all(store, &txn->workspace));
+    if (!err)
+        txn_announce(txn);
+    txn->workspace.pages = 0; /* they are the store's now, even if it has failed */
+    return err;
+}
+
+int txn_commit(struct txn *txn)
+{
+    const struct txn_hooks *hooks = &txn->manager->hooks;
     int err = txn_check(txn);
     if (!err && txn_has_changes(txn))
         overtaking_prepare(txn);
@@ -144,20 +175,13 @@ int txn_commit(struct txn *txn)
         err = txn->scheduler->validate(txn);
     if (err)
         return err;
-    if (!txn_has_changes(txn)) {
-        txn_end(txn, TXN_COMMITTED);
-        return 0;
+    if (txn_has_changes(txn)) {
+        if (hooks->before_commit && (err = hooks->before_commit(txn)))
+            return err;
+        err = carry_out(txn);
+        if (hooks->after_commit)
+            hooks->after_commit(txn, err);
     }
-    err = rehearse(txn);
-    if (err)
-        return err;
-
-    commit_begin(store);
-    err = end_loans(store, &txn->workspace);
-    err = commit_end(store, err ? err : apply_all(store, &txn->workspace));
-    if (!err)
-        txn_announce(txn);
-    txn->workspace.pages = 0; /* they are the store's now, even if it has failed */
     if (!err)
         txn_end(txn, TXN_COMMITTED);
     return err;

@@ -37,7 +37,7 @@ static int inherit(struct txn *heir, const struct workspace *committed)
     if (!heir->inheritance && make_heir(heir))
         return -ENOMEM;
     struct inheritance *inheritance = heir->inheritance;
-    if (committed->pages) {
+    if (committed->pages || committed->shared) {
         struct pin *pin = malloc(sizeof(*pin));
         int err = pin ? array_reserve(&inheritance->pins, 1) : -ENOMEM;
         if (!err)
@@ -54,9 +54,9 @@ static int inherit(struct txn *heir, const struct workspace *committed)
 void inheritance_add(struct txn *heir, const struct txn *committed)
 {
     heir->manager->unseen_ids = heir->manager->store->next_id;
-    heir->doom.error = inherit(heir, &committed->workspace);
-    if (heir->doom.error)
-        txn_doom(heir, DOOM_ERROR);
+    int err = inherit(heir, &committed->workspace);
+    if (err)
+        txn_ruin(heir, err);
 }
 
 void inheritance_drop(struct txn *txn)

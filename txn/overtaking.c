@@ -26,9 +26,9 @@ void overtaking_prepare(struct txn *committing)
     list_each (txn, &manager->active, struct txn, link) {
         if (!txn->locker.yielded || txn->pin || txn == committing || !first_clash(committing, txn))
             continue;
-        txn->doom.error = txn_pin(txn, NULL);
-        if (txn->doom.error)
-            txn_doom(txn, DOOM_ERROR);
+        int err = txn_pin(txn, NULL);
+        if (err)
+            txn_ruin(txn, err);
         else
             manager->overtaken++;
     }

@@ -357,6 +357,22 @@ void txn_blame(struct txn *txn, struct resource resource, uint64_t other_id,
         add_path(&doom->for_owner, txn->guard->name(txn, resource));
 }
 
+void txn_blame_path(struct txn *txn, const char *other, char *path, char *for_owner)
+{
+    snprintf(txn->doom.full.other, TXN_PARTY_BYTES, "%s", other);
+    snprintf(txn->doom.for_owner.other, TXN_PARTY_BYTES, "%s", other);
+    add_path(&txn->doom.full, path);
+    add_path(&txn->doom.for_owner, for_owner);
+}
+
+void txn_ruin(struct txn *txn, int err)
+{
+    if (txn->state != TXN_ACTIVE)
+        return;
+    txn->doom.error = err;
+    txn_doom(txn, DOOM_ERROR);
+}
+
 void txn_doom_for_lock(enum doom_cause cause, const struct lock_conflict *conflict)
 {
     struct txn *victim = txn_of_locker(conflict->victim);

@@ -66,6 +66,7 @@ enum doom_cause {
     DOOM_SEEN,       /* it was overtaken, and what it wrote has been read by somebody after that */
     DOOM_DISPLACED,  /* a guest's lock on a directory held up what its user may not write */
     DOOM_REVOKED,    /* others took away permissions that its changes rest on */
+    DOOM_SUPERSEDED, /* it would take back what later work has built on */
     DOOM_ERROR,      /* no conflict: a change failed halfway */
 };
 
@@ -116,7 +117,8 @@ struct txn {
     bool has_written;   /* under timestamps: even if every write was left out */
     bool is_watched;    /* read-only, but claims what it reads, for overtaking.h */
     struct doom doom;
-    void *owner; /* for the layer above */
+    void *owner;   /* for the layer above */
+    bool is_chore; /* likewise */
 
     /* The rest is the guard's. An entry begins with its link, and is freed when the work ends. */
     const struct txn_guard *guard;
@@ -140,6 +142,12 @@ struct txn_hooks {
     uint64_t (*id_of)(struct key key);
     /* The transaction has just been doomed. */
     void (*doomed)(struct txn *txn);
+    /*
+     * Around a commit that has changes and has won its conflicts. They may make commits of their
+     * own, but keep the mutex. The second comes unless the first fails; `err` is the outcome.
+     */
+    int (*before_commit)(struct txn *txn);
+    void (*after_commit)(struct txn *txn, int err);
 };
 
 struct txn_manager {
@@ -204,6 +212,13 @@ int txn_doom(struct txn *txn, enum doom_cause cause);
 /* Before txn_doom(): adds to the reason. `other` may be NULL if that party is gone. */
 void txn_blame(struct txn *txn, struct resource resource, uint64_t other_id,
                const struct txn *other);
+
+/* The same, with the path as all see it and as the owner does. Takes over both; either may be NULL.
+ */
+void txn_blame_path(struct txn *txn, const char *other, char *path, char *for_owner);
+
+/* Dooms it for a failure that is no conflict, so that it cannot commit half of some work. */
+void txn_ruin(struct txn *txn, int err);
 
 void txn_doom_for_lock(enum doom_cause cause, const struct lock_conflict *conflict);
 

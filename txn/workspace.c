@@ -1,6 +1,8 @@
 #include "txn/workspace.h"
 
 #include "pager/data.h"
+#include "pager/hold.h"
+#include "pager/share.h"
 
 void workspace_init(struct workspace *workspace, struct store *store, merge_fn *merge)
 {
@@ -146,10 +148,27 @@ static uint64_t borrowed_among(const struct workspace *workspace, const struct p
     uint64_t borrowed = 0;
     for (; workspace->lenders.count && slots; slots &= slots - 1) {
         unsigned slot = (unsigned)__builtin_ctzll(slots);
-        if (space_is_live(&workspace->tree.store->space, map->page[slot].addr))
+        if (!map->page[slot].birth &&
+            space_is_live(&workspace->tree.store->space, map->page[slot].addr))
             borrowed |= map_bit(slot);
     }
     return borrowed;
+}
+
+static void stop_sharing(struct workspace *workspace, const struct page_map *map, uint64_t slots)
+{
+    workspace->shared -= map_count(slots);
+    while (slots) {
+        struct extent run;
+        map_take_run(map, &slots, &run);
+        hold_drop(workspace->tree.store, run);
+    }
+}
+
+static uint64_t shared_among(const struct workspace *workspace, const struct page_map *map,
+                             uint64_t slots)
+{
+    return workspace->shared ? map_born_slots(map) & slots : 0;
 }
 
 static void free_pages(struct workspace *workspace, const struct page_map *map, uint64_t slots)
@@ -174,7 +193,11 @@ int workspace_write(struct workspace *workspace, struct key key, unsigned first,
     struct page_map *map = &edit.patch.map;
     uint64_t slots = map_bits(first, count);
     uint64_t borrowed = borrowed_among(workspace, map, slots & map->present);
-    uint64_t fresh = (slots & ~map->present) | borrowed;
+    uint64_t shared = shared_among(workspace, map, slots);
+    uint64_t fresh = (slots & ~map->present) | borrowed | shared;
+    struct page_map old;
+    if (shared)
+        old = *map;
     for (uint64_t rest = fresh; rest; rest &= rest - 1)
         map->page[__builtin_ctzll(rest)] = (struct page_ref){0};
     err = data_write(workspace->tree.store, bytes, count, &map->page[first]);
@@ -191,6 +214,7 @@ int workspace_write(struct workspace *workspace, struct key key, unsigned first,
     }
     workspace->pages -= map_count(borrowed);
     workspace->superseded += map_count(borrowed);
+    stop_sharing(workspace, &old, shared);
     return 0;
 }
 
@@ -200,20 +224,81 @@ int workspace_punch(struct workspace *workspace, struct key key, uint64_t slots)
     int err = load_map(workspace, key, &edit);
     if (err)
         return err;
-    uint64_t own = edit.patch.map.present & slots;
+    uint64_t shared = shared_among(workspace, &edit.patch.map, slots);
+    uint64_t own = edit.patch.map.present & slots & ~shared;
     edit.patch.mask |= slots;
     edit.patch.map.present &= ~slots;
     err = save_map(workspace, key, &edit);
-    if (!err)
-        free_pages(workspace, &edit.patch.map, own);
+    if (err)
+        return err;
+    free_pages(workspace, &edit.patch.map, own);
+    stop_sharing(workspace, &edit.patch.map, shared);
+    return 0;
+}
+
+/* Points these slots at pages that are not its own. */
+static int point_at(struct workspace *workspace, struct key key, const struct page_map *from,
+                    uint64_t slots)
+{
+    struct map_edit edit;
+    int err = load_map(workspace, key, &edit);
+    if (!err && (edit.patch.map.present & slots) && !(err = workspace_punch(workspace, key, slots)))
+        err = load_map(workspace, key, &edit);
+    if (err)
+        return err;
+    edit.patch.mask |= slots;
+    edit.patch.map.present |= slots;
+    for (; slots; slots &= slots - 1)
+        edit.patch.map.page[__builtin_ctzll(slots)] = from->page[__builtin_ctzll(slots)];
+    return save_map(workspace, key, &edit);
+}
+
+/* The commit will have to read the pages' counts, and must not be the first to find damage. */
+static bool is_sharable(struct store *store, struct extent run)
+{
+    struct shares shares;
+    return hold_is_possible(store, run) && !share_read(store, run.addr / SEGMENT_PAGES, &shares) &&
+           !share_read(store, (run.addr + run.count - 1) / SEGMENT_PAGES, &shares);
+}
+
+uint64_t workspace_sharable(const struct workspace *workspace, const struct page_map *from,
+                            uint64_t slots)
+{
+    for (uint64_t rest = slots; rest;) {
+        struct extent run;
+        unsigned first = map_take_run(from, &rest, &run);
+        if (!from->page[first].birth || !is_sharable(workspace->tree.store, run))
+            slots &= ~map_bits(first, (unsigned)run.count);
+    }
+    return slots;
+}
+
+int workspace_share(struct workspace *workspace, struct key key, const struct page_map *from,
+                    uint64_t slots)
+{
+    uint64_t held = 0;
+    int err = 0;
+    for (uint64_t rest = slots; !err && rest;) {
+        struct extent run;
+        map_take_run(from, &rest, &run);
+        err = hold_add(workspace->tree.store, run);
+        held = err ? held : slots & ~rest;
+    }
+    workspace->shared += map_count(held);
+    if (!err && slots)
+        err = point_at(workspace, key, from, slots);
+    if (err)
+        stop_sharing(workspace, from, held);
     return err;
 }
 
 int workspace_copy(struct workspace *workspace, struct key key, const struct page_map *from,
                    uint64_t slots)
 {
+    uint64_t sharable = workspace_sharable(workspace, from, slots);
+    slots &= ~sharable;
     uint8_t *bytes = slots ? malloc(MAP_PAGES * PAGE_BYTES) : NULL;
-    int err = slots && !bytes ? -ENOMEM : 0;
+    int err = slots && !bytes ? -ENOMEM : workspace_share(workspace, key, from, sharable);
     while (!err && slots) {
         struct extent run;
         unsigned first = map_take_run(from, &slots, &run);
@@ -251,16 +336,7 @@ int workspace_borrow(struct workspace *workspace, struct key key, const struct p
 {
     if (borrowed_among(workspace, from, slots) != slots)
         return -EIO; /* they would be taken for its own, and freed */
-    struct map_edit edit;
-    int err = workspace_punch(workspace, key, slots);
-    if (!err)
-        err = load_map(workspace, key, &edit);
-    if (err)
-        return err;
-    struct map_patch loan = {slots, *from};
-    loan.map.present = slots;
-    map_apply(&edit.patch.map, &loan);
-    err = save_map(workspace, key, &edit);
+    int err = point_at(workspace, key, from, slots);
     workspace->pages += err ? 0 : map_count(slots);
     return err;
 }
@@ -334,17 +410,22 @@ void workspace_clear(struct workspace *workspace)
 {
     struct edit edit;
     for (struct key at = KEY_FIRST;
-         workspace->pages && !workspace_seek(workspace, at, KEY_LAST, &edit);
+         (workspace->pages || workspace->shared) && !workspace_seek(workspace, at, KEY_LAST, &edit);
          at = key_next(edit.item.key)) {
         struct map_patch patch;
         struct reader r = reader_on(edit.item.value, edit.item.size);
-        if (edit.kind == EDIT_MAP && !map_patch_decode(&r, &patch))
-            free_pages(workspace, &patch.map, patch.map.present);
+        if (edit.kind != EDIT_MAP || map_patch_decode(&r, &patch))
+            continue;
+        uint64_t shared = shared_among(workspace, &patch.map, patch.map.present);
+        if (workspace->pages)
+            free_pages(workspace, &patch.map, patch.map.present & ~shared);
+        stop_sharing(workspace, &patch.map, shared);
     }
     tree_destroy(&workspace->tree);
     tree_destroy(&workspace->unsaved);
     array_free(&workspace->lenders);
     workspace->saved = false;
-    workspace->edits = workspace->bytes = workspace->pages = workspace->superseded = 0;
+    workspace->edits = workspace->bytes = workspace->pages = workspace->shared = 0;
+    workspace->superseded = 0;
     promise(workspace);
 }

@@ -6,6 +6,8 @@
  *
  * It may also point to pages that it borrows from a lender in the saves tree. Those are the live
  * ones. It neither overwrites nor frees them, and its commit takes them over and ends the lenders.
+ *
+ * And it may share committed pages, which are the ones with a birth. It has a hold on each.
  */
 #pragma once
 
@@ -42,6 +44,7 @@ struct workspace {
     uint64_t edits, bytes; /* that may need room in the store's tree */
     uint64_t promised;     /* its part of the store's */
     uint64_t pages;        /* of data that it owns or borrows */
+    uint64_t shared;       /* and that it shares */
 
     ARRAY(uint64_t) lenders; /* only the layer above knows what these numbers mean */
     repay_fn *repay;
@@ -52,7 +55,7 @@ struct workspace {
 
 void workspace_init(struct workspace *workspace, struct store *store, merge_fn *merge);
 
-/* Forgets every change, and frees the data pages that it still owns. */
+/* Forgets every change, frees the data pages that it still owns, and drops its holds. */
 void workspace_clear(struct workspace *workspace);
 
 int workspace_put(struct workspace *workspace, struct key key, const void *value, size_t size);
@@ -64,7 +67,15 @@ int workspace_write(struct workspace *workspace, struct key key, unsigned first,
                     const uint8_t *bytes);
 int workspace_punch(struct workspace *workspace, struct key key, uint64_t slots);
 
-/* Writes copies of the pages in these slots. */
+/* Shares the pages in these slots, which must be among workspace_sharable(). */
+int workspace_share(struct workspace *workspace, struct key key, const struct page_map *from,
+                    uint64_t slots);
+
+/* Those of the slots whose pages are committed, and not dead. */
+uint64_t workspace_sharable(const struct workspace *workspace, const struct page_map *from,
+                            uint64_t slots);
+
+/* Shares the pages in these slots where it can, and writes copies of the others. */
 int workspace_copy(struct workspace *workspace, struct key key, const struct page_map *from,
                    uint64_t slots);
 

@@ -8,6 +8,7 @@ static int by_addr(const void *a, const void *b)
     return compare_numbers(x->extent.addr, y->extent.addr);
 }
 
+/* Only shared data lies in several extents, and nobody looks for that. */
 static int compare_addr(const void *wanted, const void *member)
 {
     uint64_t addr = *(const uint64_t *)wanted;
@@ -18,10 +19,6 @@ static int compare_addr(const void *wanted, const void *member)
 void accounts_sort(struct checker *checker)
 {
     array_sort(&checker->dead_listed, by_addr);
-    for (size_t i = 1; i < checker->dead_listed.count; i++) {
-        const struct dead_extent *dead = &checker->dead_listed.at[i];
-        checker->dead_list_damaged |= compare_addr(&dead->extent.addr, dead - 1) == 0;
-    }
 }
 
 const struct dead_extent *accounts_listed(const struct checker *checker, uint64_t addr)
@@ -29,18 +26,11 @@ const struct dead_extent *accounts_listed(const struct checker *checker, uint64_
     return array_search(&checker->dead_listed, &addr, compare_addr);
 }
 
-static uint64_t live_word(const struct space *space, uint64_t segment)
-{
-    uint64_t group = segment / GROUP_SEGMENTS;
-    return group < space->groups.count ? space->groups.at[group]->live[segment % GROUP_SEGMENTS]
-                                       : 0;
-}
-
 /* A live page that nothing mentions may be a leaf that the scan could not recognise. */
 bool accounts_all_explained(const struct checker *checker)
 {
     for (uint64_t i = 0; i < page_set_words(&checker->mentioned); i++)
-        if (live_word(&checker->store->space, i) & ~checker->mentioned.words[i])
+        if (space_live_bits(&checker->store->space, i) & ~checker->mentioned.words[i])
             return false;
     return true;
 }
@@ -75,37 +65,89 @@ static bool only_repaired_within(const struct checker *checker, uint64_t from, u
     return false;
 }
 
-static bool all_walked_are_listed(const struct checker *checker)
+typedef ARRAY(struct dead_extent) dead_array;
+
+/* Goes through a list in order of address, knowing the extents that cover where it is. */
+struct sweep {
+    const struct dead_extent *list;
+    size_t count, next;
+    dead_array covering; /* in order of birth and death */
+};
+
+static int by_life(const void *a, const void *b)
 {
-    for (size_t i = 0; i < checker->dead_walked.count; i++) {
-        const struct dead_extent *walked = &checker->dead_walked.at[i];
-        for (uint64_t n = 0; n < walked->extent.count; n++) {
-            const struct dead_extent *listed = accounts_listed(checker, walked->extent.addr + n);
-            if (!listed || listed->birth != walked->birth || listed->death < walked->death ||
-                !only_repaired_within(checker, walked->death, listed->death))
-                return false;
-        }
-    }
-    return true;
+    const struct dead_extent *x = a;
+    const struct dead_extent *y = b;
+    return x->birth != y->birth ? compare_numbers(x->birth, y->birth)
+                                : compare_numbers(x->death, y->death);
 }
 
-/* Counts as reached the pages that are rightly listed for repaired snapshots alone. */
-static bool all_listed_are_needed(struct checker *checker)
+/* Lowers `*until` to where that next changes. */
+static int sweep_to(struct sweep *sweep, uint64_t addr, uint64_t *until)
+{
+    dead_array *covering = &sweep->covering;
+    for (; sweep->next < sweep->count && sweep->list[sweep->next].extent.addr <= addr;
+         sweep->next++)
+        if (array_push(covering, sweep->list[sweep->next]))
+            return -ENOMEM;
+    if (sweep->next < sweep->count)
+        *until = MIN(*until, sweep->list[sweep->next].extent.addr);
+    size_t kept = 0;
+    for (size_t i = 0; i < covering->count; i++) {
+        uint64_t end = covering->at[i].extent.addr + covering->at[i].extent.count;
+        if (end <= addr)
+            continue;
+        *until = MIN(*until, end);
+        covering->at[kept++] = covering->at[i];
+    }
+    covering->count = kept;
+    array_sort(covering, by_life);
+    return 0;
+}
+
+/* Pages that are rightly listed for a repaired snapshot alone have that as an owner. */
+static int excuse(struct checker *checker, const struct dead_extent *listed, struct extent pages)
+{
+    const struct version *first = checker->versions.at[version_from(checker, listed->birth)];
+    if (first->snapshot.seq >= listed->death || !version_was_repaired(first))
+        return -EUCLEAN;
+    return shares_append(&checker->further, pages);
+}
+
+/* Pairs each owner that the walk has found for these pages with one that is listed. */
+static int match_owners(struct checker *checker, const dead_array *walked, const dead_array *listed,
+                        struct extent pages)
+{
+    size_t matched = 0;
+    int err = 0;
+    for (size_t i = 0; !err && i < listed->count; i++) {
+        const struct dead_extent *dead = &listed->at[i];
+        const struct dead_extent *found = matched < walked->count ? &walked->at[matched] : NULL;
+        if (found && dead->birth == found->birth && dead->death >= found->death &&
+            only_repaired_within(checker, found->death, dead->death))
+            matched++;
+        else
+            err = excuse(checker, dead, pages);
+    }
+    return err || matched == walked->count ? err : -EUCLEAN;
+}
+
+/* -EUCLEAN if they differ. */
+static int compare_dead(struct checker *checker)
 {
     array_sort(&checker->dead_walked, by_addr);
-    for (size_t i = 0; i < checker->dead_listed.count; i++) {
-        const struct dead_extent *dead = &checker->dead_listed.at[i];
-        const struct version *first = checker->versions.at[version_from(checker, dead->birth)];
-        bool excused = first->snapshot.seq < dead->death && version_was_repaired(first);
-        for (uint64_t n = 0, addr = dead->extent.addr; n < dead->extent.count; n++, addr++) {
-            if (array_search(&checker->dead_walked, &addr, compare_addr))
-                continue;
-            if (!excused || page_set_has(&checker->reached, addr))
-                return false;
-            page_set_add(&checker->reached, addr);
-        }
+    struct sweep walked = {checker->dead_walked.at, checker->dead_walked.count};
+    struct sweep listed = {checker->dead_listed.at, checker->dead_listed.count};
+    int err = 0;
+    for (uint64_t addr = 0, until; !err && addr != UINT64_MAX; addr = until) {
+        until = UINT64_MAX;
+        if (!(err = sweep_to(&walked, addr, &until)) && !(err = sweep_to(&listed, addr, &until)))
+            err = match_owners(checker, &walked.covering, &listed.covering,
+                               (struct extent){addr, until - addr});
     }
-    return true;
+    array_free(&walked.covering);
+    array_free(&listed.covering);
+    return err;
 }
 
 static void count_pages(struct check_finding *finding, uint64_t segment, uint64_t bits)
@@ -122,10 +164,11 @@ static bool counts_nodes_rightly(const struct version *version)
 
 int accounts_compare(struct checker *checker)
 {
-    if (checker->dead_list_damaged || !all_walked_are_listed(checker) ||
-        !all_listed_are_needed(checker))
+    int err = checker->dead_list_damaged ? -EUCLEAN : compare_dead(checker);
+    if (err == -EUCLEAN)
         findings_add(checker, NULL, FAULT_DEAD_LIST, (struct check_finding){0});
-    int err = shares_settle(checker);
+    if (!err || err == -EUCLEAN)
+        err = shares_settle(checker);
     if (!err)
         err = shares_compare(checker);
     if (err)
@@ -134,7 +177,7 @@ int accounts_compare(struct checker *checker)
     struct check_finding leaked = {0};
     struct check_finding unclaimed = {0};
     for (uint64_t i = 0; i < page_set_words(&checker->reached); i++) {
-        uint64_t live = live_word(&checker->store->space, i);
+        uint64_t live = space_live_bits(&checker->store->space, i);
         count_pages(&leaked, i, live & ~checker->reached.words[i]);
         count_pages(&unclaimed, i, checker->reached.words[i] & ~live);
     }

@@ -55,6 +55,7 @@ static int begin(struct checker *checker)
     const struct space *space = &store->space;
     checker->meta = (struct version){.snapshot.seq = store->seq, .tree = &store->meta};
     checker->shares = (struct version){.snapshot.seq = store->seq, .tree = &store->shares};
+    checker->history = (struct version){.snapshot.seq = store->seq, .tree = &store->history};
     /* A save leaves no trace in the files tree, from which a lost root's commit is guessed. */
     uint64_t last_save = checker->rootless ? ROOT_COUNTER_LIMIT : store->seq;
     checker->saves = (struct version){.snapshot.seq = last_save, .tree = &store->saves};
@@ -76,12 +77,20 @@ static int make_trees_readable(struct checker *checker)
         err = damaged_tree_reassemble(checker, &checker->meta);
     if (!err)
         err = snapshots_read(checker);
+    if (!err)
+        err = survey_version(checker, &checker->history);
     for (size_t i = 0; !err && i < checker->versions.count; i++)
         err = survey_version(checker, checker->versions.at[i]);
     if (!err)
         err = survey_version(checker, &checker->saves);
     if (!err)
         err = survey_version(checker, &checker->shares);
+    if (!err)
+        err = damaged_tree_reassemble(checker, &checker->history);
+    if (!err)
+        err = marks_read(checker);
+    if (!err)
+        err = marks_survey(checker);
     if (!err)
         err = snapshots_recover(checker);
     for (size_t i = 0; !err && i < checker->versions.count; i++)
@@ -116,6 +125,20 @@ static int finish_log(struct checker *checker)
     return err;
 }
 
+/* Until the image is closed, the log may use more than the trees do. */
+static bool has_right_features(const struct checker *checker)
+{
+    const struct root *root = &checker->store->root;
+    uint64_t set = root->write_features & FEATURES_WRITABLE;
+    uint64_t needed = (root->saves.addr ? FEATURE_SAVES : 0) |
+                      (root->shares.addr ? FEATURE_SHARES : 0) |
+                      (root->history.addr ? FEATURE_HISTORY : 0);
+    uint64_t allowed = needed | (root->clean ? 0 : FEATURE_SHARES | FEATURE_HISTORY);
+    if (checker->store->tally.twin_deaths || checker->unmountable)
+        allowed |= FEATURE_SHARES;
+    return !(needed & ~set) && !(set & ~allowed);
+}
+
 static void report_opening(struct checker *checker)
 {
     const struct recovery *recovery = &checker->store->recovery;
@@ -129,9 +152,7 @@ static void report_opening(struct checker *checker)
         findings_add(checker, NULL, FAULT_NO_ROOTS, plain);
     if (recovery->used_older_root)
         findings_add(checker, NULL, FAULT_CHECKPOINT, plain);
-    const struct root *root = &checker->store->root;
-    if ((root->write_features & FEATURES_WRITABLE) !=
-        ((root->saves.addr ? FEATURE_SAVES : 0) | (root->shares.addr ? FEATURE_SHARES : 0)))
+    if (!has_right_features(checker))
         findings_add(checker, NULL, FAULT_FEATURES, plain);
     if (checker->rescue.cut_short)
         findings_add(checker, NULL, FAULT_TRUNCATED, plain);
@@ -168,25 +189,22 @@ static int agree_on_seed(struct checker *checker)
     return 0;
 }
 
-static bool is_damaged(const struct version *version)
-{
-    return version->has_lost_nodes || version->has_odd_items || version->bad_maps.count ||
-           version->uncertain.count;
-}
-
 /* Damage upsets the accounts as a matter of course, and any repair draws them up anew. */
 static int report_pages(struct checker *checker)
 {
     bool all_leaves_found = checker->scanned && accounts_all_explained(checker);
-    bool comparable = !checker->unmountable && !is_damaged(&checker->meta);
+    bool comparable = !checker->unmountable && !version_is_damaged(&checker->meta);
     damaged_tree_report(checker, &checker->meta, all_leaves_found);
     for (size_t i = checker->versions.count; i-- > 0;) {
         damaged_tree_report(checker, checker->versions.at[i], all_leaves_found);
-        comparable &= !is_damaged(checker->versions.at[i]);
+        comparable &= !version_is_damaged(checker->versions.at[i]);
     }
     damaged_tree_report(checker, &checker->saves, all_leaves_found);
     damaged_tree_report(checker, &checker->shares, all_leaves_found);
-    comparable &= !is_damaged(&checker->saves) && !is_damaged(&checker->shares);
+    damaged_tree_report(checker, &checker->history, all_leaves_found);
+    comparable &= !checker->forgotten.count && !checker->history_damaged &&
+                  !version_is_damaged(&checker->history) && !version_is_damaged(&checker->saves) &&
+                  !version_is_damaged(&checker->shares);
     return comparable ? accounts_compare(checker) : shares_settle(checker);
 }
 
@@ -200,12 +218,17 @@ static int check_names(struct checker *checker)
     bool guessed = false;
     for (size_t i = 0; i < checker->versions.count; i++)
         guessed |= checker->versions.at[i]->uncertain.count > 0;
-    int err = hierarchy_check(checker, checker_newest(checker));
+    int err = marks_conclude(checker, guessed);
+    if (!err)
+        err = hierarchy_check(checker, checker_newest(checker));
     for (size_t i = 0; !err && i + 1 < checker->versions.count; i++) {
         struct version *snapshot = checker->versions.at[i];
-        if (is_damaged(snapshot) || checker->options->every_snapshot)
+        if (snapshot->entry)
+            continue;
+        checker->result->snapshots++;
+        if (version_is_damaged(snapshot) || checker->options->every_snapshot)
             err = hierarchy_check(checker, snapshot);
-        if (!err && (guessed || is_damaged(snapshot) || snapshot->tree->drafts)) {
+        if (!err && (guessed || version_is_damaged(snapshot) || snapshot->tree->drafts)) {
             struct item item;
             settings_encode(checker->seed, &item);
             err = tree_put(snapshot->tree, item.key, item.value, item.size);
@@ -237,7 +260,6 @@ static int examine(struct checker *checker)
     if (!err && checker->unmountable && !result->findings)
         findings_add(checker, NULL, FAULT_LOG_DISAGREES, (struct check_finding){0});
     result->commits_redone = checker->store->recovery.commits;
-    result->snapshots = checker->versions.count - 1;
     for (uint64_t i = 0; i < page_set_words(&checker->reached); i++)
         result->pages += (uint64_t)__builtin_popcountll(checker->reached.words[i]);
     return err;
@@ -255,30 +277,22 @@ static int conclude(struct checker *checker, struct problem *problem)
     return needed && allowed ? rewrite_image(checker, problem) : 0;
 }
 
-static void version_destroy(struct version *version)
-{
-    tree_destroy(&version->own_tree);
-    array_free(&version->pieces);
-    array_free(&version->spent);
-    array_free(&version->gaps);
-    array_free(&version->uncertain);
-    array_free(&version->bad_maps);
-}
-
 static void checker_destroy(struct checker *checker)
 {
-    version_destroy(&checker->meta);
-    version_destroy(&checker->saves);
-    version_destroy(&checker->shares);
+    snapshots_clear_version(&checker->meta);
+    snapshots_clear_version(&checker->saves);
+    snapshots_clear_version(&checker->shares);
+    snapshots_clear_version(&checker->history);
     for (size_t i = 0; i < checker->versions.count; i++) {
-        version_destroy(checker->versions.at[i]);
+        snapshots_clear_version(checker->versions.at[i]);
         free(checker->versions.at[i]);
     }
     array_free(&checker->versions);
     array_free(&checker->found);
     array_free(&checker->dead_listed);
     array_free(&checker->dead_walked);
-    array_free(&checker->inherited);
+    array_free(&checker->forgotten);
+    array_free(&checker->further);
     array_free(&checker->shared);
     free(checker->structure.words);
     free(checker->mentioned.words);

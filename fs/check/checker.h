@@ -9,6 +9,7 @@
 
 #include "fs/check/findings.h"
 #include "fs/check/page_set.h"
+#include "fs/records/history_entry.h"
 #include "fs/records/schema.h"
 #include "pager/recovery.h"
 #include "pager/snapshot.h"
@@ -46,12 +47,13 @@ typedef ARRAY(struct piece) piece_array;
 typedef ARRAY(struct extent) extent_array;
 
 /*
- * One tree under check: the newest version, a snapshot, or one of the store's other trees. Arrays
- * are in key order.
+ * One tree under check: the newest version, a snapshot, a mark, or one of the store's other trees.
+ * Arrays are in key order.
  */
 struct version {
     struct snapshot snapshot; /* only a snapshot has a name; the others have just a seq */
     struct tree *tree, own_tree;
+    uint64_t entry; /* of a mark: the number of its entry in the history */
     piece_array pieces;
     ARRAY(struct page *) spent; /* drafts that are in none of the pieces */
     ARRAY(struct gap) gaps;
@@ -79,7 +81,9 @@ struct checker {
     struct rescue rescue;
     uint64_t seed;
 
-    struct version meta, saves, shares;
+    struct version meta, saves, shares, history;
+    ARRAY(uint64_t) forgotten;        /* the entries that a repair drops, in order */
+    bool history_damaged;             /* some may have gone without trace */
     ARRAY(struct version *) versions; /* the oldest first, so the newest version is last */
     struct table sound_nodes;         /* that a snapshot may share */
     bool scanned;
@@ -91,8 +95,8 @@ struct checker {
     /* What only snapshots keep: as the meta tree lists it, and as walking them shows. */
     ARRAY(struct dead_extent) dead_listed, dead_walked;
     bool dead_list_damaged;
-    /* The saves tree's pointers to pages that were committed; those that are not the first. */
-    extent_array inherited, shared;
+    /* Owners of pages that `reached` may have already; and those that are not the first. */
+    extent_array further, shared;
 
     uint64_t work_done, work_expected;
 };
@@ -122,6 +126,12 @@ static inline bool version_has_files(const struct version *version)
 static inline bool version_was_repaired(const struct version *version)
 {
     return version->snapshot.name[0] && version->snapshot.root.birth == version->snapshot.seq;
+}
+
+static inline bool version_is_damaged(const struct version *version)
+{
+    return version->has_lost_nodes || version->has_odd_items || version->bad_maps.count ||
+           version->uncertain.count;
 }
 
 static inline bool range_has(struct key_range range, struct key key)
@@ -179,9 +189,21 @@ bool damaged_tree_lost_links(const struct version *version);
 /* snapshots.c: fills `versions` and `dead_listed`; later adds the snapshots that the list lost. */
 int snapshots_read(struct checker *checker);
 int snapshots_recover(struct checker *checker);
+int snapshots_add_version(struct checker *checker, const struct snapshot *snapshot, uint64_t entry);
+void snapshots_sort(struct checker *checker);
+void snapshots_clear_version(struct version *version);
+
+/* marks.c: adds the history's marks to `versions`. They are not repaired: their entries go. */
+int marks_read(struct checker *checker);
+/* Surveys the marks, and forgets the entries of those that have lost nodes. */
+int marks_survey(struct checker *checker);
+/* Forgets the entries whose marks are damaged, or `all`, and reports what has been forgotten. */
+int marks_conclude(struct checker *checker, bool all);
+/* Makes the store's history tree anew, of what is left. */
+int marks_rebuild(struct checker *checker);
 
 /*
- * pages.c: fills `dead_walked` and `inherited`, and `reached` but for the latter. With `verify` it
+ * pages.c: fills `dead_walked` and `further`, and `reached` but for the latter. With `verify` it
  * reads the data and judges items.
  */
 int pages_walk(struct checker *checker, bool verify);
@@ -198,7 +220,7 @@ int shares_settle(struct checker *checker);
 int shares_compare(struct checker *checker);
 /* Into the store's shares tree, which must be empty. */
 int shares_rebuild(struct checker *checker);
-int shares_append(extent_array *extents, uint64_t addr);
+int shares_append(extent_array *extents, struct extent extent);
 
 /* items.c: each item on its own. `home` is where a sound one belongs. */
 bool items_judge(const struct checker *checker, const struct version *version,

@@ -8,6 +8,7 @@ fs_check_sources = files(
   'hierarchy.c',
   'inode_findings.c',
   'items.c',
+  'marks.c',
   'pages.c',
   'rewrite.c',
   'rootless.c',

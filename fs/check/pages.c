@@ -1,6 +1,7 @@
 /*
- * Who has which page. The versions are walked from the newest back, so a page is credited to the
- * last one that has it, and what they share is read once. The saves tree comes last, so that a
+ * Who has which page. The versions are walked from the newest back, so a pointer is credited to the
+ * last one that has it, and what they share is read once. Another pointer to the same page is a
+ * further owner of it. The saves tree comes last, so that a
  * page which it wrongly claims stays with the committed file.
  */
 #include "fs/check/checker.h"
@@ -13,6 +14,7 @@ struct walk {
     uint8_t *buffer;          /* for the data of one map; NULL if nothing is to be verified */
     struct page_set flawless; /* nodes with nothing wrong beneath them */
     struct page_set written, inherited; /* the saves tree's data, with birth 0 and without */
+    struct table verified; /* runs that a further owner has, by a checksum of their pointers */
     uint64_t flaws;
     struct inode inode; /* the last one that the newest version had */
 };
@@ -22,11 +24,13 @@ static bool is_snapshot(const struct walk *walk)
     return walk->index + 1 < walk->checker->versions.count;
 }
 
+/* For a pointer that no newer version has. */
 static int credit(struct walk *walk, struct page_ref ref)
 {
     struct checker *checker = walk->checker;
-    if (!ref.addr || page_set_has(&checker->reached, ref.addr))
-        return 0;
+    if (page_set_has(&checker->reached, ref.addr) &&
+        shares_append(&checker->further, (struct extent){ref.addr, 1}))
+        return -ENOMEM;
     page_set_add(&checker->reached, ref.addr);
     if (!is_snapshot(walk))
         return 0;
@@ -50,9 +54,12 @@ const struct bad_map *pages_bad_map(const struct version *version, struct key ke
     return array_search(&version->bad_maps, &key, compare_bad_map);
 }
 
-/* Takes out of `*slots` those where a newer version keeps the very same page. */
-static int drop_shared(const struct walk *walk, struct key key, const struct page_map *map,
-                       uint64_t *slots)
+/*
+ * Takes out of `*slots` those where a newer version has the very same pointer. That is the next
+ * one, unless damage has made a gap.
+ */
+static int drop_kept(const struct walk *walk, struct key key, const struct page_map *map,
+                     uint64_t *slots)
 {
     const struct checker *checker = walk->checker;
     for (size_t i = walk->index + 1; *slots && i < checker->versions.count; i++) {
@@ -70,6 +77,9 @@ static int drop_shared(const struct walk *walk, struct key key, const struct pag
             if (!memcmp(&map->page[slot], &newer.page[slot], sizeof(struct page_ref)))
                 *slots &= ~map_bit(slot);
         }
+        if (!version_is_damaged(checker->versions.at[i]) &&
+            !version_was_repaired(checker->versions.at[i]))
+            break;
     }
     return 0;
 }
@@ -92,12 +102,40 @@ static uint64_t read_slots(struct walk *walk, const struct page_map *map, uint64
     return bad;
 }
 
+/* The same for pages that have been read already, though maybe against other checksums. */
+static uint64_t reread_slots(struct walk *walk, const struct page_map *map, uint64_t slots)
+{
+    uint64_t bad = 0;
+    while (slots) {
+        struct extent run;
+        unsigned first = map_take_run(map, &slots, &run);
+        uint64_t hash = run.addr;
+        for (unsigned slot = first; slot < first + run.count; slot++)
+            hash = checksum_seeded(&map->page[slot].sum, sizeof(uint64_t), hash);
+        if (table_find(&walk->verified, hash))
+            continue;
+        uint64_t unread = read_slots(walk, map, map_bits(first, (unsigned)run.count));
+        struct table_link *link = unread ? NULL : malloc(sizeof(*link));
+        if (link)
+            table_insert(&walk->verified, link, hash);
+        bad |= unread;
+    }
+    return bad;
+}
+
+/* The slot of a file's last page, if that is in this map and is not full. */
+static uint64_t last_slot(const struct walk *walk, struct key key)
+{
+    uint64_t page = walk->inode.size / PAGE_BYTES;
+    bool is_here = walk->inode.ino == key_ino(key) && page / MAP_PAGES == key.minor;
+    return is_here && walk->inode.size % PAGE_BYTES ? map_bit(page % MAP_PAGES) : 0;
+}
+
 static bool overhangs(const struct walk *walk, struct key key, uint64_t slots_read)
 {
     uint64_t page = walk->inode.size / PAGE_BYTES;
     size_t used = walk->inode.size % PAGE_BYTES;
-    if (walk->inode.ino != key_ino(key) || !used || page / MAP_PAGES != key.minor ||
-        !(slots_read & map_bit(page % MAP_PAGES)))
+    if (!(slots_read & last_slot(walk, key)))
         return false;
     const uint8_t *rest = walk->buffer + page % MAP_PAGES * PAGE_BYTES + used;
     return rest[0] || memcmp(rest, rest + 1, PAGE_BYTES - used - 1) != 0;
@@ -122,7 +160,7 @@ static int note_bad_map(struct walk *walk, struct bad_map bad)
 static int credit_data(struct walk *walk, struct page_ref ref)
 {
     if (version_is_saves(walk->version) && ref.birth)
-        return shares_append(&walk->checker->inherited, ref.addr);
+        return shares_append(&walk->checker->further, (struct extent){ref.addr, 1});
     return credit(walk, ref);
 }
 
@@ -155,31 +193,42 @@ static int verify_saved_map(struct walk *walk, struct key key, const struct page
     return err ? err : note_bad_map(walk, bad);
 }
 
-static int verify_map(struct walk *walk, struct key key, const struct page_map *map,
-                      uint64_t latest_birth)
+static uint64_t reached_slots(const struct walk *walk, const struct page_map *map, uint64_t slots)
 {
-    struct checker *checker = walk->checker;
+    for (uint64_t rest = slots; rest; rest &= rest - 1)
+        if (!page_set_has(&walk->checker->reached, map->page[__builtin_ctzll(rest)].addr))
+            slots &= ~map_bit((unsigned)__builtin_ctzll(rest));
+    return slots;
+}
+
+static int credit_slots(struct walk *walk, const struct page_map *map, uint64_t slots)
+{
+    int err = 0;
+    for (; !err && slots; slots &= slots - 1)
+        err = credit_data(walk, map->page[__builtin_ctzll(slots)]);
+    return err;
+}
+
+/* It reads and judges the pages only if there is a buffer. */
+static int walk_map(struct walk *walk, struct key key, const struct page_map *map,
+                    uint64_t latest_birth)
+{
     struct bad_map bad = {.key = key};
-    uint64_t taken = 0;
-    for (uint64_t s = map->present; s; s &= s - 1) {
+    for (uint64_t s = walk->buffer ? map->present : 0; s; s &= s - 1) {
         unsigned slot = (unsigned)__builtin_ctzll(s);
-        struct page_ref ref = map->page[slot];
-        page_set_add(&checker->mentioned, ref.addr);
-        if (!is_possible(walk, ref, latest_birth))
-            bad.slots |= map_bit(slot);
-        else if (page_set_has(&checker->reached, ref.addr))
-            taken |= map_bit(slot);
+        page_set_add(&walk->checker->mentioned, map->page[slot].addr);
+        bad.slots |= is_possible(walk, map->page[slot], latest_birth) ? 0 : map_bit(slot);
     }
-    uint64_t fresh = map->present & ~bad.slots & ~taken;
-    int err = drop_shared(walk, key, map, &taken);
-    bad.slots |= taken | read_slots(walk, map, fresh);
-    for (uint64_t s = fresh & ~bad.slots; !err && s; s &= s - 1) {
-        unsigned slot = (unsigned)__builtin_ctzll(s);
-        if (page_set_has(&checker->reached, map->page[slot].addr))
-            bad.slots |= map_bit(slot);
-        err = credit(walk, map->page[slot]);
+    uint64_t again = reached_slots(walk, map, map->present & ~bad.slots);
+    uint64_t fresh = map->present & ~bad.slots & ~again;
+    int err = drop_kept(walk, key, map, &again);
+    if (walk->buffer) {
+        uint64_t to_read = fresh | (again & last_slot(walk, key));
+        bad.slots |= reread_slots(walk, map, again & ~to_read) | read_slots(walk, map, to_read);
+        bad.overhangs = !is_snapshot(walk) && overhangs(walk, key, to_read & ~bad.slots);
     }
-    bad.overhangs = !is_snapshot(walk) && overhangs(walk, key, fresh & ~bad.slots);
+    if (!err)
+        err = credit_slots(walk, map, (fresh | again) & ~bad.slots);
     return err ? err : note_bad_map(walk, bad);
 }
 
@@ -198,13 +247,10 @@ static int walk_item(struct walk *walk, const struct item *item, uint64_t latest
     struct reader r = reader_on(item->value, item->size);
     if (!key_is_map(item->key) || map_decode(&r, &map))
         return 0;
-    if (walk->buffer)
-        return (version_is_saves(walk->version) ? verify_saved_map
-                                                : verify_map)(walk, item->key, &map, latest_birth);
-    int err = 0;
-    for (uint64_t slots = map.present; !err && slots; slots &= slots - 1)
-        err = credit_data(walk, map.page[__builtin_ctzll(slots)]);
-    return err;
+    if (!version_is_saves(walk->version))
+        return walk_map(walk, item->key, &map, latest_birth);
+    return walk->buffer ? verify_saved_map(walk, item->key, &map, latest_birth)
+                        : credit_slots(walk, &map, map.present);
 }
 
 /* Recurses no deeper than NODE_LEVELS. */
@@ -215,7 +261,7 @@ static int walk_node(struct walk *walk, struct page_ref ref, unsigned level)
     const struct tree *tree = walk->version->tree;
     uint8_t node[PAGE_BYTES];
     int err = survey_load(tree, ref, level, node);
-    if (!err)
+    if (!err && ref.addr && !page_set_has(&walk->checker->reached, ref.addr))
         err = credit(walk, ref);
     walk->version->nodes++;
     findings_progress(walk->checker, 1);
@@ -262,7 +308,7 @@ int pages_walk(struct checker *checker, bool verify)
     struct walk walk = {.checker = checker};
     size_t newest = checker->versions.count - 1;
     uint64_t length = checker->store->space.length;
-    checker->dead_walked.count = checker->inherited.count = 0;
+    checker->dead_walked.count = checker->further.count = 0;
     int err = 0;
     if (page_set_init(&checker->reached, length) || page_set_init(&walk.flawless, length) ||
         (verify && !(walk.buffer = malloc(MAP_PAGES * PAGE_BYTES))))
@@ -271,11 +317,16 @@ int pages_walk(struct checker *checker, bool verify)
         err = walk_version(&walk, &checker->meta, newest);
     if (!err)
         err = walk_version(&walk, &checker->shares, newest);
+    if (!err)
+        err = walk_version(&walk, &checker->history, newest);
     for (size_t i = newest + 1; !err && i-- > 0;)
         err = walk_version(&walk, checker->versions.at[i], i);
     if (!err)
         err = walk_saves(&walk, newest);
     free(walk.buffer);
     free(walk.flawless.words);
+    table_each (link, &walk.verified)
+        free(link);
+    table_clear(&walk.verified);
     return err;
 }

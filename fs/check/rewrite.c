@@ -1,9 +1,10 @@
 /*
- * Writing a repair. The allocation map, the meta tree and the shares tree are not patched but made
- * anew from a walk of the repaired trees, so nothing that was wrong in them can survive.
+ * Writing a repair. The allocation map, and the meta, shares and history trees, are not patched but
+ * made anew from a walk of the repaired trees, so nothing that was wrong in them can survive.
  */
 #include "fs/check/checker.h"
 #include "pager/checkpoint.h"
+#include "pager/deaths.h"
 
 /* A rescued store pretends to pages beyond the device's end; only those in use are made real. */
 static int settle_length(struct checker *checker)
@@ -51,6 +52,8 @@ static int seal_versions(struct checker *checker)
         if (version->has_lost)
             version->snapshot.id = hash_number(version->snapshot.id) | 1;
     }
+    if (!err)
+        err = tree_seal(&store->history);
     return err ? err : tree_seal(&store->saves);
 }
 
@@ -72,12 +75,15 @@ static int rebuild_meta(struct checker *checker)
 {
     struct store *store = checker->store;
     int err = 0;
+    store->tally.twin_deaths = 0;
     for (size_t i = 0; !err && i + 1 < checker->versions.count; i++)
-        err = snapshot_put(store, &checker->versions.at[i]->snapshot);
+        err = checker->versions.at[i]->entry
+                  ? 0
+                  : snapshot_put(store, &checker->versions.at[i]->snapshot);
     for (size_t i = 0; !err && i < checker->dead_walked.count; i++) {
         err = array_push(&store->reclaim.for_snapshots.extents, checker->dead_walked.at[i]);
         if (!err)
-            err = snapshot_record_deaths(store);
+            err = deaths_record(store);
     }
     return err;
 }
@@ -90,7 +96,9 @@ static int write_repair(struct checker *checker)
     /* What the repair has dropped stays busy, which is all the aging that it needs. */
     reclaim_destroy(&store->reclaim);
     reclaim_init(&store->reclaim);
-    int err = seal_versions(checker);
+    int err = marks_rebuild(checker);
+    if (!err)
+        err = seal_versions(checker);
     if (!err)
         err = pages_walk(checker, false);
     if (!err)

@@ -1,13 +1,13 @@
-/* The shares tree's counts of further owners, against the pointers that the saves tree has. */
+/* The shares tree's counts of further owners, against the pointers that the walk has found. */
 #include "fs/check/checker.h"
 #include "pager/share.h"
 
-int shares_append(extent_array *extents, uint64_t addr)
+int shares_append(extent_array *extents, struct extent extent)
 {
     struct extent *last = extents->count ? &extents->at[extents->count - 1] : NULL;
-    if (!last || last->addr + last->count != addr)
-        return array_push(extents, (struct extent){addr, 1});
-    last->count++;
+    if (!last || last->addr + last->count != extent.addr)
+        return array_push(extents, extent);
+    last->count += extent.count;
     return 0;
 }
 
@@ -15,11 +15,11 @@ int shares_settle(struct checker *checker)
 {
     int err = 0;
     checker->shared.count = 0;
-    for (size_t i = 0; !err && i < checker->inherited.count; i++) {
-        struct extent extent = checker->inherited.at[i];
+    for (size_t i = 0; !err && i < checker->further.count; i++) {
+        struct extent extent = checker->further.at[i];
         for (uint64_t addr = extent.addr; !err && addr < extent.addr + extent.count; addr++) {
             if (page_set_has(&checker->reached, addr))
-                err = shares_append(&checker->shared, addr);
+                err = shares_append(&checker->shared, (struct extent){addr, 1});
             page_set_add(&checker->reached, addr);
         }
     }

@@ -3,6 +3,7 @@
 #include <stdio.h>
 
 #include "fs/check/checker.h"
+#include "pager/deaths.h"
 
 static int by_seq(const void *a, const void *b)
 {
@@ -10,11 +11,16 @@ static int by_seq(const void *a, const void *b)
     const struct version *y = *(struct version *const *)b;
     if (x->snapshot.seq != y->snapshot.seq)
         return compare_numbers(x->snapshot.seq, y->snapshot.seq);
-    return !x->snapshot.name[0] - !y->snapshot.name[0];
+    return (x->tree != &x->own_tree) - (y->tree != &y->own_tree);
 }
 
-/* Without a name it is the newest version. */
-static int add_version(struct checker *checker, const struct snapshot *snapshot)
+void snapshots_sort(struct checker *checker)
+{
+    array_sort(&checker->versions, by_seq);
+}
+
+/* With neither a name nor an entry it is the newest version. */
+int snapshots_add_version(struct checker *checker, const struct snapshot *snapshot, uint64_t entry)
 {
     struct version *version = calloc(1, sizeof(*version));
     if (!version || array_push(&checker->versions, version)) {
@@ -23,8 +29,19 @@ static int add_version(struct checker *checker, const struct snapshot *snapshot)
     }
     version->snapshot = *snapshot;
     version->own_tree = (struct tree){checker->store, TREE_FILES, snapshot->root, .nodes = 0};
-    version->tree = snapshot->name[0] ? &version->own_tree : &checker->store->files;
+    version->entry = entry;
+    version->tree = snapshot->name[0] || entry ? &version->own_tree : &checker->store->files;
     return 0;
+}
+
+void snapshots_clear_version(struct version *version)
+{
+    tree_destroy(&version->own_tree);
+    array_free(&version->pieces);
+    array_free(&version->spent);
+    array_free(&version->gaps);
+    array_free(&version->uncertain);
+    array_free(&version->bad_maps);
 }
 
 static int read_item(struct checker *checker, const struct item *item)
@@ -33,13 +50,13 @@ static int read_item(struct checker *checker, const struct item *item)
     if (snapshot_is_key(item->key)) {
         struct snapshot snapshot;
         if (!snapshot_decode(item, &snapshot) && snapshot.seq > 0 && snapshot.seq <= store->seq)
-            return add_version(checker, &snapshot);
+            return snapshots_add_version(checker, &snapshot, 0);
         checker->dead_list_damaged = true;
         findings_add(checker, &checker->meta, FAULT_SNAPSHOTS_LOST, (struct check_finding){0});
         return 0;
     }
     struct dead_extent dead;
-    if (!snapshot_decode_dead(item, &dead) && space_contains(&store->space, dead.extent))
+    if (!deaths_decode(item, &dead) && space_contains(&store->space, dead.extent))
         return array_push(&checker->dead_listed, dead);
     checker->dead_list_damaged = true;
     return 0;
@@ -58,14 +75,15 @@ int snapshots_read(struct checker *checker)
     for (size_t i = 0; i < checker->meta.gaps.count; i++)
         checker->dead_list_damaged |= !checker->meta.gaps.at[i].presumed_empty;
     accounts_sort(checker);
-    return add_version(checker, &(struct snapshot){.seq = checker->store->seq});
+    return snapshots_add_version(checker, &(struct snapshot){.seq = checker->store->seq}, 0);
 }
 
 static bool is_taken(const struct checker *checker, const struct snapshot *snapshot)
 {
     for (size_t i = 0; i < checker->versions.count; i++) {
         const struct snapshot *other = &checker->versions.at[i]->snapshot;
-        if (other->name[0] && (other->seq == snapshot->seq || !strcmp(other->name, snapshot->name)))
+        if (checker->versions.at[i]->tree != &checker->store->files &&
+            (other->seq == snapshot->seq || !strcmp(other->name, snapshot->name)))
             return true;
     }
     return false;
@@ -80,7 +98,7 @@ static int recover(struct checker *checker, const struct found_node *node)
     int err = scan_find_settings(checker, node->ref);
     if (err)
         return err == -ENOMEM ? err : 0;
-    err = add_version(checker, &snapshot);
+    err = snapshots_add_version(checker, &snapshot, 0);
     if (err)
         return err;
     struct version *version = checker->versions.at[checker->versions.count - 1];
@@ -104,6 +122,6 @@ int snapshots_recover(struct checker *checker)
                 err = recover(checker, node);
         }
     }
-    array_sort(&checker->versions, by_seq);
+    snapshots_sort(checker);
     return err;
 }

@@ -19,12 +19,14 @@ static bool decode_begin(const void *bytes, struct ioctl_request *request)
     struct pactfs_ioc_begin in;
     memcpy(&in, bytes, sizeof(in));
     unsigned known = PACTFS_DETACHED | PACTFS_READ_ONLY | PACTFS_OPTIMISTIC | PACTFS_SAME_INODES |
-                     PACTFS_YIELDING | (in.flags & PACTFS_READ_ONLY ? PACTFS_BENEATH : 0);
+                     PACTFS_YIELDING | PACTFS_RECORDED |
+                     (in.flags & PACTFS_READ_ONLY ? PACTFS_BENEATH : 0);
     if ((in.flags & ~known) || in.reserved || in.isolation > PACTFS_READ_COMMITTED ||
         !is_string(in.label, sizeof(in.label)))
         return false;
     request->detached = in.flags & PACTFS_DETACHED;
     request->same_inodes = in.flags & PACTFS_SAME_INODES;
+    request->recorded = in.flags & PACTFS_RECORDED;
     request->options.read_only = in.flags & PACTFS_READ_ONLY;
     request->options.optimistic = in.flags & PACTFS_OPTIMISTIC;
     request->options.isolation = in.isolation;
@@ -101,6 +103,39 @@ static bool decode_rescue(const void *bytes, struct ioctl_request *request)
     return in.action == PACTFS_RESCUE_DISCARD && !in.flags && !in.id;
 }
 
+static bool decode_history(const void *bytes, struct ioctl_request *request)
+{
+    static const struct {
+        bool entry, id;
+        uint32_t strings;
+    } takes[] = {
+        [PACTFS_HISTORY_LIST] = {.strings = UINT32_MAX},
+        [PACTFS_HISTORY_SHOW] = {.entry = true},
+        [PACTFS_HISTORY_UNDO] = {.entry = true, .id = true, .strings = UINT32_MAX},
+        [PACTFS_HISTORY_REDO] = {.entry = true, .id = true, .strings = UINT32_MAX},
+        [PACTFS_HISTORY_FORGET] = {.entry = true},
+        [PACTFS_HISTORY_FORGET_ALL] = {0},
+        [PACTFS_HISTORY_RECORD] = {.id = true, .strings = 1},
+    };
+    struct pactfs_ioc_history in;
+    memcpy(&in, bytes, offsetof(struct pactfs_ioc_history, strings));
+    const char *at = FIELD(pactfs_ioc_history, bytes, strings);
+    const char *end = at + sizeof(in.strings);
+    request->what = in.action;
+    request->next = in.flags;
+    request->entry = in.entry;
+    request->id = in.id;
+    request->strings = (struct string_row){at, in.count};
+    if (!in.action || in.action >= COUNT_OF(takes) || (in.entry && !takes[in.action].entry) ||
+        (in.id && !takes[in.action].id) || in.count > takes[in.action].strings ||
+        in.flags > (in.action == PACTFS_HISTORY_LIST && !in.count ? PACTFS_HISTORY_NEXT_REDO : 0))
+        return false;
+    for (uint32_t i = 0; i < in.count; i++, at += strlen(at) + 1)
+        if (at == end || !is_string(at, (size_t)(end - at)) || at[0] == '\0')
+            return false;
+    return true;
+}
+
 int ioctl_request_decode(unsigned command, const void *bytes, size_t size,
                          struct ioctl_request *request)
 {
@@ -118,6 +153,7 @@ int ioctl_request_decode(unsigned command, const void *bytes, size_t size,
         {PACTFS_IOC_READ, NULL},
         {PACTFS_IOC_SNAPSHOT, decode_snapshot},
         {PACTFS_IOC_RESCUE, decode_rescue},
+        {PACTFS_IOC_HISTORY, decode_history},
     };
     memset(request, 0, offsetof(struct ioctl_request, locks));
     request->command = command;

@@ -3,6 +3,7 @@
 
 #include "fs/ops/lock_paths.h"
 #include "fs/pactfs_ioctl.h"
+#include "fs/views/path.h"
 #include "txn/txn.h"
 
 #define REQUEST_LOCKS_MAX (sizeof(((struct pactfs_ioc_lock *)0)->paths) / 2)
@@ -11,11 +12,14 @@
 struct ioctl_request {
     unsigned command;
     uint64_t id;
-    uint32_t what; /* PACTFS_QUERY_, PACTFS_SNAPSHOT_ or PACTFS_RESCUE_ */
+    uint32_t what; /* PACTFS_QUERY_, _SNAPSHOT_, _RESCUE_ or _HISTORY_ */
     const char *name, *since;
-    uint64_t file; /* a rescued one, */
-    uint32_t link; /* and which of its names */
-    bool detached, same_inodes, force;
+    uint64_t file;  /* a rescued one, */
+    uint32_t link;  /* and which of its names */
+    uint64_t entry; /* of the history */
+    uint32_t next;  /* PACTFS_HISTORY_NEXT_, or 0 */
+    struct string_row strings;
+    bool detached, same_inodes, recorded, force;
     struct txn_options options;
     size_t lock_count;
     struct path_lock locks[REQUEST_LOCKS_MAX];

@@ -1,6 +1,7 @@
 fs_control_sources = files(
   'ioctl_request.c',
   'report.c',
+  'report_history.c',
   'report_rescued.c',
 )
 

@@ -96,7 +96,8 @@ static json_t *reason(const struct audience *audience, const struct view *view)
         [DOOM_DEADLOCK] = "deadlock",     [DOOM_TIMEOUT] = "timeout",
         [DOOM_VALIDATION] = "validation", [DOOM_TOO_LATE] = "too-late",
         [DOOM_REVOKED] = "validation",    [DOOM_SEEN] = "validation",
-        [DOOM_DISPLACED] = "deadlock",    [DOOM_ERROR] = "error",
+        [DOOM_DISPLACED] = "deadlock",    [DOOM_SUPERSEDED] = "superseded",
+        [DOOM_ERROR] = "error",
     };
     const struct doom *doom = &view->txn->doom;
     const struct account *account = txn_account(view->txn, audience->sees_all);
@@ -309,6 +310,20 @@ static const char *type_name(uint32_t type)
     return S_ISLNK(type) ? "symlink" : "special";
 }
 
+json_t *report_path_changes(const path_changes *changes)
+{
+    json_t *array = json_array();
+    for (size_t i = 0; i < changes->count; i++) {
+        const struct path_change *change = &changes->at[i];
+        json_t *object =
+            json_pack("{ss# ss}", "status", &change->status, 1, "type", type_name(change->type));
+        object = report_with_text(object, "path", change->path);
+        array =
+            and_item(array, change->from ? report_with_text(object, "from", change->from) : object);
+    }
+    return array;
+}
+
 int report_changes(const struct audience *audience, const struct view *view, json_t **report)
 {
     struct onlooker who = onlooker_in(audience, view->txn);
@@ -316,17 +331,8 @@ int report_changes(const struct audience *audience, const struct view *view, jso
     int err = view->txn->state == TXN_ACTIVE ? changes_list(view->txn, &who, &changes) : -ECANCELED;
     if (err)
         return err;
-    json_t *array = json_array();
-    for (size_t i = 0; i < changes.count; i++) {
-        const struct path_change *change = &changes.at[i];
-        json_t *object =
-            json_pack("{ss# ss}", "status", &change->status, 1, "type", type_name(change->type));
-        object = report_with_text(object, "path", change->path);
-        array =
-            and_item(array, change->from ? report_with_text(object, "from", change->from) : object);
-    }
+    *report = json_pack("{so}", "changes", report_path_changes(&changes));
     changes_free(&changes);
-    *report = json_pack("{so}", "changes", array);
     return 0;
 }
 

@@ -4,7 +4,7 @@
 #include <jansson.h>
 
 #include "fs/records/caller.h"
-#include "fs/state.h"
+#include "fs/views/changes.h"
 #include "pager/base/byte_source.h"
 
 /* Who asks. Others' labels, paths and reasons are not for everyone. */
@@ -29,6 +29,7 @@ json_t *report_transaction(const struct audience *audience, const struct view *v
 json_t *report_wait(const struct audience *audience, const struct txn *txn,
                     struct resource resource, const struct txn *holder, pid_t pid);
 
+json_t *report_path_changes(const path_changes *changes);
 int report_changes(const struct audience *audience, const struct view *view, json_t **report);
 int report_snapshots(struct fs *fs, json_t **report);
 

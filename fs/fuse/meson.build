@@ -21,6 +21,7 @@ fs_fuse_sources = files(
   'requests/attr_calls.c',
   'requests/control_dir.c',
   'requests/data_calls.c',
+  'requests/history_calls.c',
   'requests/ioctl_calls.c',
   'requests/name_calls.c',
   'requests/open_calls.c',

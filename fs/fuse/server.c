@@ -12,6 +12,7 @@
 #include "fs/fuse/caches/removed_names.h"
 #include "fs/fuse/kernel/attachment.h"
 #include "fs/fuse/kernel/probe.h"
+#include "fs/fuse/kernel/process.h"
 #include "fs/fuse/kernel/wire.h"
 #include "fs/fuse/locks/flocks.h"
 #include "fs/fuse/locks/record_locks.h"
@@ -57,6 +58,11 @@ static void on_init(void *context, struct fuse_conn_info *connection)
 static void on_doomed(void *server, struct view *view)
 {
     publish_retire_view(server, view, NULL, true);
+}
+
+static void on_wake(void *server, uint64_t when)
+{
+    alarm_set(server, when);
 }
 
 static int create_session(struct server *server)
@@ -254,7 +260,8 @@ static int serve(struct server *server, int signal_fd)
         attachment_end(&attachment, server);
         return err;
     }
-    server->fs->client = (struct fs_client){server, node_in_use, on_doomed};
+    server->fs->client =
+        (struct fs_client){server, node_in_use, on_doomed, on_wake, process_describe};
     errands_use_mount(server, attachment_copy_mount(server));
     err = workers_start(server);
     if (!err) {

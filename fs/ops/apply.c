@@ -168,14 +168,6 @@ static int find_map(const struct overlay *sees, uint64_t ino, uint64_t from, uin
     return err == -ENOENT ? 0 : err;
 }
 
-static uint64_t written_by_session(const struct page_map *map, uint64_t slots)
-{
-    for (uint64_t rest = slots; rest; rest &= rest - 1)
-        if (map->page[__builtin_ctzll(rest)].birth)
-            slots &= ~map_bit((unsigned)__builtin_ctzll(rest));
-    return slots;
-}
-
 static int apply_map(struct txn *txn, struct apply *apply, uint64_t minor)
 {
     struct overlay saves = saves_of(fs_of_txn(txn));
@@ -188,11 +180,7 @@ static int apply_map(struct txn *txn, struct apply *apply, uint64_t minor)
     if (err)
         return err;
     uint64_t differing = then.present & ~map_same_slots(&then, &now);
-    uint64_t borrowed = written_by_session(&then, differing);
-    bool has_room = apply->copies;
-    apply->copies = differing != borrowed;
-    if (apply->copies && !has_room)
-        return 0;
+    uint64_t borrowed = differing & ~map_born_slots(&then);
     apply->next = minor + 1;
     if (now.present & ~then.present)
         err = workspace_punch(&txn->workspace, key, now.present & ~then.present);
@@ -234,22 +222,12 @@ static int apply_inode(struct op *op, const struct apply *apply)
     return err ? err : inode_save(txn, &before, &inode, controls);
 }
 
-void apply_abandon(struct op *op, int err)
-{
-    struct txn *txn = op->view->txn;
-    if (txn->state == TXN_ACTIVE) {
-        txn->doom.error = err;
-        txn_doom(txn, DOOM_ERROR);
-    }
-}
-
 int apply_step(struct op *op, struct apply *apply)
 {
     struct txn *txn = op->view->txn;
     struct overlay saves = saves_of(op->view->fs);
     uint64_t minor = FILE_SIZE_MAX;
-    int err = apply->copies ? op_start_change(op, MAP_PAGES, ROOM_TO_GROW)
-                            : op_start_change(op, 0, ROOM_TO_SHRINK);
+    int err = op_start_change(op, 0, ROOM_TO_SHRINK);
     if (!err)
         err = find_map(&saves, apply->rescued.save.id, apply->next, &minor);
     if (!err)
@@ -258,6 +236,6 @@ int apply_step(struct op *op, struct apply *apply)
         err = minor < FILE_SIZE_MAX ? apply_map(txn, apply, minor) : apply_inode(op, apply);
     err = op_finish(op, err);
     if (err)
-        apply_abandon(op, err);
+        txn_ruin(txn, err);
     return !err && minor < FILE_SIZE_MAX ? -EAGAIN : err;
 }

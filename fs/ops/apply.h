@@ -1,7 +1,7 @@
 /*
  * Putting a rescued file in its place, within a transaction that locks. The workspace borrows the
  * pages that the session wrote, so the commit moves them and deletes the rescued file. Pages that
- * the file still has stay; only those that it has lost since are copied.
+ * the file still has stay; those that it has lost since are shared.
  *
  * The caller needs today's permissions, which are checked here. Only root and the file's owner
  * bring back its attributes too, as far as they could set them.
@@ -15,7 +15,6 @@ struct apply {
     struct rescued rescued; /* the caller's to fill in, and to free */
     uint64_t ino;           /* of the file */
     uint64_t next;          /* the first map that may differ */
-    bool copies;            /* the next step needs room for data */
 };
 
 /*
@@ -26,6 +25,3 @@ int apply_begin(struct op *op, struct apply *apply, bool force);
 
 /* Does a part of the work; -EAGAIN while more is left. A failure dooms the transaction. */
 int apply_step(struct op *op, struct apply *apply);
-
-/* Dooms it, since it must not commit half of the work. */
-void apply_abandon(struct op *op, int err);

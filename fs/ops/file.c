@@ -11,6 +11,9 @@
 
 /* One call of fs_copy() holds the mutex for no more data than this. */
 #define COPY_BYTES_MAX (16 * MIB)
+/* Sharing a page counts as copying this many bytes. */
+#define SHARING_COST 128
+#define SHARE_PAGES_MAX ((uint64_t)64 * MAP_PAGES) /* of one operation */
 
 static size_t pages_touched(uint64_t offset, size_t size)
 {
@@ -271,38 +274,138 @@ static int write_hole(struct op *op, uint64_t ino, uint64_t offset, uint64_t len
     return finish_write(op, ino, err);
 }
 
-/* -ENODATA at the end of the source. */
-static int copy_piece(struct op *op, const struct copy_request *copy, uint8_t *buffer,
-                      uint64_t *done, uint64_t *data_done)
+/* Whole pages; and the source's last, if nothing is to follow it. */
+static uint64_t pages_to_share(uint64_t size, uint64_t left_in_source, uint64_t left_in_target)
 {
-    struct read_request read = {.offset = copy->from_offset + *done};
+    bool takes_last = size >= left_in_source && left_in_source >= left_in_target;
+    size = MIN(size, left_in_source);
+    return MIN(takes_last ? divide_up(size, PAGE_BYTES) : size / PAGE_BYTES, SHARE_PAGES_MAX);
+}
+
+static int claim_for_sharing(struct txn *txn, const struct inode *inode, uint64_t offset,
+                             uint64_t size)
+{
+    if (size > IO_BYTES_MAX)
+        return access_tree(txn, inode, ACCESS_WRITE);
+    int err = offset + size > inode->size ? access_attributes(txn, inode, ACCESS_WRITE) : 0;
+    return err ? err
+               : access_pages(txn, inode, offset / PAGE_BYTES, pages_touched(offset, size),
+                              ACCESS_WRITE, NULL);
+}
+
+static int share_range(struct op *op, struct op *reading, const struct inode *source,
+                       struct copy_request *piece)
+{
+    struct txn *txn = op_txn_for(op, piece->to_ino);
+    struct inode before;
+    int err = read_regular(&txn->sees, piece->to_ino, &before);
+    if (err)
+        return err;
+    uint64_t left = source->size - MIN(piece->from_offset, source->size);
+    uint64_t count =
+        pages_to_share(piece->size, left, before.size - MIN(piece->to_offset, before.size));
+    piece->size = MIN(count * PAGE_BYTES, left);
+    if (!count || piece->to_offset > FILE_SIZE_MAX - piece->size)
+        return count ? -EFBIG : 0;
+    mode_t setid = setid_to_clear(op, &before, piece->flags);
+    err = claim_for_sharing(txn, &before, piece->to_offset, piece->size);
+    if (!err)
+        err = attr_claim_privileges(txn, &before, setid);
+    struct inode inode = before;
+    if (!err)
+        err =
+            content_share(txn, &inode, piece->to_offset / PAGE_BYTES, op_sees(reading, source->ino),
+                          source->ino, piece->from_offset / PAGE_BYTES, &count);
+    piece->size = MIN(count * PAGE_BYTES, left);
+    if (err || !count)
+        return err;
+    session_note_rewrite(op);
+    inode.size = MAX(inode.size, piece->to_offset + piece->size);
+    return finish_change(op, &before, &inode, setid);
+}
+
+/* The source is read in an operation of its own, as it would be for a copy. */
+static int start_on_source(struct op *reading, const struct copy_request *piece,
+                           struct inode *source, bool *has_data)
+{
+    uint64_t next = piece->from_offset;
+    reading->no_wait = true;
+    int err = start_on_whole_file(reading, piece->from_ino, source);
+    if (!err && next < source->size)
+        err = seek(reading, source, true, &next);
+    *has_data = !err && next == piece->from_offset && next < source->size;
+    return op_finish(reading, err);
+}
+
+/* Lowers the size to what it has shared, which is 0 where the data must be copied. */
+static int share_piece(struct op *op, struct copy_request *piece)
+{
+    uint64_t maps = divide_up(MIN(piece->size / PAGE_BYTES, SHARE_PAGES_MAX), MAP_PAGES);
+    struct op reading = op_in(piece->from_view ? piece->from_view : op->view, op->caller);
+    struct inode source;
+    bool has_data = false;
+    int err = op_start_change(op, maps / 2, ROOM_TO_GROW);
+    if (!err)
+        err = start_on_source(&reading, piece, &source, &has_data);
+    if (has_data)
+        err = share_range(op, &reading, &source, piece);
+    else
+        piece->size = 0;
+    return finish_write(op, piece->to_ino, err == -EAGAIN ? 0 : err);
+}
+
+/* -ENODATA at the end of the source. */
+static int copy_piece(struct op *op, struct copy_request *piece, uint8_t *buffer, uint64_t *cost)
+{
+    struct read_request read = {.offset = piece->from_offset};
     read.buffer = buffer;
-    uint64_t to = copy->to_offset + *done;
     uint64_t hole;
-    struct op other = op_in(copy->from_view, op->caller);
+    struct op other = op_in(piece->from_view, op->caller);
     other.no_wait = true; /* a call can wait in the name of one transaction only */
-    int err = read_for_copy(copy->from_view ? &other : op, copy->from_ino, copy->size - *done,
-                            &read, &hole);
+    int err =
+        read_for_copy(piece->from_view ? &other : op, piece->from_ino, piece->size, &read, &hole);
     if (err || !(hole + read.size))
         return err ? err : -ENODATA;
-    struct write_request write = {to, read.size, read.data, copy->flags};
-    err = hole ? write_hole(op, copy->to_ino, to, hole, copy->flags)
-               : fs_write(op, copy->to_ino, &write);
-    if (!err) {
-        *done += hole + read.size;
-        *data_done += MAX(read.size, PAGE_BYTES);
+    struct write_request write = {piece->to_offset, read.size, read.data, piece->flags};
+    piece->size = hole + read.size;
+    *cost += MAX(read.size, PAGE_BYTES);
+    return hole ? write_hole(op, piece->to_ino, piece->to_offset, hole, piece->flags)
+                : fs_write(op, piece->to_ino, &write);
+}
+
+/* Does the start of the request, and lowers its size to that. */
+static int share_or_copy(struct op *op, struct copy_request *piece, uint8_t *buffer, uint64_t *cost)
+{
+    uint64_t within = piece->from_offset % PAGE_BYTES;
+    bool is_in_step = within == piece->to_offset % PAGE_BYTES;
+    if (is_in_step && within) {
+        piece->size = MIN(piece->size, PAGE_BYTES - within);
+    } else if (is_in_step) {
+        struct copy_request shared = *piece;
+        int err = share_piece(op, &shared);
+        if (err || shared.size) {
+            piece->size = shared.size;
+            *cost += PAGE_BYTES + shared.size / PAGE_BYTES * SHARING_COST;
+            return err;
+        }
     }
-    return err;
+    return copy_piece(op, piece, buffer, cost);
 }
 
 int fs_copy(struct op *op, struct copy_request *copy)
 {
     uint8_t *buffer = malloc(READ_BUFFER_BYTES);
     uint64_t done = 0;
-    uint64_t data_done = 0;
+    uint64_t cost = 0;
     int err = buffer ? 0 : -ENOMEM;
-    while (!err && done < copy->size && data_done < COPY_BYTES_MAX)
-        err = copy_piece(op, copy, buffer, &done, &data_done);
+    while (!err && done < copy->size && cost < COPY_BYTES_MAX) {
+        struct copy_request piece = *copy;
+        piece.from_offset += done;
+        piece.to_offset += done;
+        piece.size -= done;
+        err = share_or_copy(op, &piece, buffer, &cost);
+        done += err ? 0 : piece.size;
+    }
     free(buffer);
     if (err && err != -ENODATA && !done)
         return err;

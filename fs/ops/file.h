@@ -65,5 +65,8 @@ struct copy_request {
     struct view *from_view; /* NULL for the op's own */
 };
 
-/* Holes stay holes. -EAGAIN if the source is in another view, and would have to wait there. */
+/*
+ * Holes stay holes, and committed pages are shared where the offsets allow. -EAGAIN if the source
+ * is in another view, and would have to wait there.
+ */
 int fs_copy(struct op *op, struct copy_request *copy);

@@ -1,8 +1,12 @@
 #include "fs/ops/revert.h"
 
+#include <stdio.h>
+
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
+#include "fs/records/version.h"
 #include "fs/views/access.h"
+#include "fs/views/history.h"
 #include "fs/views/orphan.h"
 #include "fs/views/session.h"
 #include "fs/views/view.h"
@@ -31,6 +35,9 @@ int revert_begin(struct fs *fs, const char *name, const struct caller *caller,
     }
     pin_version(fs->store, &revert->snapshot, snapshot.root, snapshot.seq);
     revert->next = item_key(ROOT_INO, 0, 0);
+    char command[SNAPSHOT_NAME_MAX + sizeof(options.label)];
+    snprintf(command, sizeof(command), "%s %s", options.label, name);
+    history_enrol(revert->view, command);
     *begun = revert;
     return 0;
 }
@@ -44,28 +51,11 @@ void revert_free(struct revert *revert)
     free(revert);
 }
 
-/* 1 if the inode is there and has a name, 0 if not. */
-static int is_named(const struct overlay *sees, uint64_t ino, struct inode *inode)
-{
-    int err = inode_read(sees, ino, inode);
-    if (err)
-        return err == -ESTALE ? 0 : err;
-    return inode->nlink > 0;
-}
-
 /* 1 if the inode's items of these types are not as in the snapshot, 0 if they are. */
 static int differs(const struct revert *revert, uint64_t ino, unsigned first, unsigned last)
 {
-    const struct tree *newest = &revert->view->fs->store->files;
-    struct key at = item_key(ino, first, 0);
-    int err;
-    do {
-        uint64_t steps = COMPARISONS_PER_STEP;
-        err = tree_seek_difference(&revert->snapshot.tree, newest, &at, &steps);
-        if (err == -ENOENT || key_less(item_last(ino, last), at))
-            return 0;
-    } while (err == -EAGAIN);
-    return err ? err : 1;
+    return version_items_differ(&revert->snapshot.tree, &revert->view->fs->store->files, ino, first,
+                                last);
 }
 
 /* The same for the names of a directory and of those above it. */
@@ -98,9 +88,9 @@ static int is_in_the_way(const struct revert *revert, const struct session *sess
         return has_moved(revert, session->unborn->dir);
     }
     struct inode inode;
-    int result = is_named(&newest, session->ino, &inode);
+    int result = version_has(&newest, session->ino, &inode);
     if (result <= 0)
-        return result ? result : is_named(&snapshot, session->ino, &inode);
+        return result ? result : version_has(&snapshot, session->ino, &inode);
     result = differs(revert, session->ino, ITEM_INODE, ITEM_MAP);
     for (uint64_t position = 0;
          !result && !(result = link_seek(&newest, session->ino, &position, &entry));)
@@ -128,12 +118,6 @@ static int await_sessions(struct txn *txn, struct revert *revert)
     return 0;
 }
 
-static int compare_numbers(const void *a, const void *b)
-{
-    return (*(const uint64_t *)a > *(const uint64_t *)b) -
-           (*(const uint64_t *)a < *(const uint64_t *)b);
-}
-
 static int take_tree(struct txn *txn, struct revert *revert)
 {
     struct inode root = {.ino = ROOT_INO, .mode = S_IFDIR};
@@ -144,7 +128,7 @@ static int take_tree(struct txn *txn, struct revert *revert)
     txn->locker.passes_lasting = false;
     revert->has_tree = !err;
     if (revert->spared.count)
-        qsort(revert->spared.at, revert->spared.count, sizeof(uint64_t), compare_numbers);
+        qsort(revert->spared.at, revert->spared.count, sizeof(uint64_t), array_compare_numbers);
     return err;
 }
 
@@ -157,42 +141,15 @@ static bool is_spared(const struct txn *txn, const struct revert *revert, struct
         return false;
     if (key_type(key) == ITEM_ENTRY && !entry_seek(&txn->sees, ino, key.minor, key.minor, &entry))
         ino = entry.ino;
-    return bsearch(&ino, revert->spared.at, revert->spared.count, sizeof(ino), compare_numbers);
-}
-
-static int revert_map(struct txn *txn, const struct overlay *snapshot, struct key key)
-{
-    struct page_map then;
-    struct page_map now;
-    int err = overlay_map(snapshot, key, &then);
-    if (!err)
-        err = overlay_map(&txn->sees, key, &now);
-    if (err)
-        return err;
-    uint64_t differing = then.present & ~map_same_slots(&then, &now);
-    if (now.present & ~then.present)
-        err = workspace_punch(&txn->workspace, key, now.present & ~then.present);
-    return err ? err : workspace_copy(&txn->workspace, key, &then, differing);
-}
-
-static int revert_item(struct txn *txn, const struct overlay *snapshot, struct key key)
-{
-    if (key_is_map(key))
-        return revert_map(txn, snapshot, key);
-    struct item item;
-    int err = overlay_get(snapshot, key, &item);
-    if (err)
-        return err == -ENOENT ? workspace_delete(&txn->workspace, key) : err;
-    if (item.size > WORKSPACE_VALUE_MAX)
-        return -EIO;
-    return workspace_put(&txn->workspace, key, item.value, item.size);
+    return bsearch(&ino, revert->spared.at, revert->spared.count, sizeof(ino),
+                   array_compare_numbers);
 }
 
 /* The inode is the first of its items to differ whenever it gains or loses its last name. */
 static int revert_inode(struct txn *txn, const struct overlay *snapshot, uint64_t ino, bool stays)
 {
     struct inode now = {.ino = ino};
-    int named = is_named(&txn->sees, ino, &now);
+    int named = version_has(&txn->sees, ino, &now);
     if (named < 0 || (!named && !stays))
         return named;
     int err = 0;
@@ -205,7 +162,7 @@ static int revert_inode(struct txn *txn, const struct overlay *snapshot, uint64_
     /* An orphan lies under no directory: its writers and the reaper need a lock of its own. */
     if (!named && !(err = access_tree(txn, &now, ACCESS_WRITE)))
         err = orphan_remove(txn, ino);
-    return err ? err : revert_item(txn, snapshot, item_key(ino, ITEM_INODE, 0));
+    return err ? err : version_restore_item(txn, snapshot->base, item_key(ino, ITEM_INODE, 0));
 }
 
 static int undo_difference(struct txn *txn, struct revert *revert, struct key key)
@@ -218,12 +175,12 @@ static int undo_difference(struct txn *txn, struct revert *revert, struct key ke
         revert->next = key_next(key);
         return 0;
     }
-    int stays = is_named(&snapshot, ino, &then);
+    int stays = version_has(&snapshot, ino, &then);
     int err = MIN(stays, 0);
     if (!err && type == ITEM_INODE)
         err = revert_inode(txn, &snapshot, ino, stays);
     else if (!err && (stays || type == ITEM_LINK || type == ITEM_ENTRY))
-        err = revert_item(txn, &snapshot, key);
+        err = version_restore_item(txn, snapshot.base, key);
     else if (key_is_map(key))
         key.minor =
             MAX(key.minor, FILE_SIZE_MAX); /* an orphan keeps its contents: pass over them all */
@@ -235,7 +192,7 @@ static int undo_difference(struct txn *txn, struct revert *revert, struct key ke
 int revert_step(struct op *op, struct revert *revert)
 {
     uint64_t steps = COMPARISONS_PER_STEP;
-    int err = op_start_change(op, MAP_PAGES, ROOM_TO_SHRINK);
+    int err = op_start_change(op, 0, ROOM_TO_SHRINK);
     if (!err && !revert->has_tree)
         err = take_tree(op_txn(op), revert);
     if (!err)

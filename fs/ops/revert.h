@@ -5,8 +5,8 @@
  * snapshot; what is appended to those, or written later, comes after it. For any other open file it
  * waits, holding nothing.
  *
- * Data is copied, since a page that has died cannot be born again. An inode that the snapshot
- * lacks becomes an orphan, so those who have it open keep it.
+ * Data is shared with the snapshot. An inode that the snapshot lacks becomes an orphan, so those
+ * who have it open keep it.
  */
 #pragma once
 

@@ -215,6 +215,54 @@ int content_write(struct txn *txn, struct inode *inode, uint64_t offset, const u
     return err;
 }
 
+/* Within one map. */
+static int share_part(struct txn *txn, struct inode *inode, uint64_t first, struct page_map *wanted,
+                      unsigned *count)
+{
+    struct key key = map_key(inode->ino, first);
+    unsigned slot = first % MAP_PAGES;
+    wanted->present = 0;
+    for (unsigned i = slot; i < slot + *count; i++)
+        wanted->present |= wanted->page[i].addr ? map_bit(i) : 0;
+    uint64_t refused =
+        wanted->present & ~workspace_sharable(&txn->workspace, wanted, wanted->present);
+    if (refused && !(*count = (unsigned)__builtin_ctzll(refused) - slot))
+        return 0;
+    uint64_t slots = map_bits(slot, *count);
+    struct page_map had;
+    int err = first == 0 && inode->pages ? drop_inline(txn, inode) : 0;
+    if (!err)
+        err = overlay_map(&txn->sees, key, &had);
+    if (err)
+        return err;
+    inode->pages += map_count(wanted->present & slots) - map_count(had.present & slots);
+    if (had.present & slots & ~wanted->present)
+        err = workspace_punch(&txn->workspace, key, had.present & slots & ~wanted->present);
+    return err ? err : workspace_share(&txn->workspace, key, wanted, wanted->present & slots);
+}
+
+int content_share(struct txn *txn, struct inode *inode, uint64_t first, const struct overlay *from,
+                  uint64_t from_ino, uint64_t from_first, uint64_t *count)
+{
+    struct item item;
+    int has_inline = from_first == 0 ? get_inline(from, from_ino, &item) : 0;
+    int err = MIN(has_inline, 0);
+    uint64_t done = 0;
+    for (bool more = !has_inline; !err && more && done < *count;) {
+        struct page_map wanted;
+        unsigned slot = (first + done) % MAP_PAGES;
+        unsigned asked = (unsigned)MIN(*count - done, MAP_PAGES - slot);
+        unsigned part = asked;
+        err = find_pages(from, from_ino, from_first + done, asked, &wanted.page[slot]);
+        if (!err)
+            err = share_part(txn, inode, first + done, &wanted, &part);
+        done += part;
+        more = part == asked;
+    }
+    *count = done;
+    return err;
+}
+
 /* Zeroes bytes within one page, unless it is a hole. */
 static int clear_part(struct txn *txn, struct inode *inode, uint64_t start, uint64_t end)
 {

@@ -30,6 +30,13 @@ int content_seek_hole_within(const struct overlay *sees, uint64_t ino, uint64_t 
 int content_write(struct txn *txn, struct inode *inode, uint64_t offset, const uint8_t *data,
                   size_t size, const bool *skip);
 
+/*
+ * Gives the inode, from page `first` on and within its size, the pages and holes that another file
+ * has. It stops at one that cannot be shared, and lowers `*count` to how many it has done.
+ */
+int content_share(struct txn *txn, struct inode *inode, uint64_t first, const struct overlay *from,
+                  uint64_t from_ino, uint64_t from_first, uint64_t *count);
+
 /* Makes the bytes from `start` up to `end` read as zeros, and whole pages of them holes. */
 int content_clear(struct txn *txn, struct inode *inode, uint64_t start, uint64_t end);
 

@@ -9,7 +9,7 @@
  * meanwhile.
  * 2. A rescued file is whole, and has names under copies of its directories (rescued_dirs.h).
  * 3. A page with birth 0 was never in the files tree, and has one owner, though a workspace may
- *    borrow it. Every other page here came from the committed file, with a share (pager/share.h).
+ *    borrow it. Every other page here came from a committed file, with a share (pager/share.h).
  * 4. Only commits that bypass the log change the tree. A read-only store changes it in memory.
  */
 #pragma once

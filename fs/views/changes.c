@@ -2,6 +2,7 @@
 
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
+#include "fs/records/version.h"
 #include "fs/views/path.h"
 
 static int visit_entry(const struct txn *txn, const struct edit *edit, name_visitor *visit,
@@ -72,7 +73,9 @@ int changes_visit_stale(const struct txn *txn, const struct stale_visitor *visit
 }
 
 struct listing {
-    const struct txn *txn;
+    const struct fs *fs;
+    struct overlay before, after;
+    const struct txn *txn; /* whose workspace is the difference; NULL between two versions */
     const struct onlooker *who;
     path_changes *changes;
 };
@@ -80,7 +83,7 @@ struct listing {
 static char *path_in(const struct listing *listing, const struct overlay *sees,
                      const struct entry *link, bool *whole)
 {
-    return path_as_seen(fs_of_txn(listing->txn), sees, listing->who, link->dir, link->name, whole);
+    return path_as_seen(listing->fs, sees, listing->who, link->dir, link->name, whole);
 }
 
 /* Takes over the strings. */
@@ -95,41 +98,27 @@ static int add(path_changes *changes, char status, uint32_t mode, char *path, ch
     return err;
 }
 
-/* The next name that the inode has in `in` and lacks in `other`. */
-static int next_link(const struct overlay *in, const struct overlay *other, uint64_t ino,
-                     uint64_t *position, struct entry *link)
-{
-    int err;
-    while (!(err = link_seek(in, ino, position, link))) {
-        struct item item;
-        err = overlay_get(other, item_key(ino, ITEM_LINK, *position - 1), &item);
-        if (err)
-            return err == -ENOENT ? 0 : err;
-    }
-    return err;
-}
-
 /* Pairs the names that it lost with those that it gained, as renames. */
 static int list_moves(const struct listing *listing, uint64_t ino, uint32_t mode)
 {
-    const struct txn *txn = listing->txn;
     path_changes *changes = listing->changes;
-    struct overlay before = overlay_beneath(&txn->sees);
     uint64_t old_position = 0;
     uint64_t new_position = 0;
     for (;;) {
         struct entry old;
         struct entry new;
-        int no_old = next_link(&before, &txn->sees, ino, &old_position, &old);
-        int no_new = next_link(&txn->sees, &before, ino, &new_position, &new);
+        int no_old =
+            version_next_own_link(&listing->before, &listing->after, ino, &old_position, &old);
+        int no_new =
+            version_next_own_link(&listing->after, &listing->before, ino, &new_position, &new);
         if ((no_old && no_old != -ENOENT) || (no_new && no_new != -ENOENT))
             return -EIO;
         if (no_old && no_new)
             return 0;
-        char *from = no_old ? NULL : path_in(listing, &before, &old, NULL);
+        char *from = no_old ? NULL : path_in(listing, &listing->before, &old, NULL);
         int err = no_new ? add(changes, 'D', mode, from, NULL)
                          : add(changes, no_old ? 'A' : 'R', mode,
-                               path_in(listing, &txn->sees, &new, NULL), from);
+                               path_in(listing, &listing->after, &new, NULL), from);
         if (err)
             return err;
     }
@@ -145,13 +134,13 @@ static bool differs(const struct inode *a, const struct inode *b)
 /* Under each name that can be shown whole; with none, under what can be shown of one. */
 static int list_names(const struct listing *listing, const struct inode *inode)
 {
-    const struct txn *txn = listing->txn;
     size_t earlier = listing->changes->count;
     struct entry link;
     int err;
-    for (uint64_t position = 0; !(err = link_seek(&txn->sees, inode->ino, &position, &link));) {
+    for (uint64_t position = 0;
+         !(err = link_seek(&listing->after, inode->ino, &position, &link));) {
         bool whole;
-        char *path = path_in(listing, &txn->sees, &link, &whole);
+        char *path = path_in(listing, &listing->after, &link, &whole);
         if (!whole)
             free(path);
         else if ((err = add(listing->changes, 'M', inode->mode, path, NULL)))
@@ -160,36 +149,44 @@ static int list_names(const struct listing *listing, const struct inode *inode)
     if (err != -ENOENT || !inode->nlink || listing->changes->count > earlier)
         return err == -ENOENT ? 0 : err;
     return add(listing->changes, 'M', inode->mode,
-               path_as_seen(fs_of_txn(txn), &txn->sees, listing->who, inode->ino, NULL, NULL),
+               path_as_seen(listing->fs, &listing->after, listing->who, inode->ino, NULL, NULL),
                NULL);
+}
+
+static int touches(const struct listing *listing, uint64_t ino, unsigned first, unsigned last)
+{
+    return listing->txn
+               ? changes_touch(listing->txn, ino, first, last)
+               : version_items_differ(listing->before.base, listing->after.base, ino, first, last);
 }
 
 /* For an inode that was there before. */
 static int list_modified(const struct listing *listing, const struct inode *old,
                          const struct inode *new)
 {
-    const struct txn *txn = listing->txn;
-    int xattrs = changes_touch(txn, new->ino, ITEM_XATTR, ITEM_XATTR);
-    int data = changes_touch(txn, new->ino, ITEM_INLINE, ITEM_MAP);
+    int xattrs = touches(listing, new->ino, ITEM_XATTR, ITEM_XATTR);
+    int data = touches(listing, new->ino, ITEM_INLINE, ITEM_MAP);
     if (xattrs < 0 || data < 0 || !(xattrs || data || differs(old, new)))
         return MIN(xattrs, MIN(data, 0));
     return list_names(listing, new);
 }
 
-static int list_inode(const struct txn *txn, uint64_t ino, void *listing)
+static int list_inode(const struct listing *listing, uint64_t ino)
 {
-    struct overlay before = overlay_beneath(&txn->sees);
     struct inode old;
     struct inode new;
-    int err = inode_read(&txn->sees, ino, &new);
-    if (err)
-        return err == -ESTALE ? 0 : err; /* made and removed again */
-    err = list_moves(listing, ino, new.mode);
-    if (!err)
-        err = inode_read(&before, ino, &old);
-    if (err)
-        return err == -ESTALE ? 0 : err;
-    return list_modified(listing, &old, &new);
+    int had = version_has(&listing->before, ino, &old);
+    int has = version_has(&listing->after, ino, &new);
+    if (had < 0 || has < 0 || (!had && !has))
+        return MIN(had, has);
+    int err = list_moves(listing, ino, has ? new.mode : old.mode);
+    return err || !had || !has ? err : list_modified(listing, &old, &new);
+}
+
+static int list_edited(const struct txn *txn, uint64_t ino, void *listing)
+{
+    (void)txn;
+    return list_inode(listing, ino);
 }
 
 /* For one path: deleted, added, renamed, modified. */
@@ -222,10 +219,8 @@ static void fold(path_changes *changes)
     changes->count = kept;
 }
 
-int changes_list(const struct txn *txn, const struct onlooker *who, path_changes *changes)
+static int finish(path_changes *changes, int err)
 {
-    *changes = (path_changes){0};
-    int err = changes_each_inode(txn, list_inode, &(struct listing){txn, who, changes});
     if (err) {
         changes_free(changes);
     } else if (changes->count) {
@@ -233,6 +228,41 @@ int changes_list(const struct txn *txn, const struct onlooker *who, path_changes
         fold(changes);
     }
     return err;
+}
+
+int changes_list(const struct txn *txn, const struct onlooker *who, path_changes *changes)
+{
+    struct listing listing = {fs_of_txn(txn), overlay_beneath(&txn->sees), txn->sees, txn, who,
+                              changes};
+    *changes = (path_changes){0};
+    return finish(changes, changes_each_inode(txn, list_edited, &listing));
+}
+
+int changes_list_between(const struct fs *fs, const struct tree *before, const struct tree *after,
+                         const struct onlooker *who, path_changes *changes)
+{
+    struct listing listing = {fs, {.base = before}, {.base = after}, NULL, who, changes};
+    struct key at = item_key(ROOT_INO, 0, 0);
+    int err;
+    *changes = (path_changes){0};
+    while (!(err = tree_seek_difference_until(before, after, &at,
+                                              item_last(INO_LIMIT - 2, ITEM_MAP))) &&
+           !(err = list_inode(&listing, key_ino(at))))
+        at = item_key(key_ino(at) + 1, 0, 0);
+    return finish(changes, err == -ENOENT ? 0 : err);
+}
+
+struct change_counts changes_count(const path_changes *changes)
+{
+    struct change_counts counts = {0};
+    for (size_t i = 0; i < changes->count; i++) {
+        char status = changes->at[i].status;
+        counts.added += status == 'A';
+        counts.modified += status == 'M';
+        counts.deleted += status == 'D';
+        counts.renamed += status == 'R';
+    }
+    return counts;
 }
 
 void changes_free(path_changes *changes)

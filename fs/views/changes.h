@@ -1,6 +1,7 @@
-/* What an active transaction would change by committing. */
+/* What an active transaction would change by committing, or what two versions differ in. */
 #pragma once
 
+#include "fs/records/history_entry.h"
 #include "fs/views/visible.h"
 
 /* Calls `visit` for each inode that the workspace has an edit for. */
@@ -37,4 +38,8 @@ typedef ARRAY(struct path_change) path_changes;
 
 /* For people: in order of path. */
 int changes_list(const struct txn *txn, const struct onlooker *who, path_changes *changes);
+int changes_list_between(const struct fs *fs, const struct tree *before, const struct tree *after,
+                         const struct onlooker *who, path_changes *changes);
 void changes_free(path_changes *changes);
+
+struct change_counts changes_count(const path_changes *changes);

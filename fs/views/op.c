@@ -1,5 +1,6 @@
 #include "fs/views/op.h"
 
+#include "fs/views/history.h"
 #include "fs/views/orphan.h"
 #include "fs/views/room.h"
 #include "fs/views/session.h"
@@ -59,6 +60,7 @@ int op_start_change(struct op *op, uint64_t pages, enum room room)
     struct relief relief = {0};
     bool is_second_run = op->lacked_room;
     int err;
+    history_expect_change(op);
     do {
         err = check_writable(op);
         if (!err)
@@ -72,6 +74,8 @@ int op_start_change(struct op *op, uint64_t pages, enum room room)
         op->changes = op->view->txn->workspace.changes;
     else if (!op->own)
         op->own = txn_begin_plain(&fs->txns, op->caller.uid, op->caller.pid);
+    if (op->own)
+        op->own->is_chore = op->is_chore;
     return op_txn(op) ? 0 : -ENOMEM;
 }
 
@@ -105,10 +109,8 @@ static void finish_in_txn(struct op *op, int err)
     txn->no_wait = false;
     if (err == -EDEADLK)
         txn->doom.told = true;
-    if (err && op->changing && txn->state == TXN_ACTIVE && txn->workspace.changes != op->changes) {
-        txn->doom.error = err;
-        txn_doom(txn, DOOM_ERROR);
-    }
+    if (err && op->changing && txn->workspace.changes != op->changes)
+        txn_ruin(txn, err);
 }
 
 static void finish_in_session(struct op *op, struct session *session, int err)

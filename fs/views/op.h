@@ -21,7 +21,8 @@
 struct op {
     struct view *view;
     struct caller caller;
-    bool no_wait; /* for reads that keep the mutex: -EAGAIN where they would give -EWAITING */
+    bool no_wait;  /* for reads that keep the mutex: -EAGAIN where they would give -EWAITING */
+    bool is_chore; /* it changes nothing that has a name */
     /* The rest starts as zeros. */
     struct timespec now;
     struct txn *own;      /* of a plain change */

@@ -5,6 +5,7 @@
 #include "fs/views/access.h"
 #include "fs/views/op.h"
 #include "fs/views/session.h"
+#include "pager/snapshot.h"
 
 /* The span of file that one commit deletes. */
 #define BATCH_PAGES ((uint64_t)512 * MAP_PAGES)
@@ -30,10 +31,21 @@ static bool is_orphan(const struct overlay *sees, uint64_t ino)
     return !overlay_get(sees, orphan_key(ino), &item);
 }
 
+static bool lingers(const struct fs *fs, uint64_t ino)
+{
+    return fs->lingering.count &&
+           bsearch(&ino, fs->lingering.at, fs->lingering.count, sizeof(ino), array_compare_numbers);
+}
+
 bool orphan_any(struct fs *fs)
 {
     struct item item;
-    return !tree_seek(&fs->store->files, orphan_key(0), orphan_key(INO_LIMIT - 1), &item);
+    for (struct key at = orphan_key(0);
+         !tree_seek(&fs->store->files, at, orphan_key(INO_LIMIT - 1), &item);
+         at = key_next(item.key))
+        if (!lingers(fs, item.key.minor))
+            return true;
+    return false;
 }
 
 static int delete_batch(struct txn *txn, const struct inode *before, uint64_t first)
@@ -72,7 +84,8 @@ static int purge(struct txn *txn, uint64_t ino)
 static bool may_reap(struct fs *fs, uint64_t ino)
 {
     struct overlay committed = fs_committed(fs);
-    return !(fs->client.in_use && fs->client.in_use(fs->client.context, ino)) &&
+    return !lingers(fs, ino) &&
+           !(fs->client.in_use && fs->client.in_use(fs->client.context, ino)) &&
            !session_find(fs, ino) && !lock_find(&fs->txns.locks, item_key(ino, RESOURCE_TREE, 0)) &&
            is_orphan(&committed, ino);
 }
@@ -83,6 +96,7 @@ static bool may_reap(struct fs *fs, uint64_t ino)
 static bool purge_some(struct view *view, uint64_t ino)
 {
     struct op op = op_in(view, (struct caller){0});
+    op.is_chore = true;
     int err = op_start_change(&op, 0, ROOM_TO_SHRINK);
     if (!err && (view->kind == VIEW_TXN || may_reap(view->fs, ino)))
         err = purge(op_txn(&op), ino);
@@ -114,4 +128,47 @@ void orphan_forget(struct view *view, uint64_t ino)
         more = purge_some(view, ino);
     if (view->kind == VIEW_PLAIN || (txn && txn->options.isolation == ISOLATION_READ_COMMITTED))
         orphan_reap(view->fs, ino);
+}
+
+/* If in doubt, a snapshot has it. */
+static bool is_in_a_snapshot(struct store *store, uint64_t ino)
+{
+    struct snapshot snapshot;
+    struct inode inode;
+    if (!store->newest_snapshot || snapshot_next(store, store->newest_snapshot - 1, &snapshot))
+        return store->newest_snapshot;
+    struct tree version = {store, TREE_FILES, snapshot.root, .nodes = 0};
+    return inode_read(&(struct overlay){.base = &version}, ino, &inode) != -ESTALE;
+}
+
+void orphan_let_linger(const struct txn *txn, uint64_t entry)
+{
+    struct fs *fs = fs_of_txn(txn);
+    struct overlay committed = fs_committed(fs);
+    struct edit edit;
+    orphan_stop_lingering(fs);
+    fs->lingering_for = entry;
+    for (struct key at = orphan_key(0);
+         !workspace_seek(&txn->workspace, at, orphan_key(INO_LIMIT - 1), &edit);
+         at = key_next(edit.item.key)) {
+        struct inode inode;
+        if (edit.kind == EDIT_PUT && !inode_read(&committed, edit.item.key.minor, &inode) &&
+            inode.pages > MAP_PAGES && !array_push(&fs->lingering, inode.ino) &&
+            !is_in_a_snapshot(fs->store, inode.ino))
+            fs->store->tally.lingering += MIN(inode.pages, fs->store->space.live);
+    }
+}
+
+bool orphan_stop_lingering(struct fs *fs)
+{
+    bool any = fs->lingering.count > 0;
+    array_free(&fs->lingering);
+    fs->lingering_for = fs->store->tally.lingering = 0;
+    return any;
+}
+
+void orphan_reap_lingering(struct fs *fs)
+{
+    if (orphan_stop_lingering(fs))
+        orphan_reap_all(fs);
 }

@@ -122,3 +122,10 @@ char *path_committed(struct fs *fs, uint64_t ino)
     struct overlay committed = fs_committed(fs);
     return path_as_seen(fs, &committed, &all_seeing, ino, NULL, NULL);
 }
+
+bool path_is_within(const char *path, const char *top)
+{
+    size_t length = strlen(top);
+    return !strcmp(top, ".") ||
+           (!strncmp(path, top, length) && (path[length] == '\0' || path[length] == '/'));
+}

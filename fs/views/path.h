@@ -23,3 +23,12 @@ char *path_for_report(struct fs *fs, const struct txn *txn, uint64_t ino, const 
 
 /* As path_as_seen(), in the newest version and with every name shown. */
 char *path_committed(struct fs *fs, uint64_t ino);
+
+/* Strings that lie one after another. */
+struct string_row {
+    const char *first;
+    size_t count;
+};
+
+/* Whether the path is `top`, or lies below it. */
+bool path_is_within(const char *path, const char *top);

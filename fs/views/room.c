@@ -1,5 +1,6 @@
 #include "fs/views/room.h"
 
+#include "fs/views/history_limits.h"
 #include "fs/views/rescue.h"
 #include "fs/views/session_save.h"
 #include "pager/checkpoint.h"
@@ -27,8 +28,9 @@ bool room_make(struct fs *fs, struct relief *relief)
     uint64_t shortfall = store->shortfall;
     if (relief->tries++ == 0 && checkpoint_make_room(store))
         return true;
-    if (!store_is_writable(store) || tree_is_empty(&store->saves) ||
-        !(session_save_free_superseded(fs) || give_way(fs, relief, shortfall)))
+    if (!store_is_writable(store) ||
+        !(session_save_free_superseded(fs) || history_give_way(fs, shortfall) ||
+          (!tree_is_empty(&store->saves) && give_way(fs, relief, shortfall))))
         return false;
     checkpoint_make_room(store);
     return true;

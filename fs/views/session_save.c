@@ -5,6 +5,7 @@
 #include "fs/views/rescue.h"
 #include "fs/views/room.h"
 #include "pager/commit.h"
+#include "pager/share.h"
 
 /* What a save leaves of the reserve, so that it never keeps a file from being deleted. */
 #define SPARED_PAGES 16
@@ -66,6 +67,7 @@ static int rehearse_item(struct keeping *keeping, struct key key)
         err = key_is_map(key) ? workspace_seek(&txn->workspace, key, key, &edit)
                               : overlay_get(&txn->sees, key, &edit.item);
     uint64_t bytes = err ? 0 : 2 * NODE_SLOT_BYTES + edit.item.size;
+    bytes += key_is_map(key) && txn->workspace.shared ? bytes : 0; /* for their counts */
     keeping->keys += key_is_map(key) ? 2 : 1;
     keeping->bytes += bytes - MIN(bytes, old_bytes);
     return err == -ENOENT ? 0 : err;
@@ -86,8 +88,10 @@ static int write_map(struct keeping *keeping, struct key key)
     save_release(store, &old, old.present & ~staying);
     for (uint64_t slots = patch.map.present & ~staying; !err && slots;) {
         struct extent run;
-        map_take_run(&patch.map, &slots, &run);
-        err = space_set_live(&store->space, run, true);
+        bool revived = false;
+        err = patch.map.page[map_take_run(&patch.map, &slots, &run)].birth
+                  ? share_adopt(store, run, &revived)
+                  : space_set_live(&store->space, run, true);
     }
     keeping->save.pages += map_count(patch.map.present) - map_count(old.present);
     return err ? err

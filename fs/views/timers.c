@@ -1,5 +1,7 @@
 #include "fs/views/timers.h"
 
+#include "fs/views/history.h"
+#include "fs/views/history_limits.h"
 #include "fs/views/rescue.h"
 #include "fs/views/session_save.h"
 
@@ -76,7 +78,9 @@ uint64_t timers_run(struct fs *fs, const struct timers *timers)
     if (now >= fs->sessions_due)
         fs->sessions_due = tend_sessions(fs, timers, now);
     uint64_t expiry = timers->keep_rescued ? rescue_expire(fs, timers->keep_rescued) : NEVER;
-    return MIN(fs->sessions_due, expiry);
+    uint64_t burst = history_tend(fs);
+    uint64_t limits = history_watch_limits(fs);
+    return MIN(MIN(fs->sessions_due, expiry), MIN(burst, limits));
 }
 
 uint64_t timers_watch(struct fs *fs, const struct timers *timers)

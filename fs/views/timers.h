@@ -1,4 +1,4 @@
-/* What happens to sessions and rescued files as time passes. */
+/* What happens to sessions, rescued files and the history as time passes. */
 #pragma once
 
 #include "fs/state.h"

@@ -2,6 +2,7 @@
 
 #include <stdio.h>
 
+#include "fs/views/history.h"
 #include "fs/views/session.h"
 #include "pager/snapshot.h"
 
@@ -66,12 +67,16 @@ void view_end(struct view *view)
     else
         pin_release(&view->pin);
     list_remove(&view->link);
-    view_release(view);
+    if (!view->of_mark)
+        view_release(view);
 }
 
 int view_commit(struct view *view)
 {
+    bool is_empty = !txn_has_changes(view->txn);
     int err = txn_commit(view->txn);
+    if (!err && is_empty)
+        history_note_undo(view);
     if (!err)
         view_end(view);
     else if (err == -EDEADLK)
@@ -101,13 +106,10 @@ struct view *view_find_snapshot(struct fs *fs, uint64_t seq)
     return NULL;
 }
 
-int view_of_snapshot(struct fs *fs, const char *name, struct view **view)
+static int view_of_version(struct fs *fs, struct page_ref root, uint64_t seq, bool of_mark,
+                           struct view **view)
 {
-    struct snapshot snapshot;
-    int err = snapshot_find(fs->store, name, &snapshot);
-    if (err)
-        return err;
-    *view = view_find_snapshot(fs, snapshot.seq);
+    *view = view_find_snapshot(fs, seq);
     if (*view) {
         view_hold(*view);
         return 0;
@@ -115,8 +117,24 @@ int view_of_snapshot(struct fs *fs, const char *name, struct view **view)
     *view = create(fs, VIEW_SNAPSHOT);
     if (!*view)
         return -ENOMEM;
-    pin_version(fs->store, &(*view)->pin, snapshot.root, snapshot.seq);
+    (*view)->of_mark = of_mark;
+    (*view)->refs -= of_mark;
+    pin_version(fs->store, &(*view)->pin, root, seq);
     return 0;
+}
+
+int view_of_snapshot(struct fs *fs, const char *name, struct view **view)
+{
+    struct snapshot snapshot;
+    int err = snapshot_find(fs->store, name, &snapshot);
+    return err ? err : view_of_version(fs, snapshot.root, snapshot.seq, false, view);
+}
+
+int view_of_mark(struct fs *fs, uint64_t seq, struct view **view)
+{
+    struct tree version;
+    int err = mark_read(fs->store, seq, &version);
+    return err ? err : view_of_version(fs, version.root, seq, true, view);
 }
 
 int view_retain_newest(struct fs *fs, struct view **view)
@@ -153,10 +171,13 @@ void view_release(struct view *view)
 {
     if (!view || --view->refs)
         return;
+    if (view->of_mark)
+        view_end(view);
     if (view->retained)
         pin_release(&view->pin);
     txn_free(view->txn);
     array_free(&view->groups);
+    free(view->command);
     free(view);
 }
 
@@ -176,6 +197,7 @@ void view_explain_by(const struct view *view, const struct account *account, cha
         [DOOM_SEEN] = "missed a change, and then wrote what has since been read by",
         [DOOM_DISPLACED] = "locked what its user may not write, and gave way to",
         [DOOM_REVOKED] = "relied on permissions that have since been changed by",
+        [DOOM_SUPERSEDED] = "would have taken back",
     };
     const struct doom *doom = &view->txn->doom;
     char self[TXN_PARTY_BYTES];

@@ -19,13 +19,16 @@ struct view *view_find(struct fs *fs, uint64_t id);
 
 int view_of_snapshot(struct fs *fs, const char *name, struct view **view);
 
+/* The version that a mark keeps. The view answers -ESTALE once that is forgotten. */
+int view_of_mark(struct fs *fs, uint64_t seq, struct view **view);
+
 /* The newest version, which nobody can find by name. Release the view even after a failure. */
 int view_retain_newest(struct fs *fs, struct view **view);
 
 /* Deletes the snapshot. Its view, if it has one, answers -ESTALE from then on. */
 int view_delete_snapshot(struct fs *fs, const char *name);
 
-/* The view of the snapshot with this number, if one was made. Gives no reference. */
+/* The view of the snapshot or mark with this number, if one was made. Gives no reference. */
 struct view *view_find_snapshot(struct fs *fs, uint64_t seq);
 
 /* Until its transaction is committed or aborted, or its snapshot deleted. */
@@ -39,7 +42,7 @@ void view_end(struct view *view);
 
 struct view *view_hold(struct view *view);
 
-/* An open view has a reference of its own. */
+/* An open view has a reference of its own, unless it is a mark's. */
 void view_release(struct view *view);
 
 /* Why a doomed transaction lost, as one sentence. */

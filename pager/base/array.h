@@ -2,6 +2,7 @@
 #pragma once
 
 #include <errno.h>
+#include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -35,3 +36,10 @@ static inline int array_grow(void *at, size_t *room, size_t wanted, size_t item_
 
 #define array_free(array) \
     (free((array)->at), (array)->at = NULL, (array)->count = (array)->room = 0)
+
+/* For qsort() and bsearch(): the members are, or begin with, a uint64_t. */
+static inline int array_compare_numbers(const void *a, const void *b)
+{
+    return (*(const uint64_t *)a > *(const uint64_t *)b) -
+           (*(const uint64_t *)a < *(const uint64_t *)b);
+}

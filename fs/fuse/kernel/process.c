@@ -91,6 +91,16 @@ bool process_is_named(pid_t thread, const char *name)
     return !strcmp(comm.text, name);
 }
 
+/* Reading its command line could wait for a page of the mount. */
+pid_t process_describe(pid_t thread, char *name, size_t size)
+{
+    struct proc_file comm;
+    read_proc(thread, "comm", &comm);
+    snprintf(name, size, "%.*s", (int)strcspn(comm.text, "\n"), comm.text);
+    pid_t group = thread ? getpgid(thread) : 0;
+    return group < 0 ? 0 : group;
+}
+
 /* The number of the system call that it is in; negative if that cannot be told. */
 static long system_call_of(pid_t thread)
 {

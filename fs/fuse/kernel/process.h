@@ -22,6 +22,9 @@ bool process_is_blocked(pid_t thread);
 
 bool process_is_named(pid_t thread, const char *name);
 
+/* Gives its short name, and returns its process group or 0. */
+pid_t process_describe(pid_t thread, char *name, size_t size);
+
 /*
  * Whether its system call would walk a path again after -ESTALE from the last lookup; those that
  * make a name do not. Only those who may trace a thread can tell, and others get `otherwise`.

@@ -9,13 +9,17 @@
 #include "fs/ops/attr.h"
 #include "fs/pactfs_ioctl.h"
 #include "fs/records/inode.h"
+#include "fs/views/history.h"
 #include "fs/views/view.h"
 #include "pager/snapshot.h"
 
 #define SNAPSHOTS_INO (INO_LIMIT + 1)
 #define NO_RESCUED_INO (INO_LIMIT + 2)
-#define TRANSACTIONS_INO (INO_LIMIT + 3) /* plus the user's id */
-#define FIRST_POSITION 2                 /* after "." and ".." */
+#define USERS (UINT64_C(1) << 32)
+#define TRANSACTIONS_INO (INO_LIMIT + 3)       /* plus the user's id */
+#define HISTORY_INO (TRANSACTIONS_INO + USERS) /* likewise */
+#define ENTRIES_INO (HISTORY_INO + USERS)      /* plus the entry's number */
+#define FIRST_POSITION 2                       /* after "." and ".." */
 
 bool control_dir_has_name(const struct node *dir, const char *name)
 {
@@ -23,13 +27,18 @@ bool control_dir_has_name(const struct node *dir, const char *name)
                                     !strcmp(name, PACTFS_CONTROL_DIR));
 }
 
+static uid_t user_of(uint64_t ino)
+{
+    return (uid_t)((ino - TRANSACTIONS_INO) % USERS);
+}
+
 void control_dir_attributes(const struct server *server, uint64_t ino, struct inode *inode)
 {
-    bool personal = ino >= TRANSACTIONS_INO;
+    bool personal = ino >= TRANSACTIONS_INO && ino < ENTRIES_INO;
     *inode = (struct inode){
         .ino = ino,
         .mode = S_IFDIR | (personal ? 0500 : 0555),
-        .uid = personal ? (uid_t)(ino - TRANSACTIONS_INO) : server->owner,
+        .uid = personal ? user_of(ino) : server->owner,
         .gid = server->group,
         .nlink = 1, /* tells find(1) that the subdirectories are not counted */
         .atime = server->started,
@@ -54,29 +63,72 @@ static int reply_view_root(struct call *call, struct view *view)
     return err ? err : reply_entry(call, view, &root, claimed ? KEEP_ATTRIBUTES : KEEP_NOTHING);
 }
 
-static int look_up_transaction(struct call *call)
+/* 0 unless the name is a number, in its one spelling. */
+static uint64_t number_named(const char *name)
 {
     char canonical[24];
-    uint64_t id = strtoull(call->name, NULL, 10);
-    snprintf(canonical, sizeof(canonical), "%" PRIu64, id);
-    struct view *view = strcmp(canonical, call->name) != 0 ? NULL : view_find(call->server->fs, id);
-    if (!view || !view_admits(view, (uid_t)(call->node->ino - TRANSACTIONS_INO)))
+    uint64_t number = strtoull(name, NULL, 10);
+    snprintf(canonical, sizeof(canonical), "%" PRIu64, number);
+    return strcmp(canonical, name) != 0 ? 0 : number;
+}
+
+static int look_up_transaction(struct call *call)
+{
+    struct view *view = view_find(call->server->fs, number_named(call->name));
+    if (!view || !view_admits(view, user_of(call->node->ino)))
         return view ? -EACCES : -ENOENT;
     return reply_view_root(call, view);
+}
+
+/* Releases the view. */
+static int reply_version(struct call *call, struct view *view)
+{
+    struct inode root;
+    int err = inode_read(&(struct overlay){.base = &view->pin.tree}, ROOT_INO, &root);
+    if (!err)
+        err = reply_entry(call, view, &root, KEEP_ATTRIBUTES);
+    view_release(view);
+    return err;
 }
 
 static int look_up_snapshot(struct call *call)
 {
     struct view *view;
     int err = view_of_snapshot(call->server->fs, call->name, &view);
-    if (err)
-        return err;
-    struct inode root;
-    err = inode_read(&(struct overlay){.base = &view->pin.tree}, ROOT_INO, &root);
+    return err ? err : reply_version(call, view);
+}
+
+static bool shows_entry(const struct call *call, const struct history_entry *entry)
+{
+    uid_t uid = user_of(call->node->ino);
+    return history_shows(entry, uid, uid == 0 || uid == call->server->owner);
+}
+
+/* An entry may have to give way in the middle of any call, so its name is never cached. */
+static int look_up_entry(struct call *call)
+{
+    struct history_entry entry;
+    struct inode inode;
+    history_close(call->server->fs);
+    int err = history_entry_find(call->server->fs->store, number_named(call->name), &entry);
+    if (err || !shows_entry(call, &entry))
+        return err ? err : -ENOENT;
+    control_dir_attributes(call->server, ENTRIES_INO + entry.number, &inode);
+    return reply_entry(call, call->op.view, &inode, KEEP_ATTRIBUTES);
+}
+
+static int look_up_side(struct call *call)
+{
+    struct fs *fs = call->server->fs;
+    bool is_before = !strcmp(call->name, "before");
+    struct history_entry entry;
+    struct view *view;
+    int err = is_before || !strcmp(call->name, "after")
+                  ? history_entry_find(fs->store, call->node->ino - ENTRIES_INO, &entry)
+                  : -ENOENT;
     if (!err)
-        err = reply_entry(call, view, &root, KEEP_ATTRIBUTES);
-    view_release(view);
-    return err;
+        err = view_of_mark(fs, is_before ? entry.before : entry.after, &view);
+    return err ? err : reply_version(call, view);
 }
 
 static int read_rescued_root(const struct fs *fs, struct inode *root)
@@ -102,6 +154,8 @@ int control_dir_look_up(struct call *call)
         return -ENOENT;
     if (dir == CONTROL_INO && !strcmp(call->name, "rescued"))
         return look_up_rescued(call);
+    if (dir >= HISTORY_INO)
+        return dir < ENTRIES_INO ? look_up_entry(call) : look_up_side(call);
     if (dir > CONTROL_INO)
         return dir == SNAPSHOTS_INO ? look_up_snapshot(call) : look_up_transaction(call);
     if (dir == CONTROL_INO && !strcmp(call->name, KERNEL_PROBE_NAME)) {
@@ -111,8 +165,10 @@ int control_dir_look_up(struct call *call)
         return 0;
     }
     struct inode inode;
-    if (dir == CONTROL_INO && !strcmp(call->name, "txn")) {
-        control_dir_attributes(server, TRANSACTIONS_INO + call->op.caller.uid, &inode);
+    bool is_history = !strcmp(call->name, "history");
+    if (dir == CONTROL_INO && (is_history || !strcmp(call->name, "txn"))) {
+        control_dir_attributes(
+            server, (is_history ? HISTORY_INO : TRANSACTIONS_INO) + call->op.caller.uid, &inode);
         return server->options.allow_other
                    ? reply_entry(call, call->op.view, &inode, KEEP_ATTRIBUTES)
                    : reply_entry(call, call->op.view, &inode, KEEP_ALL);
@@ -123,12 +179,12 @@ int control_dir_look_up(struct call *call)
     return reply_entry(call, call->op.view, &inode, KEEP_ALL);
 }
 
-/* A transaction's position follows from its id, and a snapshot's from its number. */
+/* A transaction's position follows from its id, and a snapshot's or an entry's from its number. */
 static int next_transaction(const struct call *call, struct entry *entry)
 {
     list_each (view, &call->server->fs->views, struct view, link) {
         if (!view->txn || view->txn->id + FIRST_POSITION < entry->position ||
-            !view_admits(view, (uid_t)(entry->dir - TRANSACTIONS_INO)))
+            !view_admits(view, user_of(entry->dir)))
             continue;
         entry->position = view->txn->id + FIRST_POSITION;
         snprintf(entry->name, sizeof(entry->name), "%" PRIu64, view->txn->id);
@@ -149,26 +205,70 @@ static int next_snapshot(const struct call *call, struct entry *entry)
     return 0;
 }
 
-static int next_entry(const struct call *call, struct entry *entry)
+static int next_in_history(const struct call *call, struct entry *entry)
 {
-    static const char *const fixed[] = {".", "..", "snap", "txn", "rescued"};
+    struct history_entry found = {.number = MAX(entry->position - FIRST_POSITION, 1) - 1};
+    int err;
+    history_close(call->server->fs);
+    while (!(err = history_entry_after(call->server->fs->store, found.number, &found)) &&
+           !shows_entry(call, &found))
+        continue;
+    entry->position = found.number + FIRST_POSITION;
+    entry->ino = ENTRIES_INO + found.number;
+    snprintf(entry->name, sizeof(entry->name), "%" PRIu64, found.number);
+    return err;
+}
+
+static int name_as(struct entry *entry, const char *name, uint64_t ino)
+{
+    entry->ino = ino;
+    snprintf(entry->name, sizeof(entry->name), "%s", name);
+    return 0;
+}
+
+/* rescued/ and history/ are listed only while they hold something. */
+static int next_in_top(const struct call *call, struct entry *entry)
+{
     struct fs *fs = call->server->fs;
     struct inode rescued;
-    const uint64_t inos[] = {entry->dir, entry->dir == CONTROL_INO ? ROOT_INO : CONTROL_INO,
-                             SNAPSHOTS_INO, TRANSACTIONS_INO + call->op.caller.uid,
-                             view_st_ino(&fs->rescued, ROOT_INO)};
-    size_t count = FIRST_POSITION;
-    if (entry->dir == CONTROL_INO)
-        count = COUNT_OF(fixed) - (read_rescued_root(fs, &rescued) == -ESTALE);
-    if (entry->position < count) {
-        entry->ino = inos[entry->position];
-        snprintf(entry->name, sizeof(entry->name), "%s", fixed[entry->position]);
-        return 0;
+    const struct {
+        const char *name;
+        uint64_t ino;
+        bool is_listed;
+    } all[] = {
+        {"snap", SNAPSHOTS_INO, true},
+        {"txn", TRANSACTIONS_INO + call->op.caller.uid, true},
+        {"rescued", view_st_ino(&fs->rescued, ROOT_INO),
+         read_rescued_root(fs, &rescued) != -ESTALE},
+        {"history", HISTORY_INO + call->op.caller.uid, fs->history.entries > 0},
+    };
+    for (; entry->position < FIRST_POSITION + COUNT_OF(all); entry->position++) {
+        size_t i = entry->position - FIRST_POSITION;
+        if (all[i].is_listed)
+            return name_as(entry, all[i].name, all[i].ino);
     }
-    entry->ino = ROOT_INO;
-    if (entry->dir == CONTROL_INO || entry->dir == NO_RESCUED_INO)
+    return -ENOENT;
+}
+
+static int next_entry(const struct call *call, struct entry *entry)
+{
+    uint64_t dir = entry->dir;
+    if (entry->position == 0)
+        return name_as(entry, ".", dir);
+    if (entry->position == 1 && dir >= ENTRIES_INO)
+        return name_as(entry, "..", HISTORY_INO + call->op.caller.uid);
+    if (entry->position == 1)
+        return name_as(entry, "..", dir == CONTROL_INO ? ROOT_INO : CONTROL_INO);
+    if (dir == CONTROL_INO || dir == NO_RESCUED_INO)
+        return dir == CONTROL_INO ? next_in_top(call, entry) : -ENOENT;
+    if (dir >= ENTRIES_INO && entry->position > FIRST_POSITION + 1)
         return -ENOENT;
-    return entry->dir == SNAPSHOTS_INO ? next_snapshot(call, entry) : next_transaction(call, entry);
+    if (dir >= ENTRIES_INO)
+        return name_as(entry, entry->position == FIRST_POSITION ? "before" : "after", ROOT_INO);
+    if (dir >= HISTORY_INO)
+        return next_in_history(call, entry);
+    entry->ino = ROOT_INO;
+    return dir == SNAPSHOTS_INO ? next_snapshot(call, entry) : next_transaction(call, entry);
 }
 
 int control_dir_list(struct call *call, bool (*visit)(void *context, const struct entry *entry),

@@ -1,10 +1,10 @@
 /*
- * MOUNT/.pactfs, with txn/, snap/ and rescued/ in it. Their inode numbers lie beyond those of the
- * image. While nothing is rescued, rescued/ is empty and is not listed.
+ * MOUNT/.pactfs, with txn/, snap/, rescued/ and history/ in it. Their inode numbers lie beyond
+ * those of the image.
  *
  * The kernel shares cached names among users, and drops a name for everyone when one of them is
- * refused it. So each user gets a txn/ of their own, which only they can enter, and that name is
- * cached only if the mount admits one user.
+ * refused it. So each user gets a txn/ and a history/ of their own, which only they can enter, and
+ * those names are cached only if the mount admits one user.
  */
 #pragma once
 

@@ -124,10 +124,8 @@ static int write_data(struct call *call)
         return reply_written(call, &write);
     /* A transaction must not commit without stores that its program believes it has made. */
     struct txn *txn = call->op.view->txn;
-    if (call->cannot_fail && err != -EWAITING && txn && txn->state == TXN_ACTIVE) {
-        txn->doom.error = err;
-        txn_doom(txn, DOOM_ERROR);
-    }
+    if (call->cannot_fail && err != -EWAITING && txn)
+        txn_ruin(txn, err);
     return err;
 }
 

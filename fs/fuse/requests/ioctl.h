@@ -2,13 +2,28 @@
 #pragma once
 
 #include "fs/control/ioctl_request.h"
+#include "fs/control/report.h"
 #include "fs/fuse/waiting/call.h"
+#include "fs/fuse/waiting/durable.h"
+#include "fs/fuse/waiting/strict.h"
 #include "fs/ops/rescued.h"
 
 static inline int ioctl_reply(struct call *call, const void *data, size_t size)
 {
     fuse_reply_ioctl(call->req, 0, data, size);
     return 0;
+}
+
+static inline int ioctl_reply_when_durable(struct call *call)
+{
+    durable_reply(call->worker, call->req, DURABLE_IOCTL, 0);
+    return 0;
+}
+
+static inline struct audience ioctl_audience(const struct call *call)
+{
+    return (struct audience){call->server->fs, call->op.caller.uid, call_by_manager(call),
+                             strict_locks(call->server), &call->op.caller};
 }
 
 static inline struct asker ioctl_asker(const struct call *call)
@@ -19,6 +34,18 @@ static inline struct asker ioctl_asker(const struct call *call)
 /* Moves the call into the transaction that the request names. */
 int ioctl_enter(struct call *call, uint64_t id);
 
+/*
+ * For long work: lets go of the mutex now and then. -EINTR if the work is to stop. `*turn_ends`
+ * starts as 0.
+ */
+int ioctl_give_turn(struct call *call, uint64_t *turn_ends);
+
 /* PACTFS_IOC_QUERY and PACTFS_IOC_READ: queries.c. */
 int ioctl_query(struct call *call, const struct ioctl_request *request);
 int ioctl_read_answer(struct call *call);
+
+/* Makes the source the descriptor's answer, and replies. */
+int ioctl_answer_with(struct call *call, struct byte_source *source);
+
+/* PACTFS_IOC_HISTORY: history_calls.c. */
+int ioctl_history(struct call *call, const struct ioctl_request *request);

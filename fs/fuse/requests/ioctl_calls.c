@@ -12,6 +12,8 @@
 #include "fs/fuse/waiting/durable.h"
 #include "fs/ops/apply.h"
 #include "fs/ops/revert.h"
+#include "fs/views/history.h"
+#include "fs/views/history_limits.h"
 #include "fs/views/orphan.h"
 #include "fs/views/rescue.h"
 #include "fs/views/room.h"
@@ -20,15 +22,9 @@
 #include "pager/checkpoint.h"
 #include "pager/snapshot.h"
 
-/* How long a restore or an apply holds the mutex before it lets others have a turn. */
+/* How long long work holds the mutex before it lets others have a turn. */
 #define TURN (5 * MILLISECOND)
 #define PAUSE_MICROSECONDS 100
-
-static int reply_when_durable(struct call *call)
-{
-    durable_reply(call->worker, call->req, DURABLE_IOCTL, 0);
-    return 0;
-}
 
 int ioctl_enter(struct call *call, uint64_t id)
 {
@@ -62,6 +58,8 @@ static int begin(struct call *call, struct ioctl_request *request)
     }
     view->detached = request->detached;
     view->same_inodes = request->same_inodes;
+    if (request->recorded)
+        history_enrol(view, NULL);
     struct pactfs_ioc_begin out;
     memcpy(&out, call->data, sizeof(out));
     out.id = view->txn->id;
@@ -114,9 +112,10 @@ static int commit_view(struct call *call)
     struct list events;
     list_init(&events);
     int err;
+    history_expect_commit(view);
     do
         err = try_commit(call, &publication, &events);
-    while (err == -ENOSPC && room_make(server->fs, &relief));
+    while (err == -ENOSPC && (room_make(server->fs, &relief) || history_do_without(view)));
     if (err)
         return err;
     /* Even one that changed nothing waits until what it read is durable, unless it is read-only. */
@@ -128,6 +127,7 @@ static int commit_view(struct call *call)
     events_raise(server, &events);
     publish_retire_view(server, view, NULL, false);
     orphan_reap_all(server->fs);
+    history_mind_growth(server->fs);
     return 0;
 }
 
@@ -168,10 +168,11 @@ static void abandon_restore(struct call *call)
     revert_free(call->revert);
 }
 
-/* For long work: lets go of the mutex now and then. -EINTR if the work is to stop. */
-static int give_turn(struct call *call, uint64_t *turn_ends)
+int ioctl_give_turn(struct call *call, uint64_t *turn_ends)
 {
     struct store *store = call->server->fs->store;
+    if (!*turn_ends)
+        *turn_ends = clock_now() + TURN;
     if (clock_now() < *turn_ends)
         return 0;
     worker_step_aside(call->worker);
@@ -184,10 +185,10 @@ static int give_turn(struct call *call, uint64_t *turn_ends)
 
 static int undo_differences(struct call *call)
 {
-    uint64_t turn_ends = clock_now() + TURN;
+    uint64_t turn_ends = 0;
     int err;
     while ((err = revert_step(&call->op, call->revert)) == -EAGAIN &&
-           !(err = give_turn(call, &turn_ends)))
+           !(err = ioctl_give_turn(call, &turn_ends)))
         continue;
     return err;
 }
@@ -251,6 +252,10 @@ static int manage_snapshot(struct call *call, const struct ioctl_request *reques
         return restore_snapshot(call, request->name);
     if (call_await_forgets(call))
         return -EWAITING;
+    if (request->what == PACTFS_SNAPSHOT_CREATE) {
+        history_close(server->fs);
+        orphan_reap_lingering(server->fs);
+    }
     struct relief relief = {0};
     int err;
     do
@@ -258,19 +263,20 @@ static int manage_snapshot(struct call *call, const struct ioctl_request *reques
     while (err == -ENOSPC && room_make(server->fs, &relief));
     if (!err)
         orphan_reap_all(server->fs); /* there may be room to by now */
-    return err ? err : reply_when_durable(call);
+    return err ? err : ioctl_reply_when_durable(call);
 }
 
 static int apply_rescued(struct call *call, struct apply *apply, bool force)
 {
-    uint64_t turn_ends = clock_now() + TURN;
+    uint64_t turn_ends = 0;
     int err = apply_begin(&call->op, apply, force);
     if (err)
         return err;
-    while ((err = apply_step(&call->op, apply)) == -EAGAIN && !(err = give_turn(call, &turn_ends)))
+    while ((err = apply_step(&call->op, apply)) == -EAGAIN &&
+           !(err = ioctl_give_turn(call, &turn_ends)))
         continue;
     if (err)
-        apply_abandon(&call->op, err);
+        txn_ruin(call->op.view->txn, err);
     return err;
 }
 
@@ -300,9 +306,10 @@ static int manage_rescued(struct call *call, const struct ioctl_request *request
 
 static int sync_all(struct call *call)
 {
+    history_close(call->server->fs);
     if (call->server->options.timers.save_interval)
         session_save_all(call->server->fs, 0);
-    return reply_when_durable(call);
+    return ioctl_reply_when_durable(call);
 }
 
 static int run_ioctl(struct call *call)
@@ -328,6 +335,8 @@ static int run_ioctl(struct call *call)
         return manage_snapshot(call, &request);
     case PACTFS_IOC_RESCUE:
         return manage_rescued(call, &request);
+    case PACTFS_IOC_HISTORY:
+        return ioctl_history(call, &request);
     default:
         return sync_all(call);
     }

@@ -2,6 +2,7 @@
 #include <unistd.h>
 
 #include "fs/control/report.h"
+#include "fs/control/report_history.h"
 #include "fs/control/report_rescued.h"
 #include "fs/fuse/caches/invalidate.h"
 #include "fs/fuse/kernel/probe.h"
@@ -45,9 +46,11 @@ static json_t *status(const struct call *call, const struct audience *audience)
     int err = json_object_update_recursive(object, own) ||
               json_object_set_new(object, "kernel", kernel_report(server));
     json_decref(own);
-    own = rescue_status(call);
-    err |= json_object_update_recursive(object, own);
-    json_decref(own);
+    json_t *parts[] = {rescue_status(call), report_history_status(fs)};
+    for (size_t i = 0; i < COUNT_OF(parts); i++) {
+        err |= json_object_update_recursive(object, parts[i]);
+        json_decref(parts[i]);
+    }
     object = report_with_text(object, "image", err ? NULL : options->image);
     return report_with_text(object, "mountpoint", options->mountpoint);
 }
@@ -87,8 +90,7 @@ static int open_answer(struct call *call, const struct ioctl_request *request,
                        struct byte_source **source)
 {
     struct server *server = call->server;
-    struct audience audience = {server->fs, call->op.caller.uid, call_by_manager(call),
-                                strict_locks(server), &call->op.caller};
+    struct audience audience = ioctl_audience(call);
     struct asker asker = ioctl_asker(call);
     json_t *report = NULL;
     int err = 0;
@@ -134,8 +136,11 @@ int ioctl_query(struct call *call, const struct ioctl_request *request)
         return -EWAITING;
     struct byte_source *source;
     int err = open_answer(call, request, &source);
-    if (err)
-        return err;
+    return err ? err : ioctl_answer_with(call, source);
+}
+
+int ioctl_answer_with(struct call *call, struct byte_source *source)
+{
     struct handle *handle = call->handle;
     if (handle->answer)
         handle->answer->close(handle->answer);

@@ -8,6 +8,7 @@
 #include "fs/fuse/kernel/request_kinds.h"
 #include "fs/fuse/waiting/workers.h"
 #include "fs/ops/revert.h"
+#include "fs/ops/undo.h"
 
 struct call;
 
@@ -71,6 +72,7 @@ struct call {
     } rival;           /* whose flock(2) or fcntl(2) lock it waits for */
     struct view *held; /* a reference that the call owns */
     struct revert *revert;
+    struct undo *undo;
 };
 
 /* Starts a call on `id`, in that node's view. */

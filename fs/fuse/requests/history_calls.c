@@ -1,0 +1,133 @@
+/* PACTFS_IOC_HISTORY. */
+#include "fs/control/report_history.h"
+#include "fs/fuse/requests/ioctl.h"
+#include "fs/ops/undo.h"
+#include "fs/views/history.h"
+#include "fs/views/history_limits.h"
+#include "fs/views/orphan.h"
+#include "pager/checkpoint.h"
+
+static int answer(struct call *call, json_t *report)
+{
+    struct byte_source *source;
+    int err = report_source(report, &source);
+    return err ? err : ioctl_answer_with(call, source);
+}
+
+static int list(struct call *call, const struct ioctl_request *request)
+{
+    struct audience audience = ioctl_audience(call);
+    json_t *array = json_array();
+    uint64_t number = UINT64_MAX;
+    uint64_t turn_ends = 0;
+    int err;
+    if (request->next)
+        err = report_next_entry(&audience, request->next == PACTFS_HISTORY_NEXT_REDO, array);
+    else
+        while (!(err = report_previous_entry(&audience, request->strings, &number, array)) &&
+               !(err = ioctl_give_turn(call, &turn_ends)))
+            continue;
+    if (!err || err == -ENOENT)
+        return answer(call, json_pack("{so}", "entries", array));
+    json_decref(array);
+    return err;
+}
+
+static int show(struct call *call, uint64_t number)
+{
+    struct audience audience = ioctl_audience(call);
+    json_t *report;
+    int err = report_entry_with_changes(&audience, number, &report);
+    return err ? err : answer(call, report);
+}
+
+static void abandon_undo(struct call *call)
+{
+    undo_free(call->undo, -EINTR);
+}
+
+static int undo(struct call *call, const struct ioctl_request *request)
+{
+    struct undo_request wanted = {request->entry, request->what == PACTFS_HISTORY_REDO,
+                                  call_by_manager(call), request->strings};
+    uint64_t turn_ends = 0;
+    int err = ioctl_enter(call, request->id);
+    if (!err && !call->undo)
+        err = undo_begin(&call->op, &wanted, &call->undo);
+    if (!call->undo)
+        return err;
+    while (!err && (err = undo_continue(&call->op, call->undo)) == -EAGAIN)
+        err = ioctl_give_turn(call, &turn_ends);
+    call->abandon = err == -EWAITING ? abandon_undo : NULL;
+    if (err != -EWAITING)
+        undo_free(call->undo, err);
+    return err ? err : ioctl_reply(call, NULL, 0);
+}
+
+/* -ENOENT unless the caller may see it. */
+static int forget_one(struct call *call, uint64_t number)
+{
+    struct fs *fs = call->server->fs;
+    struct history_entry entry;
+    int err;
+    unsigned tries = 0;
+    do {
+        err = history_entry_find(fs->store, number, &entry);
+        if (!err && !history_shows(&entry, call->op.caller.uid, call_by_manager(call)))
+            return -ENOENT;
+    } while (!err && (err = history_forget(fs, &entry)) == -ENOSPC && !tries++ &&
+             checkpoint_make_room(fs->store));
+    return err;
+}
+
+static int forget_all(struct call *call)
+{
+    struct store *store = call->server->fs->store;
+    struct history_entry entry = {0};
+    uint64_t last = store->last_note;
+    uint64_t turn_ends = 0;
+    int err;
+    while (!(err = history_entry_after(store, entry.number, &entry)) && entry.number <= last) {
+        err = forget_one(call, entry.number);
+        if ((err && err != -ENOENT) || (err = ioctl_give_turn(call, &turn_ends)))
+            return err;
+    }
+    return err == -ENOENT ? 0 : err;
+}
+
+static int forget(struct call *call, const struct ioctl_request *request)
+{
+    int err = request->what == PACTFS_HISTORY_FORGET ? forget_one(call, request->entry)
+                                                     : forget_all(call);
+    orphan_reap_all(call->server->fs);
+    return err ? err : ioctl_reply_when_durable(call);
+}
+
+static int record(struct call *call, const struct ioctl_request *request)
+{
+    int err = ioctl_enter(call, request->id);
+    if (err)
+        return err;
+    history_enrol(call->op.view, request->strings.count ? request->strings.first : NULL);
+    return ioctl_reply(call, NULL, 0);
+}
+
+int ioctl_history(struct call *call, const struct ioctl_request *request)
+{
+    if (request->what == PACTFS_HISTORY_RECORD)
+        return record(call, request);
+    if (call->node->view->txn)
+        return -EALREADY;
+    history_close(call->server->fs);
+    switch (request->what) {
+    case PACTFS_HISTORY_LIST:
+        return list(call, request);
+    case PACTFS_HISTORY_SHOW:
+        return show(call, request->entry);
+    case PACTFS_HISTORY_UNDO:
+    case PACTFS_HISTORY_REDO:
+        return undo(call, request);
+    default:
+        return forget(call, request);
+    }
+}

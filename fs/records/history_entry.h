@@ -1,0 +1,46 @@
+/*
+ * The entries of the history. Each is a note of the store, which names two of its marks: the tree
+ * before a commit, or a burst of plain work, and the tree after it (pager/mark.h).
+ */
+#pragma once
+
+#include <sys/types.h>
+
+#include "pager/mark.h"
+
+#define HISTORY_COMMAND_MAX 1024
+
+enum history_state {
+    HISTORY_DONE,
+    HISTORY_UNDONE,
+    HISTORY_PARTLY_UNDONE,
+};
+
+struct change_counts {
+    uint64_t added, modified, deleted, renamed;
+};
+
+struct history_entry {
+    uint64_t number;
+    uint64_t before, after; /* the marks; `after` is 0 while the entry is open */
+    int64_t time;           /* seconds since 1970 */
+    uid_t uid;
+    bool is_plain;
+    enum history_state state;
+    uint64_t undone_at; /* the commit that last gave it its state, or 0 */
+    struct change_counts counts;
+    char command[HISTORY_COMMAND_MAX + 1];
+};
+
+void history_entry_encode(const struct history_entry *entry, struct item *item);
+
+/* -EIO if it is malformed. */
+int history_entry_decode(const struct item *item, struct history_entry *entry);
+
+/* These give -ENOENT if there is none. */
+int history_entry_find(struct store *store, uint64_t number, struct history_entry *entry);
+int history_entry_after(struct store *store, uint64_t number, struct history_entry *entry);
+int history_entry_before(struct store *store, uint64_t number, struct history_entry *entry);
+
+/* As mark_commit(). */
+int history_entry_commit(struct store *store, const struct history_entry *entry, bool with_mark);

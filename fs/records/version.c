@@ -1,0 +1,103 @@
+#include "fs/records/version.h"
+
+#include "fs/records/acl.h"
+#include "fs/records/entry.h"
+#include "fs/records/inode.h"
+
+int version_has(const struct overlay *sees, uint64_t ino, struct inode *inode)
+{
+    int err = inode_read(sees, ino, inode);
+    if (err)
+        return err == -ESTALE ? 0 : err;
+    return inode->nlink > 0;
+}
+
+static int maps_differ(const struct tree *a, const struct tree *b, struct key key)
+{
+    struct page_map in_a;
+    struct page_map in_b;
+    int err = overlay_map(&(struct overlay){.base = a}, key, &in_a);
+    if (!err)
+        err = overlay_map(&(struct overlay){.base = b}, key, &in_b);
+    return err ? err : map_same_slots(&in_a, &in_b) != (in_a.present | in_b.present);
+}
+
+static int range_differs(const struct tree *a, const struct tree *b, struct key at, struct key last)
+{
+    int result;
+    while (!(result = tree_seek_difference_until(a, b, &at, last)) &&
+           !(result = key_is_map(at) ? maps_differ(a, b, at) : 1))
+        at = key_next(at);
+    return result == -ENOENT ? 0 : result;
+}
+
+int version_items_differ(const struct tree *a, const struct tree *b, uint64_t ino, unsigned first,
+                         unsigned last)
+{
+    return range_differs(a, b, item_key(ino, first, 0), item_last(ino, last));
+}
+
+int version_compare(uint64_t seed, const struct tree *a, const struct inode *in_a,
+                    const struct tree *b, const struct inode *in_b)
+{
+    uint64_t ino = in_a->ino;
+    uint64_t acl = xattr_hash(seed, ACL_ACCESS_XATTR);
+    bool is_dir = S_ISDIR(in_a->mode);
+    int names = version_items_differ(a, b, ino, ITEM_LINK, ITEM_LINK);
+    int data =
+        in_a->size != in_b->size ? 1 : version_items_differ(a, b, ino, ITEM_INLINE, ITEM_MAP);
+    int xattrs = (in_a->flags | in_b->flags) & INODE_HAS_XATTRS
+                     ? version_items_differ(a, b, ino, ITEM_XATTR, ITEM_XATTR)
+                     : 0;
+    int mode = xattrs > 0 ? range_differs(a, b, item_key(ino, ITEM_XATTR, acl),
+                                          item_key(ino, ITEM_XATTR, acl + XATTR_PARTS - 1))
+                          : xattrs;
+    int err = MIN(MIN(names, data), mode);
+    if (err < 0)
+        return err;
+    return (names ? ASPECT_NAMES : 0) | (data ? ASPECT_DATA : 0) | (xattrs ? ASPECT_XATTRS : 0) |
+           (mode || in_a->mode != in_b->mode ? ASPECT_MODE : 0) |
+           (in_a->uid != in_b->uid || in_a->gid != in_b->gid ? ASPECT_OWNER : 0) |
+           (is_dir || time_equal(in_a->mtime, in_b->mtime) ? 0 : ASPECT_MTIME);
+}
+
+int version_next_own_link(const struct overlay *in, const struct overlay *other, uint64_t ino,
+                          uint64_t *position, struct entry *link)
+{
+    int err;
+    while (!(err = link_seek(in, ino, position, link))) {
+        struct item item;
+        err = overlay_get(other, item_key(ino, ITEM_LINK, *position - 1), &item);
+        if (err)
+            return err == -ENOENT ? 0 : err;
+    }
+    return err;
+}
+
+static int restore_map(struct txn *txn, const struct tree *version, struct key key)
+{
+    struct page_map then;
+    struct page_map now;
+    int err = overlay_map(&(struct overlay){.base = version}, key, &then);
+    if (!err)
+        err = overlay_map(&txn->sees, key, &now);
+    if (err)
+        return err;
+    uint64_t differing = then.present & ~map_same_slots(&then, &now);
+    if (now.present & ~then.present)
+        err = workspace_punch(&txn->workspace, key, now.present & ~then.present);
+    return err ? err : workspace_copy(&txn->workspace, key, &then, differing);
+}
+
+int version_restore_item(struct txn *txn, const struct tree *version, struct key key)
+{
+    if (key_is_map(key))
+        return restore_map(txn, version, key);
+    struct item item;
+    int err = tree_get(version, key, &item);
+    if (err)
+        return err == -ENOENT ? workspace_delete(&txn->workspace, key) : err;
+    if (item.size > WORKSPACE_VALUE_MAX)
+        return -EIO;
+    return workspace_put(&txn->workspace, key, item.value, item.size);
+}

@@ -1,0 +1,33 @@
+/* Comparing versions of the files tree, and bringing back what an old one has. */
+#pragma once
+
+#include "fs/records/schema.h"
+#include "txn/txn.h"
+
+/* The ways in which an inode that has a name in two versions can differ. */
+enum aspect {
+    ASPECT_NAMES = 1,
+    ASPECT_DATA = 2,
+    ASPECT_MODE = 4, /* with the access ACL */
+    ASPECT_OWNER = 8,
+    ASPECT_XATTRS = 16,
+    ASPECT_MTIME = 32, /* never of a directory, whose times follow from its entries */
+};
+
+/* 1 if the inode is there and has a name, 0 if not. */
+int version_has(const struct overlay *sees, uint64_t ino, struct inode *inode);
+
+/* 1 if the inode's items of these types differ, 0 if not. A page is the same if it is shared. */
+int version_items_differ(const struct tree *a, const struct tree *b, uint64_t ino, unsigned first,
+                         unsigned last);
+
+/* Returns a set of aspects. */
+int version_compare(uint64_t seed, const struct tree *a, const struct inode *in_a,
+                    const struct tree *b, const struct inode *in_b);
+
+/* The next name that the inode has in `in` and lacks in `other`; as link_seek(). */
+int version_next_own_link(const struct overlay *in, const struct overlay *other, uint64_t ino,
+                          uint64_t *position, struct entry *link);
+
+/* Makes the item what it is in the version. It shares the pages of a map, or else copies them. */
+int version_restore_item(struct txn *txn, const struct tree *version, struct key key);

@@ -1,0 +1,239 @@
+#include "fs/views/history.h"
+
+#include <stdio.h>
+
+#include "fs/views/changes.h"
+#include "fs/views/history_limits.h"
+#include "fs/views/orphan.h"
+
+#define BURST_PAUSE SECOND
+#define BURST_PAUSE_BETWEEN_JOBS (100 * MILLISECOND)
+#define BURST_LENGTH_MAX (300 * SECOND)
+/* To open an entry, to close it, and to forget it. */
+#define ENTRY_PAGES (2 * MARK_PAGES)
+
+const char *const history_mode_names[] = {"runs", "off", "all", NULL};
+
+static const struct onlooker all_seeing = {.sees_all = true};
+
+static void wake(const struct fs *fs, uint64_t when)
+{
+    if (fs->client.wake)
+        fs->client.wake(fs->client.context, when);
+}
+
+void history_load(struct fs *fs)
+{
+    struct history_entry entry = {0};
+    while (!history_entry_after(fs->store, entry.number, &entry)) {
+        fs->history.entries++;
+        fs->history.open = entry.after ? (struct history_entry){0} : entry;
+    }
+    history_close(fs);
+}
+
+void history_enrol(struct view *view, const char *command)
+{
+    view->is_enrolled = view->fs->history.options.mode != HISTORY_OFF;
+    if (!command || !view->is_enrolled)
+        return;
+    free(view->command);
+    view->command = strndup(command, HISTORY_COMMAND_MAX);
+}
+
+/* A session commits after its close, when the process may be gone. */
+static void meet_actor(struct fs *fs, pid_t pid)
+{
+    struct history *history = &fs->history;
+    if (pid == history->actor.pid)
+        return;
+    history->actor.pid = pid;
+    history->actor.name[0] = '\0';
+    history->actor.job = fs->client.describe ? fs->client.describe(pid, history->actor.name,
+                                                                   sizeof(history->actor.name))
+                                             : 0;
+}
+
+void history_expect_change(const struct op *op)
+{
+    struct fs *fs = op->view->fs;
+    if (op->is_chore)
+        return;
+    if (op->view->kind == VIEW_PLAIN && fs->history.options.mode == HISTORY_ALL) {
+        meet_actor(fs, op->caller.pid);
+        orphan_reap_lingering(fs);
+    }
+    history_mind_growth(fs);
+}
+
+void history_expect_commit(const struct view *view)
+{
+    if (!view->undoes && txn_has_changes(view->txn))
+        orphan_reap_lingering(view->fs);
+}
+
+/* A full filesystem must still let a transaction delete files. */
+bool history_do_without(struct view *view)
+{
+    if (!view->is_enrolled || view->undoes)
+        return false;
+    view->is_enrolled = false;
+    logger_say(fs_logger(view->fs), LOG_NOTICE, "there is no room to record '%s' in the history",
+               view->txn->options.label);
+    return true;
+}
+
+static bool is_nothing(struct change_counts counts)
+{
+    return !(counts.added | counts.modified | counts.deleted | counts.renamed);
+}
+
+/* What cannot be listed counts as something, so that the entry is kept. */
+static struct change_counts count_listed(path_changes *changes, int err)
+{
+    struct change_counts counts =
+        err ? (struct change_counts){.modified = 1} : changes_count(changes);
+    changes_free(changes);
+    return counts;
+}
+
+static struct change_counts count_since(struct fs *fs, uint64_t mark)
+{
+    struct tree before;
+    path_changes changes = {0};
+    int err = mark_read(fs->store, mark, &before);
+    if (!err)
+        err = tree_seal(&fs->store->files); /* no two drafts can be told apart */
+    if (!err)
+        err = changes_list_between(fs, &before, &fs->store->files, &all_seeing, &changes);
+    return count_listed(&changes, err);
+}
+
+static void close_with(struct fs *fs, struct change_counts counts)
+{
+    struct history_entry entry = fs->history.open;
+    entry.counts = counts;
+    entry.after = fs->store->seq + 1;
+    if (is_nothing(counts))
+        history_forget(fs, &fs->history.open);
+    else if (!history_entry_commit(fs->store, &entry, true))
+        fs->history.open.number = 0;
+}
+
+void history_close(struct fs *fs)
+{
+    if (fs->history.open.number && store_is_writable(fs->store))
+        close_with(fs, count_since(fs, fs->history.open.before));
+}
+
+static int open_entry(struct fs *fs, struct history_entry *entry, const char *command)
+{
+    struct store *store = fs->store;
+    entry->number = store->last_note + 1;
+    entry->before = store->seq + 1;
+    entry->time = MAX(time(NULL), 0);
+    snprintf(entry->command, sizeof(entry->command), "%s", command);
+    int err = store_room(store, ENTRY_PAGES, ROOM_TO_SHRINK);
+    if (!err)
+        err = history_entry_commit(store, entry, true);
+    if (err)
+        return err;
+    fs->history.open = *entry;
+    if (!fs->history.entries++)
+        wake(fs, fs->history.check_at = 0);
+    return 0;
+}
+
+static uint64_t burst_end(const struct history *history, uint64_t pause)
+{
+    return MIN(history->burst.last + pause, history->burst.began + BURST_LENGTH_MAX);
+}
+
+/* Plain work goes ahead even if there is no room to record it. */
+static void join_burst(struct fs *fs, const struct txn *txn)
+{
+    struct history *history = &fs->history;
+    uint64_t now = clock_now();
+    meet_actor(fs, txn->options.pid);
+    bool same_job = !history->actor.job || history->actor.job == history->burst.job;
+    if (history->open.uid != txn->options.uid ||
+        now >= burst_end(history, same_job ? BURST_PAUSE : BURST_PAUSE_BETWEEN_JOBS))
+        history_close(fs);
+    history->burst.last = now;
+    if (history->open.number)
+        return;
+    history->burst.began = now;
+    history->burst.job = history->actor.job;
+    if (!open_entry(fs, &(struct history_entry){.uid = txn->options.uid, .is_plain = true},
+                    txn->options.label[0] ? txn->options.label : history->actor.name))
+        wake(fs, now + BURST_PAUSE);
+}
+
+static int open_for(struct fs *fs, const struct view *view)
+{
+    const struct txn *txn = view->txn;
+    struct history_entry entry = {.uid = txn->options.uid};
+    path_changes changes;
+    entry.counts = count_listed(&changes, changes_list(txn, &all_seeing, &changes));
+    if (is_nothing(entry.counts))
+        return 0;
+    return open_entry(fs, &entry, view->command ? view->command : txn->options.label);
+}
+
+static struct view *view_behind(const struct txn *txn)
+{
+    return txn->id ? txn->owner : NULL;
+}
+
+int history_before_commit(struct txn *txn)
+{
+    struct fs *fs = fs_of_txn(txn);
+    const struct view *view = view_behind(txn);
+    if (!view || !(view->is_enrolled || view->undoes)) {
+        if (fs->history.options.mode == HISTORY_ALL && !txn->is_chore)
+            join_burst(fs, txn);
+        return 0;
+    }
+    history_close(fs);
+    if (fs->history.open.number)
+        return store_is_writable(fs->store) ? -ENOSPC : -EROFS;
+    return view->undoes ? store_room(fs->store, MARK_PAGES, ROOM_TO_SHRINK) : open_for(fs, view);
+}
+
+void history_note_undo(const struct view *view)
+{
+    struct store *store = view->fs->store;
+    struct history_entry entry;
+    if (!view->undoes || history_entry_find(store, view->undoes, &entry))
+        return;
+    entry.state = view->leaves;
+    entry.undone_at = store->seq;
+    if (!history_entry_commit(store, &entry, false))
+        orphan_let_linger(view->txn, entry.number);
+}
+
+void history_after_commit(struct txn *txn, int err)
+{
+    struct fs *fs = fs_of_txn(txn);
+    const struct view *view = view_behind(txn);
+    const struct history_entry *open = &fs->history.open;
+    if (view && view->undoes && !err) {
+        history_note_undo(view);
+    } else if (view && view->is_enrolled && open->number && store_is_writable(fs->store)) {
+        if (!err)
+            orphan_let_linger(txn, open->number);
+        close_with(fs, err ? (struct change_counts){0} : open->counts);
+    }
+}
+
+uint64_t history_tend(struct fs *fs)
+{
+    struct history *history = &fs->history;
+    uint64_t now = clock_now();
+    if (history->open.number && now >= burst_end(history, BURST_PAUSE))
+        history_close(fs);
+    if (!history->open.number || !store_is_writable(fs->store))
+        return NEVER;
+    uint64_t end = burst_end(history, BURST_PAUSE);
+    return end > now ? end : now + BURST_PAUSE;
+}
