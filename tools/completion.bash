@@ -17,7 +17,8 @@ _pactfs_mount_options()
     _pactfs_offer "$last" < <(printf '%s\n' ro noatime noexec suid dev sync allow_other \
         sessions={shared,strict} scheduler={2pl,to,mvto} deadlock={detect,wait-die,wound-wait} \
         {lock_timeout,commit_interval,max_session,max_append,save_interval,keep_rescued}= \
-        {stop_timeout,cache_size,max_size,poll}= read_locks={yield,firm} notify={yes,no})
+        {stop_timeout,cache_size,max_size,poll}= read_locks={yield,firm} notify={yes,no} \
+        history={runs,all,off} history_{age,size}=)
     # Readline replaces only what follows the last "=".
     COMPREPLY=("${COMPREPLY[@]/#/"${cur%"$last"}"}")
     [[ $cur == *=* ]] && COMPREPLY=("${COMPREPLY[@]#"${cur%=*}="}")
@@ -57,6 +58,7 @@ _pactfs_operand()
     snapshot:0) _pactfs_offer "$cur" < <(printf '%s\n' create delete list restore) ;;
     snapshot:2) [[ ${operands[0]} == @(delete|restore) ]] && _pactfs_entries "${operands[1]}" snap ;;
     backup:1) _pactfs_entries "${operands[0]}" snap ;;
+    show:1 | undo:1 | redo:1 | forget:1) _pactfs_entries "${operands[0]}" history ;;
     rescue:[1-9]*) _pactfs_rescued "${operands[0]}" ;;
     diff:0 | commit:0 | abort:0) _pactfs_views ;;
     mkfs:0 | mount:0 | fsck:0 | export:0 | restore:*) _filedir ;;
@@ -78,7 +80,7 @@ _pactfs()
         case ${words[i]} in
         --) [[ ${words[1]} == run ]] && _command_offset $((i + 1)) && return ;;
         -o | --options | --lock | --lock-shared | --isolation | --retry | --since) ((i++)) ;;
-        --max-size | --from | --salvage | --snapshot) ((i++)) ;;
+        --max-size | --from | --salvage | --snapshot | --only | --path) ((i++)) ;;
         -*) ;;
         *) operands+=("${words[i]}") ;;
         esac
@@ -89,7 +91,7 @@ _pactfs()
     --isolation)
         _pactfs_offer "$cur" < <(printf '%s\n' serializable snapshot repeatable-read read-committed)
         ;;
-    --lock | --lock-shared) _filedir ;;
+    --lock | --lock-shared | --only | --path) _filedir ;;
     --from | --salvage) _filedir -d ;;
     --since) _pactfs_entries "${operands[0]-}" snap ;;
     --max-size | --retry | --snapshot) ;;

@@ -22,6 +22,11 @@ static const struct command commands[] = {
     {"diff", command_diff, "list what a transaction has changed"},
     {"commit", command_commit, "commit a transaction"},
     {"abort", command_abort, "abort a transaction"},
+    {"log", command_log, "list what can be undone"},
+    {"show", command_show, "list what an entry of the log changed"},
+    {"undo", command_undo, "take a committed command back"},
+    {"redo", command_redo, "reverse an undo"},
+    {"forget", command_forget, "drop entries of the log, and the old contents that they keep"},
     {"status", command_status, "show space, transactions, open file sessions and counters"},
     {"locks", command_locks, "show who holds locks and who waits"},
     {"rescue", command_rescue, "list, apply or discard the uncommitted work that a crash left"},
@@ -58,7 +63,9 @@ static int print_overview(FILE *out, int status)
         fprintf(out, "  %-10s%s\n", commands[i].name, commands[i].summary);
     fputs("\nExample:\n"
           "  pactfs mount --create data.img data\n"
-          "  pactfs run data -- ./migrate.sh\n\n"
+          "  pactfs run data -- ./migrate.sh\n"
+          "  pactfs undo data\n\n"
+          "Where DIR is left out, it is the working directory.\n"
           "'pactfs COMMAND --help' describes one, and 'man pactfs' all of them.\n",
           out);
     return status;

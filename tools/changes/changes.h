@@ -11,5 +11,8 @@ void changes_print_list(const json_t *report);
  */
 int changes_print_patch(struct pactfs_txn *txn, const json_t *report, bool for_reading);
 
+/* The same for any two trees, from descriptors of their roots. */
+int changes_print_patch_between(int base, int view, const json_t *report, bool for_reading);
+
 /* `prefix` and `path`, in C quotes if need be, as a string to free. */
 char *changes_quote(const char *prefix, const char *path);

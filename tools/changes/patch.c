@@ -331,6 +331,12 @@ static int print_patch(struct patcher *patcher, const json_t *report)
     return patcher->failed ? EXIT_FAILURE : EXIT_SUCCESS;
 }
 
+int changes_print_patch_between(int base, int view, const json_t *report, bool for_reading)
+{
+    return print_patch(&(struct patcher){.base = base, .view = view, .for_reading = for_reading},
+                       report);
+}
+
 int changes_print_patch(struct pactfs_txn *txn, const json_t *report, bool for_reading)
 {
     const char *view = pactfs_view(txn);

@@ -167,6 +167,8 @@ int cli_parse(const struct cli_syntax *syntax, int argc, char **argv)
             only_operands |= syntax->ends_in_command && count > 1;
         } else if (!strcmp(word, "--")) {
             only_operands = true;
+            if (syntax->dashes_first)
+                *syntax->dashes_first = count == 0;
         } else if (word[1] == '-') {
             parse_name(&parser, word);
         } else {

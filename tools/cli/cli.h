@@ -42,6 +42,7 @@ struct cli_syntax {
     const char *operands; /* "IMAGE DIR", say */
     int least, most;      /* operands; `most` is -1 for no limit */
     bool ends_in_command; /* from the second operand on, nothing is an option */
+    bool *dashes_first;   /* if given, is set when "--" comes before any operand */
     const char *about;    /* whole lines, without the last newline, like `example` */
     const char *example;
     const struct cli_option *options; /* up to one of all zeros; may be NULL */
@@ -53,6 +54,12 @@ struct cli_syntax {
  * number. Exits after --help, and on a usage error.
  */
 int cli_parse(const struct cli_syntax *syntax, int argc, char **argv);
+
+/* For the operands that cli_parse() has left: the first, or with none, the working directory. */
+static inline const char *cli_dir(char **operands)
+{
+    return operands[0] ? operands[0] : ".";
+}
 
 /* Reports a usage error, points to --help, and exits. */
 _Noreturn void cli_usage(const struct cli_syntax *syntax, const char *format, ...)
@@ -82,6 +89,13 @@ struct cli_size_text {
 
 /* "1.5 GiB", say. */
 struct cli_size_text cli_format_size(uint64_t bytes);
+
+struct cli_time_text {
+    char text[32];
+};
+
+/* The local date and time, to the second. */
+struct cli_time_text cli_format_time(uint64_t seconds);
 
 /* Output: output.c. All of it goes through text_escape(), so names may be passed as they are. */
 

@@ -110,3 +110,13 @@ struct cli_size_text cli_format_size(uint64_t bytes)
     snprintf(size.text, sizeof(size.text), "%.1f %ciB", value, *prefix);
     return size;
 }
+
+struct cli_time_text cli_format_time(uint64_t seconds)
+{
+    struct cli_time_text date = {""};
+    time_t when = (time_t)seconds;
+    struct tm local;
+    if (localtime_r(&when, &local))
+        strftime(date.text, sizeof(date.text), "%F %T", &local);
+    return date;
+}

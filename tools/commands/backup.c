@@ -99,8 +99,8 @@ int command_backup(int argc, char **argv)
     };
     const struct cli_syntax syntax = {
         .name = "backup",
-        .operands = "DIR SNAPSHOT [--since SNAPSHOT] > STREAM",
-        .least = 2,
+        .operands = "[DIR] SNAPSHOT [--since SNAPSHOT] > STREAM",
+        .least = 1,
         .most = 2,
         .about = "Write a snapshot of the mount DIR to standard output, for 'pactfs restore'.\n"
                  "Work on the mount goes on meanwhile.",
@@ -108,19 +108,20 @@ int command_backup(int argc, char **argv)
                    "pactfs backup data tuesday --since monday > tuesday.inc",
         .options = options,
     };
-    cli_parse(&syntax, argc, argv);
+    int count = cli_parse(&syntax, argc, argv);
     if (isatty(STDOUT_FILENO))
         cli_usage(&syntax, "a stream is not for a terminal; redirect it to a file or a pipe");
-    const char *dir = argv[0];
+    const char *dir = count == 2 ? argv[0] : ".";
+    const char *name = argv[count - 1];
     int fd = open(dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (fd < 0)
         return mount_error(dir, -errno);
-    int err = start_stream(fd, argv[1], since);
+    int err = start_stream(fd, name, since);
     if (!err) {
         warn_if_circular(fd, dir);
         warn_of_rescued(dir);
     }
-    int status = err ? explain(fd, dir, argv[1], since, err) : copy_stream(fd, dir);
+    int status = err ? explain(fd, dir, name, since, err) : copy_stream(fd, dir);
     close(fd);
     return status;
 }

@@ -36,8 +36,7 @@ int command_begin(int argc, char **argv)
     const struct cli_option options[] = {TRANSACTION_OPTIONS(&plan), CLI_JSON_OPTION(&json), {0}};
     const struct cli_syntax syntax = {
         .name = "begin",
-        .operands = "DIR [OPTION...]",
-        .least = 1,
+        .operands = "[DIR] [OPTION...]",
         .most = 1,
         .about =
             "Begin a transaction, and print the path of its view of DIR. Work under that path\n"
@@ -50,7 +49,7 @@ int command_begin(int argc, char **argv)
     cli_parse(&syntax, argc, argv);
     struct pactfs_txn *txn = NULL;
     int status = EXIT_FAILURE;
-    if (transaction_prepare(&syntax, argv[0], &plan)) {
+    if (transaction_prepare(&syntax, cli_dir(argv), &plan)) {
         struct notices *notices = notices_start(plan.mount.point, 0);
         enum outcome outcome = transaction_begin(&plan, &txn);
         notices_stop(notices);

@@ -37,6 +37,7 @@ int command_commit(int argc, char **argv)
         return EXIT_FAILURE;
     char *mount = transaction_mount(txn);
     struct notices *notices = notices_start(mount ? mount : pactfs_view(txn), pactfs_id(txn));
+    transaction_record(mount ? mount : pactfs_view(txn), txn, NULL);
     enum outcome outcome = transaction_commit(txn);
     notices_stop(notices);
     free(mount);

@@ -51,6 +51,7 @@ static void print_json_summary(const struct fsck_job *job, const struct check_re
     cli_json_set_number_or_null(object, "files", result->files, true);
     cli_json_set_number_or_null(object, "directories", result->directories, true);
     cli_json_set_number_or_null(object, "snapshots", result->snapshots, true);
+    cli_json_set_number_or_null(object, "history", result->entries, true);
     cli_json_set_number_or_null(object, "rescued", result->rescued, true);
     cli_json_set_number_or_null(object, "used", result->pages * PAGE_BYTES, true);
     cli_json_set_number_or_null(object, "commits_redone", result->commits_redone, true);

@@ -93,8 +93,7 @@ int command_locks(int argc, char **argv)
     };
     const struct cli_syntax syntax = {
         .name = "locks",
-        .operands = "DIR [--dot | --json]",
-        .least = 1,
+        .operands = "[DIR] [--dot | --json]",
         .most = 1,
         .about = "Show who holds each lock, who wants it, and who waits for whom.",
         .example = "pactfs locks data --dot > waits.dot",
@@ -104,5 +103,5 @@ int command_locks(int argc, char **argv)
     if (dot && json)
         cli_usage(&syntax, "--dot and --json exclude each other");
     void (*print)(const json_t *) = dot ? print_dot : print_locks;
-    return mount_show_report(argv[0], PACTFS_QUERY_LOCKS, json ? NULL : print);
+    return mount_show_report(cli_dir(argv), PACTFS_QUERY_LOCKS, json ? NULL : print);
 }

@@ -314,8 +314,7 @@ int command_rescue(int argc, char **argv)
     };
     const struct cli_syntax syntax = {
         .name = "rescue",
-        .operands = "DIR [PATH...] [--apply [--force] | --discard | --json]",
-        .least = 1,
+        .operands = "[DIR [PATH...]] [--apply [--force] | --discard | --json]",
         .most = -1,
         .about = "List what files that were open for writing had not committed at a crash. Each\n"
                  "can be read at MOUNT/" PACTFS_RESCUED_DIR "/PATH. With no PATH, all below DIR "
@@ -329,10 +328,10 @@ int command_rescue(int argc, char **argv)
         cli_usage(&syntax, "--apply, --discard and --json exclude each other");
     if (job.force && !applying)
         cli_usage(&syntax, "--force goes with --apply");
-    job.dir = argv[0];
+    job.dir = cli_dir(argv);
     json_t *report = load(&job);
     int status = EXIT_FAILURE;
-    if (report && choose_all(&job, argv + 1))
+    if (report && choose_all(&job, argv[0] ? argv + 1 : argv))
         status = applying || discarding ? change(&job, applying) : list(&job, json);
     for (size_t i = 0; i < job.items.count; i++) {
         free(job.items.at[i].path);

@@ -7,9 +7,11 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "fs/records/history_entry.h"
 #include "pager/base/bytes.h"
 #include "pager/base/clock.h"
 #include "tools/changes/changes.h"
+#include "tools/cli/command_line.h"
 #include "tools/commands/commands.h"
 #include "tools/mounts/child.h"
 #include "tools/mounts/notices.h"
@@ -134,6 +136,10 @@ static enum outcome conclude(struct run *run, struct pactfs_txn *txn)
         if (outcome != OUTCOME_OK || run->end.status || !show_changes(run, txn))
             return outcome;
     }
+    char *command = command_line_quote(run->command, HISTORY_COMMAND_MAX + 1);
+    if (strcmp(command, run->plan.options.label) != 0)
+        transaction_record(run->plan.mount.point, txn, command);
+    free(command);
     return transaction_commit(txn);
 }
 
@@ -262,7 +268,8 @@ static int run_command(const struct cli_syntax *syntax, const char *dir, struct 
 int command_run(int argc, char **argv)
 {
     char label[LABEL_BYTES] = "";
-    struct run run = {.plan.options.label = label, .command = argv + 1};
+    struct run run = {.plan.options.label = label};
+    bool dashes_first = false;
     const char *retries = NULL;
     const char *linger = NULL;
     const struct cli_option options[] = {
@@ -281,15 +288,17 @@ int command_run(int argc, char **argv)
     };
     const struct cli_syntax syntax = {
         .name = "run",
-        .operands = "DIR [OPTION...] -- COMMAND...",
-        .least = 2,
+        .operands = "[DIR] [OPTION...] -- COMMAND...",
+        .least = 1,
         .most = -1,
         .ends_in_command = true,
+        .dashes_first = &dashes_first,
         .about =
             "Run a command in a transaction on the mount that holds DIR. If it exits 0, all of\n"
             "its changes there are committed at once; otherwise none is. Files outside the\n"
             "mount are not covered, nor are inherited descriptors: in 'pactfs run data -- cmd\n"
-            "> data/out' your shell writes data/out outside the transaction.\n"
+            "> data/out' your shell writes data/out outside the transaction. 'pactfs undo' takes\n"
+            "a commit back.\n"
             "\n"
             "The exit status is the command's, or 75 after a lost conflict, 125 if run itself\n"
             "fails, 126 if the command cannot be run and 127 if it is not found.",
@@ -297,6 +306,10 @@ int command_run(int argc, char **argv)
         .options = options,
     };
     cli_parse(&syntax, argc, argv);
+    bool has_dir = !dashes_first || command_line_starts_with_dir(argv);
+    run.command = argv + has_dir;
+    if (!*run.command)
+        cli_usage(&syntax, "too few arguments; the command comes after --");
     if (retries)
         run.retries = (unsigned)cli_number(&syntax, "--retry", retries, RETRIES_MAX);
     run.linger = linger ? cli_nanoseconds(&syntax, "--linger", linger) : LINGER_DEFAULT;
@@ -310,7 +323,7 @@ int command_run(int argc, char **argv)
     /* Backup and build tools go by inode numbers, and there is no plain tree in sight to confuse.
      */
     run.plan.options.flags = run.no_namespace ? 0 : PACTFS_SAME_INODES;
-    int status = run_command(&syntax, argv[0], &run);
+    int status = run_command(&syntax, has_dir ? argv[0] : ".", &run);
     transaction_plan_free(&run.plan);
     outside_free(&run.outside);
     array_free(&run.left_out.list);

@@ -1,6 +1,4 @@
 /* pactfs snapshot */
-#include <time.h>
-
 #include "tools/cli/cli.h"
 #include "tools/commands/commands.h"
 #include "tools/lib/pactfs.h"
@@ -11,13 +9,8 @@
 
 static void print_snapshot(const json_t *snapshot)
 {
-    time_t when = (time_t)cli_json_number(snapshot, "time");
-    struct tm local;
-    char date[32] = "";
-    if (localtime_r(&when, &local))
-        strftime(date, sizeof(date), "%F %T", &local);
     char *name = cli_json_name(snapshot, "name");
-    cli_line(stdout, "%-19s  %10s  %s", date,
+    cli_line(stdout, "%-19s  %10s  %s", cli_format_time(cli_json_number(snapshot, "time")).text,
              cli_format_size(cli_json_number(snapshot, "own_bytes")).text, name);
     free(name);
 }
@@ -85,9 +78,9 @@ int command_snapshot(int argc, char **argv)
     const struct cli_option options[] = {CLI_JSON_OPTION(&json), {0}};
     const struct cli_syntax syntax = {
         .name = "snapshot",
-        .operands = "create|delete|restore DIR NAME\n"
-                    "       pactfs snapshot list DIR [--json]",
-        .least = 2,
+        .operands = "create|delete|restore [DIR] NAME\n"
+                    "       pactfs snapshot list [DIR] [--json]",
+        .least = 1,
         .most = 3,
         .about = "A snapshot holds all that is committed, and is read at MOUNT/" PACTFS_SNAP_DIR
                  "/NAME.\n"
@@ -102,10 +95,11 @@ int command_snapshot(int argc, char **argv)
     if (action == ACTION_LIST && count == 3)
         cli_usage(&syntax, "unexpected argument '%s'", argv[2]);
     if (action == ACTION_LIST)
-        return mount_show_report(argv[1], PACTFS_QUERY_SNAPSHOTS, json ? NULL : print_snapshots);
-    if (count == 2)
+        return mount_show_report(cli_dir(argv + 1), PACTFS_QUERY_SNAPSHOTS,
+                                 json ? NULL : print_snapshots);
+    if (count == 1)
         cli_usage(&syntax, "the snapshot's name is missing");
     if (json)
         cli_usage(&syntax, "--json goes with list");
-    return act(argv[1], action, argv[2]);
+    return act(count == 3 ? argv[1] : ".", action, argv[count - 1]);
 }

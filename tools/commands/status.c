@@ -81,6 +81,11 @@ static void print_status(const json_t *status)
            size_of(space, "max_size").text, size_of(space, "held_back").text);
     printf("Commits:  last %" PRIu64 ", durable %" PRIu64 "\n", cli_json_number(commits, "last"),
            cli_json_number(commits, "durable"));
+    const json_t *history = json_object_get(status, "history");
+    uint64_t entries = cli_json_number(history, "entries");
+    if (history)
+        printf("History:  %" PRIu64 " %s, %s, which gives way when space is short\n", entries,
+               entries == 1 ? "entry" : "entries", size_of(history, "bytes").text);
     const json_t *rescued = json_object_get(status, "rescued");
     uint64_t files = cli_json_number(rescued, "files");
     if (files)
@@ -100,13 +105,12 @@ int command_status(int argc, char **argv)
     const struct cli_option options[] = {CLI_JSON_OPTION(&json), {0}};
     const struct cli_syntax syntax = {
         .name = "status",
-        .operands = "DIR [--json]",
-        .least = 1,
+        .operands = "[DIR] [--json]",
         .most = 1,
         .about = "Show a mount's space, transactions, open file sessions, waits and counters.",
         .example = "pactfs status data",
         .options = options,
     };
     cli_parse(&syntax, argc, argv);
-    return mount_show_report(argv[0], PACTFS_QUERY_STATUS, json ? NULL : print_status);
+    return mount_show_report(cli_dir(argv), PACTFS_QUERY_STATUS, json ? NULL : print_status);
 }

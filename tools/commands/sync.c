@@ -6,13 +6,12 @@ int command_sync(int argc, char **argv)
 {
     const struct cli_syntax syntax = {
         .name = "sync",
-        .operands = "DIR",
-        .least = 1,
+        .operands = "[DIR]",
         .most = 1,
         .about = "Make every commit so far durable. sync(1) does not reach a FUSE filesystem.\n"
                  "A file that is still open for writing has not committed.",
         .example = "pactfs sync data",
     };
     cli_parse(&syntax, argc, argv);
-    return mount_sync(argv[0]);
+    return mount_sync(cli_dir(argv));
 }

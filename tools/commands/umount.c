@@ -125,13 +125,18 @@ int command_umount(int argc, char **argv)
     };
     const struct cli_syntax syntax = {
         .name = "umount",
-        .operands = "DIR [--force]",
-        .least = 1,
+        .operands = "[DIR] [--force]",
         .most = 1,
         .about = "Unmount, and return when the image is durable and free.",
         .example = "pactfs umount data",
         .options = options,
     };
     cli_parse(&syntax, argc, argv);
-    return unmount(argv[0], force);
+    if (argv[0])
+        return unmount(argv[0], force);
+    struct mount_entry here;
+    int err = mount_table_find(".", &here);
+    if (err || !here.is_pactfs || chdir("/"))
+        return mount_error(".", err ? err : -ENOTTY);
+    return unmount(here.point, force);
 }

@@ -59,11 +59,11 @@ static int read_answer(int fd, FILE *answer)
     return 0;
 }
 
-static int query(int fd, uint32_t what, uint64_t id, char **json)
+/* Makes a request that starts an answer, and reads that. */
+static int ask(int fd, unsigned long request, void *argument, char **json)
 {
     *json = NULL;
-    struct pactfs_ioc_query request = {.version = PACTFS_IOCTL_VERSION, .what = what, .id = id};
-    int err = call(fd, PACTFS_IOC_QUERY, &request);
+    int err = call(fd, request, argument);
     if (err)
         return err;
     size_t size;
@@ -78,6 +78,12 @@ static int query(int fd, uint32_t what, uint64_t id, char **json)
         *json = NULL;
     }
     return err;
+}
+
+static int query(int fd, uint32_t what, uint64_t id, char **json)
+{
+    struct pactfs_ioc_query request = {.version = PACTFS_IOCTL_VERSION, .what = what, .id = id};
+    return ask(fd, PACTFS_IOC_QUERY, &request, json);
 }
 
 /* Cuts a resolved path down to its mount point; "" stands for the root. */
@@ -345,4 +351,25 @@ int pactfs_snapshot(const char *dir, uint32_t action, const char *name)
         return -ENAMETOOLONG;
     memcpy(request.name, name, strlen(name) + 1);
     return call_at(dir, PACTFS_IOC_SNAPSHOT, &request);
+}
+
+int pactfs_history(const char *dir, const struct pactfs_history_request *request, char **json)
+{
+    struct pactfs_ioc_history in = {PACTFS_IOCTL_VERSION, request->action, request->flags,
+                                    .entry = request->entry, .id = request->id};
+    if (json)
+        *json = NULL;
+    for (size_t used = 0; in.count < request->count; in.count++) {
+        size_t size = strlen(request->strings[in.count]) + 1;
+        if (size > sizeof(in.strings) - used)
+            return -E2BIG;
+        memcpy(in.strings + used, request->strings[in.count], size);
+        used += size;
+    }
+    int fd = open_directory(dir);
+    if (fd < 0)
+        return fd;
+    int err = json ? ask(fd, PACTFS_IOC_HISTORY, &in, json) : call(fd, PACTFS_IOC_HISTORY, &in);
+    close(fd);
+    return err;
 }

@@ -109,6 +109,22 @@ int pactfs_sync(const char *dir);
 /* `action` is PACTFS_SNAPSHOT_CREATE, PACTFS_SNAPSHOT_DELETE or PACTFS_SNAPSHOT_RESTORE. */
 int pactfs_snapshot(const char *dir, uint32_t action, const char *name);
 
+/* As `pactfs_ioc_history`, which says what each action takes. All else is zero. */
+struct pactfs_history_request {
+    uint32_t action, flags;
+    uint64_t entry;
+    uint64_t id; /* pactfs_id() */
+    const char *const *strings;
+    size_t count;
+};
+
+/*
+ * Lists, undoes, redoes or forgets entries of the mount's history. `json` gets the answer of
+ * PACTFS_HISTORY_LIST and _SHOW, as a string to free(), and is NULL for the others. -E2BIG if the
+ * strings exceed 8,128 bytes, counting one more for each.
+ */
+int pactfs_history(const char *dir, const struct pactfs_history_request *request, char **json);
+
 #ifdef __cplusplus
 }
 #endif

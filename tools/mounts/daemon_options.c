@@ -1,4 +1,6 @@
 /* The options of a mount. */
+#include "fs/views/history.h"
+#include "fs/views/history_limits.h"
 #include "tools/images/create.h"
 #include "tools/mounts/daemon.h"
 
@@ -36,6 +38,9 @@ enum setting {
     SET_MAX_SIZE,
     SET_POLL,
     SET_NOTIFY,
+    SET_HISTORY,
+    SET_HISTORY_AGE,
+    SET_HISTORY_SIZE,
 };
 
 static const char *const settings[] = {
@@ -54,6 +59,9 @@ static const char *const settings[] = {
     [SET_MAX_SIZE] = "max_size",
     [SET_POLL] = "poll",
     [SET_NOTIFY] = "notify",
+    [SET_HISTORY] = "history",
+    [SET_HISTORY_AGE] = "history_age",
+    [SET_HISTORY_SIZE] = "history_size",
 };
 
 static void apply_setting(const struct cli_syntax *syntax, enum setting setting, const char *value,
@@ -107,6 +115,18 @@ static void apply_setting(const struct cli_syntax *syntax, enum setting setting,
         break;
     case SET_NOTIFY:
         options->server.notify = cli_choice(syntax, name, value, answers) == 0;
+        break;
+    case SET_HISTORY:
+        options->fs.history.mode = cli_choice(syntax, name, value, history_mode_names);
+        break;
+    case SET_HISTORY_AGE:
+        options->fs.history.age = cli_nanoseconds(syntax, name, value);
+        break;
+    case SET_HISTORY_SIZE:
+        options->fs.history.bytes = cli_size(syntax, name, value);
+        if (options->fs.history.bytes < HISTORY_BYTES_MIN)
+            cli_usage(syntax, "%s: '%s' is less than 64 KiB; for none, use history=off", name,
+                      value);
         break;
     case SET_POLL:
         options->server.poll = cli_number(syntax, name, value, POLL_MICROSECONDS_MAX) * MICROSECOND;
@@ -194,6 +214,7 @@ void daemon_parse_options(const struct cli_syntax *syntax, const struct cli_stri
     options->server.poll = SERVER_POLL_DEFAULT;
     options->server.timers.save_interval = SAVE_INTERVAL_DEFAULT;
     options->server.timers.keep_rescued = KEEP_RESCUED_DEFAULT;
+    options->fs.history.age = HISTORY_AGE_DEFAULT;
     for (size_t i = 0; i < lists->list.count; i++)
         apply_list(syntax, lists->list.at[i], ignore_unknown, options);
     if (options->fs.store.read_only && options->fs.store.max_bytes)

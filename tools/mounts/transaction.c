@@ -62,7 +62,7 @@ static bool add_locks(struct transaction_plan *plan, const struct cli_strings *p
 static void read_flags(const struct cli_syntax *syntax, struct transaction_plan *plan)
 {
     struct pactfs_options *options = &plan->options;
-    options->flags |= PACTFS_YIELDING;
+    options->flags |= PACTFS_YIELDING | PACTFS_RECORDED;
     if (plan->isolation)
         options->isolation =
             cli_choice(syntax, "--isolation", plan->isolation, txn_isolation_names);
@@ -87,12 +87,8 @@ static bool is_in_control_dir(const char *path)
     return !strncmp(path, "/" PACTFS_CONTROL_DIR "/", length);
 }
 
-bool transaction_prepare(const struct cli_syntax *syntax, const char *dir,
-                         struct transaction_plan *plan)
+bool transaction_find_mount(const char *dir, struct mount_entry *mount)
 {
-    read_flags(syntax, plan);
-    plan->dir = dir;
-    struct mount_entry *mount = &plan->mount;
     int err = mount_table_find(dir, mount);
     const char *below = err || !mount->is_pactfs ? NULL : mount_entry_below(mount, mount->path);
     if (!err && !below)
@@ -101,10 +97,18 @@ bool transaction_prepare(const struct cli_syntax *syntax, const char *dir,
         err = -EALREADY;
     else if (!err && strcmp(mount->root, "/") != 0)
         err = -EXDEV;
-    if (err) {
+    if (err)
         mount_error(dir, err);
+    return !err;
+}
+
+bool transaction_prepare(const struct cli_syntax *syntax, const char *dir,
+                         struct transaction_plan *plan)
+{
+    read_flags(syntax, plan);
+    plan->dir = dir;
+    if (!transaction_find_mount(dir, &plan->mount))
         return false;
-    }
     bool resolved = add_locks(plan, &plan->exclusive, PACTFS_LOCK_EXCLUSIVE) &&
                     add_locks(plan, &plan->shared, PACTFS_LOCK_SHARED);
     plan->options.locks = plan->locks.at;
@@ -236,7 +240,7 @@ static int begin_somehow(const struct transaction_plan *plan, struct pactfs_txn 
     if (result != -EINVAL || *txn)
         return result;
     struct pactfs_options older = plan->options;
-    older.flags &= ~(PACTFS_SAME_INODES | PACTFS_YIELDING);
+    older.flags &= ~(PACTFS_SAME_INODES | PACTFS_YIELDING | PACTFS_RECORDED);
     return pactfs_begin(plan->mount.point, &older, txn);
 }
 
@@ -277,6 +281,14 @@ enum outcome transaction_begin(const struct transaction_plan *plan, struct pactf
     else
         transaction_error(plan->dir, err);
     return OUTCOME_FAILED;
+}
+
+/* Failing costs only the entry, or its wording, and the commit will say what is wrong. */
+void transaction_record(const char *dir, struct pactfs_txn *txn, const char *command)
+{
+    struct pactfs_history_request request = {PACTFS_HISTORY_RECORD, .id = pactfs_id(txn),
+                                             .strings = &command, .count = command != NULL};
+    pactfs_history(dir, &request, NULL);
 }
 
 enum outcome transaction_commit(struct pactfs_txn *txn)

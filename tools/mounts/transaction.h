@@ -31,6 +31,9 @@ struct transaction_plan {
      .value = &(plan)->isolation}
 /* clang-format on */
 
+/* The plain mount that holds `dir`. Returns false after saying why not. */
+bool transaction_find_mount(const char *dir, struct mount_entry *mount);
+
 /* Returns false after saying why. Exits on a usage error. */
 bool transaction_prepare(const struct cli_syntax *syntax, const char *dir,
                          struct transaction_plan *plan);
@@ -58,6 +61,9 @@ enum outcome transaction_begin(const struct transaction_plan *plan, struct pactf
 
 /* Whether it can still commit. */
 enum outcome transaction_check(struct pactfs_txn *txn);
+
+/* Makes its commit an entry of the history, which names `command`; or with NULL, the label. */
+void transaction_record(const char *dir, struct pactfs_txn *txn, const char *command);
 
 enum outcome transaction_commit(struct pactfs_txn *txn);
 
