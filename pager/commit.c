@@ -38,7 +38,7 @@ static int adopt_shared(struct store *store, struct extent run)
     bool revived = false;
     int err = share_adopt(store, run, &revived);
     if (store->recovering)
-        return revived ? -EUCLEAN : err;
+        return revived || !(store->root.write_features & FEATURE_SHARES) ? -EUCLEAN : err;
     commit_use_feature(store, FEATURE_SHARES);
     if (revived)
         commit_bypass_log(store);

@@ -87,6 +87,8 @@ int dir_count_link(struct op *op, struct inode *inode, int change)
     struct inode before = *inode;
     inode->ctime = op->now;
     inode->nlink = S_ISDIR(inode->mode) && change < 0 ? 0 : inode->nlink + (uint64_t)change;
+    if (S_ISDIR(inode->mode) && !inode->nlink)
+        op->removed_dir = inode->ino;
     int err = inode_save(op_txn(op), &before, inode, false);
     return err || inode->nlink ? err : orphan_add(op_txn(op), inode->ino);
 }

@@ -90,6 +90,7 @@ static bool crowds(const struct fs *fs, struct host host)
 {
     const struct store *store = fs->store;
     uint64_t room = host.room + store->space.available + reclaim_aging_pages(&store->reclaim);
+    room -= MIN(room, store_room_kept(store));
     return room < host.margin && history_pages(fs) > room;
 }
 

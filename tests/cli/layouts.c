@@ -48,6 +48,15 @@ FIELD(pactfs_ioc_rescue, link, 12, 4);
 FIELD(pactfs_ioc_rescue, file, 16, 8);
 FIELD(pactfs_ioc_rescue, id, 24, 8);
 
+PIN(sizeof(struct pactfs_ioc_history), 8160);
+FIELD(pactfs_ioc_history, version, 0, 4);
+FIELD(pactfs_ioc_history, action, 4, 4);
+FIELD(pactfs_ioc_history, flags, 8, 4);
+FIELD(pactfs_ioc_history, count, 12, 4);
+FIELD(pactfs_ioc_history, entry, 16, 8);
+FIELD(pactfs_ioc_history, id, 24, 8);
+FIELD(pactfs_ioc_history, strings, 32, 8128);
+
 PIN(PACTFS_IOC_BEGIN, _IOWR(0xe9, 1, char[96]));
 #if _IOC_SIZEBITS == 13 && !defined(__sparc__)
 PIN(PACTFS_IOC_LOCK, _IOW(0xe9, 2, char[8184]));
@@ -61,6 +70,7 @@ PIN(PACTFS_IOC_QUERY, _IOW(0xe9, 6, char[528]));
 PIN(PACTFS_IOC_READ, _IOR(0xe9, 7, char[16376]));
 PIN(PACTFS_IOC_SNAPSHOT, _IOW(0xe9, 8, char[264]));
 PIN(PACTFS_IOC_RESCUE, _IOW(0xe9, 9, char[32]));
+PIN(PACTFS_IOC_HISTORY, _IOW(0xe9, 10, char[8160]));
 
 PIN(PACTFS_IOCTL_VERSION, 1);
 PIN(PACTFS_DETACHED, 1);
@@ -85,6 +95,16 @@ PIN(PACTFS_QUERY_RESCUED, 8);
 PIN(PACTFS_RESCUE_APPLY, 1);
 PIN(PACTFS_RESCUE_DISCARD, 2);
 PIN(PACTFS_RESCUE_FORCE, 1);
+PIN(PACTFS_RECORDED, 0x800);
+PIN(PACTFS_HISTORY_LIST, 1);
+PIN(PACTFS_HISTORY_SHOW, 2);
+PIN(PACTFS_HISTORY_UNDO, 3);
+PIN(PACTFS_HISTORY_REDO, 4);
+PIN(PACTFS_HISTORY_FORGET, 5);
+PIN(PACTFS_HISTORY_FORGET_ALL, 6);
+PIN(PACTFS_HISTORY_RECORD, 7);
+PIN(PACTFS_HISTORY_NEXT_UNDO, 1);
+PIN(PACTFS_HISTORY_NEXT_REDO, 2);
 
 #define WORD sizeof(void *)
 
@@ -96,3 +116,9 @@ FIELD(pactfs_options, age, 8, 8);
 PIN(offsetof(struct pactfs_options, label), 16);
 PIN(offsetof(struct pactfs_options, locks), 16 + WORD);
 FIELD(pactfs_options, lock_count, 16 + 2 * WORD, WORD);
+FIELD(pactfs_history_request, action, 0, 4);
+FIELD(pactfs_history_request, flags, 4, 4);
+FIELD(pactfs_history_request, entry, 8, 8);
+FIELD(pactfs_history_request, id, 16, 8);
+PIN(offsetof(struct pactfs_history_request, strings), 24);
+FIELD(pactfs_history_request, count, 24 + WORD, WORD);

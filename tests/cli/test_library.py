@@ -25,7 +25,9 @@ def build(client_env, workdir):
 def test_exported_symbols(client_env):
     library = client_env["LD_LIBRARY_PATH"] / "libpactfs.so"
     symbols = run("nm", "--dynamic", "--defined-only", "--format=just-symbols", library).stdout
-    assert symbols.split() == ["PACTFS_1.0", *(f"pactfs_{name}@@PACTFS_1.0" for name in EXPORTS)]
+    assert set(symbols.split()) == {
+        "PACTFS_1.0", *(f"pactfs_{name}@@PACTFS_1.0" for name in EXPORTS),
+        "PACTFS_1.1", "pactfs_history@@PACTFS_1.1"}
     assert re.search(r"SONAME +libpactfs.so.1\n", run("objdump", "-p", library).stdout)
 
 

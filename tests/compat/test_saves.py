@@ -68,6 +68,7 @@ def test_they_apply_and_take_the_flags_along(mounts, old):
         for fact in "extents", "size", "mode", "xattrs":
             assert found[name][fact] == old.rescued[name][fact], (name, fact)
     pactfs("rescue", mount.path, "--discard")
+    delete(mount, "first")  # db/table shares pages with it again
     mount.stop()
     anatomy = Anatomy(old.image)
     assert anatomy.older.features == anatomy.newest.features == 0

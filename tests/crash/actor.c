@@ -66,7 +66,11 @@ unsigned actor_pick_name(struct workload *w)
 void actor_record(struct workload *w)
 {
     assert(w->commits < WORKLOAD_HISTORY_MAX);
-    w->history[w->commits++] = (struct commit){w->committed, model_digest(&w->committed)};
+    struct commit *commit = &w->history[w->commits++];
+    *commit = (struct commit){w->committed, model_digest(&w->committed),
+                              model_digest_of_names(&w->committed)};
+    if (entries_are_exact(w) && entries_list(w->fs, &commit->entries))
+        workload_fail(w, "the entries cannot be read");
     w->counts.commits++;
 }
 
@@ -112,7 +116,7 @@ void actor_commit(struct workload *w, struct actor *actor)
 static size_t pick_size(struct workload *w)
 {
     const size_t limits[] = {100, 100, 2000, 2000, 2000, 9000, 9000, 9000, 30000, 100000};
-    bool huge = dice_one_in(&w->dice, w->options.tight ? 6 : 60);
+    bool huge = dice_one_in(&w->dice, w->options.tight ? 3 : 60);
     size_t limit = huge ? 300000 : limits[dice_below(&w->dice, COUNT_OF(limits))];
     return 1 + dice_below(&w->dice, limit);
 }
@@ -135,7 +139,7 @@ int actor_create(struct workload *w, struct actor *actor, struct op *op, unsigne
         what.mode = S_IFDIR | 0755;
     else if (!what.open && dice_one_in(&w->dice, 6))
         what = (struct creation){.mode = S_IFLNK | 0777, .target = "some/where"};
-    struct place place = model_place(&w->committed, name);
+    struct model_place place = model_place(&w->committed, name);
     struct inode inode;
     int err = fs_create(op, place.dir, place.name, &what, &inode);
     if (err)
@@ -218,10 +222,35 @@ int actor_edit(struct workload *w, struct actor *actor, struct op *op, unsigned 
     return edits[dice_below(&w->dice, S_ISDIR(object->mode) ? 2 : COUNT_OF(edits))](w, op, object);
 }
 
+int actor_clone(struct workload *w, struct actor *actor, struct op *op, unsigned name)
+{
+    unsigned other = actor_pick_name(w);
+    for (int tries = 0; tries < 8 && !model_has_pages(&w->committed, other); tries++)
+        other = actor_pick_name(w);
+    struct object *target = actor_object(actor, name);
+    const struct object *source = actor_claim(w, actor, other) ? actor_object(actor, other) : NULL;
+    if (!source || source == target || !S_ISREG(source->mode) || !S_ISREG(target->mode) ||
+        !model_size(source))
+        return ACTOR_SKIPPED;
+    size_t from = dice_one_in(&w->dice, 2) ? 0 : dice_below(&w->dice, model_size(source));
+    size_t to = dice_below(&w->dice, 3) * 30 * PAGE_BYTES + from % PAGE_BYTES;
+    size_t size = MIN(model_size(source) - from, 400000);
+    struct copy_request copy = {source->ino, from, target->ino, to, size};
+    uint64_t shared = w->fs->store->reclaim.holds.count;
+    int err = fs_copy(op, &copy);
+    if (err)
+        return err;
+    actor->had_error |= copy.size < size;
+    w->counts.clones += w->fs->store->reclaim.holds.count > shared;
+    model_edit(&w->blobs, target, MAX(model_size(target), to + copy.size), to,
+               source->contents->bytes + from, copy.size);
+    return 0;
+}
+
 int actor_unlink(struct workload *w, struct actor *actor, struct op *op, unsigned name)
 {
     struct object *object = actor_object(actor, name);
-    struct place place = model_place(&w->committed, name);
+    struct model_place place = model_place(&w->committed, name);
     int err = (S_ISDIR(object->mode) ? fs_rmdir : fs_unlink)(op, place.dir, place.name);
     if (err)
         return err;
@@ -241,8 +270,8 @@ int actor_rename(struct workload *w, struct actor *actor, struct op *op, unsigne
         return ACTOR_SKIPPED;
     bool exchange =
         victim && (S_ISDIR(victim->mode) != S_ISDIR(object->mode) || dice_one_in(&w->dice, 4));
-    struct place from = model_place(&w->committed, name);
-    struct place to = model_place(&w->committed, new_name);
+    struct model_place from = model_place(&w->committed, name);
+    struct model_place to = model_place(&w->committed, new_name);
     int err = fs_rename(op, from.dir, from.name, to.dir, to.name, exchange ? RENAME_EXCHANGE : 0);
     if (err)
         return err;
@@ -261,7 +290,7 @@ int actor_link(struct workload *w, struct actor *actor, struct op *op, unsigned 
     struct object *object = actor_object(actor, name);
     if (S_ISDIR(object->mode) || !actor_claim(w, actor, new_name) || actor_object(actor, new_name))
         return ACTOR_SKIPPED;
-    struct place to = model_place(&w->committed, new_name);
+    struct model_place to = model_place(&w->committed, new_name);
     struct inode inode;
     int err = fs_link(op, object->ino, to.dir, to.name, &inode);
     if (err)

@@ -28,6 +28,7 @@ actor_change actor_edit;   /* contents or attributes */
 actor_change actor_unlink;
 actor_change actor_rename; /* a session's `file` follows */
 actor_change actor_link;
+actor_change actor_clone; /* a part of another file; not for a plain change, which would be many */
 
 /* Applies a rescued file, if the actor can have all its names. Returns as those do. */
 int actor_apply(struct workload *w, struct actor *actor, struct kept_file file, bool force);

@@ -23,7 +23,7 @@ static int find_places(struct fs *fs, struct places *places)
     struct model model = {0};
     *places = (struct places){0};
     for (unsigned i = 0; i < MODEL_NAMES; i++) {
-        struct place place = model_place(&model, i);
+        struct model_place place = model_place(&model, i);
         struct inode inode = {0};
         int err = fs_lookup(&op, place.dir, place.name, &inode);
         if (err && err != -ENOENT)
@@ -46,6 +46,8 @@ int kept_sight(struct fs *fs, uint8_t buffer[READ_BUFFER_BYTES], struct sighting
     store_lock(fs->store);
     if (!err)
         err = find_places(fs, &sighting->places);
+    if (!err)
+        err = entries_sight(fs, buffer, &sighting->entries);
     store_unlock(fs->store);
     return err;
 }

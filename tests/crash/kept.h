@@ -8,7 +8,7 @@
  */
 #pragma once
 
-#include "tests/crash/model.h"
+#include "tests/crash/entries.h"
 
 #define KEPT_MAX 32
 #define KEPT_HISTORY_MAX 512
@@ -49,6 +49,7 @@ struct kept_history {
 struct sighting {
     uint64_t digest, rescued; /* by inventory() and inventory_rescued() */
     struct places places;
+    struct entries entries;
 };
 
 /* Takes the mutex. */

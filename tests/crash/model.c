@@ -4,15 +4,15 @@
 
 #include "tests/crash/sim_device.h"
 
-struct place model_name(unsigned name)
+struct model_place model_name(unsigned name)
 {
-    return (struct place){.name = {(char)('a' + name)}};
+    return (struct model_place){.name = {(char)('a' + name)}};
 }
 
-struct place model_place(const struct model *model, unsigned name)
+struct model_place model_place(const struct model *model, unsigned name)
 {
     unsigned dir = name < MODEL_FIXED ? 0 : name % MODEL_FIXED;
-    struct place place = model_name(name);
+    struct model_place place = model_name(name);
     place.dir = dir ? model->object[dir].ino : ROOT_INO;
     return place;
 }
@@ -27,6 +27,12 @@ size_t model_size(const struct object *object)
     return object->contents ? object->contents->size : 0;
 }
 
+bool model_has_pages(const struct model *model, unsigned name)
+{
+    int index = model->name[name];
+    return index != MODEL_NOTHING && model_size(&model->object[index]) > PAGE_BYTES;
+}
+
 uint64_t model_digest_of_names(const struct model *model)
 {
     uint64_t digest = 0;
@@ -34,7 +40,7 @@ uint64_t model_digest_of_names(const struct model *model)
         if (model->name[i] == MODEL_NOTHING)
             continue;
         const struct object *object = &model->object[model->name[i]];
-        struct place place = model_place(model, i);
+        struct model_place place = model_place(model, i);
         struct facts facts = {
             .dir = place.dir,
             .ino = object->ino,

@@ -35,14 +35,14 @@ struct model {
     uint64_t snapshot[MODEL_SNAPSHOTS]; /* model_digest_of_names() when it was made, or 0 */
 };
 
-struct place {
+struct model_place {
     uint64_t dir;
     char name[MODEL_NAME_BYTES];
 };
 
 /* Only its `name`. */
-struct place model_name(unsigned name);
-struct place model_place(const struct model *model, unsigned name);
+struct model_place model_name(unsigned name);
+struct model_place model_place(const struct model *model, unsigned name);
 void model_snapshot_name(unsigned index, char name[MODEL_NAME_BYTES]);
 
 uint64_t model_digest_of_names(const struct model *model);
@@ -51,6 +51,9 @@ uint64_t model_digest_of_names(const struct model *model);
 uint64_t model_digest(const struct model *model);
 
 size_t model_size(const struct object *object);
+
+/* Whether the name is that of a file which is too large to lie in the tree. */
+bool model_has_pages(const struct model *model, unsigned name);
 
 /* Sets the size to `new_size`, then stores `size` bytes at `offset`: zeros, if `bytes` is NULL. */
 void model_edit(struct blob **blobs, struct object *object, size_t new_size, size_t offset,

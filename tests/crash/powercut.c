@@ -8,7 +8,8 @@
 
 /* A state that is not in the history yet. The call under way may be about to add it. */
 struct doubt {
-    uint64_t digest;
+    uint64_t digest, entries;
+    bool of_mark; /* the digest is of names alone */
     size_t floor;
     uint64_t state;
 };
@@ -40,6 +41,8 @@ struct workload_options powercut_options(uint64_t seed)
     options.seed = seed;
     options.scheduling = schedulers[seed % 4];
     options.optimistic = seed % 4 == 1;
+    options.history.mode = seed % 7 == 3 || seed % 7 == 5 ? HISTORY_ALL : HISTORY_RUNS;
+    options.history.bytes = seed % 7 >= 5 ? 256 * KIB : 0;
     return options;
 }
 
@@ -53,7 +56,7 @@ static int check(struct sim_device *sim, const char *when, struct problem *probl
     return err;
 }
 
-/* Where there are saves, it closes in order, so that what it has made of them can be checked. */
+/* With saves or entries it closes in order, so that what it has made of them can be checked. */
 static int open_and_read(struct sim_device *sim, bool read_only, uint8_t *buffer,
                          struct sighting *sighting, struct problem *problem)
 {
@@ -63,7 +66,7 @@ static int open_and_read(struct sim_device *sim, bool read_only, uint8_t *buffer
     if (err)
         return err;
     err = kept_sight(fs, buffer, sighting);
-    if (err || !fs->store->root.saves.addr)
+    if (err || !(fs->store->root.saves.addr || fs->history.entries))
         fs_abandon(fs);
     else
         err = fs_close(fs);
@@ -83,9 +86,9 @@ static int recover(struct sim_device *sim, uint8_t *buffer, struct sighting *sig
         err = open_and_read(sim, true, buffer, &preview, problem);
     if (!err)
         err = open_and_read(sim, false, buffer, sighting, problem);
-    if (err || !has_saves)
+    if (err || !(has_saves || sighting->entries.list))
         return err;
-    if (preview.digest != sighting->digest || preview.rescued != sighting->rescued)
+    if (has_saves && (preview.digest != sighting->digest || preview.rescued != sighting->rescued))
         return problem_set(problem, -EUCLEAN, "it shows other files when it is read-only");
     return check(sim, "after", problem);
 }
@@ -110,24 +113,28 @@ static int recover_without_root(struct sim_device *sim, uint8_t *buffer, struct 
     return err ? err : check(sim, "after", problem);
 }
 
-static void doubt(struct run *run, uint64_t digest, size_t floor, uint64_t state)
+static void doubt(struct run *run, struct doubt doubt)
 {
     size_t i = 0;
-    while (i < run->doubt_count && run->doubts[i].digest != digest)
+    while (i < run->doubt_count &&
+           (run->doubts[i].digest != doubt.digest || run->doubts[i].entries != doubt.entries))
         i++;
     if (i == DOUBTS_MAX)
         return; /* no call makes that many commits, so those noted are enough to fail */
     run->doubt_count += i == run->doubt_count;
-    run->doubts[i] = (struct doubt){digest, floor, state};
+    run->doubts[i] = doubt;
 }
 
 static void settle_doubts(struct run *run)
 {
     for (; run->doubt_count; run->doubt_count--) {
         const struct doubt *doubt = &run->doubts[run->doubt_count - 1];
-        if (workload_find(run->w, doubt->floor, doubt->digest) >= 0)
+        if (doubt->of_mark && !workload_model_with(run->w, doubt->digest))
+            workload_fail(run->w, "state %" PRIu64 " has a mark that never was", doubt->state);
+        if (doubt->of_mark ||
+            workload_find(run->w, doubt->floor, doubt->digest, doubt->entries) >= 0)
             continue;
-        ssize_t found = workload_find(run->w, 0, doubt->digest);
+        ssize_t found = workload_find(run->w, 0, doubt->digest, doubt->entries);
         if (found >= 0)
             workload_fail(run->w, "state %" PRIu64 " is commit %zd, but %zu was acknowledged",
                           doubt->state, found, doubt->floor);
@@ -144,6 +151,7 @@ static void judge(struct run *run, struct sim_device *image, bool without_root)
     run->counts->without_root += without_root;
     struct problem problem;
     struct sighting sighting = {0};
+    const struct entries *entries = &sighting.entries;
     int err = (without_root ? recover_without_root : powercut_recover)(image, run->buffer,
                                                                        &sighting, &problem);
     ssize_t floor = err ? 0 : workload_floor(run->w, &sighting);
@@ -153,8 +161,11 @@ static void judge(struct run *run, struct sim_device *image, bool without_root)
                       without_root ? ", without its newest root" : "", problem.text);
     else if (floor < 0)
         workload_fail(run->w, "state %" PRIu64 " has other rescued files than it should", state);
-    else if (workload_find(run->w, (size_t)floor, sighting.digest) < 0)
-        doubt(run, sighting.digest, (size_t)floor, state);
+    else if (workload_find(run->w, (size_t)floor, sighting.digest, entries->list) < 0)
+        doubt(run, (struct doubt){sighting.digest, entries->list, false, (size_t)floor, state});
+    for (size_t i = 0; !err && i < COUNT_OF(entries->marks); i++)
+        if (entries->marks[i] && !workload_model_with(run->w, entries->marks[i]))
+            doubt(run, (struct doubt){entries->marks[i], .of_mark = true, .state = state});
     device_close(&image->device);
 }
 

@@ -1,6 +1,7 @@
 /*
  * Hash seeds and the sizes of timestamps shape the tree, so they are fixed: one seed always lays an
- * image out in one way. Time does pass, since a save goes by its file's mtime.
+ * image out in one way. Time does pass, since a save goes by its file's mtime; but timers
+ * stand still, so that bursts of plain work end at the same places on any machine.
  */
 #include <time.h>
 
@@ -15,9 +16,11 @@ WRAP(int, getentropy, void *buffer, size_t size)
 
 WRAP(int, clock_gettime, clockid_t clock, struct timespec *now)
 {
-    if (clock != CLOCK_REALTIME && clock != CLOCK_REALTIME_COARSE)
-        return real_clock_gettime(clock, now);
     static unsigned long ticks; /* the stand-in is given no context of its own */
-    *now = (struct timespec){1700000000, 100000000 + (long)(ticks++ % 100000000)};
+    ticks++;
+    if (clock == CLOCK_REALTIME || clock == CLOCK_REALTIME_COARSE)
+        *now = (struct timespec){1700000000, 100000000 + (long)(ticks % 100000000)};
+    else
+        *now = (struct timespec){1000, 0};
     return 0;
 }

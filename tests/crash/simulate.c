@@ -12,7 +12,8 @@ static bool covers_every_kind(const struct workload_counts *work)
     return work->transactions && work->conflicts && work->snapshots && work->restores &&
            work->refusals && work->overlaps && work->obsolete && work->saves_again &&
            work->saves_committed && work->saves_rolled_back && work->sharing_reboots &&
-           work->discards && work->given_way && work->applied && work->old_reads;
+           work->discards && work->given_way && work->applied && work->old_reads && work->undos &&
+           work->redos && work->burst_undos && work->superseded && work->forgotten && work->clones;
 }
 
 int main(int argc, char **argv)
@@ -54,6 +55,10 @@ int main(int argc, char **argv)
            " states with rescued files\n",
            work->rescues, work->applied, work->discards, work->given_way, work->sharing_reboots,
            counts.with_rescued);
+    printf("%" PRIu64 " entries of transactions; %" PRIu64 " undos and %" PRIu64 " redos, %" PRIu64
+           " of plain work; %" PRIu64 " refused, %" PRIu64 " forgotten; %" PRIu64 " clones\n",
+           work->entries, work->undos, work->redos, work->burst_undos, work->superseded,
+           work->forgotten, work->clones);
     if (covers_every_kind(work))
         return 0;
     fprintf(stderr, "some kind of work never happened\n");

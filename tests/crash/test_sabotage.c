@@ -8,7 +8,9 @@
 
 #include "fs/records/content.h"
 #include "fs/records/save.h"
+#include "pager/checkpoint.h"
 #include "pager/commit.h"
+#include "pager/redo_room.h"
 #include "pager/share.h"
 #include "tests/crash/powercut.h"
 #include "tests/crash/wrap.h"
@@ -27,6 +29,9 @@ enum sabotage {
     SAVE_WITHOUT_HOLES,
     SAVED_PAGE_REUSED_AT_ONCE,
     SHARE_NOT_COUNTED,
+    CLONE_NOT_COUNTED,
+    ENTRY_LATER_THAN_ITS_COMMIT,
+    MARK_REDONE_OVER_LOGGED_PAGES,
 };
 
 /* The stand-ins are given no context of their own. */
@@ -118,6 +123,25 @@ WRAP(int, share_add, struct store *store, struct extent extent)
     return sabotage == SHARE_NOT_COUNTED ? 0 : real_share_add(store, extent);
 }
 
+WRAP(int, share_adopt, struct store *store, struct extent extent, bool *revived)
+{
+    bool skips = sabotage == CLONE_NOT_COUNTED && store->recovering;
+    return skips ? 0 : real_share_adopt(store, extent, revived);
+}
+
+/* An undo is durable before its entry says so. */
+WRAP(int, mark_commit, struct store *store, const struct item *note, bool with_mark)
+{
+    if (sabotage == ENTRY_LATER_THAN_ITS_COMMIT && !with_mark)
+        checkpoint_run(store, CHECKPOINT_FLIP);
+    return real_mark_commit(store, note, with_mark);
+}
+
+WRAP(int, redo_room_avoid, struct store *store, struct extent extent)
+{
+    return sabotage == MARK_REDONE_OVER_LOGGED_PAGES ? 0 : real_redo_room_avoid(store, extent);
+}
+
 static void expect_caught(enum sabotage which)
 {
     sabotage = which;
@@ -128,7 +152,8 @@ static void expect_caught(enum sabotage which)
     for (; powercut_run(seed, &counts, &problem); seed += needs_to ? 4 : 1)
         assert_true(counts.workloads < WORKLOADS_MAX);
     print_message("caught: %s\n", problem.text);
-    assert_true(strstr(problem.text, ": state ") || strstr(problem.text, ": a reboot found "));
+    assert_true(strstr(problem.text, ": state ") || strstr(problem.text, ": a reboot found ") ||
+                (needs_to && strstr(problem.text, "entry")));
 }
 
 #define CAUGHT(name, which)        \
@@ -149,6 +174,9 @@ CAUGHT(catches_a_save_that_is_left_to_the_log, SAVE_LEFT_TO_THE_LOG)
 CAUGHT(catches_a_save_without_its_holes, SAVE_WITHOUT_HOLES)
 CAUGHT(catches_a_saved_page_reused_at_once, SAVED_PAGE_REUSED_AT_ONCE)
 CAUGHT(catches_a_share_that_is_not_counted, SHARE_NOT_COUNTED)
+CAUGHT(catches_a_clone_that_redo_does_not_count, CLONE_NOT_COUNTED)
+CAUGHT(catches_an_entry_that_lags_behind_its_commit, ENTRY_LATER_THAN_ITS_COMMIT)
+CAUGHT(catches_a_mark_redone_over_logged_pages, MARK_REDONE_OVER_LOGGED_PAGES)
 
 int main(void)
 {
@@ -164,6 +192,9 @@ int main(void)
         cmocka_unit_test(catches_a_save_without_its_holes),
         cmocka_unit_test(catches_a_saved_page_reused_at_once),
         cmocka_unit_test(catches_a_share_that_is_not_counted),
+        cmocka_unit_test(catches_a_clone_that_redo_does_not_count),
+        cmocka_unit_test(catches_an_entry_that_lags_behind_its_commit),
+        cmocka_unit_test(catches_a_mark_redone_over_logged_pages),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

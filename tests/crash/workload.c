@@ -5,12 +5,16 @@
 #include "fs/fs.h"
 #include "fs/ops/names.h"
 #include "fs/ops/revert.h"
+#include "fs/views/history.h"
+#include "fs/views/history_limits.h"
+#include "fs/views/orphan.h"
 #include "fs/views/rescue.h"
 #include "fs/views/session_save.h"
 #include "fs/views/view.h"
 #include "pager/checkpoint.h"
 #include "pager/snapshot.h"
 #include "tests/crash/actor.h"
+#include "tests/crash/undoing.h"
 
 void workload_fail(struct workload *w, const char *format, ...)
 {
@@ -55,8 +59,11 @@ static actor_change *pick_change(struct workload *w, struct actor *actor, unsign
         actor_edit, actor_edit,   actor_edit,   actor_edit,
         actor_edit, actor_rename, actor_unlink, actor_link,
     };
-    return actor_object(actor, name) ? changes[dice_below(&w->dice, COUNT_OF(changes))]
-                                     : actor_create;
+    if (!actor_object(actor, name))
+        return actor_create;
+    if (actor->kind == ACTOR_TXN && dice_one_in(&w->dice, 4))
+        return actor_clone;
+    return changes[dice_below(&w->dice, COUNT_OF(changes))];
 }
 
 static void retire(struct actor *actor)
@@ -93,17 +100,11 @@ static int open_existing(struct workload *w, struct actor *actor, struct op *op,
     return err;
 }
 
-static bool has_pages(const struct workload *w, unsigned name)
-{
-    int index = w->committed.name[name];
-    return index != MODEL_NOTHING && model_size(&w->committed.object[index]) > PAGE_BYTES;
-}
-
 static void begin_session(struct workload *w, struct actor *actor)
 {
     unsigned name = actor_pick_name(w);
     /* A file with pages has some to share with its save. */
-    for (int tries = 0; tries < 3 && !has_pages(w, name); tries++)
+    for (int tries = 0; tries < 3 && !model_has_pages(&w->committed, name); tries++)
         name = actor_pick_name(w);
     if (!actor_claim(w, actor, name) ||
         attempt(w, actor, actor_object(actor, name) ? open_existing : actor_create, name)) {
@@ -253,7 +254,7 @@ static void unlink_open_file(struct workload *w, struct actor *actor)
 
 static void edit_and_maybe_save(struct workload *w, struct actor *actor)
 {
-    attempt(w, actor, actor_edit, actor->file);
+    attempt(w, actor, dice_one_in(&w->dice, 4) ? actor_clone : actor_edit, actor->file);
     if (dice_one_in(&w->dice, 3))
         save_sessions(w);
 }
@@ -280,18 +281,27 @@ static void begin_transaction(struct workload *w, struct actor *actor)
     struct txn_options options = {.optimistic = w->options.optimistic && !dice_one_in(&w->dice, 4)};
     if (!worked(w, view_begin(w->fs, &options, &actor->view), "begin"))
         retire(actor);
+    else if (!dice_one_in(&w->dice, 4))
+        history_enrol(actor->view, "a command");
 }
 
 static bool end_transaction(struct workload *w, struct actor *actor, bool commit)
 {
+    uint64_t before = model_digest_of_names(&w->committed);
+    if (commit)
+        history_expect_commit(actor->view);
     bool committed = commit && worked(w, view_commit(actor->view), "commit");
     if (committed)
         actor_commit(w, actor);
     else
         view_abort(actor->view);
+    if (committed && actor->view->is_enrolled)
+        entries_expect_new(w, before);
     w->counts.transactions += committed;
     view_release(actor->view);
     retire(actor);
+    if (committed && dice_one_in(&w->dice, 2))
+        orphan_reap_all(w->fs);
     return committed;
 }
 
@@ -409,12 +419,41 @@ static void restore_snapshot(struct workload *w)
     finish_actors(w);
     if (!worked(w, run_restore(w, name), "a restore"))
         return;
-    const struct commit *then = w->history;
-    while (model_digest_of_names(&then->model) != w->committed.snapshot[index])
-        then++;
-    memcpy(w->committed.name, then->model.name, sizeof(then->model.name));
-    memcpy(w->committed.object, then->model.object, sizeof(then->model.object));
+    const struct model *then = workload_model_with(w, w->committed.snapshot[index]);
+    memcpy(w->committed.name, then->name, sizeof(then->name));
+    memcpy(w->committed.object, then->object, sizeof(then->object));
     w->counts.restores++;
+    actor_record(w);
+}
+
+static void undo_or_redo(struct workload *w)
+{
+    struct history_entry entry;
+    const struct model *sides[2];
+    finish_actors(w);
+    history_close(w->fs);
+    if (entries_pick(w, &entry) || !worked(w, entries_find_models(w, &entry, sides), "a mark"))
+        return;
+    bool forward = entry.state == HISTORY_UNDONE;
+    int err = undoing_toggle(w->fs, &entry);
+    w->counts.superseded += err == -EDEADLK;
+    if (!worked(w, err, "an undo"))
+        return;
+    entries_take(w, sides[!forward], sides[forward]);
+    actor_record(w);
+    ++*(forward ? &w->counts.redos : &w->counts.undos);
+    w->counts.burst_undos += entry.is_plain;
+    if (dice_one_in(&w->dice, 2))
+        orphan_reap_all(w->fs);
+}
+
+static void forget_entry(struct workload *w)
+{
+    struct history_entry entry;
+    history_close(w->fs);
+    if (entries_pick(w, &entry) || !worked(w, history_forget(w->fs, &entry), "forgetting"))
+        return;
+    w->counts.forgotten++;
     actor_record(w);
 }
 
@@ -472,6 +511,10 @@ void workload_step(struct workload *w)
         toggle_snapshot(w);
     else if (roll >= 95)
         restore_snapshot(w);
+    else if (roll >= 89)
+        undo_or_redo(w);
+    else if (roll >= 87)
+        forget_entry(w);
     else
         act(w, true);
     if (!w->options.faulty)
@@ -528,6 +571,7 @@ static void open_filesystem(struct workload *w)
     struct fs_options options = {
         .store = {.cache_bytes = STORE_CACHE_MIN, .logger = kept_follower(w)},
         .scheduling = w->options.scheduling,
+        .history = w->options.history,
     };
     struct problem problem;
     if (fs_open(&w->sim->device, &options, &w->fs, &problem)) {
@@ -548,12 +592,21 @@ static void power_off(struct workload *w)
     device_close(&w->sim->device);
 }
 
-ssize_t workload_find(const struct workload *w, size_t floor, uint64_t digest)
+ssize_t workload_find(const struct workload *w, size_t floor, uint64_t digest, uint64_t entries)
 {
     for (size_t i = w->commits; i-- > floor;)
-        if (w->history[i].digest == digest)
+        if (w->history[i].digest == digest &&
+            (w->history[i].entries == entries || !entries_are_exact(w)))
             return (ssize_t)i;
     return -1;
+}
+
+const struct model *workload_model_with(const struct workload *w, uint64_t names)
+{
+    for (size_t i = w->commits; i-- > 0;)
+        if (w->history[i].names == names)
+            return &w->history[i].model;
+    return NULL;
 }
 
 ssize_t workload_floor(const struct workload *w, const struct sighting *sighting)
@@ -565,7 +618,8 @@ ssize_t workload_floor(const struct workload *w, const struct sighting *sighting
 bool workload_allows(const struct workload *w, const struct sighting *sighting)
 {
     ssize_t floor = workload_floor(w, sighting);
-    return floor >= 0 && workload_find(w, (size_t)floor, sighting->digest) >= 0;
+    return floor >= 0 &&
+           workload_find(w, (size_t)floor, sighting->digest, sighting->entries.list) >= 0;
 }
 
 /* Without a write, so that the model is ready for what opening does. */
@@ -593,7 +647,8 @@ void workload_reboot(struct workload *w, struct sim_device *sim)
         workload_fail(w, "a reboot found a state that lacks an acknowledged commit, or is none");
         return;
     }
-    w->acknowledged = (size_t)workload_find(w, w->acknowledged, sighting.digest);
+    w->acknowledged =
+        (size_t)workload_find(w, w->acknowledged, sighting.digest, sighting.entries.list);
     w->committed = w->history[w->acknowledged].model;
     w->commits = w->acknowledged + 1;
     kept_resume(w, (size_t)kept_find(w, &sighting));
@@ -647,6 +702,9 @@ static int make_fixed_names(struct workload *w)
     actor_record(w);
     kept_record(w);
     int err = fs_write(&op, ledger->ino, &(struct write_request){0, size, w->buffer});
+    history_close(w->fs);
+    if (!err && w->fs->history.entries) /* the model has no state for its start */
+        history_give_way(w->fs, UINT64_MAX);
     return err ? err : fs_sync(w->fs);
 }
 

@@ -8,6 +8,7 @@
  *    timestamp schedulers, and otherwise that of committing. The model knows no other rule.
  * 3. A call that fails changes nothing in the model.
  * 4. Sessions are saved now and then. kept.h has the model of that, with a history of its own.
+ * 5. Most transactions are recorded, and may be undone. entries.h says what is expected of that.
  */
 #pragma once
 
@@ -45,6 +46,7 @@ struct workload_options {
     uint64_t image_bytes;
     uint64_t host_pages; /* 0 for plenty */
     enum scheduling scheduling;
+    struct history_options history;
     bool optimistic; /* most transactions are */
     bool tight;      /* space may run out */
     bool faulty;     /* any call may fail */
@@ -56,6 +58,7 @@ struct workload_counts {
     uint64_t saves, saves_again, saves_committed, saves_rolled_back;
     uint64_t rescues, sharing_reboots, discards, given_way, applied;
     uint64_t old_reads; /* of a pinned version, after later commits */
+    uint64_t entries, undos, redos, burst_undos, superseded, forgotten, clones;
 };
 
 struct workload {
@@ -74,7 +77,8 @@ struct workload {
 
     struct commit {
         struct model model;
-        uint64_t digest;
+        uint64_t digest, names; /* model_digest(), and model_digest_of_names() */
+        uint64_t entries;       /* entries_list(), where that is exact */
     } history[WORKLOAD_HISTORY_MAX];
     size_t commits;      /* the length of `history` */
     size_t acknowledged; /* the newest entry that must survive */
@@ -109,8 +113,11 @@ void workload_close(struct workload *w);
 /* Drops the filesystem as a crash would, and goes on from what `sim` holds. Takes `sim` over. */
 void workload_reboot(struct workload *w, struct sim_device *sim);
 
-/* The newest entry of the history, from `floor` on, with this digest; or -1. */
-ssize_t workload_find(const struct workload *w, size_t floor, uint64_t digest);
+/* The newest entry of the history, from `floor` on, with these digests; or -1. */
+ssize_t workload_find(const struct workload *w, size_t floor, uint64_t digest, uint64_t entries);
+
+/* One with this digest of names, or NULL. */
+const struct model *workload_model_with(const struct workload *w, uint64_t names);
 
 /* The oldest entry that an image with these rescued files may be; -1 if none may have them. */
 ssize_t workload_floor(const struct workload *w, const struct sighting *sighting);

@@ -8,7 +8,7 @@ PAGE = 4096
 ENTRY = 6
 
 Root = collections.namedtuple(
-    "Root", "addr features log_pages generation seq log_start files meta space saves")
+    "Root", "addr features log_pages generation seq log_start files meta space saves history")
 Node = collections.namedtuple("Node", "addr level items")
 
 
@@ -45,7 +45,7 @@ class Anatomy:
 
     def _root(self, addr):
         page = read_page(self.image, addr)
-        return Root(addr, *struct.unpack_from("<32xQ8xQ16x3Q16x Q16xQ16xQ16xQ", page))
+        return Root(addr, *struct.unpack_from("<32xQ8xQ16x3Q16x Q16xQ16xQ16xQ 56xQ", page))
 
     def nodes(self, addr):
         """The subtree, parents first. An item is (major, minor, value)."""

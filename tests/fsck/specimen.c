@@ -9,12 +9,16 @@
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
 #include "fs/records/xattr.h"
+#include "fs/views/history.h"
+#include "fs/views/history_limits.h"
 #include "fs/views/orphan.h"
 #include "fs/views/rescue.h"
 #include "fs/views/session_save.h"
+#include "fs/views/view.h"
 #include "pager/data.h"
 #include "pager/snapshot.h"
 #include "tests/crash/dice.h"
+#include "tests/crash/undoing.h"
 
 #define PLAIN(fs) (&(struct op){.view = &(fs)->plain})
 #define WIDE_FILES 220 /* two to a leaf, and more leaves than one node points to */
@@ -222,6 +226,42 @@ void specimen_add_saves(struct sim_device *sim, bool logged)
     specimen_crash(fs);
 }
 
+/* Replaces a/small with a clone of one file, and removes another. */
+static void record_entry(struct fs *fs, const char *cloned, const char *removed_from_a)
+{
+    struct view *view;
+    assert_ok(view_begin(fs, &(struct txn_options){0}, &view));
+    history_enrol(view, cloned);
+    struct op op = op_in(view, (struct caller){0});
+    struct copy_request copy = {specimen_ino(fs, cloned), 0, specimen_ino(fs, "a/small"), 0, MIB};
+    assert_ok(fs_copy(&op, &copy));
+    assert_ok(fs_unlink(&op, specimen_ino(fs, "a"), removed_from_a));
+    assert_ok(undoing_commit(view));
+    orphan_reap_all(fs);
+}
+
+static void undo_newest(struct fs *fs)
+{
+    struct history_entry entry;
+    if (!history_entry_before(fs->store, UINT64_MAX, &entry))
+        undoing_toggle(fs, &entry);
+}
+
+void specimen_add_history(struct sim_device *sim, bool logged)
+{
+    struct fs *fs = specimen_open(&sim->device, false);
+    record_entry(fs, "a/b/big", "fifo");
+    change_wide(fs, 3, 2 * PAGE_BYTES);
+    record_entry(fs, "wide/3", "twin");
+    undo_newest(fs);
+    assert_true(specimen_ino(fs, "a/twin"));
+    assert_ok(fs_sync(fs));
+    record_entry(fs, "a/twin", "symlink");
+    assert_ok(specimen_write(fs, specimen_ino(fs, "wide/53"), PAGE_BYTES, 1));
+    assert_ok(fs_sync(fs));
+    (logged ? specimen_crash : specimen_close)(fs);
+}
+
 static uint64_t hash_pages(struct store *store, const struct item *item, uint64_t hash)
 {
     struct page_map map;
@@ -277,6 +317,20 @@ static int by_path(const void *a, const void *b)
     return strcmp(a, b);
 }
 
+static void list_mark(struct listing *listing, struct store *store, uint64_t seq)
+{
+    struct listing whole = {0};
+    struct tree tree;
+    struct fact fact = {.hash = 0};
+    assert_ok(mark_read(store, seq, &tree));
+    list_inode(&whole, &(struct overlay){.base = &tree}, "", "", ROOT_INO);
+    for (size_t i = 0; i < whole.facts.count; i++)
+        fact.hash += checksum(&whole.facts.at[i], sizeof(fact));
+    snprintf(fact.path, sizeof(fact.path), "@%" PRIu64 ":.", seq);
+    assert_ok(array_push(&listing->facts, fact));
+    array_free(&whole.facts);
+}
+
 struct listing listing_of(struct sim_device *sim)
 {
     struct listing listing = {0};
@@ -289,6 +343,10 @@ struct listing listing_of(struct sim_device *sim)
     for (struct snapshot snapshot = {0}; !snapshot_next(fs->store, snapshot.seq, &snapshot);) {
         tree.root = snapshot.root;
         list_inode(&listing, &(struct overlay){.base = &tree}, snapshot.name, "", ROOT_INO);
+    }
+    for (struct history_entry entry = {0}; !history_entry_after(fs->store, entry.number, &entry);) {
+        list_mark(&listing, fs->store, entry.before);
+        list_mark(&listing, fs->store, entry.after);
     }
     specimen_close(fs);
     if (listing.facts.count)
@@ -340,6 +398,8 @@ static bool says(const char *findings, const char *kind, const char *path)
 /* What has no name left is listed by the directory that it was in, or the snapshot, or the log. */
 static bool is_listed(const char *findings, const char *path, bool gone)
 {
+    if (path[0] == '@')
+        return gone && (strstr(findings, "history : safe") || says(findings, "log", ":"));
     if (says(findings, "", path) || (path[0] == ':' && says(findings, "log", ":")))
         return true;
     /* A save is rescued by the name that its file has after the repair. */
@@ -369,7 +429,7 @@ size_t assert_losses_listed(const struct listing *before, struct sim_device *sim
         const struct fact *is = listing_find(&after, was->path);
         if (is && is->hash == was->hash)
             continue;
-        differences++;
+        differences += was->path[0] != '@';
         if (!is_listed(findings, was->path, !is))
             fail_msg("%s is %s, but the findings are:\n%s", was->path, is ? "changed" : "gone",
                      findings);
@@ -388,6 +448,8 @@ void assert_fit_for_use(struct sim_device *sim)
             assert_ok(specimen_write(fs, ino, 2 * PAGE_BYTES, 7));
     }
     specimen_file(fs, ROOT_INO, "afterwards", 5000);
+    uint64_t lasting_features = fs->store->last_note ? FEATURE_SHARES : 0; /* for the clones */
+    undo_newest(fs);
     for (bool more = true; more;) {
         specimen_close(fs);
         assert_clean(sim);
@@ -396,6 +458,7 @@ void assert_fit_for_use(struct sim_device *sim)
         more = !snapshot_next(fs->store, 0, &snapshot);
         if (more)
             assert_ok(snapshot_delete(fs->store, snapshot.name));
+        more |= history_give_way(fs, 0);
         struct save save;
         for (int i = 0; i < 5 && !save_next(fs->store, 0, &save); i++) {
             assert_true(save.rescued);
@@ -403,6 +466,6 @@ void assert_fit_for_use(struct sim_device *sim)
             more = true;
         }
     }
-    assert_int_equal(fs->store->root.write_features, 0);
+    assert_int_equal(fs->store->root.write_features & ~lasting_features, 0);
     specimen_close(fs);
 }

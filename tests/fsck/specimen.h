@@ -45,9 +45,18 @@ struct sim_device *specimen_new(bool crashed);
  */
 void specimen_add_saves(struct sim_device *sim, bool logged);
 
+/*
+ * Adds a history: entries that clone, change and remove files, of which one is undone. With
+ * `logged` the last of them are only in the log.
+ */
+void specimen_add_history(struct sim_device *sim, bool logged);
+
 #define RESCUED ":" PACTFS_RESCUED_DIR
 
-/* Every path of every version, as "SNAPSHOT:PATH", with a hash of all that there is to know. */
+/*
+ * Every path of every version, as "SNAPSHOT:PATH", with a hash of all that there is to know. A mark
+ * is called "@SEQ", and has just one fact.
+ */
 struct fact {
     char path[64];
     uint64_t hash;
@@ -76,5 +85,5 @@ void assert_clean(struct sim_device *sim);
 size_t assert_losses_listed(const struct listing *before, struct sim_device *sim,
                             const char *findings);
 
-/* Changes and deletes files, snapshots and rescued files, to bring any flaw in the accounts out. */
+/* Changes files, and deletes all else that keeps pages, to bring any flaw in the accounts out. */
 void assert_fit_for_use(struct sim_device *sim);

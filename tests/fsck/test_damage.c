@@ -1,4 +1,5 @@
 /* Damaged pages, anywhere and in any number, and repairs that are themselves interrupted. */
+#include "pager/share.h"
 #include "pager/snapshot.h"
 #include "tests/crash/dice.h"
 #include "tests/fsck/specimen.h"
@@ -52,6 +53,13 @@ static struct subject subject_with_saves(bool logged)
     return subject_of(sim);
 }
 
+static struct subject subject_with_history(bool logged)
+{
+    struct sim_device *sim = specimen_new(false);
+    specimen_add_history(sim, logged);
+    return subject_of(sim);
+}
+
 static void subject_free(struct subject *subject)
 {
     device_close(&subject->sim->device);
@@ -101,6 +109,42 @@ static void every_page_costs_only_what_it_held(void **state)
         if (addr != subject.root.meta.addr)
             assert_in_range(cost.paths, 0, VERSIONS * FILES_PER_LEAF_MAX);
     }
+    subject_free(&subject);
+}
+
+static bool is_shared(struct store *store, uint64_t addr)
+{
+    struct shares shares;
+    assert_ok(share_read(store, addr / SEGMENT_PAGES, &shares));
+    return share_count(&shares, addr % SEGMENT_PAGES) > 0;
+}
+
+/* What only the history has costs no file, and an entry that stays is whole. */
+static void a_damaged_entry_is_forgotten(void **state)
+{
+    (void)state;
+    struct subject subject = subject_with_history(false);
+    struct fs *fs = specimen_open(&subject.sim->device, true);
+    struct history_entry first;
+    assert_ok(history_entry_after(fs->store, 0, &first));
+    size_t shared = 0;
+    size_t harmless = 0;
+    for (size_t i = 0; i < subject.pages.count; i++) {
+        uint64_t addr = subject.pages.at[i];
+        uint8_t page[PAGE_BYTES];
+        sim_device_peek(subject.sim, addr, page);
+        bool is_node = node_is_stamped(page, subject.root.image_id, addr);
+        if (is_node ? node_birth(page) < first.before : !is_shared(fs->store, addr) && i % 4)
+            continue;
+        struct cost cost = repair(&subject, with_flipped(&subject, addr));
+        assert_true(cost.findings > 0);
+        if (addr == subject.root.history.addr || addr == subject.root.shares.addr)
+            assert_int_equal(cost.losses + cost.paths, 0);
+        shared += !is_node && cost.paths > 1;
+        harmless += is_node && !cost.losses;
+    }
+    assert_true(shared > 3 && harmless > 10);
+    specimen_close(fs);
     subject_free(&subject);
 }
 
@@ -162,11 +206,12 @@ static struct sim_device *with_much_damage(const struct subject *subject, struct
 static void any_mix_of_damage_is_repaired_at_once(void **state)
 {
     struct dice *dice = *state;
-    for (int crashed = 0; crashed < 2; crashed++) {
-        struct subject subject = crashed ? subject_new(true) : subject_with_saves(true);
-        for (int i = 0; i < 40; i++)
-            repair(&subject, with_much_damage(&subject, dice));
-        subject_free(&subject);
+    struct subject subjects[] = {subject_new(true), subject_with_saves(true),
+                                 subject_with_history(true)};
+    for (struct subject *subject = subjects; subject < subjects + COUNT_OF(subjects); subject++) {
+        for (int i = 0; i < 30; i++)
+            repair(subject, with_much_damage(subject, dice));
+        subject_free(subject);
     }
 }
 
@@ -265,6 +310,17 @@ static void a_power_cut_in_a_repair_spares_the_rescued_files(void **state)
     subject_free(&subject);
 }
 
+static void a_power_cut_in_a_repair_spares_the_history(void **state)
+{
+    struct subject subject = subject_with_history(false);
+    struct sim_device *sim = with_flipped(&subject, subject.root.shares.addr);
+    struct listing repaired = repaired_listing(sim);
+    assert_int_equal(repaired.facts.count, subject.listing.facts.count);
+    array_free(&repaired.facts);
+    assert_true(cut_throughout(sim, *state) > 20);
+    subject_free(&subject);
+}
+
 static void a_failed_write_leaves_a_repair_to_finish(void **state)
 {
     (void)state;
@@ -347,11 +403,13 @@ int main(void)
     struct dice dice = {dice_seed(1)};
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(every_page_costs_only_what_it_held),
+        cmocka_unit_test(a_damaged_entry_is_forgotten),
         cmocka_unit_test(an_inner_node_costs_nothing),
         cmocka_unit_test(snapshots_outlive_their_list),
         cmocka_unit_test_prestate(any_mix_of_damage_is_repaired_at_once, &dice),
         cmocka_unit_test_prestate(a_power_cut_leaves_a_repair_to_finish, &dice),
         cmocka_unit_test_prestate(a_power_cut_in_a_repair_spares_the_rescued_files, &dice),
+        cmocka_unit_test_prestate(a_power_cut_in_a_repair_spares_the_history, &dice),
         cmocka_unit_test(a_failed_write_leaves_a_repair_to_finish),
         cmocka_unit_test(one_failed_read_loses_nothing),
         cmocka_unit_test(a_full_image_can_be_repaired),

@@ -3,6 +3,7 @@
 #include "fs/records/inode.h"
 #include "pager/checkpoint.h"
 #include "pager/commit.h"
+#include "pager/deaths.h"
 #include "pager/snapshot.h"
 #include "tests/crash/dice.h"
 #include "tests/fsck/specimen.h"
@@ -351,7 +352,7 @@ static const struct flaw {
     {unknown_item, "item :a/small LOSS"},
     {no_seed, "item : safe the seed"},
     {another_seed, "item first: safe names are filed"},
-    {page_owned_twice, "data :a/b/big LOSS"},
+    {page_owned_twice, "allocation : safe the counts of shared"},
     {born_in_the_future, "data :a/twin LOSS"},
     {page_in_the_log, "data :a/twin LOSS"},
     {keys_out_of_bounds, "tree : LOSS"},
@@ -376,7 +377,7 @@ static struct fs *begin_spoiling(struct sim_device *sim)
 
 static void end_spoiling(struct fs *fs)
 {
-    assert_ok(snapshot_record_deaths(fs->store));
+    assert_ok(deaths_record(fs->store));
     assert_ok(checkpoint_run(fs->store, CHECKPOINT_LAST));
     specimen_crash(fs);
 }
@@ -414,7 +415,8 @@ static void each_flaw_is_found_and_repaired(void **state)
     for (size_t i = 0; i < COUNT_OF(flaws); i++) {
         struct sim_device *sim = sim_device_copy(sound);
         try_flaw(sim, &flaws[i]);
-        if (strstr(flaws[i].finding, " safe") && flaws[i].make != unlisted_orphan)
+        if (strstr(flaws[i].finding, " safe") && flaws[i].make != unlisted_orphan &&
+            flaws[i].make != page_owned_twice)
             assert_losses_listed(&before, sim, "");
         assert_fit_for_use(sim);
         device_close(&sim->device);

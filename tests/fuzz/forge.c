@@ -1,6 +1,7 @@
 #include "tests/fuzz/forge.h"
 
 #include "pager/map.h"
+#include "pager/mark.h"
 #include "pager/node.h"
 #include "pager/snapshot.h"
 #include "tests/fuzz/specimen.h"
@@ -12,6 +13,7 @@ enum {
     ROOT_REFS_AT = 112,
     ROOT_REFS = 5,
     ROOT_MAP_REF = 2, /* the others are to trees */
+    ROOT_HISTORY_AT = 248,
     ROOT_END = 512,
 };
 
@@ -58,7 +60,8 @@ static void forge_node(struct forge *forge, uint8_t *node, uint64_t addr)
         size_t size;
         uint8_t *value = node + (node_value(node, i, &size) - node);
         bool is_snapshot = node_kind(node) == TREE_META && snapshot_is_key(node_key(node, i));
-        if (node_level(node) > 0 || (is_snapshot && size >= PAGE_REF_BYTES))
+        bool is_mark = node_kind(node) == TREE_HISTORY && node_key(node, i).major == MARK_MAJOR;
+        if (node_level(node) > 0 || ((is_snapshot || is_mark) && size >= PAGE_REF_BYTES))
             forge_ref(forge, value, ROLE_NODE);
         else if (has_files && key_is_map(node_key(node, i)))
             forge_map(forge->sim, value, size);
@@ -105,6 +108,7 @@ void forge_image(struct sim_device *sim, uint64_t log_pages, struct forge_pages 
         for (size_t i = 0; i < ROOT_REFS; i++)
             forge_ref(&forge, page + ROOT_REFS_AT + i * PAGE_REF_BYTES,
                       i == ROOT_MAP_REF ? ROLE_INDEX : ROLE_NODE);
+        forge_ref(&forge, page + ROOT_HISTORY_AT, ROLE_NODE);
         save64(page + ROOT_SUM_AT, checksum(page + ROOT_BODY_AT, ROOT_END - ROOT_BODY_AT));
         sim_device_poke(sim, pages->addr[slot], page);
     }

@@ -3,7 +3,9 @@
  * start of the argument. What the decoder accepts is then put to a filesystem.
  */
 #include "fs/control/ioctl_request.h"
+#include "fs/control/report_history.h"
 #include "fs/fs.h"
+#include "fs/ops/undo.h"
 #include "fs/views/view.h"
 #include "pager/snapshot.h"
 #include "tests/fuzz/target.h"
@@ -12,8 +14,8 @@
 #define WRONG_SIZE 2U
 
 static const unsigned commands[] = {
-    PACTFS_IOC_BEGIN, PACTFS_IOC_LOCK,  PACTFS_IOC_COMMIT, PACTFS_IOC_ABORT,
-    PACTFS_IOC_SYNC,  PACTFS_IOC_QUERY, PACTFS_IOC_READ,   PACTFS_IOC_SNAPSHOT,
+    PACTFS_IOC_BEGIN, PACTFS_IOC_LOCK, PACTFS_IOC_COMMIT,   PACTFS_IOC_ABORT,  PACTFS_IOC_SYNC,
+    PACTFS_IOC_QUERY, PACTFS_IOC_READ, PACTFS_IOC_SNAPSHOT, PACTFS_IOC_RESCUE, PACTFS_IOC_HISTORY,
 };
 
 static struct fs *fs;
@@ -32,6 +34,39 @@ static void begin_and_lock(const struct ioctl_request *request)
     REQUIRE(fs->txns.locks.locks.count == 0);
 }
 
+/* It is never committed. */
+static void try_undo(const struct ioctl_request *request)
+{
+    struct undo_request wanted = {request->entry, request->what == PACTFS_HISTORY_REDO, true,
+                                  request->strings};
+    struct view *view;
+    struct undo *undo;
+    REQUIRE(!view_begin(fs, &(struct txn_options){.isolation = ISOLATION_REPEATABLE_READ}, &view));
+    struct op op = op_in(view, (struct caller){.uid = request->id % 2});
+    int err = undo_begin(&op, &wanted, &undo);
+    if (!err) {
+        while ((err = undo_continue(&op, undo)) == -EAGAIN)
+            continue;
+        undo_free(undo, err);
+    }
+    REQUIRE(err != -EWAITING && err != -EIO);
+    view_abort(view);
+    view_release(view);
+    REQUIRE(fs->txns.locks.locks.count == 0 && fs->store->reclaim.holds.count == 0);
+}
+
+static void use_history(const struct ioctl_request *request)
+{
+    struct audience audience = {fs, .sees_all = true};
+    json_t *array = json_array();
+    uint64_t number = UINT64_MAX;
+    while (!report_previous_entry(&audience, request->strings, &number, array))
+        continue;
+    json_decref(array);
+    if (request->what == PACTFS_HISTORY_UNDO || request->what == PACTFS_HISTORY_REDO)
+        try_undo(request);
+}
+
 static void carry_out(const struct ioctl_request *request)
 {
     REQUIRE(request->lock_count <= REQUEST_LOCKS_MAX);
@@ -39,6 +74,8 @@ static void carry_out(const struct ioctl_request *request)
     store_lock(fs->store);
     if (request->command == PACTFS_IOC_BEGIN || request->command == PACTFS_IOC_LOCK)
         begin_and_lock(request);
+    else if (request->command == PACTFS_IOC_HISTORY)
+        use_history(request);
     else if (request->name)
         specimen_back_up(fs, request->name, request->since, NULL);
     store_unlock(fs->store);
@@ -88,4 +125,9 @@ void target_prepare(void)
     seed(1, 3, offsetof(struct pactfs_ioc_lock, paths), paths, sizeof(paths));
     seed(5, PACTFS_QUERY_BACKUP, offsetof(struct pactfs_ioc_query, name), "old", 3);
     seed(7, PACTFS_SNAPSHOT_CREATE, offsetof(struct pactfs_ioc_snapshot, name), "new", 3);
+    for (uint8_t entry = 1; entry <= 3; entry++) {
+        const char rest[] = {1, 0, 0, 0, (char)entry, [20] = 'o', 'u', 't', 'e', 'r'};
+        seed(9, entry == 2 ? PACTFS_HISTORY_REDO : PACTFS_HISTORY_UNDO,
+             offsetof(struct pactfs_ioc_history, count), rest, sizeof(rest));
+    }
 }

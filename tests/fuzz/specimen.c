@@ -4,6 +4,7 @@
 #include <stdio.h>
 
 #include "fs/check/check.h"
+#include "fs/control/report_history.h"
 #include "fs/control/report_rescued.h"
 #include "fs/fs.h"
 #include "fs/ops/attr.h"
@@ -11,12 +12,16 @@
 #include "fs/ops/xattr_ops.h"
 #include "fs/records/xattr.h"
 #include "fs/transfer/backup.h"
+#include "fs/views/history.h"
+#include "fs/views/history_limits.h"
 #include "fs/views/rescue.h"
 #include "fs/views/session_save.h"
 #include "fs/views/view.h"
 #include "pager/checkpoint.h"
 #include "pager/snapshot.h"
 #include "tests/crash/applying.h"
+#include "tests/crash/entries.h"
+#include "tests/crash/undoing.h"
 
 #define SMALL_FILES 14
 
@@ -47,6 +52,27 @@ static int take_snapshot(struct fs *fs, const char *name)
     return snapshot_create(fs->store, &snapshot);
 }
 
+/* An entry that removes one of the small files, and clones a page. */
+static int record(struct fs *fs, const char *removed)
+{
+    struct view *view;
+    int err = view_begin(fs, &(struct txn_options){0}, &view);
+    if (err)
+        return err;
+    history_enrol(view, removed);
+    struct op op = op_in(view, (struct caller){0});
+    fs_unlink(&op, SPECIMEN_OUTER, removed);
+    fs_copy(&op, &(struct copy_request){SPECIMEN_DENSE, 0, SPECIMEN_SPARSE, 0, PAGE_BYTES});
+    return undoing_commit(view);
+}
+
+static int toggle_newest(struct fs *fs)
+{
+    struct history_entry entry;
+    int err = history_entry_before(fs->store, UINT64_MAX, &entry);
+    return err ? err : undoing_toggle(fs, &entry);
+}
+
 static void populate(struct op *op)
 {
     REQUIRE(make(op, ROOT_INO, "outer", S_IFDIR | 0755) == SPECIMEN_OUTER);
@@ -69,6 +95,8 @@ static void populate(struct op *op)
     REQUIRE(!take_snapshot(op->view->fs, "old"));
     REQUIRE(!fill(op, SPECIMEN_DENSE, 0, 10) && !fs_unlink(op, SPECIMEN_OUTER, "a"));
     REQUIRE(!take_snapshot(op->view->fs, "new"));
+    REQUIRE(!record(op->view->fs, "c") && !fill(op, SPECIMEN_DENSE, 0, 10));
+    REQUIRE(!record(op->view->fs, "e") && !toggle_newest(op->view->fs));
 }
 
 static void write_and_leave_open(struct op *op)
@@ -124,10 +152,11 @@ struct sim_device *specimen_new(bool crashed)
         REQUIRE(!fs_close(fs) && !open_locked(sim, &fs));
         op = op_in(&fs->plain, (struct caller){0});
     }
+    REQUIRE(!record(fs, "g")); /* after this the log may have marks and clones */
     leave_work_undone(&op);
     REQUIRE(!checkpoint_run(fs->store, CHECKPOINT_SETTLE));
     if (crashed)
-        REQUIRE(!change(&op, "logged") && !store_write_dirty(fs->store));
+        REQUIRE(!record(fs, "i") && !change(&op, "logged") && !store_write_dirty(fs->store));
     REQUIRE(!device_sync(&sim->device));
     store_unlock(fs->store);
     fs_abandon(fs);
@@ -149,6 +178,19 @@ int specimen_back_up(struct fs *fs, const char *name, const char *since, struct 
     return (int)size;
 }
 
+static void report_entries(struct fs *fs)
+{
+    struct audience audience = {fs, .sees_all = true};
+    struct string_row paths = {"outer", 1};
+    json_t *array = json_array();
+    json_t *report;
+    for (uint64_t number = UINT64_MAX; !report_previous_entry(&audience, paths, &number, array);)
+        if (!report_entry_with_changes(&audience, number, &report))
+            json_decref(report);
+    report_next_entry(&audience, true, array);
+    json_decref(array);
+}
+
 static int read_everything(struct sim_device *sim)
 {
     struct fs *fs;
@@ -162,6 +204,9 @@ static int read_everything(struct sim_device *sim)
     int rescued_err = inventory_rescued(fs, buffer, &digest);
     err = err ? err : rescued_err;
     store_lock(fs->store);
+    int marks_err = entries_sight(fs, buffer, &(struct entries){0});
+    err = err ? err : marks_err;
+    report_entries(fs);
     specimen_back_up(fs, "new", "old", NULL);
     json_decref(report_rescued(fs, &(struct asker){.caller.uid = 1}, SECOND));
     store_unlock(fs->store);
@@ -187,7 +232,11 @@ static int change_everything(struct sim_device *sim)
     if (err)
         return err;
     struct op op = op_in(&fs->plain, (struct caller){0});
+    toggle_newest(fs);
     change(&op, "fresh");
+    record(fs, "k");
+    toggle_newest(fs);
+    history_give_way(fs, 0);
     fill(&op, SPECIMEN_HELD, PAGE_BYTES, 10);
     end_rescued(fs);
     view_delete_snapshot(fs, "old");
@@ -203,6 +252,7 @@ static int change_everything(struct sim_device *sim)
     take_snapshot(fs, "newer");
     view_delete_snapshot(fs, "new");
     rescue_give_way(fs, 1);
+    history_give_way(fs, UINT64_MAX);
     if (!fs_open_writer(&(struct op){.view = &fs->plain}, SPECIMEN_HELD, 0))
         fill(&(struct op){.view = &fs->plain}, SPECIMEN_HELD, 0, 10); /* for closing to save */
     store_unlock(fs->store);

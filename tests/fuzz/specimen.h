@@ -20,8 +20,8 @@ enum {
 _Noreturn void specimen_die(const char *what, const char *file, int line);
 
 /*
- * It has the snapshots "old" and "new", an orphan, two rescued files that share pages, and two
- * saves. With `crashed`, its log is still to redo.
+ * It has the snapshots "old" and "new", an orphan, a clone, entries of the history, two
+ * rescued files that share pages, and two saves. With `crashed`, its log is still to redo.
  */
 struct sim_device *specimen_new(bool crashed);
 

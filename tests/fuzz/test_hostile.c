@@ -9,6 +9,7 @@
 
 #include <cmocka.h>
 
+#include "fs/records/history_entry.h"
 #include "fs/records/save.h"
 #include "pager/commit.h"
 #include "pager/share.h"
@@ -370,21 +371,79 @@ static void saves_tree_that_is_the_files_tree(void **state)
     expect_unclean(victim);
 }
 
-static void log_record_that_takes_live_pages(void **state)
+static void expect_log_refused(struct victim *victim, const struct change *change)
 {
-    struct victim *victim = *state;
-    struct item item = dense_map(victim);
-    uint8_t value[VALUE_MAX];
-    struct writer w = writer_on(value, sizeof(value));
-    put64(&w, UINT64_MAX);
-    put_bytes(&w, item.value, item.size);
     uint8_t bytes[PAGE_BYTES];
     uint64_t seq = victim->root.seq + 1;
     struct log_record record = {victim->root.log_start, seq, seq, 1, .bytes = bytes};
-    log_add_change(&record, &(struct change){CHANGE_MAP, item_key(SPECIMEN_SPARSE, ITEM_MAP, 0),
-                                             value, writer_size(&w)});
+    log_add_change(&record, change);
     assert_int_equal(log_write(&victim->sim->device, &victim->root, &record), 0);
     assert_int_equal(expect_unclean(victim).open, -EUCLEAN);
+}
+
+/* With a birth the page is said to be shared, and without one to be new. */
+static void expect_page_refused(struct victim *victim, struct page_ref page)
+{
+    uint8_t value[VALUE_MAX];
+    struct writer w = writer_on(value, sizeof(value));
+    map_patch_encode(&w, &(struct map_patch){1, {1, {page}}});
+    expect_log_refused(victim, &(struct change){CHANGE_MAP, item_key(SPECIMEN_SPARSE, ITEM_MAP, 0),
+                                                value, writer_size(&w)});
+}
+
+static void log_record_that_takes_live_pages(void **state)
+{
+    struct victim *victim = *state;
+    expect_page_refused(
+        victim, (struct page_ref){.addr = victim->root.files.addr, .sum = victim->root.files.sum});
+}
+
+static void log_record_that_shares_a_free_page(void **state)
+{
+    struct victim *victim = *state;
+    expect_page_refused(victim, (struct page_ref){.addr = victim->root.length - 1, .birth = 1});
+}
+
+static void log_record_with_a_mark_in_the_past(void **state)
+{
+    expect_log_refused(*state, &(struct change){CHANGE_MARK, mark_key(1), (const uint8_t *)"", 0});
+}
+
+static void change_first_entry(struct victim *victim, uint64_t before, uint64_t after)
+{
+    struct history_entry entry;
+    struct item item = get(victim, victim->root.history, note_key(1));
+    assert_int_equal(history_entry_decode(&item, &entry), 0);
+    entry.before = before ? before : entry.before;
+    entry.after = after ? after : entry.after;
+    history_entry_encode(&entry, &item);
+    replace(victim, victim->root.history, &item);
+}
+
+static void entry_whose_mark_is_a_snapshot(void **state)
+{
+    struct victim *victim = *state;
+    change_first_entry(victim, get(victim, victim->root.meta, KEY_FIRST).key.minor, 0);
+    expect_unclean(victim);
+}
+
+static void entries_that_have_one_mark(void **state)
+{
+    struct victim *victim = *state;
+    struct history_entry second;
+    struct item item = get(victim, victim->root.history, note_key(2));
+    assert_int_equal(history_entry_decode(&item, &second), 0);
+    change_first_entry(victim, 0, second.after);
+    expect_unclean(victim);
+}
+
+static void mark_that_is_the_history_tree(void **state)
+{
+    struct victim *victim = *state;
+    struct item item = get(victim, victim->root.history, KEY_FIRST);
+    page_ref_save(item.value, victim->root.history);
+    replace(victim, victim->root.history, &item);
+    expect_unclean(victim);
 }
 
 static void log_record_with_huge_counts_is_no_record(void **state)
@@ -425,6 +484,11 @@ int main(void)
         HOSTILE(shares_with_huge_counts),
         HOSTILE(saves_tree_that_is_the_files_tree),
         HOSTILE(log_record_that_takes_live_pages),
+        HOSTILE(log_record_that_shares_a_free_page),
+        HOSTILE(log_record_with_a_mark_in_the_past),
+        HOSTILE(entry_whose_mark_is_a_snapshot),
+        HOSTILE(entries_that_have_one_mark),
+        HOSTILE(mark_that_is_the_history_tree),
         HOSTILE(log_record_with_huge_counts_is_no_record),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -9,12 +9,13 @@ from pathlib import Path
 
 VERSION = 1
 DETACHED, READ_ONLY, OPTIMISTIC = 1, 2, 4
-BENEATH, YIELDING = 0x200, 0x400
+BENEATH, YIELDING, RECORDED = 0x200, 0x400, 0x800
 ISOLATIONS = ["serializable", "snapshot", "repeatable-read", "read-committed"]
 STATUS, LOCKS, TRANSACTION, CHANGES, SNAPSHOTS, BACKUP = range(1, 7)
 RESCUED, WAITS = 8, 9
 CREATE, DELETE, RESTORE = range(1, 4)
 APPLY, DISCARD = range(1, 3)
+LIST, SHOW, UNDO, REDO, FORGET, FORGET_ALL, RECORD = range(1, 8)
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -51,6 +52,7 @@ IOC_QUERY = Request(1, 6, "IIQ256s256s")
 IOC_READ = Request(2, 7, "II16368s")
 IOC_SNAPSHOT = Request(1, 8, "II256s")
 IOC_RESCUE = Request(1, 9, "IIIIQQ")
+IOC_HISTORY = Request(1, 10, "IIIIQQ8128s")
 
 
 @contextlib.contextmanager
@@ -62,15 +64,26 @@ def directory(path):
         os.close(fd)
 
 
+def _answer(fd):
+    answer = bytearray()
+    while True:
+        size, _, data = IOC_READ(fd, 0, 0, b"")
+        if size == 0:
+            return json.loads(answer)
+        answer += data[:size]
+
+
 def query(path, what, id=0):
     with directory(path) as fd:
         IOC_QUERY(fd, VERSION, what, id, b"", b"")
-        answer = bytearray()
-        while True:
-            size, _, data = IOC_READ(fd, 0, 0, b"")
-            if size == 0:
-                return json.loads(answer)
-            answer += data[:size]
+        return _answer(fd)
+
+
+def history(path, action, entry=0, id=0, strings=(), flags=0):
+    with directory(path) as fd:
+        IOC_HISTORY(fd, VERSION, action, flags, len(strings), entry, id,
+                    b"\0".join(map(os.fsencode, strings)))
+        return _answer(fd) if action in (LIST, SHOW) else None
 
 
 def sync(path):

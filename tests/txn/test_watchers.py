@@ -88,6 +88,14 @@ def test_a_restore_is_heard(mount):
     watcher.expect({mount / "edited": MODIFY, mount / "removed": CREATE, mount / "added": DELETE})
 
 
+def test_an_undo_is_heard(mount):
+    populate(mount, "edited", "removed")
+    pactfs("run", "--", "sh", "-c", "echo > edited; rm removed; touch added", cwd=mount.path)
+    watcher = Watcher(mount.path)
+    pactfs("undo", mount.path)
+    watcher.expect({mount / "edited": MODIFY, mount / "removed": CREATE, mount / "added": DELETE})
+
+
 @pytest.mark.parametrize("options, ending", [("", "abort"), ("notify=no", "commit")])
 def test_what_is_not_heard(mounts, options, ending):
     mount = mounts(options)

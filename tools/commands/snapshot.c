@@ -97,8 +97,10 @@ int command_snapshot(int argc, char **argv)
     if (action == ACTION_LIST)
         return mount_show_report(cli_dir(argv + 1), PACTFS_QUERY_SNAPSHOTS,
                                  json ? NULL : print_snapshots);
-    if (count == 1)
-        cli_usage(&syntax, "the snapshot's name is missing");
+    struct mount_entry here;
+    if (count == 1 || (count == 2 && (mount_table_find(".", &here) || !here.is_pactfs)))
+        cli_usage(&syntax, "the snapshot's name is missing%s",
+                  count == 2 ? ", or the mount's" : "");
     if (json)
         cli_usage(&syntax, "--json goes with list");
     return act(count == 3 ? argv[1] : ".", action, argv[count - 1]);

@@ -70,6 +70,7 @@ struct fuse_entry_param node_entry(const struct server *server, const struct nod
 {
     struct fuse_entry_param entry = {
         .ino = node_id(server, node),
+        .generation = node->generation,
         .entry_timeout = view_cache_time(node->view),
     };
     entry.attr_timeout = node_attributes(node, inode, &entry.attr);

@@ -14,7 +14,8 @@ struct node {
     struct view *view;
     uint64_t ino; /* from CONTROL_INO on, a directory of control_dir.h */
     uint64_t lookups;
-    uint64_t found_in; /* the id of the directory where it was last looked up */
+    uint64_t found_in;   /* the id of the directory where it was last looked up */
+    uint32_t generation; /* a new one makes the kernel replace its inode at the next lookup */
     uint32_t opens;
     uint32_t errand_opens, executions; /* among those */
     uint32_t onlookers;                /* among those: by guests who may not write it */

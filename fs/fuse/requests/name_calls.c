@@ -230,9 +230,19 @@ static void on_unlink(fuse_req_t req, fuse_ino_t dir, const char *name)
     run_change(&call, name);
 }
 
+/* An undo may bring the directory back, but the kernel's inode stays dead for good. */
+static void bury_directory(const struct call *call)
+{
+    struct node *node = node_find(call->server, call->op.view, call->op.removed_dir);
+    if (node)
+        node->generation++;
+}
+
 static int remove_directory(struct call *call)
 {
     int err = fs_rmdir(&call->op, call->node->ino, call->name);
+    if (!err)
+        bury_directory(call);
     return reply_status(call, retry_change(call, CHANGE_REMOVES, err));
 }
 
@@ -249,6 +259,7 @@ static int move(struct call *call)
                         call->flags);
     if (err)
         return retry_change(call, CHANGE_RENAMES, err);
+    bury_directory(call);
     /*
      * The kernel moves the inodes that it had for these names, and a commit may have changed them.
      */

@@ -1,0 +1,236 @@
+"""Runs, plain work, clones, undo, redo, snapshots and expiry at random, against a model.
+
+The model says of every undo and redo whether it must be refused, and else what tree it must leave.
+After each stretch fsck must find the accounts exact, and at the end nothing may be left in use.
+"""
+
+import collections
+import errno
+import hashlib
+import os
+import shutil
+import stat
+
+import pytest
+
+from fsck.anatomy import PAGE, Anatomy
+from harness import KIB, ioctl, pactfs, wait_until
+from history.helpers import side, used
+from history.test_clones import copy_range
+from snapshots.helpers import delete, save, snapshot, view, write_at
+
+ASPECTS = "names", "data", "mode", "owner", "xattrs"
+EXPECTED = errno.EEXIST, errno.EISDIR, errno.ENOTDIR, errno.ENOTEMPTY, errno.EINVAL
+
+
+def look(top, path=".", tree=None, name=None):
+    """Each inode's aspects. A name is its directory's inode and a string."""
+    tree = {} if tree is None else tree
+    info = os.lstat(top / path)
+    is_dir = stat.S_ISDIR(info.st_mode)
+    inode = tree.setdefault(info.st_ino, {
+        "names": frozenset(), "mode": info.st_mode, "owner": (info.st_uid, info.st_gid),
+        "data": None if is_dir else hashlib.sha1((top / path).read_bytes()).digest(),
+        "xattrs": {key: os.getxattr(top / path, key) for key in os.listxattr(top / path)},
+        "mtime": None if is_dir else info.st_mtime_ns,
+    })
+    inode["names"] |= {name} if name else set()
+    for child in os.listdir(top / path) if is_dir else ():
+        look(top, f"{path}/{child}", tree, (info.st_ino, child))
+    return tree
+
+
+def by_path(tree):
+    """Without inode numbers and times. None if it is no tree."""
+    children = collections.defaultdict(dict)
+    for number, inode in tree.items():
+        for parent, name in inode["names"]:
+            if children[parent].setdefault(name, number) != number:
+                return None
+    paths, pending = {}, [(".", next(n for n, inode in tree.items() if not inode["names"]))]
+    while pending:
+        path, number = pending.pop()
+        paths[path] = {**tree[number], "names": len(tree[number]["names"]), "mtime": None}
+        pending += [(f"{path}/{name}", child) for name, child in children.pop(number, {}).items()]
+    return None if children else paths
+
+
+def taken(now, start, goal):
+    """The tree with what differs from `start` to `goal` changed, or None if that must be refused."""
+    result = dict(now)
+    for number in start.keys() | goal.keys():
+        was, wanted = start.get(number), goal.get(number)
+        if was == wanted:
+            continue
+        if (number in now) != (number in start):
+            return None
+        changed = [a for a in ASPECTS if was and (not wanted or was[a] != wanted[a])]
+        if any(now[number][aspect] != was[aspect] for aspect in changed):
+            return None
+        if not wanted:
+            del result[number]
+        else:
+            result[number] = {**now.get(number, wanted), **{a: wanted[a] for a in changed}}
+    return result if by_path(result) else None
+
+
+def timeless(tree):
+    return {number: {**inode, "mtime": None} for number, inode in tree.items()}
+
+
+class Game:
+    def __init__(self, mount, rng):
+        self.mount, self.rng = mount, rng
+        self.tree = look(mount.path)
+        self.entries = {}  # each number's trees before and after, and whether it is undone
+        self.snapshots = {}
+        self.counts = collections.Counter()
+
+    def change(self, top):
+        """Whatever is written is new, so that files with equal bytes have the same pages."""
+        rng = self.rng
+        paths = sorted(top.rglob("*"))
+        dirs = [top, *filter(os.path.isdir, paths)]
+        new = rng.choice(dirs) / rng.choice("abcdef")
+        data = rng.randbytes(rng.choice([50, 1900, 5000, 40_000, 300_000]))
+        changes = [lambda: save(new, data), lambda: save(new, data), new.mkdir]
+        if paths:
+            path = rng.choice(paths)
+            changes += [
+                lambda: path.rename(new),
+                lambda: (shutil.rmtree if path.is_dir() else os.unlink)(path),
+                lambda: path.chmod(rng.randrange(0o777)),
+                lambda: os.chown(path, rng.randrange(3), rng.randrange(3)),
+                lambda: os.setxattr(path, "user.x", data[:rng.choice([9, 3000])]),
+            ]
+        if files := [each for each in paths if each.is_file()]:
+            file = rng.choice(files)
+            size = file.stat().st_size
+            changes += [
+                lambda: write_at(file, rng.randrange(size + 1), data),
+                lambda: os.truncate(file, rng.randrange(min(size, 20), size + 1)),
+                lambda: os.link(file, new),
+            ] + [lambda: new.exists() or copy_range(file, new, size, size // 3 // PAGE * PAGE)] * 2
+        try:
+            rng.choice(changes)()
+        except OSError as error:
+            assert error.errno in EXPECTED
+
+    def listed(self):
+        return ioctl.history(self.mount.path, ioctl.LIST)["entries"]
+
+    def note(self, is_recorded):
+        """After anything but an undo or a redo."""
+        before, self.tree = self.tree, look(self.mount.path)
+        new = [e["number"] for e in self.listed() if e["number"] > self.counts["last"]]
+        self.counts["last"] = max([self.counts["last"], *new])
+        assert is_recorded or not new
+        assert new or not is_recorded or timeless(before) == timeless(self.tree)
+        if len(new) == 1:
+            self.entries[new[0]] = [before, self.tree, False]
+        for number in new if len(new) > 1 else ():  # a pause has split a burst
+            pactfs("forget", self.mount.path, number)
+
+    def run(self):
+        with self.mount.begin(flags=ioctl.RECORDED, optimistic=self.rng.random() < 0.3) as txn:
+            for _ in range(self.rng.randint(1, 4)):
+                self.change(txn.path)
+        self.note(True)
+
+    def work(self):
+        self.change(self.mount.path)
+        self.note("history=all" in self.mount.options)
+
+    def toggle(self):
+        number = self.rng.choice(sorted(self.entries)[-self.rng.choice([1, 3, 99]):] or [0])
+        if not number:
+            return
+        before, after, is_undone = self.entries[number]
+        command = "redo" if is_undone else "undo"
+        expected = taken(self.tree, *((before, after) if is_undone else (after, before)))
+        pactfs(command, self.mount.path, number, status=0 if expected else 75)
+        was, self.tree = self.tree, look(self.mount.path)
+        assert timeless(self.tree) == timeless(expected or was)
+        for each in was.keys() & self.tree.keys():
+            if was[each]["data"] != self.tree[each]["data"]:
+                assert self.tree[each]["mtime"] > was[each]["mtime"]
+        self.entries[number][2] ^= bool(expected)
+        self.counts[command if expected else "refused"] += 1
+
+    def use_snapshot(self):
+        name = self.rng.choice("st")
+        if name not in self.snapshots:
+            snapshot(self.mount, name)
+            self.snapshots[name] = self.tree
+        elif self.rng.random() < 0.5:
+            delete(self.mount, name)
+            del self.snapshots[name]
+        else:
+            ioctl.snapshot(self.mount.path, ioctl.RESTORE, name)
+            self.note(True)
+            assert self.tree == self.snapshots[name]
+
+    def forget(self):
+        if self.entries:
+            number = self.rng.choice(sorted(self.entries))
+            pactfs("forget", self.mount.path, number)
+            del self.entries[number]
+
+    def check(self):
+        states = {entry["number"]: entry["state"] == "undone" for entry in self.listed()}
+        assert states == {number: entry[2] for number, entry in self.entries.items()}
+        assert look(self.mount.path) == self.tree
+        for number in self.rng.sample(sorted(states), min(3, len(states))):
+            for name, tree in zip(["before", "after"], self.entries[number]):
+                assert by_path(look(side(self.mount, number, name))) == by_path(tree)
+        for name, tree in self.snapshots.items():
+            assert by_path(look(view(self.mount, name))) == by_path(tree)
+
+    def restart(self):
+        self.mount.sync()
+        self.rng.choice([self.mount.kill, self.mount.stop])()
+        self.mount.fsck()
+        self.mount.start()
+
+    def expire(self):
+        options = self.mount.options
+        limit = max(64 * KIB, self.mount.status()["history"]["bytes"] * 2 // 3)
+        self.mount.remount(f"{options},history_size={limit}")
+        wait_until(lambda: self.mount.status()["history"]["bytes"] <= limit)
+        self.mount.remount(options)
+        left = sorted(entry["number"] for entry in self.listed())
+        assert left == sorted(self.entries)[len(self.entries) - len(left):]
+        self.counts["expired"] += len(self.entries) - len(left)
+        self.entries = {number: self.entries[number] for number in left}
+
+
+def play(mount, rng, rounds):
+    game = Game(mount, rng)
+    steps = [game.run] * 6 + [game.work] * 3 + [game.toggle] * 9 + [game.use_snapshot, game.forget]
+    for number in range(rounds):
+        for _ in range(50):
+            rng.choice(steps)()
+        game.check()
+        (game.expire if number % 3 == 2 else game.restart)()
+        game.check()
+    assert all(game.counts[kind] for kind in ("undo", "redo", "refused")), game.counts
+    for name in game.snapshots:
+        delete(mount, name)
+    for path in mount.path.iterdir():
+        (shutil.rmtree if path.is_dir() else os.unlink)(path)
+    pactfs("forget", mount.path, "--all")
+    wait_until(lambda: used(mount) < 64 * KIB, "the space to come back")
+    mount.stop()
+    assert Anatomy(mount.image).newest.features == 0
+
+
+@pytest.mark.parametrize("options", ["history=runs", "history=all", "cache_size=256K"])
+def test_against_the_model(mounts, rng, options):
+    play(mounts(options), rng, 6)
+
+
+@pytest.mark.soak
+@pytest.mark.timeout(1200)
+@pytest.mark.parametrize("options", ["history=runs", "history=all"])
+def test_against_the_model_at_length(mounts, rng, options):
+    play(mounts(options), rng, 150)
