@@ -148,6 +148,10 @@ static int rewrite_holes(int fd, uint64_t start, uint64_t end)
 
 static int allocate(const struct host_file *file, uint64_t start, uint64_t end)
 {
+    /* btrfs counts what it has given out only when it commits, so a close call is made after that.
+     */
+    if (!leaves_margins(file, end - start, 4) && leaves_margins(file, end - start, 2))
+        syncfs(file->fd);
     if (!leaves_margins(file, end - start, 2))
         return -ENOSPC;
     while (start < end) {

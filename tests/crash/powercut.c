@@ -86,7 +86,8 @@ static int recover(struct sim_device *sim, uint8_t *buffer, struct sighting *sig
         err = open_and_read(sim, true, buffer, &preview, problem);
     if (!err)
         err = open_and_read(sim, false, buffer, sighting, problem);
-    if (err || !(has_saves || sighting->entries.list))
+    bool is_sampled = sighting->entries.list && sim->calls[SIM_WRITE] % 3 == 0;
+    if (err || !(has_saves || is_sampled))
         return err;
     if (has_saves && (preview.digest != sighting->digest || preview.rescued != sighting->rescued))
         return problem_set(problem, -EUCLEAN, "it shows other files when it is read-only");

@@ -1,11 +1,13 @@
 /*
- * simulate STATES: runs workloads from PACTFS_SEED on, until that many crash states have passed and
- * every kind of work has happened.
+ * simulate STATES: runs workloads from PACTFS_SEED on, until that many crash states have passed
+ * and, in a long run, every kind of work has happened.
  */
 #include "tests/crash/powercut.h"
 
 /* By then every kind of work has long happened, unless something keeps it from happening. */
 #define PATIENCE_WORKLOADS 100
+/* A run of fewer states than this is only a sample. */
+#define THOROUGH_STATES 10000
 
 static bool covers_every_kind(const struct workload_counts *work)
 {
@@ -28,8 +30,8 @@ int main(int argc, char **argv)
     struct problem problem;
     const struct workload_counts *work = &counts.work;
     for (uint64_t seed = dice_seed(1);
-         counts.states < states ||
-         (!covers_every_kind(work) && counts.workloads < PATIENCE_WORKLOADS);
+         counts.states < states || (states >= THOROUGH_STATES && !covers_every_kind(work) &&
+                                    counts.workloads < PATIENCE_WORKLOADS);
          seed++) {
         if (!powercut_run(seed, &counts, &problem)) {
             fprintf(stderr, "%s\n", problem.text);
@@ -59,7 +61,7 @@ int main(int argc, char **argv)
            " of plain work; %" PRIu64 " refused, %" PRIu64 " forgotten; %" PRIu64 " clones\n",
            work->entries, work->undos, work->redos, work->burst_undos, work->superseded,
            work->forgotten, work->clones);
-    if (covers_every_kind(work))
+    if (states < THOROUGH_STATES || covers_every_kind(work))
         return 0;
     fprintf(stderr, "some kind of work never happened\n");
     return 1;

@@ -377,7 +377,7 @@ def test_an_image_that_is_copied_on_every_write_stops_short_of_filling_the_host(
     replace_by_copy(mount, "--sparse=never")
     host.leave(96 * MIB)
     accepted = fill(mount.start() / "filler")
-    assert accepted > 16 * MIB
+    assert accepted > 16 * MIB and host.available() > 56 * MIB
     crash(mount)
     assert (mount / "filler").read_bytes() == b"f" * accepted
     assert_reads_and_deletes(mount)
