@@ -148,10 +148,34 @@ static struct key key_min(struct key a, struct key b)
     return key_less(a, b) ? a : b;
 }
 
+static bool is_same_node(struct page_ref a, struct page_ref b)
+{
+    return a.addr == b.addr && a.sum == b.sum;
+}
+
 static bool about_to_meet(const struct descent *a, const struct descent *b)
 {
-    return a->left && b->left && a->next.ref.addr == b->next.ref.addr &&
-           a->next.ref.sum == b->next.ref.sum && !a->tree->broken && !b->tree->broken;
+    return a->left && b->left && is_same_node(a->next.ref, b->next.ref) && !a->tree->broken &&
+           !b->tree->broken;
+}
+
+/* For two that are about to meet: where that node ends, with the siblings that they share too. */
+static struct key end_of_shared(const struct descent *a, const struct descent *b)
+{
+    struct key end = key_min(a->next.bound, b->next.bound);
+    if (a->left >= a->path->height || b->left >= b->path->height)
+        return end;
+    const struct tree_step *above_a = &a->path->step[a->left];
+    const struct tree_step *above_b = &b->path->step[b->left];
+    for (unsigned i = above_a->index + 1, j = above_b->index + 1;
+         i < node_count(above_a->page->bytes) && j < node_count(above_b->page->bytes); i++, j++) {
+        struct tree_step in_a = tree_step_down(above_a, i);
+        struct tree_step in_b = tree_step_down(above_b, j);
+        if (!key_equal(in_a.floor, in_b.floor) || !is_same_node(in_a.ref, in_b.ref))
+            break;
+        end = key_min(in_a.bound, in_b.bound);
+    }
+    return end;
 }
 
 /* Takes both down level by level, to their leaves or to just above a node that they share. */
@@ -189,7 +213,7 @@ static int seek_difference(const struct tree *a, const struct tree *b, struct ke
         if (err)
             return err;
         if (down_a.left) {
-            from = key_min(down_a.next.bound, down_b.next.bound);
+            from = end_of_shared(&down_a, &down_b);
             continue;
         }
         bool a_has = tree_path_found(&in_a, from);

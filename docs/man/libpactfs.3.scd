@@ -26,6 +26,8 @@ int pactfs_describe(struct pactfs_txn *txn, uint32_t what, char **json);
 int pactfs_report(const char *dir, uint32_t what, char **json);
 int pactfs_sync(const char *dir);
 int pactfs_snapshot(const char *dir, uint32_t action, const char *name);
+int pactfs_history(const char *dir,
+                   const struct pactfs_history_request *request, char **json);
 ```
 
 Compile and link with *pkg-config --cflags --libs pactfs*.
@@ -41,7 +43,8 @@ even after a failure.
 
 The flags are *PACTFS_DETACHED*, *PACTFS_READ_ONLY* and *PACTFS_OPTIMISTIC*. With
 *PACTFS_YIELDING* its reads and programs outside do not wait for each other, as
-in *pactfs run*. Two more are for tools. *PACTFS_SAME_INODES* gives the view the plain mount's inode
+in *pactfs run*. With *PACTFS_RECORDED* its commit can be undone. Two more are
+for tools. *PACTFS_SAME_INODES* gives the view the plain mount's inode
 numbers, for a program that will see only the view. *PACTFS_BENEATH*, with
 *PACTFS_READ_ONLY*, reads what the open transaction whose id is given as the age
 would see without its own changes.
@@ -53,6 +56,9 @@ the process. *pactfs_attach*() finds an open transaction by a path in its view.
 *pactfs_describe*() gives a transaction's state, with why it lost, or its
 changes. *pactfs_report*() gives a mount's status, locks, waits, snapshots or
 rescued files. Both give JSON in a string to *free*(3).
+
+*pactfs_history*() lists, shows, undoes, redoes or forgets entries of the history.
+An undo is done within a transaction, and takes effect when that commits.
 
 pactfs.h describes each function and member, and pactfs_ioctl.h the ioctls that
 they wrap.

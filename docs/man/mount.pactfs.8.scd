@@ -94,6 +94,18 @@ or *d*. A _SIZE_ is as in *mkfs.pactfs*(8). Options cannot be changed by a remou
 	How long a rescued file is kept; 7d by default. 0 keeps it until its space
 	is needed.
 
+*history*=*runs*|*all*|*off*
+	What *pactfs undo* can take back: commands and transactions (the default),
+	all work, or nothing. *off* forgets the entries that there are.
+
+*history_age*=_TIME_
+	How long an entry is kept; 7d by default. 0 sets no limit.
+
+*history_size*=_SIZE_
+	The most space that only the history may keep; at least 64K. The default
+	is a quarter of the filesystem, but for the entries of the last hour. It
+	always gives way before a write fails, or the host fills.
+
 *cache_size*=_SIZE_
 	The daemon's page cache; 128M by default, and at least 256K.
 

@@ -8,19 +8,24 @@ pactfs - a transactional filesystem in one image file
 
 *pactfs mkfs* _IMAGE_ [*--max-size* _SIZE_] [*--from* _DIR_] [*--force*]++
 *pactfs mount* _IMAGE_ _DIR_ [*--create*] [*-f*] [*-o* _OPTION_,...]++
-*pactfs umount* _DIR_ [*--force*]++
-*pactfs sync* _DIR_++
-*pactfs run* _DIR_ [_OPTION_...] *--* _COMMAND_...++
-*pactfs begin* _DIR_ [_OPTION_...]++
+*pactfs umount* [_DIR_] [*--force*]++
+*pactfs sync* [_DIR_]++
+*pactfs run* [_DIR_] [_OPTION_...] *--* _COMMAND_...++
+*pactfs begin* [_DIR_] [_OPTION_...]++
 *pactfs diff* _VIEW_ [*--patch*]++
 *pactfs commit* _VIEW_++
 *pactfs abort* _VIEW_++
-*pactfs status* _DIR_++
-*pactfs locks* _DIR_ [*--dot*]++
-*pactfs rescue* _DIR_ [_PATH_...] [*--apply* [*--force*]|*--discard*]++
-*pactfs snapshot* *create*|*delete*|*restore* _DIR_ _NAME_++
-*pactfs snapshot list* _DIR_++
-*pactfs backup* _DIR_ _SNAPSHOT_ [*--since* _SNAPSHOT_] > _STREAM_++
+*pactfs log* [_DIR_] [*--path* _PATH_]...++
+*pactfs show* [_DIR_] _N_ [*--patch*]++
+*pactfs undo* [_DIR_] [_N_] [*--only* _PATH_]... [*--dry-run*]++
+*pactfs redo* [_DIR_] [_N_] [*--dry-run*]++
+*pactfs forget* [_DIR_] _N_|*--all*++
+*pactfs status* [_DIR_]++
+*pactfs locks* [_DIR_] [*--dot*]++
+*pactfs rescue* [_DIR_ [_PATH_...]] [*--apply* [*--force*]|*--discard*]++
+*pactfs snapshot* *create*|*delete*|*restore* [_DIR_] _NAME_++
+*pactfs snapshot list* [_DIR_]++
+*pactfs backup* [_DIR_] _SNAPSHOT_ [*--since* _SNAPSHOT_] > _STREAM_++
 *pactfs restore* _IMAGE_ _STREAM_...++
 *pactfs export* _IMAGE_ _DIR_++
 *pactfs fsck* _IMAGE_ [*-n*|*-p*|*-y*] [*--salvage* _DIR_]
@@ -37,6 +42,10 @@ Nobody else sees what is done there until it commits. Only its owner and root
 may enter, inspect or end it. The mount's owner and root may have 1,024 open, and
 so may all other users together.
 
+Where _DIR_ is left out it is the working directory. In *pactfs run --* _WORD_...
+the first word is _DIR_ if it names a directory and more words follow; if it also
+names a program, only if the next word does too.
+
 Every command takes *--help*. Those that report take *--json*, and then print
 one JSON object. Options may come before or after the operands and are never
 abbreviated. In messages and reports, control characters and stray bytes of a
@@ -47,23 +56,23 @@ name are shown as \\x_NN_.
 *mkfs*, *mount* and *fsck* are described in *mkfs.pactfs*(8), *mount.pactfs*(8)
 and *fsck.pactfs*(8).
 
-*umount* _DIR_ [*--force*]
+*umount* [_DIR_] [*--force*]
 	Unmount, and return when the image is durable and free. It refuses while
 	a transaction is open or the mount is busy. *--force* aborts the
 	transactions, and cuts off programs that are writing: *rescue* has what
 	they had not committed. If the last commits could not be made durable it
 	still unmounts, says so and exits 1. *umount*(8) works too.
 
-*sync* _DIR_
+*sync* [_DIR_]
 	Make every commit so far durable. *sync*(1) and *syncfs*(2) do not reach a
 	FUSE daemon; *fsync*(2) does. A file that is still open for writing has
 	not committed, but is saved for *rescue*.
 
-*status* _DIR_ [*--json*]
+*status* [_DIR_] [*--json*]
 	Show space, open transactions and why any has lost, open file sessions,
-	rescued files, waits, options and counters.
+	rescued files, the history, waits, options and counters.
 
-*locks* _DIR_ [*--dot*|*--json*]
+*locks* [_DIR_] [*--dot*|*--json*]
 	Show the holders of each lock, its waiters, and who waits for whom.
 	*--dot* prints that graph for *dot*(1).
 
@@ -75,27 +84,27 @@ those who could read the file then. It expires after 7 days, and gives way
 sooner, oldest first, if a write needs the space. An older version of the same
 path is kept as _NAME_.~1~.
 
-*rescue* _DIR_ [_PATH_...] [*--json*]
+*rescue* [_DIR_ [_PATH_...]] [*--json*]
 	List the rescued files at or below each _PATH_, or else below _DIR_. Each
 	is *ready*, or the file at its path has *changed* since, or is *open* for
 	writing.
 
-*rescue* _DIR_ [_PATH_...] *--apply* [*--force*]
+*rescue* [_DIR_ [_PATH_...]] *--apply* [*--force*]
 	Put the newest version of each in its place, all in one transaction. This
 	takes permission to write them, then and now. If one is not *ready*,
 	nothing is applied. *--force* replaces a file that has changed, and waits
 	for one that is open.
 
-*rescue* _DIR_ [_PATH_...] *--discard*
+*rescue* [_DIR_ [_PATH_...]] *--discard*
 	Delete them.
 
 # TRANSACTIONS
 
-*run* _DIR_ [_OPTION_...] *--* _COMMAND_...
+*run* [_DIR_] [_OPTION_...] *--* _COMMAND_...
 	Run the command in a transaction on the whole mount that holds _DIR_.
 	Commit if it exits 0; otherwise abort and pass its status on. See *RUN*.
 
-*begin* _DIR_ [_OPTION_...] [*--json*]
+*begin* [_DIR_] [_OPTION_...] [*--json*]
 	Begin a transaction, and print the path of _DIR_ in its view. It lasts
 	until it is committed or aborted, or the image is unmounted.
 
@@ -196,26 +205,56 @@ start inside another.
 	of the working directory, or of _DIR_ if that is outside the mount.
 	Absolute paths escape the transaction.
 
+# HISTORY
+
+Each commit by *run*, *commit* or *snapshot restore* that changed something is an
+entry of the history; with *-o history=all*, so is each burst of other work. Its
+author, the mount's owner and root see it, and the whole tree at
+_MOUNT_/.pactfs/history/_N_/before and after. Entries expire, and give way when
+space is short; see *mount.pactfs*(8). A lone operand that is a number is _N_.
+
+*log* [_DIR_] [*--path* _PATH_]... [*--json*]
+	List the entries, the newest first; with *--path*, those that changed
+	something at or below a _PATH_.
+
+*show* [_DIR_] _N_ [*--patch*|*--json*]
+	List an entry's changes, as *diff* does.
+
+*undo* [_DIR_] [_N_] [*--only* _PATH_]... [*--dry-run*]
+	Take back entry _N_, or the newest that is not undone, in one transaction.
+	Later work on other things stays. If later work has touched the same
+	things, or put something in a directory that would go, change nothing,
+	list the paths and exit 75. It takes today's permissions. A file whose
+	contents change gets the present time. *--only* takes what is at or below
+	a _PATH_, with the directories and renames that this needs.
+
+*redo* [_DIR_] [_N_] [*--dry-run*]
+	Make the changes of entry _N_ again, or of the one last undone if no
+	command has been recorded since.
+
+*forget* [_DIR_] _N_|*--all*
+	Drop entries, and free the old contents that only they keep.
+
 # SNAPSHOTS AND BACKUP
 
 Only root and the user who mounted the image may manage snapshots or take
 backups.
 
-*snapshot create* _DIR_ _NAME_
+*snapshot create* [_DIR_] _NAME_
 	Keep all that is committed, to be read at _MOUNT_/.pactfs/snap/_NAME_.
 
-*snapshot list* _DIR_ [*--json*]
+*snapshot list* [_DIR_] [*--json*]
 	Show each one's time and the space that deleting it would free.
 
-*snapshot delete* _DIR_ _NAME_
+*snapshot delete* [_DIR_] _NAME_
 	Delete one.
 
-*snapshot restore* _DIR_ _NAME_
+*snapshot restore* [_DIR_] _NAME_
 	Make the whole tree equal to the snapshot, as one transaction. _DIR_ must
 	be the mount point. A log that is open, and is otherwise as in the
 	snapshot, is left alone.
 
-*backup* _DIR_ _SNAPSHOT_ [*--since* _SNAPSHOT_]
+*backup* [_DIR_] _SNAPSHOT_ [*--since* _SNAPSHOT_]
 	Write the snapshot to standard output as a checksummed stream; with
 	*--since*, only what changed after the earlier one. Writers go on.
 
@@ -264,6 +303,12 @@ Change two files together:
 ```
 pactfs run data --retry 5 -- sh -c \\
     'echo 2 > data/version && date > data/upgraded'
+```
+
+Take that back:
+
+```
+pactfs undo data
 ```
 
 Build a change step by step:

@@ -8,7 +8,7 @@ from cli.helpers import COMMANDS, run_script, script_of
 from harness import SOURCE, pactfs
 
 MANUAL = SOURCE / "docs/man"
-PAGES = ["README.md", "docs/recipes.md", "docs/rescue.md", "docs/in-use.md",
+PAGES = ["README.md", "docs/recipes.md", "docs/rescue.md", "docs/in-use.md", "docs/undo.md",
          "docs/man/pactfs.1.scd", "docs/man/mkfs.pactfs.8.scd", "docs/man/mount.pactfs.8.scd",
          "docs/man/fsck.pactfs.8.scd"]
 

@@ -22,7 +22,8 @@ def test_overview_lists_every_command():
 def test_usage_errors_point_to_help(command):
     status = 16 if command == "fsck" else 2
     needs_nothing = command in "umount sync begin log undo redo status locks rescue".split()
-    refused(command, *["--help=no"] * needs_nothing, saying=f"pactfs {command} --help", status=status)
+    words = ["--bogus"] if needs_nothing else []
+    refused(command, *words, saying=f"pactfs {command} --help", status=status)
     refused(command, "--bogus", saying="'--bogus'", status=status)
 
 

@@ -1,0 +1,61 @@
+"""Every build finds the entries and the clones in the image that was first to have them."""
+
+import json
+import types
+
+import pytest
+
+from compat.manifest import OWN_FACTS
+from compat.test_saves import assert_holds, unpack
+from fsck.anatomy import Anatomy
+from harness import pactfs
+from history.helpers import at, entries, plain, record
+from snapshots.helpers import delete, save, view
+
+FOR_EVER = "history_age=0"
+
+
+@pytest.fixture
+def old(workdir):
+    return types.SimpleNamespace(image=save(workdir / "image", unpack("history", "image")),
+                                 **json.loads(unpack("history", "manifest.json")))
+
+
+@pytest.mark.parametrize("options", [FOR_EVER, "ro"])
+def test_the_image_mounts(mounts, old, options):
+    assert Anatomy(old.image).newest.features == 0b1100
+    mount = mounts(options, image=old.image)
+    assert_holds(mount.path, old.trees["live"])
+    assert_holds(view(mount, "first"), old.trees["first"], ignore=["inode"])
+    expected = old.entries[options == "ro":]  # the newest is open until a writer closes it
+    for found, entry in zip(entries(mount), expected, strict=True):
+        assert found.items() >= entry.items()
+        for name in f"{entry['number']}/before", f"{entry['number']}/after":
+            assert_holds(mount / ".pactfs/history" / name, old.trees[name], ignore=["inode"])
+
+
+def test_fsck_finds_it_clean_and_it_exports(old, workdir):
+    report = json.loads(pactfs("fsck", old.image, "-p", "--json").stdout)
+    assert report["commits_redone"] > 0 and report["history"] == len(old.entries)
+    pactfs("export", old.image, workdir / "out")
+    assert_holds(workdir / "out", old.trees["live"], ignore=OWN_FACTS)
+
+
+def test_its_entries_are_undone_and_take_the_flags_along(mounts, old):
+    mount = mounts(FOR_EVER, image=old.image)
+    for _ in range(4):
+        at(mount, "undo")
+    assert_holds(mount.path, old.trees["first"], ignore=["mtime", "ctime"])
+    plain(mount, "rm one two three; pactfs forget --all")
+    delete(mount, "first")
+    mount.stop()
+    anatomy = Anatomy(old.image)
+    assert anatomy.older.features == anatomy.newest.features == 0
+
+
+@pytest.mark.parametrize("options, features", [("", 0b1000), ("history=off", 0)])
+def test_a_format_1_image_gets_a_flag_only_with_an_entry(mounts, workdir, options, features):
+    mount = mounts(options, image=save(workdir / "first", unpack("format-1", "image")))
+    record(mount, "touch new")
+    mount.stop()
+    assert Anatomy(mount.image).newest.features == features
