@@ -34,8 +34,8 @@ struct check_finding {
 /* All zeros is a silent check. */
 struct check_options {
     enum check_mode mode;
-    bool
-        every_snapshot; /* check the names of undamaged snapshots too, each at the cost of a tree */
+    bool every_snapshot; /* check the names of undamaged ones too, each at the cost of a tree */
+    bool every_mark;     /* and those of the versions that are dropped instead of repaired */
     void *context;
     void (*report)(void *context, const struct check_finding *finding);
     void (*progress)(void *context, uint64_t done, uint64_t total);

@@ -53,7 +53,8 @@ typedef ARRAY(struct extent) extent_array;
 struct version {
     struct snapshot snapshot; /* only a snapshot has a name; the others have just a seq */
     struct tree *tree, own_tree;
-    uint64_t entry; /* of a mark: the number of its entry in the history */
+    uint64_t entry;     /* of a mark: the number of its entry in the history */
+    bool is_disposable; /* it is not repaired, so its faults are not reported one by one */
     piece_array pieces;
     ARRAY(struct page *) spent; /* drafts that are in none of the pieces */
     ARRAY(struct gap) gaps;

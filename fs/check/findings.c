@@ -113,6 +113,10 @@ char *check_describe(const struct check_finding *finding, char *line, size_t siz
 void findings_add(struct checker *checker, struct version *version, enum fault fault,
                   struct check_finding finding)
 {
+    if (version && version->is_disposable) {
+        version->has_odd_items = true;
+        return;
+    }
     finding.kind = faults[fault].kind;
     finding.text = faults[fault].text;
     finding.loss = faults[fault].loss;

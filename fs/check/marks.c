@@ -123,9 +123,14 @@ int marks_survey(struct checker *checker)
 int marks_conclude(struct checker *checker, bool all)
 {
     for (size_t i = 0; i < checker->versions.count; i++) {
-        const struct version *mark = checker->versions.at[i];
-        if (mark->entry && (all || version_is_damaged(mark)) && forget(checker, mark->entry))
-            return -ENOMEM;
+        struct version *mark = checker->versions.at[i];
+        int err = 0;
+        if (mark->entry && checker->options->every_mark && !version_is_damaged(mark))
+            err = hierarchy_check(checker, mark);
+        if (!err && mark->entry && (all || version_is_damaged(mark)))
+            err = forget(checker, mark->entry);
+        if (err)
+            return err;
     }
     drop_forgotten(checker);
     uint64_t forgotten = 0;

@@ -30,6 +30,7 @@ int snapshots_add_version(struct checker *checker, const struct snapshot *snapsh
     version->snapshot = *snapshot;
     version->own_tree = (struct tree){checker->store, TREE_FILES, snapshot->root, .nodes = 0};
     version->entry = entry;
+    version->is_disposable = entry;
     version->tree = snapshot->name[0] || entry ? &version->own_tree : &checker->store->files;
     return 0;
 }

@@ -6,11 +6,12 @@
 json_t *report_history_status(const struct fs *fs)
 {
     const struct history_options *options = &fs->history.options;
-    return json_pack(
-        "{s{ss sf sI} s{sI sI}}", "options", "history", history_mode_names[options->mode],
-        "history_age", (double)options->age / SECOND, "history_size",
-        (json_int_t)(history_pages_max(fs) * PAGE_BYTES), "history", "entries",
-        (json_int_t)fs->history.entries, "bytes", (json_int_t)(history_pages(fs) * PAGE_BYTES));
+    uint64_t most = history_pages_max(fs) * PAGE_BYTES;
+    uint64_t bytes = history_pages(fs) * PAGE_BYTES;
+    return json_pack("{s{ss sf sI} s{sI sI}}", "options", "history",
+                     history_mode_names[options->mode], "history_age",
+                     (double)options->age / SECOND, "history_size", (json_int_t)most, "history",
+                     "entries", (json_int_t)fs->history.entries, "bytes", (json_int_t)bytes);
 }
 
 static json_t *describe(const struct history_entry *entry)

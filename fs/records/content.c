@@ -226,7 +226,8 @@ static int share_part(struct txn *txn, struct inode *inode, uint64_t first, stru
         wanted->present |= wanted->page[i].addr ? map_bit(i) : 0;
     uint64_t refused =
         wanted->present & ~workspace_sharable(&txn->workspace, wanted, wanted->present);
-    if (refused && !(*count = (unsigned)__builtin_ctzll(refused) - slot))
+    *count = refused ? (unsigned)__builtin_ctzll(refused) - slot : *count;
+    if (!*count)
         return 0;
     uint64_t slots = map_bits(slot, *count);
     struct page_map had;

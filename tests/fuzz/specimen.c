@@ -264,8 +264,9 @@ static bool is_clean(struct sim_device *sim, bool must_be)
 {
     struct check_result result;
     struct problem problem;
-    int err = check_image(&sim->device, &(struct check_options){.every_snapshot = true}, &result,
-                          &problem);
+    int err = check_image(&sim->device,
+                          &(struct check_options){.every_snapshot = true, .every_mark = true},
+                          &result, &problem);
     if (must_be && (err || result.findings))
         fprintf(stderr, "fsck: %s\n", err ? problem.text : result.first);
     return !err && !result.findings;
@@ -292,9 +293,10 @@ struct verdict specimen_exercise(struct sim_device *sim)
     device_close(&copy->device);
 
     copy = sim_device_copy(sim);
-    if (!verdict.clean &&
-        !check_image(&copy->device, &(struct check_options){CHECK_REPAIR, .every_snapshot = true},
-                     &(struct check_result){0}, &(struct problem){0}))
+    if (!verdict.clean && !check_image(&copy->device,
+                                       &(struct check_options){CHECK_REPAIR, .every_snapshot = true,
+                                                               .every_mark = true},
+                                       &(struct check_result){0}, &(struct problem){0}))
         REQUIRE(is_clean(copy, true) && is_readable(read_everything(copy)));
     device_close(&copy->device);
     return verdict;

@@ -56,7 +56,7 @@ def by_path(tree):
 
 
 def taken(now, start, goal):
-    """The tree with what differs from `start` to `goal` changed, or None if that must be refused."""
+    """The tree with what differs from `start` to `goal` changed; None if that is refused."""
     result = dict(now)
     for number in start.keys() | goal.keys():
         was, wanted = start.get(number), goal.get(number)

@@ -45,7 +45,7 @@ def test_a_directory_comes_back_usable_though_a_shell_was_in_it(mounts, how, rem
         for _ in entries(mount)[:-made]:
             at(mount, "undo")
         assert sorted(os.listdir(mount / "src/deep")) == ["er", "f"]
-        plain(mount, "cd src/deep; cat f; echo 2 > new; mkdir er/dir; echo x >> ../big; ln ../big l")
+        plain(mount, "cd src/deep; cat f; echo > new; mkdir er/dir; echo x >> ../big; ln ../big l")
         assert os.pread(fd, 9, os.fstat(fd).st_size - 2) == b"x\n"
     shell.communicate("\n")
     assert_same_tree(describe_tree(mount.path), mount.remount().path)
