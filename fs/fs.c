@@ -3,6 +3,7 @@
 #include "fs/records/inode.h"
 #include "fs/views/access.h"
 #include "fs/views/history.h"
+#include "fs/views/named.h"
 #include "fs/views/orphan.h"
 #include "fs/views/rescue.h"
 #include "fs/views/session.h"
@@ -50,7 +51,7 @@ int fs_format(struct device *device, uint64_t max_bytes, uid_t uid, gid_t gid,
 static void doomed(struct txn *txn)
 {
     struct fs *fs = fs_of_txn(txn);
-    struct view *view = view_find(fs, txn->id);
+    struct view *view = txn->owner;
     if (view && fs->client.doomed)
         fs->client.doomed(fs->client.context, view);
 }
@@ -67,6 +68,9 @@ static int load(struct fs *fs, struct problem *problem)
         return problem_set(problem, err, "out of memory");
     if (err)
         return problem_set(problem, -EUCLEAN, "its root directory is damaged; run 'pactfs fsck'");
+    if ((err = named_load(fs)))
+        return problem_set(problem, err == -ENOMEM ? err : -EUCLEAN,
+                           "its list of named transactions cannot be read; run 'pactfs fsck'");
     history_load(fs);
     rescue_all(fs);
     orphan_reap_all(fs);
@@ -104,6 +108,8 @@ int fs_open(struct device *device, const struct fs_options *options, struct fs *
     list_init(&fs->plain.cached);
     list_init(&fs->rescued.cached);
     list_init(&fs->views);
+    list_init(&fs->named);
+    list_init(&fs->named_views);
     store_lock(fs->store);
     err = load(fs, problem);
     store_unlock(fs->store);
@@ -121,8 +127,11 @@ static struct store *dismantle(struct fs *fs, bool orderly)
     syncer_stop(store);
     store_lock(store);
     fs->client = (struct fs_client){0};
-    list_each (view, &fs->views, struct view, link)
-        view_end(view);
+    while (!list_empty(&fs->views))
+        view_end(list_first(&fs->views, struct view, link));
+    if (orderly)
+        named_save_all(fs);
+    named_unload(fs);
     if (orderly)
         session_save_for_closing(fs);
     table_each (link, &fs->sessions) {

@@ -17,7 +17,7 @@
 
 /* Relative to the root of a mount. */
 #define PACTFS_CONTROL_DIR ".pactfs"
-#define PACTFS_TXN_DIR ".pactfs/txn"         /* a transaction's view is its id here, in decimal */
+#define PACTFS_TXN_DIR ".pactfs/txn"         /* a transaction's view is its id here, or its name */
 #define PACTFS_SNAP_DIR ".pactfs/snap"       /* a snapshot is its name here */
 #define PACTFS_RESCUED_DIR ".pactfs/rescued" /* uncommitted work from before a crash, by path */
 #define PACTFS_HISTORY_DIR ".pactfs/history" /* NUMBER/before and NUMBER/after are whole trees */
@@ -33,6 +33,12 @@
 #define PACTFS_YIELDING 0x400U
 /* Its commit is an entry of the history, and so can be undone. */
 #define PACTFS_RECORDED 0x800U
+/*
+ * On a descriptor in a transaction's view, begins one inside that: its commit changes only the
+ * outer one, which also decides its isolation. Its view is PACTFS_TXN_DIR/ID in the root of the
+ * outer's. Inside a named transaction it is a step. ELOOP beyond 16 levels, counting savepoints.
+ */
+#define PACTFS_NESTED 0x1000U
 
 #define PACTFS_SERIALIZABLE 0U
 #define PACTFS_SNAPSHOT 1U
@@ -40,9 +46,9 @@
 #define PACTFS_READ_COMMITTED 3U
 
 /*
- * EALREADY inside a view, or if the descriptor has a transaction. EMFILE with 1,024 open. EROFS.
- * EINVAL for READ_ONLY or OPTIMISTIC with an isolation weaker than SNAPSHOT. ESRCH and EPERM for
- * BENEATH, as for an `id`.
+ * EALREADY inside a view without NESTED, or if the descriptor has a transaction. EMFILE with 1,024
+ * open. EROFS. EINVAL for READ_ONLY or OPTIMISTIC with an isolation weaker than SNAPSHOT. ESRCH and
+ * EPERM for BENEATH, as for an `id`.
  */
 struct pactfs_ioc_begin {
     uint32_t version;
@@ -90,6 +96,10 @@ struct pactfs_ioc_end {
 #define PACTFS_QUERY_BACKUP 6U  /* of the snapshot `name`; after `since`, unless that is empty */
 #define PACTFS_QUERY_RESCUED 8U /* 7 is never assigned */
 #define PACTFS_QUERY_WAITS 9U   /* for whom the caller's transactions are waiting */
+/* A number that stands for the descriptor's view while that lasts. */
+#define PACTFS_QUERY_TOKEN 10U
+/* As CHANGES: from the view whose token is `id` to the descriptor's. */
+#define PACTFS_QUERY_DIFFERENCES 11U
 
 /* Starts an answer, for PACTFS_IOC_READ on the same descriptor, and drops the one before. */
 struct pactfs_ioc_query {
@@ -154,13 +164,13 @@ struct pactfs_ioc_rescue {
 
 /*
  * `strings` has `count` of them, one after another. Paths are from the root of the mount, which is
- * ".", and none means all. ENOENT if the caller can see no such entry. EALREADY in a view, but for
- * RECORD.
+ * ".", and none means all. ENOENT if the caller can see no such entry. In the view of a named
+ * transaction the entries are its steps; in any other, all but RECORD is EALREADY.
  *
- * UNDO and REDO take effect when the transaction commits. It must be REPEATABLE_READ, without
- * YIELDING, and its view must not have been used (EINVAL). EALREADY if the entry is in that state,
- * and ENODATA if it changed none of the paths. EDEADLK if later work is in the way, and EACCES
- * without the permissions: after both, the reason of PACTFS_QUERY_TRANSACTION has the paths.
+ * UNDO and REDO take effect when the transaction commits. It must be a step, or REPEATABLE_READ
+ * without YIELDING, and its view must not have been used (EINVAL). EALREADY if the entry is in that
+ * state, and ENODATA if it changed none of the paths. EDEADLK if later work is in the way, and
+ * EACCES without the permissions: after both, the reason of PACTFS_QUERY_TRANSACTION has the paths.
  */
 struct pactfs_ioc_history {
     uint32_t version;
@@ -170,6 +180,60 @@ struct pactfs_ioc_history {
     uint64_t entry;
     uint64_t id;
     char strings[8128];
+};
+
+/*
+ * Adds paths, as in `pactfs_ioc_history`, to those that the descriptor's next PACTFS_NAMED_MERGE or
+ * PACTFS_SAVEPOINT_KEEP_ONLY takes. With a `count` of 0 it drops them. E2BIG beyond about 16 MiB.
+ */
+struct pactfs_ioc_paths {
+    uint32_t version;
+    uint32_t count;
+    char paths[8152];
+};
+
+#define PACTFS_SAVEPOINT_SET 1U      /* gives its `number`: one more than those that there are */
+#define PACTFS_SAVEPOINT_ROLLBACK 2U /* takes back all changes since, and ends the later ones */
+#define PACTFS_SAVEPOINT_RELEASE 3U  /* ends it and the later ones, and keeps the changes */
+/* Ends them all, and takes back every change but those at the paths, and what those need. */
+#define PACTFS_SAVEPOINT_KEEP_ONLY 4U
+
+/*
+ * Locks stay, and what was read still counts. A commit ends all savepoints, even if it fails.
+ * ENOENT if there is no such `number`; ELOOP beyond 16; EBUSY while the transaction has another
+ * inside it; EINVAL for the view of a named one, whose steps may have them.
+ */
+struct pactfs_ioc_savepoint {
+    uint32_t version;
+    uint32_t action;
+    uint64_t id;
+    uint64_t number;
+};
+
+#define PACTFS_NAMED_CREATE 1U /* durable on return. EEXIST; EMFILE beyond 4,096 */
+#define PACTFS_NAMED_DELETE 2U /* with all its work; likewise */
+#define PACTFS_NAMED_MERGE 3U
+/* A flag for CREATE: it has snapshot isolation, so only what it writes can conflict. */
+#define PACTFS_NAMED_SNAPSHOT 1U
+#define PACTFS_NAMED_EXCEPT 2U /* flags for MERGE: all but the paths, instead of only them; */
+#define PACTFS_NAMED_FORCE 4U  /* and whatever others have changed meanwhile */
+
+/*
+ * A name is any file name but a number (EINVAL). ENOENT; EPERM if it is another user's; EALREADY in
+ * a view. EBUSY while it is being merged, and for MERGE while a step is under way.
+ *
+ * MERGE makes its changes in the transaction `id`, which must be OPTIMISTIC and SERIALIZABLE, and
+ * unused (EINVAL). That one's commit is then the named one's, which ends if nothing is left of it;
+ * the commit is EBUSY if it has had more work since. ENODATA, EDEADLK and EACCES are as for
+ * PACTFS_HISTORY_UNDO, and leave the named transaction as it was.
+ */
+struct pactfs_ioc_named {
+    uint32_t version;
+    uint32_t action;
+    uint32_t flags;
+    uint32_t reserved;
+    uint64_t id;
+    char name[256];
 };
 
 /* How much of `pactfs_ioc_lock` is sent. These machines' request numbers cannot say 8,192. */
@@ -190,5 +254,8 @@ struct pactfs_ioc_history {
 #define PACTFS_IOC_SNAPSHOT _IOW(PACTFS_IOCTL_TYPE, 8, struct pactfs_ioc_snapshot)
 #define PACTFS_IOC_RESCUE _IOW(PACTFS_IOCTL_TYPE, 9, struct pactfs_ioc_rescue)
 #define PACTFS_IOC_HISTORY _IOW(PACTFS_IOCTL_TYPE, 10, struct pactfs_ioc_history)
+#define PACTFS_IOC_PATHS _IOW(PACTFS_IOCTL_TYPE, 11, struct pactfs_ioc_paths)
+#define PACTFS_IOC_SAVEPOINT _IOWR(PACTFS_IOCTL_TYPE, 12, struct pactfs_ioc_savepoint)
+#define PACTFS_IOC_NAMED _IOW(PACTFS_IOCTL_TYPE, 13, struct pactfs_ioc_named)
 
 #endif

@@ -23,13 +23,18 @@ struct view {
     bool detached;    /* of VIEW_TXN: no descriptor owns it */
     bool has_flocked; /* of VIEW_TXN: a file in it has been locked exclusively with flock(2) */
     bool retained; /* of VIEW_SNAPSHOT: no snapshot, but a version that lasts as long as the view */
-    bool of_mark;  /* of VIEW_SNAPSHOT: it ends when the last user releases it, if not before */
+    bool of_entry; /* of VIEW_SNAPSHOT: it ends when the last user releases it, if not before */
     bool same_inodes;    /* it shows the plain view's numbers */
     struct caller owner; /* of a guest's transaction, with `groups` */
     ARRAY(gid_t) groups;
     time_t began;
     struct list cached; /* for the client: what it has cached of the view */
     struct pin pin;     /* of VIEW_SNAPSHOT, until the snapshot is deleted */
+
+    uint64_t token;          /* random, or 0 until somebody in the view asks for it */
+    struct view *outer;      /* of an inner transaction */
+    struct named *named;     /* of a named transaction's own view, while that is open */
+    struct merging *merging; /* if its commit is that of a named transaction: see named.h */
 
     /* Of VIEW_TXN: what its commit is to the history. */
     bool is_enrolled;          /* an entry, */
@@ -96,7 +101,17 @@ struct fs {
     struct history history;
     ARRAY(uint64_t) lingering; /* in order: see orphan.h */
     uint64_t lingering_for;    /* the entry whose undo or redo would bring them back, or 0 */
+    struct list named;         /* the named transactions, oldest first */
+    size_t named_count;
+    struct list named_views;      /* apart from `views`, since nobody finds them by number */
+    uint64_t named_unsaved_since; /* the first change in those views that is not in a step, or 0 */
 };
+
+static inline void fs_wake(const struct fs *fs, uint64_t when)
+{
+    if (fs->client.wake)
+        fs->client.wake(fs->client.context, when);
+}
 
 static inline struct fs *fs_of_txn(const struct txn *txn)
 {

@@ -94,8 +94,8 @@ static int write_record(struct store *store)
 static int capture(struct store *store, struct root *root)
 {
     *root = store->root;
-    struct tree *trees[] = {&store->files, &store->meta, &store->saves, &store->shares,
-                            &store->history};
+    struct tree *trees[] = {&store->files,  &store->meta,    &store->saves,
+                            &store->shares, &store->history, &store->branches};
     int err = 0;
     for (size_t i = 0; !err && i < COUNT_OF(trees); i++)
         err = tree_seal(trees[i]);
@@ -118,6 +118,7 @@ static int capture(struct store *store, struct root *root)
     root->share_nodes = store->shares.nodes;
     root->history = store->history.root;
     root->last_note = store->last_note;
+    root->branches = store->branches.root;
     store->sealed = 0;
     reclaim_checkpoint_begun(store);
     return 0;

@@ -45,14 +45,15 @@ static int adopt_shared(struct store *store, struct extent run)
     return err;
 }
 
-static int apply_map(struct store *store, const struct change *change)
+static int apply_map(struct tree *tree, const struct change *change)
 {
+    struct store *store = tree->store;
     struct map_patch patch;
     struct reader r = reader_on(change->value, change->size);
     if (map_patch_decode(&r, &patch))
         return -EUCLEAN;
     struct item item;
-    int err = tree_get(&store->files, change->key, &item);
+    int err = tree_get(tree, change->key, &item);
     if (err && err != -ENOENT)
         return err;
     struct page_map map;
@@ -66,7 +67,7 @@ static int apply_map(struct store *store, const struct change *change)
         for (unsigned i = 0; i < run.count; i++)
             patch.map.page[first + i].birth = store->seq;
     }
-    for (uint64_t slots = map.present & patch.mask; !err && slots;) {
+    for (uint64_t slots = map.present & patch.mask; !err && slots && tree->kind == TREE_FILES;) {
         unsigned first = map_take_run(&map, &slots, &run);
         reclaim_data(store, run, map.page[first].birth);
     }
@@ -74,23 +75,24 @@ static int apply_map(struct store *store, const struct change *change)
         return err;
     map_apply(&map, &patch);
     if (!map.present)
-        return tree_delete(&store->files, change->key);
+        return tree_delete(tree, change->key);
     struct writer w = writer_on(item.value, VALUE_MAX);
     map_encode(&w, &map);
-    return tree_put(&store->files, change->key, item.value, writer_size(&w));
+    return tree_put(tree, change->key, item.value, writer_size(&w));
+}
+
+static int apply_to(struct tree *tree, const struct change *change)
+{
+    if (change->kind == CHANGE_MAP)
+        return apply_map(tree, change);
+    return change->kind == CHANGE_PUT ? tree_put(tree, change->key, change->value, change->size)
+                                      : tree_delete(tree, change->key);
 }
 
 int commit_apply(struct store *store, const struct change *change)
 {
-    int err;
-    if (!change_is_to_files(change))
-        err = mark_apply(store, change);
-    else if (change->kind == CHANGE_MAP)
-        err = apply_map(store, change);
-    else if (change->kind == CHANGE_PUT)
-        err = tree_put(&store->files, change->key, change->value, change->size);
-    else
-        err = tree_delete(&store->files, change->key);
+    int err =
+        change_is_to_files(change) ? apply_to(&store->files, change) : mark_apply(store, change);
     if (!err)
         err = deaths_record(store);
     return err ? err : store->reclaim.error;
@@ -125,6 +127,12 @@ int commit_change(struct store *store, const struct change *change)
     if (!err && !pending->overflowed)
         log_add_change(&pending->record, change);
     return err;
+}
+
+int commit_to(struct tree *tree, const struct change *change)
+{
+    assert(tree->kind == TREE_FILES || tree->store->pending.overflowed);
+    return tree->kind == TREE_FILES ? commit_change(tree->store, change) : apply_to(tree, change);
 }
 
 int commit_put(struct store *store, struct key key, const void *value, size_t size)

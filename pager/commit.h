@@ -23,6 +23,9 @@ int commit_map(struct store *store, struct key key, const struct map_patch *patc
 /* Any kind of change. */
 int commit_change(struct store *store, const struct change *change);
 
+/* A change to the store's files tree, or to the next version of a branch. */
+int commit_to(struct tree *tree, const struct change *change);
+
 /* Before a change that earlier releases could not redo: both roots must say so first. */
 void commit_use_feature(struct store *store, uint64_t feature);
 

@@ -32,7 +32,7 @@ static int put_dead(struct store *store, const struct dead_extent *dead)
     put_varint(&w, dead->extent.count);
     put_varint(&w, dead->birth);
     store->tally.twin_deaths += is_twin(key);
-    store->tally.marked += dead->birth > store->newest_snapshot ? dead->extent.count : 0;
+    store->tally.marked += dead->birth > store_newest_lasting(store) ? dead->extent.count : 0;
     return tree_put(&store->meta, key, item.value, writer_size(&w));
 }
 
@@ -46,7 +46,7 @@ int deaths_record(struct store *store)
     return err;
 }
 
-/* Both trees list their versions by seq under major key 0. These give 0 if there is none. */
+/* Three trees list their versions by seq under major key 0. These give 0 if there is none. */
 static int version_before(const struct tree *tree, uint64_t seq, uint64_t *found)
 {
     struct item item;
@@ -63,11 +63,12 @@ static int version_after(const struct tree *tree, uint64_t seq, uint64_t *found)
     return err == -ENOENT ? 0 : err;
 }
 
-int deaths_find_neighbours(struct store *store, uint64_t seq, struct neighbours *among)
+static int find_neighbours(struct store *store, uint64_t seq, bool with_marks,
+                           struct neighbours *among)
 {
-    const struct tree *lists[] = {&store->meta, &store->history};
+    const struct tree *lists[] = {&store->meta, &store->branches, &store->history};
     *among = (struct neighbours){.seq = seq};
-    for (size_t i = 0; i < COUNT_OF(lists); i++) {
+    for (size_t i = 0; i < COUNT_OF(lists) - !with_marks; i++) {
         uint64_t previous;
         uint64_t next;
         int err = version_before(lists[i], seq, &previous);
@@ -77,6 +78,11 @@ int deaths_find_neighbours(struct store *store, uint64_t seq, struct neighbours 
         among->next = next && (!among->next || next < among->next) ? next : among->next;
     }
     return 0;
+}
+
+int deaths_find_neighbours(struct store *store, uint64_t seq, struct neighbours *among)
+{
+    return find_neighbours(store, seq, true, among);
 }
 
 /* Walks the extents that died from one version up to the next. */
@@ -106,15 +112,14 @@ void deaths_count(struct store *store)
 {
     struct scan scan = scan_after((struct neighbours){0});
     struct dead_extent dead;
-    uint64_t death = 0;
-    uint64_t snapshot = 0;
+    struct neighbours lasting = {0};
     int err;
     store->tally.marked = store->tally.twin_deaths = 0;
     while (!(err = scan_next(store, &scan, &dead))) {
-        if (dead.death != death && store->newest_snapshot)
-            version_before(&store->meta, death = dead.death, &snapshot);
+        if (dead.death != lasting.seq && store_newest_lasting(store))
+            find_neighbours(store, dead.death, false, &lasting);
         store->tally.marked +=
-            dead.birth > snapshot ? MIN(dead.extent.count, store->space.live) : 0;
+            dead.birth > lasting.previous ? MIN(dead.extent.count, store->space.live) : 0;
         store->tally.twin_deaths += is_twin(scan.key);
     }
     store->tally.twin_deaths += err != -ENOENT; /* to be on the safe side */
@@ -126,12 +131,13 @@ static bool is_own(struct neighbours among, const struct dead_extent *dead)
     return dead->birth > among.previous && dead->birth <= among.seq;
 }
 
-int deaths_count_own(struct store *store, struct neighbours among, uint64_t *pages)
+int deaths_count_own(struct store *store, uint64_t seq, uint64_t *pages)
 {
-    struct scan scan = scan_after(among);
+    struct neighbours among;
     struct dead_extent dead;
-    int err;
-    for (*pages = 0; !(err = scan_next(store, &scan, &dead));)
+    int err = find_neighbours(store, seq, false, &among);
+    struct scan scan = scan_after(among);
+    for (*pages = 0; !err && !(err = scan_next(store, &scan, &dead));)
         *pages += is_own(among, &dead) ? dead.extent.count : 0;
     return err == -ENOENT ? 0 : err;
 }
@@ -165,4 +171,21 @@ int deaths_free_own(struct store *store, struct neighbours among, uint64_t *page
             return err;
     }
     return err == -ENOENT ? 0 : err;
+}
+
+int deaths_plan_ending(struct store *store, uint64_t seq, struct ending *ending, uint64_t *pages)
+{
+    ending->own = 0;
+    int err = deaths_find_neighbours(store, seq, &ending->among);
+    if (!err)
+        err = deaths_rehearse(store, ending->among, pages);
+    return err || !store->newest_mark ? err : deaths_count_own(store, seq, &ending->own);
+}
+
+int deaths_end(struct store *store, const struct ending *ending)
+{
+    uint64_t freed = 0;
+    int err = deaths_free_own(store, ending->among, &freed);
+    store->tally.marked += ending->own - MIN(ending->own, freed);
+    return err;
 }

@@ -1,6 +1,7 @@
 pager_sources = files(
   'base/message.c',
   'base/table.c',
+  'branch.c',
   'cache.c',
   'checkpoint.c',
   'commit.c',

@@ -196,6 +196,11 @@ bool node_is_within(const uint8_t *node, struct key floor, struct key bound)
            (!key_less(node_key(node, first), floor) && key_less(node_key(node, count - 1), bound));
 }
 
+void node_set_kind(uint8_t *node, enum tree_kind kind)
+{
+    node[KIND_AT] = (uint8_t)kind;
+}
+
 bool node_is_valid(const uint8_t *node)
 {
     unsigned count = node_count(node);

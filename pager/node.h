@@ -19,9 +19,12 @@ enum tree_kind {
     TREE_SAVES,     /* uncommitted work that outlives a crash; no version has it */
     TREE_SHARES,    /* which data pages have several owners */
     TREE_HISTORY,   /* the versions that undo needs, and what happened between them */
+    TREE_BRANCHES,  /* lists the branches */
+    TREE_BRANCH,    /* a version in one of them: as the files tree, whose nodes it shares */
 };
 
 void node_init(uint8_t *node, enum tree_kind kind, unsigned level);
+void node_set_kind(uint8_t *node, enum tree_kind kind);
 
 enum tree_kind node_kind(const uint8_t *node);
 unsigned node_level(const uint8_t *node); /* 0 for a leaf */

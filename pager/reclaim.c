@@ -152,7 +152,7 @@ void reclaim_node(struct store *store, enum tree_kind kind, struct page_ref ref)
         reclaim_now(store, dead.extent);
     } else if (kind == TREE_FILES) {
         file_pages_died(store, dead);
-    } else {
+    } else if (kind != TREE_BRANCH || dead.birth == store->seq) {
         dead.death = dead.birth; /* nobody reads old versions of the other trees */
         reclaim_release(store, dead);
     }

@@ -3,6 +3,7 @@
 
 #include <inttypes.h>
 
+#include "pager/branch.h"
 #include "pager/checkpoint.h"
 #include "pager/deaths.h"
 #include "pager/mark.h"
@@ -41,6 +42,10 @@ static int read_from(struct device *device, const struct store_options *options,
     if (!err) {
         part = "its history";
         err = mark_load(store);
+    }
+    if (!err) {
+        part = "its list of named transactions";
+        err = branch_load(store);
     }
     if (!err && may_have_log) {
         part = "its log, or a page that the log changes,";

@@ -46,6 +46,7 @@ void root_encode(const struct root *root, uint8_t page[PAGE_BYTES])
     put64(&w, root->share_nodes);
     put_page_ref(&w, root->history);
     put64(&w, root->last_note);
+    put_page_ref(&w, root->branches);
     save64(page + SUM_AT, body_sum(page));
 }
 
@@ -91,6 +92,7 @@ int root_decode(const uint8_t page[PAGE_BYTES], struct root *root)
     root->share_nodes = get64(&r);
     root->history = get_page_ref(&r);
     root->last_note = get64(&r);
+    root->branches = get_page_ref(&r);
     return is_plausible(root) ? 0 : -EUCLEAN;
 }
 

@@ -18,7 +18,8 @@
 #define FEATURE_SAVES UINT64_C(2)
 #define FEATURE_SHARES UINT64_C(4)
 #define FEATURE_HISTORY UINT64_C(8)
-#define FEATURES_WRITABLE (FEATURE_SAVES | FEATURE_SHARES | FEATURE_HISTORY)
+#define FEATURE_BRANCHES UINT64_C(16)
+#define FEATURES_WRITABLE (FEATURE_SAVES | FEATURE_SHARES | FEATURE_HISTORY | FEATURE_BRANCHES)
 /* What a reader must know too, but only while the log may use it. */
 #define FEATURES_READABLE FEATURE_HISTORY
 
@@ -36,7 +37,7 @@ struct root {
     uint64_t log_start;      /* the log position of the first record after it */
     uint64_t next_id;
     uint64_t file_nodes; /* how many nodes `files` has */
-    struct page_ref files, meta, space, saves, shares, history;
+    struct page_ref files, meta, space, saves, shares, history, branches;
     uint64_t save_nodes, share_nodes;
     uint64_t last_note; /* the highest number that the history tree has had */
 };

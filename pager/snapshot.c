@@ -103,32 +103,15 @@ int snapshot_create(struct store *store, struct snapshot *snapshot)
     return err;
 }
 
-int snapshot_own_pages(struct store *store, const struct snapshot *snapshot, uint64_t previous,
-                       uint64_t *pages)
-{
-    struct snapshot next;
-    int err = snapshot_next(store, snapshot->seq, &next);
-    if (err && err != -ENOENT)
-        return err;
-    return deaths_count_own(store, (struct neighbours){previous, snapshot->seq, err ? 0 : next.seq},
-                            pages);
-}
-
 int snapshot_delete(struct store *store, const char *name)
 {
     struct snapshot snapshot;
-    struct neighbours among;
+    struct ending ending;
     uint64_t previous;
     uint64_t room = CHANGE_PAGES;
-    uint64_t own = 0;
-    uint64_t freed = 0;
     int err = find(store, name, &snapshot, &previous);
     if (!err)
-        err = deaths_find_neighbours(store, snapshot.seq, &among);
-    if (!err)
-        err = deaths_rehearse(store, among, &room);
-    if (!err && store->newest_mark)
-        err = snapshot_own_pages(store, &snapshot, previous, &own);
+        err = deaths_plan_ending(store, snapshot.seq, &ending, &room);
     if (!err)
         err = store_room(store, room, ROOM_TO_FINISH);
     if (err)
@@ -136,11 +119,10 @@ int snapshot_delete(struct store *store, const char *name)
 
     commit_begin(store);
     commit_bypass_log(store);
-    err = deaths_free_own(store, among, &freed);
+    err = deaths_end(store, &ending);
     if (!err)
         err = tree_delete(&store->meta, (struct key){0, snapshot.seq});
     if (store->newest_snapshot == snapshot.seq)
         store->newest_snapshot = previous;
-    store->tally.marked += own - MIN(own, freed);
     return commit_end(store, err);
 }

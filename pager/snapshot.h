@@ -37,10 +37,6 @@ int snapshot_find(struct store *store, const char *name, struct snapshot *snapsh
 int snapshot_create(struct store *store, struct snapshot *snapshot);
 int snapshot_delete(struct store *store, const char *name);
 
-/* The pages that no other snapshot has. `previous` is the seq of the one before it, or 0. */
-int snapshot_own_pages(struct store *store, const struct snapshot *snapshot, uint64_t previous,
-                       uint64_t *pages);
-
 /* For repair: enters the snapshot in the meta tree just as it is. */
 int snapshot_put(struct store *store, const struct snapshot *snapshot);
 

@@ -86,6 +86,7 @@ int store_create(struct device *device, const struct store_options *options,
     store->shares = (struct tree){store, TREE_SHARES, root->shares, .nodes = root->share_nodes};
     store->history = (struct tree){store, TREE_HISTORY, root->history, .nodes = 0};
     store->last_note = root->last_note;
+    store->branches = (struct tree){store, TREE_BRANCHES, root->branches, .nodes = 0};
     uint64_t cache_bytes = options->cache_bytes ? options->cache_bytes : STORE_CACHE_DEFAULT;
     cache_init(&store->cache, device, MAX(cache_bytes, STORE_CACHE_MIN) / PAGE_BYTES);
     space_init(&store->space, device, root_first_free(root), root->capacity, length);
@@ -142,6 +143,7 @@ void store_abandon(struct store *store)
     tree_destroy(&store->saves);
     tree_destroy(&store->shares);
     tree_destroy(&store->history);
+    tree_destroy(&store->branches);
     reclaim_destroy(&store->reclaim);
     cache_destroy(&store->cache);
     spacemap_destroy(&store->spacemap);
@@ -157,7 +159,8 @@ uint64_t store_features(const struct store *store)
 {
     return (tree_is_empty(&store->saves) ? 0 : FEATURE_SAVES) |
            (tree_is_empty(&store->shares) && !store->tally.twin_deaths ? 0 : FEATURE_SHARES) |
-           (tree_is_empty(&store->history) ? 0 : FEATURE_HISTORY);
+           (tree_is_empty(&store->history) ? 0 : FEATURE_HISTORY) |
+           (tree_is_empty(&store->branches) ? 0 : FEATURE_BRANCHES);
 }
 
 int store_fail(struct store *store, int err, const char *doing)
@@ -218,7 +221,8 @@ static uint64_t owed_pages(const struct store *store)
 {
     uint64_t shares = MIN(store->shares.nodes, divide_up(store->space.length, SEGMENT_PAGES));
     return store->files.drafts + store->meta.drafts + store->saves.drafts + store->history.drafts +
-           MAX(shares, store->shares.drafts) + spacemap_pages_max(&store->space);
+           store->branches.drafts + MAX(shares, store->shares.drafts) +
+           spacemap_pages_max(&store->space);
 }
 
 uint64_t store_room_kept(const struct store *store)

@@ -3,8 +3,8 @@
  *
  * 1. Commits are numbered. `files` shows all of them up to `seq`, at once.
  * 2. Those up to `durable_seq` survive a crash; of the later ones, a prefix may.
- * 3. A page that either root, the log after it, a snapshot, a mark or a pin can reach is not
- *    overwritten.
+ * 3. A page that either root, the log after it, a snapshot, a mark, a branch or a pin can reach is
+ *    not overwritten.
  * 4. After a failed write or sync nothing more is written or acknowledged. Reading goes on.
  *
  * One mutex covers the store and everything built on it. Every function here and in the layers
@@ -62,18 +62,18 @@ struct store {
     struct spacemap spacemap;
     struct cache cache;
     struct reclaim reclaim;
-    struct tree files, meta, saves, shares, history;
+    struct tree files, meta, saves, shares, history, branches;
     uint64_t seq, durable_seq;
     uint64_t next_id;         /* numbers that the layers above draw; never repeated once durable */
     uint64_t newest_snapshot; /* its seq, or 0 */
-    uint64_t newest_mark;     /* likewise */
-    uint64_t last_note;       /* as in the root */
-    uint64_t promised;        /* pages that uncommitted work will need in order to commit */
-    uint64_t shortfall;       /* the pages that store_room() lacked when it was last asked */
+    uint64_t newest_mark, newest_base; /* likewise */
+    uint64_t last_note;                /* as in the root */
+    uint64_t promised;  /* pages that uncommitted work will need in order to commit */
+    uint64_t shortfall; /* the pages that store_room() lacked when it was last asked */
 
     /* Counted at opening, and kept up from then on. */
     struct {
-        uint64_t marked;      /* dead pages that marks keep, and no snapshot */
+        uint64_t marked;      /* dead pages that only marks keep */
         uint64_t lingering;   /* the layers above add: live pages that would go with the marks */
         uint64_t shared;      /* the sum of the shares tree's counts */
         uint64_t twin_deaths; /* see deaths.h */
@@ -137,10 +137,16 @@ static inline bool store_may_allocate(const struct store *store)
     return store_is_writable(store) && !store->recovering;
 }
 
-/* The seq of the newest version that a snapshot or a mark keeps, or 0. */
+/* The seq of the newest old version that never gives way, or 0. */
+static inline uint64_t store_newest_lasting(const struct store *store)
+{
+    return MAX(store->newest_snapshot, store->newest_base);
+}
+
+/* The same, marks included. */
 static inline uint64_t store_newest_kept(const struct store *store)
 {
-    return MAX(store->newest_snapshot, store->newest_mark);
+    return MAX(store_newest_lasting(store), store->newest_mark);
 }
 
 /* The features that the trees use. */

@@ -1,6 +1,12 @@
 /* Finding things in trees. */
 #include "pager/store.h"
 
+static bool is_of_its_kind(const struct tree *tree, const uint8_t *node)
+{
+    return node_kind(node) == tree->kind ||
+           (node_kind(node) == TREE_FILES && tree->kind == TREE_BRANCH);
+}
+
 int tree_load(const struct tree *tree, struct page_ref ref, unsigned level, struct page **page)
 {
     if (!ref.addr) {
@@ -16,7 +22,7 @@ int tree_load(const struct tree *tree, struct page_ref ref, unsigned level, stru
     const uint8_t *node = (*page)->bytes;
     if (!(*page)->is_node)
         (*page)->is_node = node_is_valid(node);
-    if (!(*page)->is_node || node_kind(node) != tree->kind ||
+    if (!(*page)->is_node || !is_of_its_kind(tree, node) ||
         (level != TREE_ANY_LEVEL && node_level(node) != level))
         return store_damaged(store, ref.addr, -EUCLEAN);
     return 0;

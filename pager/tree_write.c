@@ -49,6 +49,7 @@ static void draft_path(struct tree *tree, struct tree_path *path)
             continue;
         struct page *draft = new_draft(tree, level);
         memcpy(draft->bytes, step->page->bytes, PAGE_BYTES);
+        node_set_kind(draft->bytes, tree->kind);
         drop_node(tree, step->ref);
         step->page = draft;
         step->ref = draft_ref(draft);
@@ -173,6 +174,7 @@ static bool absorb(struct tree *tree, const struct tree_step *above, unsigned ne
     memcpy(right, neighbour > index ? other.page->bytes : node, PAGE_BYTES);
     if (neighbour < index)
         memcpy(node, other.page->bytes, PAGE_BYTES);
+    node_set_kind(node, tree->kind);
     if (node_level(node) > 0)
         node_set_key(right, 0, node_key(parent, right_index));
     node_move_tail(right, 0, node);

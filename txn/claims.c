@@ -1,5 +1,6 @@
 #include "txn/claims.h"
 
+#include "txn/nesting.h"
 #include "txn/scheduler.h"
 
 /* Escalation first only tries. At this many times the threshold it waits, to bound memory. */
@@ -9,6 +10,8 @@ bool txn_needs_claim(const struct txn *txn, enum access access)
 {
     if (!txn->id)
         return txn->manager->contenders > 0;
+    if (txn->is_inner)
+        return true;
     if (txn->options.read_only)
         return txn->is_watched;
     switch (txn->claims_all ? ISOLATION_SERIALIZABLE : txn->options.isolation) {
@@ -21,7 +24,7 @@ bool txn_needs_claim(const struct txn *txn, enum access access)
     }
 }
 
-static struct claim *find(const struct txn *txn, struct key key)
+struct claim *txn_find_claim(const struct txn *txn, struct key key)
 {
     struct table_link *link = table_find(&txn->claims, resource_hash(key));
     while (link && !key_equal(claim_of(link)->key, key))
@@ -36,7 +39,7 @@ bool txn_is_firming(const struct txn *txn)
 
 enum lock_mode txn_claimed(const struct txn *txn, struct key key)
 {
-    const struct claim *claim = find(txn, key);
+    const struct claim *claim = txn_find_claim(txn, key);
     return claim ? claim->mode : MODE_NONE;
 }
 
@@ -80,7 +83,8 @@ static int escalate(struct txn *txn, struct claim *parent, enum lock_mode mode, 
     uint32_t count = ++*(mode == MODE_X ? &parent->writes_below : &parent->reads_below);
     unsigned threshold = txn->scheduler->escalate_at;
     bool is_tactful = !for_page && (txn->options.yields || txn->options.is_guest);
-    if (count < threshold * (is_tactful ? INSIST_FACTOR : 1))
+    if (count < threshold * (is_tactful ? INSIST_FACTOR : 1) ||
+        (txn->scheduler->is_exact && !for_page))
         return 0;
     bool no_wait = txn->no_wait;
     bool may_not_write = txn->may_not_write;
@@ -110,12 +114,14 @@ static int descend(struct txn *txn, const struct resource *path, size_t length, 
     for (size_t i = 0; i < length; i++) {
         bool last = i + 1 == length && !only_intend;
         enum lock_mode mode = last ? full : access_intention(access);
-        struct claim *claim = find(txn, path[i].key);
-        if (covers(txn, claim, full))
+        struct claim *claim = txn_find_claim(txn, path[i].key);
+        bool is_loose = !txn->scheduler->is_exact || i + 1 == length || path[i + 1].is_page;
+        if (is_loose && covers(txn, claim, full))
             return 0;
         if (!covers(txn, claim, mode)) {
             int err = parent ? escalate(txn, parent, full, path[i].is_page) : 0;
-            if (err || covers(txn, parent, full))
+            if (err ||
+                (covers(txn, parent, full) && (!txn->scheduler->is_exact || path[i].is_page)))
                 return err;
             err = strengthen(txn, path[i], mode, last && blind, &claim);
             if (err)
@@ -128,14 +134,50 @@ static int descend(struct txn *txn, const struct resource *path, size_t length, 
     return 0;
 }
 
+static enum lock_mode mode_to_write(size_t index, size_t length, bool only_intend)
+{
+    return index + 1 == length && !only_intend ? MODE_X : MODE_IX;
+}
+
+/* No write of an inner transaction is blind, since it may yet be taken back. */
+static int claim_outwards(struct txn *txn, const struct resource *path, size_t length,
+                          enum access access, bool only_intend)
+{
+    struct txn *outer = txn->outer;
+    if (!outer)
+        return descend(txn, path, length, access, only_intend);
+    access = MIN(access, ACCESS_WRITE);
+    for (size_t i = 0; access == ACCESS_WRITE && i < length; i++)
+        if (txn_admit_inner(txn, path[i], mode_to_write(i, length, only_intend),
+                            i + 1 < length && path[i + 1].is_page))
+            return -EDEADLK;
+    outer->guard = txn->guard;
+    outer->aim = txn->aim;
+    outer->may_not_write = txn->may_not_write;
+    outer->no_wait = txn->no_wait;
+    int err = claim_outwards(outer, path, length, access, only_intend);
+    outer->no_wait = false;
+    return err ? err : descend(txn, path, length, access, only_intend);
+}
+
+static int claim_path(struct txn *txn, const struct resource *path, size_t length,
+                      enum access access, bool only_intend)
+{
+    int err = claim_outwards(txn, path, length, access, only_intend);
+    for (size_t i = 0; !err && access >= ACCESS_WRITE && !list_empty(&txn->inners) && i < length;
+         i++)
+        txn_disturb_inners(txn, path[i], mode_to_write(i, length, only_intend));
+    return err;
+}
+
 int txn_access(struct txn *txn, const struct resource *path, size_t length, enum access access)
 {
-    return descend(txn, path, length, access, false);
+    return claim_path(txn, path, length, access, false);
 }
 
 int txn_intend(struct txn *txn, const struct resource *path, size_t length, enum access access)
 {
-    return descend(txn, path, length, access, true);
+    return claim_path(txn, path, length, access, true);
 }
 
 void txn_mark_claims(struct txn *txn)

@@ -21,7 +21,9 @@ struct claim {
     struct key key;
     enum lock_mode mode;
     enum lock_mode marked; /* what it was at txn_mark_claims() */
-    bool blind; /* with MODE_NONE: the write was left out, but still orders the transaction */
+    bool blind;      /* with MODE_NONE: the write was left out, but still orders the transaction */
+    uint8_t spoiled; /* of an inner transaction: the rights that have been used on it since, */
+    uint64_t outdated_by; /* and by which other inner one, or 0 */
     uint32_t reads_below, writes_below;
     char label[];
 };
@@ -52,6 +54,8 @@ bool txn_needs_claim(const struct txn *txn, enum access access);
 /* Whether claims that it has already must be made again, to be firm. */
 bool txn_is_firming(const struct txn *txn);
 
+/* NULL, or MODE_NONE, if it has none. */
+struct claim *txn_find_claim(const struct txn *txn, struct key key);
 enum lock_mode txn_claimed(const struct txn *txn, struct key key);
 
 /*

@@ -1,6 +1,7 @@
 /* The one commit path: for plain changes, file sessions and explicit transactions alike. */
 #include "pager/commit.h"
 #include "pager/share.h"
+#include "txn/nesting.h"
 #include "txn/overtaking.h"
 #include "txn/scheduler.h"
 
@@ -80,8 +81,7 @@ static int foresee(struct forecast *forecast, const struct tree *files, const st
     return err;
 }
 
-/* Reads every node that the commit will change, and makes sure of room for the new ones. */
-static int rehearse(struct txn *txn)
+int txn_rehearse(struct txn *txn, const struct tree *version, uint64_t more)
 {
     struct store *store = txn->manager->store;
     struct forecast forecast = {0};
@@ -89,7 +89,7 @@ static int rehearse(struct txn *txn)
     int err;
     for (struct key at = KEY_FIRST; !(err = workspace_seek(&txn->workspace, at, KEY_LAST, &edit));
          at = key_next(edit.item.key)) {
-        err = foresee(&forecast, &store->files, &edit);
+        err = foresee(&forecast, version, &edit);
         if (!err && edit.kind == EDIT_MAP && txn->workspace.shared)
             err = foresee_shares(&forecast, &edit.item);
         if (err)
@@ -97,48 +97,59 @@ static int rehearse(struct txn *txn)
     }
     if (err != -ENOENT)
         return err;
-    if (store_newest_kept(store))
+    if (store_newest_kept(store) && version == &store->files)
         forecast.bytes += forecast.deaths * DEAD_ITEM_BYTES;
     /* Any node touched may split, but only as often as there are new items to cause it. */
     uint64_t splits = MIN(forecast.nodes, forecast.bytes / (2 * NODE_SLOT_BYTES)) / 8 +
                       forecast.bytes / (NODE_ROOM / 3);
     uint64_t lenders = MIN(txn->workspace.lenders.count * LENDER_PAGES, store->saves.nodes);
-    return store_room(store, forecast.nodes + splits + lenders + NODE_LEVELS / 2, ROOM_TO_FINISH);
+    return store_room(store, forecast.nodes + splits + lenders + NODE_LEVELS / 2 + more,
+                      ROOM_TO_FINISH);
 }
 
-static int apply(struct store *store, merge_fn *merge, const struct edit *edit)
+static int apply(struct tree *tree, merge_fn *merge, const struct edit *edit)
 {
+    static const enum change_kind kinds[] = {[EDIT_PUT] = CHANGE_PUT,
+                                             [EDIT_DELETE] = CHANGE_DELETE,
+                                             [EDIT_PATCH] = CHANGE_PUT,
+                                             [EDIT_MAP] = CHANGE_MAP};
     const struct item *item = &edit->item;
-    if (edit->kind == EDIT_PUT)
-        return commit_put(store, item->key, item->value, item->size);
-    if (edit->kind == EDIT_DELETE)
-        return commit_delete(store, item->key);
-    if (edit->kind == EDIT_MAP) {
-        struct map_patch patch;
-        struct reader r = reader_on(item->value, item->size);
-        int err = map_patch_decode(&r, &patch);
-        return err ? err : commit_map(store, item->key, &patch);
-    }
     struct item merged;
-    int err = tree_get(&store->files, item->key, &merged);
-    if (err == -ENOENT)
-        return 0; /* what it would change is gone */
-    if (!err)
-        err = merge(&merged, false, item);
-    return err ? err : commit_put(store, item->key, merged.value, merged.size);
+    if (edit->kind == EDIT_PATCH) {
+        int err = tree_get(tree, item->key, &merged);
+        if (err || (err = merge(&merged, false, item)))
+            return err == -ENOENT ? 0 : err; /* what it would change is gone */
+        item = &merged;
+    }
+    return commit_to(tree, &(struct change){kinds[edit->kind], item->key, item->value, item->size});
 }
 
-static int apply_all(struct store *store, const struct workspace *workspace)
+static int apply_all(struct tree *tree, const struct workspace *workspace)
 {
     struct edit edit;
     int err;
     for (struct key at = KEY_FIRST; !(err = workspace_seek(workspace, at, KEY_LAST, &edit));
          at = key_next(edit.item.key)) {
-        err = apply(store, workspace->merge, &edit);
+        err = apply(tree, workspace->merge, &edit);
         if (err)
             return err;
     }
     return err == -ENOENT ? 0 : err;
+}
+
+int txn_move_to(struct txn *txn, struct tree *version)
+{
+    struct tree next = *version;
+    int err = apply_all(&next, &txn->workspace);
+    if (!err)
+        err = tree_seal(&next);
+    txn->workspace.pages = 0;
+    workspace_clear(&txn->workspace);
+    if (err)
+        tree_destroy(&next);
+    else
+        *version = next;
+    return err;
 }
 
 static int end_loans(struct store *store, struct workspace *workspace)
@@ -153,12 +164,12 @@ static int end_loans(struct store *store, struct workspace *workspace)
 static int carry_out(struct txn *txn)
 {
     struct store *store = txn->manager->store;
-    int err = rehearse(txn);
+    int err = txn_rehearse(txn, &store->files, 0);
     if (err)
         return err;
     commit_begin(store);
     err = end_loans(store, &txn->workspace);
-    err = commit_end(store, err ? err : apply_all(store, &txn->workspace));
+    err = commit_end(store, err ? err : apply_all(&store->files, &txn->workspace));
     if (!err)
         txn_announce(txn);
     txn->workspace.pages = 0; /* they are the store's now, even if it has failed */
@@ -168,7 +179,10 @@ static int carry_out(struct txn *txn)
 int txn_commit(struct txn *txn)
 {
     const struct txn_hooks *hooks = &txn->manager->hooks;
+    assert(!txn->scheduler->is_exact);
     int err = txn_check(txn);
+    if (!err)
+        err = txn_flatten(txn);
     if (!err && txn_has_changes(txn))
         overtaking_prepare(txn);
     if (!err && txn->scheduler->validate)

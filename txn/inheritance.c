@@ -1,5 +1,7 @@
 #include "txn/inheritance.h"
 
+#include "txn/nesting.h"
+
 struct inheritance {
     struct workspace workspace;
     ARRAY(struct pin *) pins; /* keep the pages that the workspace points to */
@@ -11,8 +13,7 @@ static int make_heir(struct txn *txn)
     if (!txn->inheritance)
         return -ENOMEM;
     workspace_init(&txn->inheritance->workspace, txn->manager->store, txn->workspace.merge);
-    txn->sees.layer[0] = &txn->inheritance->workspace;
-    txn->sees.layer[txn->sees.count++] = &txn->workspace;
+    txn_restack(txn);
     return 0;
 }
 
@@ -57,6 +58,11 @@ void inheritance_add(struct txn *heir, const struct txn *committed)
     int err = inherit(heir, &committed->workspace);
     if (err)
         txn_ruin(heir, err);
+}
+
+const struct workspace *inheritance_workspace(const struct txn *txn)
+{
+    return &txn->inheritance->workspace;
 }
 
 void inheritance_drop(struct txn *txn)

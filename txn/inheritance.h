@@ -12,4 +12,6 @@ void inheritance_add(struct txn *heir, const struct txn *committed);
 /* Gives a read-only transaction what another has inherited so far. */
 int inheritance_copy(struct txn *txn, const struct txn *from);
 
+const struct workspace *inheritance_workspace(const struct txn *txn);
+
 void inheritance_drop(struct txn *txn);

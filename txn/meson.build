@@ -5,6 +5,7 @@ txn_sources = files(
   'inheritance.c',
   'lock.c',
   'locking.c',
+  'nesting.c',
   'optimistic.c',
   'overlay.c',
   'overtaking.c',

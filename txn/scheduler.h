@@ -7,6 +7,7 @@ struct scheduler {
     const char *name;
     unsigned escalate_at;   /* claims under one parent */
     bool reads_own_version; /* pinned at the start, instead of the newest */
+    bool is_exact; /* locks nothing; no claim stands for those below, but a file's for its pages */
 
     /* Each may be NULL. */
     int (*begin)(struct txn *txn);
@@ -25,6 +26,9 @@ struct scheduler {
 extern const struct scheduler locking_scheduler, optimistic_scheduler, to_scheduler, mvto_scheduler;
 
 /* The rest is for the schedulers and the commit path. */
+
+/* NULL if out of memory. */
+struct txn *txn_create(struct txn_manager *manager, const struct scheduler *scheduler);
 
 /* Takes the lock, or only tries to if the transaction must not wait. */
 int txn_lock(struct txn *txn, struct resource resource, enum lock_mode mode);

@@ -4,6 +4,7 @@
 #include <stdio.h>
 
 #include "txn/inheritance.h"
+#include "txn/nesting.h"
 #include "txn/overtaking.h"
 #include "txn/scheduler.h"
 
@@ -60,7 +61,7 @@ void txn_manager_destroy(struct txn_manager *manager)
     table_clear(&manager->locks.locks);
 }
 
-static struct txn *create(struct txn_manager *manager, const struct scheduler *scheduler)
+struct txn *txn_create(struct txn_manager *manager, const struct scheduler *scheduler)
 {
     struct txn *txn = malloc(sizeof(*txn));
     if (!txn)
@@ -69,13 +70,14 @@ static struct txn *create(struct txn_manager *manager, const struct scheduler *s
     list_init(&txn->link);
     locker_init(&txn->locker, 0, true);
     workspace_init(&txn->workspace, manager->store, manager->hooks.merge);
-    txn->sees = (struct overlay){&manager->store->files, 1, {&txn->workspace}};
+    list_init(&txn->inners);
+    txn_restack(txn);
     return txn;
 }
 
 struct txn *txn_begin_plain(struct txn_manager *manager, uid_t uid, pid_t pid)
 {
-    struct txn *txn = create(manager, &locking_scheduler);
+    struct txn *txn = txn_create(manager, &locking_scheduler);
     if (txn) {
         txn->options.uid = uid;
         txn->options.pid = pid;
@@ -112,7 +114,7 @@ int txn_pin(struct txn *txn, const struct txn *model)
     }
     txn->pin = pin;
     txn->manager->unseen_ids = store->next_id;
-    txn->sees.base = &pin->tree;
+    txn_restack(txn);
     return model && model->inheritance ? inheritance_copy(txn, model) : 0;
 }
 
@@ -123,7 +125,7 @@ void txn_unpin(struct txn *txn)
         pin_release(txn->pin);
     free(txn->pin);
     txn->pin = NULL;
-    txn->sees = (struct overlay){&txn->manager->store->files, 1, {&txn->workspace}};
+    txn_restack(txn);
 }
 
 int txn_renew(struct txn *txn)
@@ -153,7 +155,7 @@ int txn_begin(struct txn_manager *manager, const struct txn_options *options, st
         return -EMFILE;
     const struct txn *model;
     int err = find_model(manager, options, &model);
-    struct txn *txn = err ? NULL : create(manager, scheduler);
+    struct txn *txn = err ? NULL : txn_create(manager, scheduler);
     if (!txn)
         return err ? err : -ENOMEM;
     txn->id = ++manager->clock;
@@ -227,6 +229,12 @@ static void free_entries(struct table *table)
     table_clear(table);
 }
 
+/* Those on branches have a limit of their own. */
+static bool is_counted(const struct txn *txn)
+{
+    return txn->is_inner || !txn->scheduler->is_exact;
+}
+
 void txn_end(struct txn *txn, enum txn_state state)
 {
     assert(txn->state == TXN_ACTIVE);
@@ -234,8 +242,9 @@ void txn_end(struct txn *txn, enum txn_state state)
     txn->state = state;
     list_remove(&txn->link);
     manager->overtaken -= txn_is_overtaken(txn);
-    if (state == TXN_COMMITTED || txn->options.read_only)
+    if (!txn->scheduler->is_exact && (state == TXN_COMMITTED || txn->options.read_only))
         overtaking_note_reads(txn);
+    txn_end_nesting(txn);
     workspace_clear(&txn->workspace);
     txn_drop_claims(txn);
     free_entries(&txn->losses);
@@ -246,8 +255,10 @@ void txn_end(struct txn *txn, enum txn_state state)
 
     /* Whatever waits in its name must learn that it has ended. */
     txn->locker.woken = manager->locks.stirred = true;
+    manager->open[txn->options.is_guest] -= state != TXN_DOOMED && is_counted(txn);
+    if (txn->scheduler->is_exact)
+        return;
     manager->contenders -= !txn->options.read_only;
-    manager->open[txn->options.is_guest] -= state != TXN_DOOMED;
     manager->counters.commits += state == TXN_COMMITTED;
     manager->counters.aborts += state != TXN_COMMITTED;
     if (manager->reads.table.count)
@@ -263,7 +274,7 @@ void txn_abort(struct txn *txn)
         txn_end(txn, TXN_ABORTED);
     } else if (txn->state == TXN_DOOMED) {
         txn->state = TXN_ABORTED;
-        txn->manager->open[txn->options.is_guest]--;
+        txn->manager->open[txn->options.is_guest] -= is_counted(txn);
     }
 }
 
@@ -296,7 +307,7 @@ int txn_doom(struct txn *txn, enum doom_cause cause)
     if (txn->state != TXN_ACTIVE)
         return -EDEADLK;
     txn->doom.cause = cause;
-    txn->manager->counters.conflicts += cause != DOOM_ERROR;
+    txn->manager->counters.conflicts += cause != DOOM_ERROR && cause != DOOM_OUTER;
     txn_end(txn, TXN_DOOMED);
     if (txn->manager->hooks.doomed)
         txn->manager->hooks.doomed(txn);

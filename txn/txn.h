@@ -67,6 +67,7 @@ enum doom_cause {
     DOOM_DISPLACED,  /* a guest's lock on a directory held up what its user may not write */
     DOOM_REVOKED,    /* others took away permissions that its changes rest on */
     DOOM_SUPERSEDED, /* it would take back what later work has built on */
+    DOOM_OUTER,      /* the transaction that it was inside has ended */
     DOOM_ERROR,      /* no conflict: a change failed halfway */
 };
 
@@ -102,12 +103,19 @@ struct txn {
     uint64_t id; /* 0 for plain work */
     struct txn_options options;
     enum txn_state state;
-    struct list link; /* on the manager's `active`, oldest first, or its `waited` */
+    struct list link; /* on the manager's `active`, oldest first; its `waited`; or `inners` */
 
     struct workspace workspace;
     struct overlay sees;
     struct pin *pin; /* the version beneath, unless that is the newest */
     struct inheritance *inheritance;
+
+    /* These are for nesting.h. */
+    bool is_inner;
+    struct txn *outer; /* while it is active */
+    struct list inners;
+    ARRAY(struct workspace) savepoints; /* the changes before each, the oldest first */
+    const struct tree *branch;          /* what it reads instead of the files tree, or NULL */
 
     struct locker locker;
     struct table claims;
@@ -241,7 +249,32 @@ static inline const struct account *txn_account(const struct txn *txn, bool in_f
     return in_full ? &txn->doom.full : &txn->doom.for_owner;
 }
 
+static inline bool txn_takes_locks(const struct txn *txn)
+{
+    return !txn->options.read_only && !txn->options.optimistic &&
+           txn->options.isolation != ISOLATION_SNAPSHOT;
+}
+
 static inline bool txn_has_changes(const struct txn *txn)
 {
+    for (size_t i = 0; i < txn->savepoints.count; i++)
+        if (!tree_is_empty(&txn->savepoints.at[i].tree))
+            return true;
     return !tree_is_empty(&txn->workspace.tree);
+}
+
+/* What it would see without its changes. */
+static inline struct overlay txn_beneath(const struct txn *txn)
+{
+    struct overlay beneath = txn->sees;
+    beneath.count -= 1 + (unsigned)txn->savepoints.count;
+    return beneath;
+}
+
+/* The one that holds its locks. */
+static inline struct txn *txn_outermost(const struct txn *txn)
+{
+    while (txn->outer)
+        txn = txn->outer;
+    return (struct txn *)txn;
 }

@@ -386,23 +386,66 @@ static int absorb_map(struct workspace *workspace, const struct item *item)
     return save_map(workspace, item->key, &edit);
 }
 
+static int absorb(struct workspace *workspace, const struct edit *edit)
+{
+    const struct item *item = &edit->item;
+    if (edit->kind == EDIT_MAP)
+        return absorb_map(workspace, item);
+    return edit->kind == EDIT_PATCH
+               ? workspace_patch(workspace, item)
+               : replace(workspace, edit->kind, item->key, item->value, item->size);
+}
+
 int workspace_absorb(struct workspace *workspace, const struct workspace *from)
 {
     struct edit edit;
-    const struct item *item = &edit.item;
     int err;
-    for (struct key at = KEY_FIRST; !(err = workspace_seek(from, at, KEY_LAST, &edit));
-         at = key_next(item->key)) {
-        if (edit.kind == EDIT_MAP)
-            err = absorb_map(workspace, item);
-        else if (edit.kind == EDIT_PATCH)
-            err = workspace_patch(workspace, item);
-        else
-            err = replace(workspace, edit.kind, item->key, item->value, item->size);
-        if (err)
-            return err;
-    }
+    for (struct key at = KEY_FIRST;
+         !(err = workspace_seek(from, at, KEY_LAST, &edit)) && !(err = absorb(workspace, &edit));)
+        at = key_next(edit.item.key);
     return err == -ENOENT ? 0 : err;
+}
+
+/* At no moment do both have the pages. */
+static int take_map(struct workspace *workspace, struct workspace *from, const struct edit *edit)
+{
+    struct map_patch patch;
+    struct reader r = reader_on(edit->item.value, edit->item.size);
+    int err = map_patch_decode(&r, &patch);
+    if (!err)
+        err = workspace_punch(workspace, edit->item.key, patch.mask);
+    if (!err)
+        err = tree_delete(&from->tree, edit->item.key);
+    if (err)
+        return err;
+    uint64_t shared = map_count(shared_among(from, &patch.map, patch.map.present));
+    uint64_t own = map_count(patch.map.present) - shared;
+    from->shared -= shared;
+    from->pages -= own;
+    workspace->shared += shared;
+    workspace->pages += own;
+    return absorb(workspace, edit);
+}
+
+int workspace_merge(struct workspace *workspace, struct workspace *from)
+{
+    assert(!workspace->lenders.count && !from->lenders.count);
+    if (tree_is_empty(&workspace->tree)) {
+        struct workspace empty = *workspace;
+        *workspace = *from;
+        *from = empty;
+        return 0;
+    }
+    struct edit edit;
+    int err;
+    for (struct key at = KEY_FIRST; !(err = workspace_seek(from, at, KEY_LAST, &edit)) &&
+                                    !(err = edit.kind == EDIT_MAP ? take_map(workspace, from, &edit)
+                                                                  : absorb(workspace, &edit));)
+        at = key_next(edit.item.key);
+    if (err != -ENOENT)
+        return err;
+    workspace_clear(from);
+    return 0;
 }
 
 /* Pages that an unreadable spilled node points to stay busy until the next mount. */

@@ -101,11 +101,14 @@ int workspace_take_over(struct workspace *workspace);
 /* Repeats the changes of `from`, without taking over its pages. */
 int workspace_absorb(struct workspace *workspace, const struct workspace *from);
 
+/* Repeats them, takes its pages over, and leaves it empty. A failure leaves both half changed. */
+int workspace_merge(struct workspace *workspace, struct workspace *from);
+
 /* The first edit from `from` up to and including `last`, or -ENOENT. */
 int workspace_seek(const struct workspace *workspace, struct key from, struct key last,
                    struct edit *edit);
 
-#define OVERLAY_LAYERS 2
+#define OVERLAY_LAYERS 19
 
 /* A version of the store as it looks with some workspaces laid over it, the last on top. */
 struct overlay {
@@ -121,6 +124,10 @@ int overlay_seek(const struct overlay *overlay, struct key from, struct key last
 
 /* A map that is not there is all holes. */
 int overlay_map(const struct overlay *overlay, struct key key, struct page_map *map);
+
+/* As tree_seek_difference_until(). */
+int overlay_seek_difference(const struct overlay *a, const struct overlay *b, struct key *key,
+                            struct key last);
 
 static inline struct overlay overlay_beneath(const struct overlay *overlay)
 {

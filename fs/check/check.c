@@ -56,6 +56,7 @@ static int begin(struct checker *checker)
     checker->meta = (struct version){.snapshot.seq = store->seq, .tree = &store->meta};
     checker->shares = (struct version){.snapshot.seq = store->seq, .tree = &store->shares};
     checker->history = (struct version){.snapshot.seq = store->seq, .tree = &store->history};
+    checker->branches = (struct version){.snapshot.seq = store->seq, .tree = &store->branches};
     /* A save leaves no trace in the files tree, from which a lost root's commit is guessed. */
     uint64_t last_save = checker->rootless ? ROOT_COUNTER_LIMIT : store->seq;
     checker->saves = (struct version){.snapshot.seq = last_save, .tree = &store->saves};
@@ -79,6 +80,8 @@ static int make_trees_readable(struct checker *checker)
         err = snapshots_read(checker);
     if (!err)
         err = survey_version(checker, &checker->history);
+    if (!err)
+        err = survey_version(checker, &checker->branches);
     for (size_t i = 0; !err && i < checker->versions.count; i++)
         err = survey_version(checker, checker->versions.at[i]);
     if (!err)
@@ -87,6 +90,12 @@ static int make_trees_readable(struct checker *checker)
         err = survey_version(checker, &checker->shares);
     if (!err)
         err = damaged_tree_reassemble(checker, &checker->history);
+    if (!err)
+        err = damaged_tree_reassemble(checker, &checker->branches);
+    if (!err)
+        err = branches_read(checker);
+    if (!err)
+        err = branches_survey(checker);
     if (!err)
         err = marks_read(checker);
     if (!err)
@@ -130,9 +139,9 @@ static bool has_right_features(const struct checker *checker)
 {
     const struct root *root = &checker->store->root;
     uint64_t set = root->write_features & FEATURES_WRITABLE;
-    uint64_t needed = (root->saves.addr ? FEATURE_SAVES : 0) |
-                      (root->shares.addr ? FEATURE_SHARES : 0) |
-                      (root->history.addr ? FEATURE_HISTORY : 0);
+    uint64_t needed =
+        (root->saves.addr ? FEATURE_SAVES : 0) | (root->shares.addr ? FEATURE_SHARES : 0) |
+        (root->history.addr ? FEATURE_HISTORY : 0) | (root->branches.addr ? FEATURE_BRANCHES : 0);
     uint64_t allowed = needed | (root->clean ? 0 : FEATURE_SHARES | FEATURE_HISTORY);
     if (checker->store->tally.twin_deaths || checker->unmountable)
         allowed |= FEATURE_SHARES;
@@ -202,6 +211,8 @@ static int report_pages(struct checker *checker)
     damaged_tree_report(checker, &checker->saves, all_leaves_found);
     damaged_tree_report(checker, &checker->shares, all_leaves_found);
     damaged_tree_report(checker, &checker->history, all_leaves_found);
+    damaged_tree_report(checker, &checker->branches, all_leaves_found);
+    comparable &= !checker->branches_lost && !version_is_damaged(&checker->branches);
     comparable &= !checker->forgotten.count && !checker->history_damaged &&
                   !version_is_damaged(&checker->history) && !version_is_damaged(&checker->saves) &&
                   !version_is_damaged(&checker->shares);
@@ -220,10 +231,12 @@ static int check_names(struct checker *checker)
         guessed |= checker->versions.at[i]->uncertain.count > 0;
     int err = marks_conclude(checker, guessed);
     if (!err)
+        err = branches_conclude(checker, guessed);
+    if (!err)
         err = hierarchy_check(checker, checker_newest(checker));
     for (size_t i = 0; !err && i + 1 < checker->versions.count; i++) {
         struct version *snapshot = checker->versions.at[i];
-        if (snapshot->entry)
+        if (snapshot->is_disposable)
             continue;
         checker->result->snapshots++;
         if (version_is_damaged(snapshot) || checker->options->every_snapshot)
@@ -283,6 +296,7 @@ static void checker_destroy(struct checker *checker)
     snapshots_clear_version(&checker->saves);
     snapshots_clear_version(&checker->shares);
     snapshots_clear_version(&checker->history);
+    snapshots_clear_version(&checker->branches);
     for (size_t i = 0; i < checker->versions.count; i++) {
         snapshots_clear_version(checker->versions.at[i]);
         free(checker->versions.at[i]);

@@ -49,6 +49,7 @@ struct check_result {
     uint64_t commits_redone;
     uint64_t files, directories, snapshots, pages;
     uint64_t entries; /* of the history, that are sound */
+    uint64_t named;   /* transactions, likewise */
     uint64_t rescued; /* files of uncommitted work: rescued already, or at the next opening */
     char first[512];  /* the first finding, in words */
 };

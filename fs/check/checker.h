@@ -54,6 +54,8 @@ struct version {
     struct snapshot snapshot; /* only a snapshot has a name; the others have just a seq */
     struct tree *tree, own_tree;
     uint64_t entry;     /* of a mark: the number of its entry in the history */
+    bool is_base;       /* of the named transaction whose id is its seq */
+    bool is_dropped;    /* for snapshots_drop() */
     bool is_disposable; /* it is not repaired, so its faults are not reported one by one */
     piece_array pieces;
     ARRAY(struct page *) spent; /* drafts that are in none of the pieces */
@@ -82,8 +84,9 @@ struct checker {
     struct rescue rescue;
     uint64_t seed;
 
-    struct version meta, saves, shares, history;
+    struct version meta, saves, shares, history, branches;
     ARRAY(uint64_t) forgotten;        /* the entries that a repair drops, in order */
+    bool branches_lost;               /* a repair drops some named transactions */
     bool history_damaged;             /* some may have gone without trace */
     ARRAY(struct version *) versions; /* the oldest first, so the newest version is last */
     struct table sound_nodes;         /* that a snapshot may share */
@@ -190,7 +193,11 @@ bool damaged_tree_lost_links(const struct version *version);
 /* snapshots.c: fills `versions` and `dead_listed`; later adds the snapshots that the list lost. */
 int snapshots_read(struct checker *checker);
 int snapshots_recover(struct checker *checker);
-int snapshots_add_version(struct checker *checker, const struct snapshot *snapshot, uint64_t entry);
+/* A mark or a base, for the caller to say which; NULL if out of memory. */
+struct version *snapshots_add_disposable(struct checker *checker, uint64_t seq,
+                                         struct page_ref root);
+/* Takes out those that are dropped. */
+void snapshots_drop(struct checker *checker);
 void snapshots_sort(struct checker *checker);
 void snapshots_clear_version(struct version *version);
 
@@ -202,6 +209,14 @@ int marks_survey(struct checker *checker);
 int marks_conclude(struct checker *checker, bool all);
 /* Makes the store's history tree anew, of what is left. */
 int marks_rebuild(struct checker *checker);
+
+/* branches.c: the same for named transactions, whose bases are added to `versions`. */
+int branches_read(struct checker *checker);
+int branches_survey(struct checker *checker);
+/* Adds what their versions own to `reached` and `further`. With `verify` it reads all of that. */
+int branches_walk(struct checker *checker, bool verify);
+int branches_conclude(struct checker *checker, bool all);
+int branches_rebuild(struct checker *checker);
 
 /*
  * pages.c: fills `dead_walked` and `further`, and `reached` but for the latter. With `verify` it

@@ -201,7 +201,8 @@ static bool needs_scan(const struct checker *checker)
         if (has_lost_inner_node(checker->versions.at[i]))
             return true;
     return has_lost_inner_node(&checker->meta) || has_lost_inner_node(&checker->saves) ||
-           has_lost_inner_node(&checker->shares) || has_lost_inner_node(&checker->history);
+           has_lost_inner_node(&checker->shares) || has_lost_inner_node(&checker->history) ||
+           has_lost_inner_node(&checker->branches);
 }
 
 int damaged_tree_reassemble(struct checker *checker, struct version *version)
@@ -264,7 +265,8 @@ bool damaged_tree_lost_links(const struct version *version)
 static bool is_loss(const struct checker *checker, const struct version *version,
                     struct key_range range)
 {
-    if (version == &checker->shares || version == &checker->history)
+    if (version == &checker->shares || version == &checker->history ||
+        version == &checker->branches)
         return false;
     if (version == &checker->meta)
         return snapshot_is_key(range.floor) && damaged_tree_has_gap(version, range);
@@ -284,7 +286,8 @@ void damaged_tree_report(struct checker *checker, struct version *version, bool 
     for (size_t i = 0; i < version->pieces.count; i++) {
         const struct piece *piece = &version->pieces.at[i];
         if (piece->lost && piece->ref.addr &&
-            !(version == &checker->history && checker->history_damaged))
+            !(version == &checker->history && checker->history_damaged) &&
+            !(version == &checker->branches && checker->branches_lost))
             findings_add(checker, version,
                          is_loss(checker, version, piece->range) ? lost : FAULT_NODE_REBUILT,
                          (struct check_finding){.page = piece->ref.addr});

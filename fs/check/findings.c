@@ -37,6 +37,11 @@ static const struct {
     [FAULT_SNAPSHOT_FOUND] = {"snapshot", true, "found again, without its name and time"},
     [FAULT_HISTORY] = {"history", false,
                        "entries of the history are damaged, and will be forgotten"},
+    [FAULT_NAMED] = {"named", true,
+                     "this named transaction is damaged, and a repair deletes it; "
+                     "first commit what you can of it, or use --salvage"},
+    [FAULT_NAMED_LIST] = {"named", true,
+                          "the list of named transactions is damaged; some may be lost"},
     [FAULT_SETTINGS] = {"item", false, "the seed of the name hashes is missing or wrong"},
     [FAULT_MISPLACED] = {"item", false, "names are filed under the wrong hash"},
     [FAULT_MALFORMED] = {"item", true, "has an item that makes no sense"},

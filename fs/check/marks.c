@@ -9,23 +9,27 @@ static bool is_forgotten(const struct checker *checker, uint64_t number)
     return array_search(&checker->forgotten, &number, array_compare_numbers);
 }
 
-static bool is_a_snapshot(const struct checker *checker, uint64_t seq)
+static bool is_taken(const struct checker *checker, uint64_t seq)
 {
     struct item item;
-    return !tree_get(checker->meta.tree, (struct key){0, seq}, &item);
+    return !tree_get(checker->meta.tree, (struct key){0, seq}, &item) ||
+           !tree_get(checker->branches.tree, (struct key){0, seq}, &item);
 }
 
 /* -EIO unless it is there, and newer than `*last`, which moves to it. */
 static int add_mark(struct checker *checker, uint64_t entry, uint64_t seq, uint64_t *last)
 {
     struct tree version;
-    int err = seq > *last && seq <= checker->store->seq && !is_a_snapshot(checker, seq)
+    int err = seq > *last && seq <= checker->store->seq && !is_taken(checker, seq)
                   ? mark_read(checker->store, seq, &version)
                   : -EIO;
     if (err)
         return err;
     *last = seq;
-    return snapshots_add_version(checker, &(struct snapshot){seq, version.root}, entry);
+    struct version *mark = snapshots_add_disposable(checker, seq, version.root);
+    if (mark)
+        mark->entry = entry;
+    return mark ? 0 : -ENOMEM;
 }
 
 /* Only the newest entry can be open. */
@@ -68,18 +72,12 @@ int marks_read(struct checker *checker)
 
 static void drop_forgotten(struct checker *checker)
 {
-    size_t kept = 0;
     array_sort(&checker->forgotten, array_compare_numbers);
     for (size_t i = 0; i < checker->versions.count; i++) {
         struct version *version = checker->versions.at[i];
-        if (version->entry && is_forgotten(checker, version->entry)) {
-            snapshots_clear_version(version);
-            free(version);
-        } else {
-            checker->versions.at[kept++] = version;
-        }
+        version->is_dropped |= version->entry && is_forgotten(checker, version->entry);
     }
-    checker->versions.count = kept;
+    snapshots_drop(checker);
 }
 
 static int forget(struct checker *checker, uint64_t number)
@@ -90,7 +88,7 @@ static int forget(struct checker *checker, uint64_t number)
                : array_push(&checker->forgotten, number);
 }
 
-/* No walk will come to what only forgotten marks keep, and it must not pass for lost leaves. */
+/* No walk will come to what only dropped versions keep, and it must not pass for lost leaves. */
 static void explain_dead_pages(struct checker *checker)
 {
     for (size_t i = 0; i < checker->dead_listed.count; i++) {
@@ -115,7 +113,7 @@ int marks_survey(struct checker *checker)
         err = mark->has_lost_nodes ? forget(checker, mark->entry) : 0;
     }
     drop_forgotten(checker);
-    if (checker->forgotten.count || checker->history_damaged)
+    if (checker->forgotten.count || checker->history_damaged || checker->branches_lost)
         explain_dead_pages(checker);
     return err;
 }

@@ -1,6 +1,7 @@
 fs_check_sources = files(
   'accounts.c',
   'backlinks.c',
+  'branches.c',
   'census.c',
   'check.c',
   'damaged_tree.c',

@@ -319,10 +319,14 @@ int pages_walk(struct checker *checker, bool verify)
         err = walk_version(&walk, &checker->shares, newest);
     if (!err)
         err = walk_version(&walk, &checker->history, newest);
+    if (!err)
+        err = walk_version(&walk, &checker->branches, newest);
     for (size_t i = newest + 1; !err && i-- > 0;)
         err = walk_version(&walk, checker->versions.at[i], i);
     if (!err)
         err = walk_saves(&walk, newest);
+    if (!err)
+        err = branches_walk(checker, verify);
     free(walk.buffer);
     free(walk.flawless.words);
     table_each (link, &walk.verified)

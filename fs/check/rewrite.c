@@ -1,5 +1,5 @@
 /*
- * Writing a repair. The allocation map, and the meta, shares and history trees, are not patched but
+ * Writing a repair. The allocation map, and the trees that only list things, are not patched but
  * made anew from a walk of the repaired trees, so nothing that was wrong in them can survive.
  */
 #include "fs/check/checker.h"
@@ -54,6 +54,8 @@ static int seal_versions(struct checker *checker)
     }
     if (!err)
         err = tree_seal(&store->history);
+    if (!err)
+        err = tree_seal(&store->branches);
     return err ? err : tree_seal(&store->saves);
 }
 
@@ -77,7 +79,7 @@ static int rebuild_meta(struct checker *checker)
     int err = 0;
     store->tally.twin_deaths = 0;
     for (size_t i = 0; !err && i + 1 < checker->versions.count; i++)
-        err = checker->versions.at[i]->entry
+        err = checker->versions.at[i]->is_disposable
                   ? 0
                   : snapshot_put(store, &checker->versions.at[i]->snapshot);
     for (size_t i = 0; !err && i < checker->dead_walked.count; i++) {
@@ -97,6 +99,8 @@ static int write_repair(struct checker *checker)
     reclaim_destroy(&store->reclaim);
     reclaim_init(&store->reclaim);
     int err = marks_rebuild(checker);
+    if (!err)
+        err = branches_rebuild(checker);
     if (!err)
         err = seal_versions(checker);
     if (!err)

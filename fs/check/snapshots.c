@@ -19,8 +19,8 @@ void snapshots_sort(struct checker *checker)
     array_sort(&checker->versions, by_seq);
 }
 
-/* With neither a name nor an entry it is the newest version. */
-int snapshots_add_version(struct checker *checker, const struct snapshot *snapshot, uint64_t entry)
+/* Without a name it is the newest version. */
+static int add_version(struct checker *checker, const struct snapshot *snapshot)
 {
     struct version *version = calloc(1, sizeof(*version));
     if (!version || array_push(&checker->versions, version)) {
@@ -29,10 +29,34 @@ int snapshots_add_version(struct checker *checker, const struct snapshot *snapsh
     }
     version->snapshot = *snapshot;
     version->own_tree = (struct tree){checker->store, TREE_FILES, snapshot->root, .nodes = 0};
-    version->entry = entry;
-    version->is_disposable = entry;
-    version->tree = snapshot->name[0] || entry ? &version->own_tree : &checker->store->files;
+    version->tree = snapshot->name[0] ? &version->own_tree : &checker->store->files;
     return 0;
+}
+
+struct version *snapshots_add_disposable(struct checker *checker, uint64_t seq,
+                                         struct page_ref root)
+{
+    if (add_version(checker, &(struct snapshot){seq, root}))
+        return NULL;
+    struct version *version = checker->versions.at[checker->versions.count - 1];
+    version->tree = &version->own_tree;
+    version->is_disposable = true;
+    return version;
+}
+
+void snapshots_drop(struct checker *checker)
+{
+    size_t kept = 0;
+    for (size_t i = 0; i < checker->versions.count; i++) {
+        struct version *version = checker->versions.at[i];
+        if (version->is_dropped) {
+            snapshots_clear_version(version);
+            free(version);
+        } else {
+            checker->versions.at[kept++] = version;
+        }
+    }
+    checker->versions.count = kept;
 }
 
 void snapshots_clear_version(struct version *version)
@@ -51,7 +75,7 @@ static int read_item(struct checker *checker, const struct item *item)
     if (snapshot_is_key(item->key)) {
         struct snapshot snapshot;
         if (!snapshot_decode(item, &snapshot) && snapshot.seq > 0 && snapshot.seq <= store->seq)
-            return snapshots_add_version(checker, &snapshot, 0);
+            return add_version(checker, &snapshot);
         checker->dead_list_damaged = true;
         findings_add(checker, &checker->meta, FAULT_SNAPSHOTS_LOST, (struct check_finding){0});
         return 0;
@@ -76,7 +100,7 @@ int snapshots_read(struct checker *checker)
     for (size_t i = 0; i < checker->meta.gaps.count; i++)
         checker->dead_list_damaged |= !checker->meta.gaps.at[i].presumed_empty;
     accounts_sort(checker);
-    return snapshots_add_version(checker, &(struct snapshot){.seq = checker->store->seq}, 0);
+    return add_version(checker, &(struct snapshot){.seq = checker->store->seq});
 }
 
 static bool is_taken(const struct checker *checker, const struct snapshot *snapshot)
@@ -99,7 +123,7 @@ static int recover(struct checker *checker, const struct found_node *node)
     int err = scan_find_settings(checker, node->ref);
     if (err)
         return err == -ENOMEM ? err : 0;
-    err = snapshots_add_version(checker, &snapshot, 0);
+    err = add_version(checker, &snapshot);
     if (err)
         return err;
     struct version *version = checker->versions.at[checker->versions.count - 1];

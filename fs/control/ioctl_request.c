@@ -19,7 +19,7 @@ static bool decode_begin(const void *bytes, struct ioctl_request *request)
     struct pactfs_ioc_begin in;
     memcpy(&in, bytes, sizeof(in));
     unsigned known = PACTFS_DETACHED | PACTFS_READ_ONLY | PACTFS_OPTIMISTIC | PACTFS_SAME_INODES |
-                     PACTFS_YIELDING | PACTFS_RECORDED |
+                     PACTFS_YIELDING | PACTFS_RECORDED | PACTFS_NESTED |
                      (in.flags & PACTFS_READ_ONLY ? PACTFS_BENEATH : 0);
     if ((in.flags & ~known) || in.reserved || in.isolation > PACTFS_READ_COMMITTED ||
         !is_string(in.label, sizeof(in.label)))
@@ -27,6 +27,7 @@ static bool decode_begin(const void *bytes, struct ioctl_request *request)
     request->detached = in.flags & PACTFS_DETACHED;
     request->same_inodes = in.flags & PACTFS_SAME_INODES;
     request->recorded = in.flags & PACTFS_RECORDED;
+    request->nested = in.flags & PACTFS_NESTED;
     request->options.read_only = in.flags & PACTFS_READ_ONLY;
     request->options.optimistic = in.flags & PACTFS_OPTIMISTIC;
     request->options.isolation = in.isolation;
@@ -71,9 +72,10 @@ static bool decode_query(const void *bytes, struct ioctl_request *request)
     request->id = in.id;
     request->name = FIELD(pactfs_ioc_query, bytes, name);
     request->since = in.since[0] ? FIELD(pactfs_ioc_query, bytes, since) : NULL;
-    bool takes_id = in.what == PACTFS_QUERY_TRANSACTION || in.what == PACTFS_QUERY_CHANGES;
+    bool takes_id = in.what == PACTFS_QUERY_TRANSACTION || in.what == PACTFS_QUERY_CHANGES ||
+                    in.what == PACTFS_QUERY_DIFFERENCES;
     bool is_known = (in.what >= PACTFS_QUERY_STATUS && in.what <= PACTFS_QUERY_BACKUP) ||
-                    in.what == PACTFS_QUERY_RESCUED || in.what == PACTFS_QUERY_WAITS;
+                    (in.what >= PACTFS_QUERY_RESCUED && in.what <= PACTFS_QUERY_DIFFERENCES);
     return is_known && (takes_id || !in.id) && is_string(in.name, sizeof(in.name)) &&
            is_string(in.since, sizeof(in.since)) &&
            (in.what == PACTFS_QUERY_BACKUP || (!in.name[0] && !in.since[0]));
@@ -103,6 +105,17 @@ static bool decode_rescue(const void *bytes, struct ioctl_request *request)
     return in.action == PACTFS_RESCUE_DISCARD && !in.flags && !in.id;
 }
 
+/* And none is empty. */
+static bool fits(struct string_row strings, size_t size)
+{
+    const char *at = strings.first;
+    const char *end = at + size;
+    for (size_t i = 0; i < strings.count; i++, at += strlen(at) + 1)
+        if (at == end || !is_string(at, (size_t)(end - at)) || at[0] == '\0')
+            return false;
+    return true;
+}
+
 static bool decode_history(const void *bytes, struct ioctl_request *request)
 {
     static const struct {
@@ -119,21 +132,56 @@ static bool decode_history(const void *bytes, struct ioctl_request *request)
     };
     struct pactfs_ioc_history in;
     memcpy(&in, bytes, offsetof(struct pactfs_ioc_history, strings));
-    const char *at = FIELD(pactfs_ioc_history, bytes, strings);
-    const char *end = at + sizeof(in.strings);
     request->what = in.action;
     request->next = in.flags;
     request->entry = in.entry;
     request->id = in.id;
-    request->strings = (struct string_row){at, in.count};
+    request->strings = (struct string_row){FIELD(pactfs_ioc_history, bytes, strings), in.count};
     if (!in.action || in.action >= COUNT_OF(takes) || (in.entry && !takes[in.action].entry) ||
         (in.id && !takes[in.action].id) || in.count > takes[in.action].strings ||
         in.flags > (in.action == PACTFS_HISTORY_LIST && !in.count ? PACTFS_HISTORY_NEXT_REDO : 0))
         return false;
-    for (uint32_t i = 0; i < in.count; i++, at += strlen(at) + 1)
-        if (at == end || !is_string(at, (size_t)(end - at)) || at[0] == '\0')
-            return false;
-    return true;
+    return fits(request->strings, sizeof(in.strings));
+}
+
+static bool decode_paths(const void *bytes, struct ioctl_request *request)
+{
+    struct pactfs_ioc_paths in;
+    memcpy(&in, bytes, offsetof(struct pactfs_ioc_paths, paths));
+    request->strings = (struct string_row){FIELD(pactfs_ioc_paths, bytes, paths), in.count};
+    return fits(request->strings, sizeof(in.paths));
+}
+
+static bool decode_savepoint(const void *bytes, struct ioctl_request *request)
+{
+    struct pactfs_ioc_savepoint in;
+    memcpy(&in, bytes, sizeof(in));
+    request->what = in.action;
+    request->id = in.id;
+    request->entry = in.number;
+    if (in.action == PACTFS_SAVEPOINT_SET || in.action == PACTFS_SAVEPOINT_KEEP_ONLY)
+        return !in.number;
+    return in.action == PACTFS_SAVEPOINT_ROLLBACK || in.action == PACTFS_SAVEPOINT_RELEASE;
+}
+
+static bool decode_named(const void *bytes, struct ioctl_request *request)
+{
+    static const uint32_t flags[] = {
+        [PACTFS_NAMED_CREATE] = PACTFS_NAMED_SNAPSHOT,
+        [PACTFS_NAMED_MERGE] = PACTFS_NAMED_EXCEPT | PACTFS_NAMED_FORCE,
+    };
+    struct pactfs_ioc_named in;
+    memcpy(&in, bytes, sizeof(in));
+    request->what = in.action;
+    request->id = in.id;
+    request->name = FIELD(pactfs_ioc_named, bytes, name);
+    request->options.isolation =
+        in.flags & PACTFS_NAMED_SNAPSHOT ? ISOLATION_SNAPSHOT : ISOLATION_SERIALIZABLE;
+    request->excepts = in.flags & PACTFS_NAMED_EXCEPT;
+    request->force = in.flags & PACTFS_NAMED_FORCE;
+    return in.action && in.action < COUNT_OF(flags) && !(in.flags & ~flags[in.action]) &&
+           !in.reserved && (!in.id || in.action == PACTFS_NAMED_MERGE) &&
+           is_string(in.name, sizeof(in.name));
 }
 
 int ioctl_request_decode(unsigned command, const void *bytes, size_t size,
@@ -154,6 +202,9 @@ int ioctl_request_decode(unsigned command, const void *bytes, size_t size,
         {PACTFS_IOC_SNAPSHOT, decode_snapshot},
         {PACTFS_IOC_RESCUE, decode_rescue},
         {PACTFS_IOC_HISTORY, decode_history},
+        {PACTFS_IOC_PATHS, decode_paths},
+        {PACTFS_IOC_SAVEPOINT, decode_savepoint},
+        {PACTFS_IOC_NAMED, decode_named},
     };
     memset(request, 0, offsetof(struct ioctl_request, locks));
     request->command = command;

@@ -12,14 +12,14 @@
 struct ioctl_request {
     unsigned command;
     uint64_t id;
-    uint32_t what; /* PACTFS_QUERY_, _SNAPSHOT_, _RESCUE_ or _HISTORY_ */
+    uint32_t what; /* PACTFS_QUERY_, _SNAPSHOT_, _RESCUE_ and so on */
     const char *name, *since;
     uint64_t file;  /* a rescued one, */
     uint32_t link;  /* and which of its names */
-    uint64_t entry; /* of the history */
+    uint64_t entry; /* of the history; or a savepoint */
     uint32_t next;  /* PACTFS_HISTORY_NEXT_, or 0 */
     struct string_row strings;
-    bool detached, same_inodes, recorded, force;
+    bool detached, same_inodes, recorded, nested, force, excepts;
     struct txn_options options;
     size_t lock_count;
     struct path_lock locks[REQUEST_LOCKS_MAX];

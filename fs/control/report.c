@@ -5,9 +5,11 @@
 
 #include "fs/views/access.h"
 #include "fs/views/changes.h"
+#include "fs/views/named.h"
 #include "fs/views/path.h"
 #include "fs/views/session_save.h"
 #include "fs/views/view.h"
+#include "pager/deaths.h"
 #include "pager/snapshot.h"
 #include "txn/overtaking.h"
 
@@ -97,7 +99,7 @@ static json_t *reason(const struct audience *audience, const struct view *view)
         [DOOM_VALIDATION] = "validation", [DOOM_TOO_LATE] = "too-late",
         [DOOM_REVOKED] = "validation",    [DOOM_SEEN] = "validation",
         [DOOM_DISPLACED] = "deadlock",    [DOOM_SUPERSEDED] = "superseded",
-        [DOOM_ERROR] = "error",
+        [DOOM_OUTER] = "outer",           [DOOM_ERROR] = "error",
     };
     const struct doom *doom = &view->txn->doom;
     const struct account *account = txn_account(view->txn, audience->sees_all);
@@ -115,6 +117,9 @@ static json_t *reason(const struct audience *audience, const struct view *view)
 json_t *report_transaction(const struct audience *audience, const struct view *view)
 {
     const struct txn *txn = view->txn;
+    uint64_t written = txn->workspace.pages * PAGE_BYTES + txn->workspace.bytes;
+    for (size_t i = 0; i < txn->savepoints.count; i++)
+        written += txn->savepoints.at[i].pages * PAGE_BYTES + txn->savepoints.at[i].bytes;
     bool doomed = txn->state == TXN_DOOMED;
     bool visible = may_see(audience, txn);
     json_t *object = json_pack(
@@ -122,12 +127,15 @@ json_t *report_transaction(const struct audience *audience, const struct view *v
         number(txn->locker.age), "began", (json_int_t)view->began, "state",
         doomed ? "doomed" : "active", "scheduler", txn_scheduler_name(txn), "isolation",
         txn_isolation_names[txn->options.isolation], "detached", view->detached, "uid",
-        number(txn->options.uid), "pid", txn->options.pid, "written",
-        bytes_of(txn->workspace.pages) + number(txn->workspace.bytes), "held_back",
+        number(txn->options.uid), "pid", txn->options.pid, "written", number(written), "held_back",
         bytes_of(txn->pin ? pin_held_pages(txn->pin) : 0), "claims", number(txn->claims.count),
         "reason", doomed && visible ? reason(audience, view) : json_null());
     object = with(object, "yields", json_boolean(txn->options.yields));
     object = with(object, "overtaken", json_boolean(txn_is_overtaken(txn)));
+    object = with(object, "savepoints", json_integer(number(txn->savepoints.count)));
+    object = with(object, "inner", json_boolean(txn->is_inner));
+    object =
+        with(object, "outer", id_or_null(txn->outer && !txn->outer->branch ? txn->outer->id : 0));
     return report_with_text(object, "label", visible ? txn->options.label : "");
 }
 
@@ -283,6 +291,19 @@ static json_t *space(struct store *store)
                      bytes_of(store->space.capacity), "held_back", bytes_of(usage.pinned));
 }
 
+static json_t *describe_named(const struct audience *audience, const struct named *named)
+{
+    const struct named_header *header = &named->header;
+    uint64_t unsaved = named->view ? named->view->txn->workspace.pages : 0;
+    enum isolation isolation = header->skips_reads ? ISOLATION_SNAPSHOT : ISOLATION_SERIALIZABLE;
+    json_t *object = json_pack(
+        "{sI sI ss sI sI sb}", "uid", number(header->uid), "began", (json_int_t)header->began,
+        "isolation", txn_isolation_names[isolation], "steps", number(header->steps), "bytes",
+        bytes_of(named->pages + unsaved), "running", named_has_step_under_way(named));
+    bool is_visible = audience->sees_all || header->uid == audience->uid;
+    return report_with_text(object, "name", is_visible ? header->name : "");
+}
+
 json_t *report_status(const struct audience *audience)
 {
     struct fs *fs = audience->fs;
@@ -294,13 +315,16 @@ json_t *report_status(const struct audience *audience)
     json_t *sessions = json_array();
     table_each (link, &fs->sessions)
         sessions = and_item(sessions, describe_session(audience, session_of(link)));
-    return json_pack("{si sb ss? sb so s{sI sI} so so so so}", "format", store->root.version,
+    json_t *all_named = json_array();
+    list_each (named, &fs->named, struct named, link)
+        all_named = and_item(all_named, describe_named(audience, named));
+    return json_pack("{si sb ss? sb so s{sI sI} so so so so so}", "format", store->root.version,
                      "read_only", !store_is_writable(store), "failure",
                      store->failure ? store->failure_text : NULL, "host_full",
                      device_is_out_of_room(store->failure), "space", space(store), "commits",
                      "last", number(store->seq), "durable", number(store->durable_seq),
-                     "transactions", transactions, "sessions", sessions, "waits_for",
-                     list_locks(audience, true), "counters", counters(fs));
+                     "transactions", transactions, "named", all_named, "sessions", sessions,
+                     "waits_for", list_locks(audience, true), "counters", counters(fs));
 }
 
 static const char *type_name(uint32_t type)
@@ -310,7 +334,7 @@ static const char *type_name(uint32_t type)
     return S_ISLNK(type) ? "symlink" : "special";
 }
 
-json_t *report_path_changes(const path_changes *changes)
+static json_t *describe_changes(const path_changes *changes)
 {
     json_t *array = json_array();
     for (size_t i = 0; i < changes->count; i++) {
@@ -324,16 +348,30 @@ json_t *report_path_changes(const path_changes *changes)
     return array;
 }
 
-int report_changes(const struct audience *audience, const struct view *view, json_t **report)
+int report_differences(const struct audience *audience, const struct overlay *before,
+                       const struct overlay *after, const struct txn *txn, json_t **array)
 {
-    struct onlooker who = onlooker_in(audience, view->txn);
+    struct onlooker who = onlooker_in(audience, txn);
     path_changes changes;
-    int err = view->txn->state == TXN_ACTIVE ? changes_list(view->txn, &who, &changes) : -ECANCELED;
+    int err = changes_list_between(audience->fs, before, after, &who, &changes);
     if (err)
         return err;
-    *report = json_pack("{so}", "changes", report_path_changes(&changes));
+    *array = describe_changes(&changes);
     changes_free(&changes);
     return 0;
+}
+
+int report_changes(const struct audience *audience, const struct view *view, json_t **report)
+{
+    const struct txn *txn = view->txn;
+    struct overlay before = txn_beneath(txn);
+    json_t *array;
+    int err = txn->state == TXN_ACTIVE
+                  ? report_differences(audience, &before, &txn->sees, txn, &array)
+                  : -ECANCELED;
+    if (!err)
+        *report = json_pack("{so}", "changes", array);
+    return err;
 }
 
 int report_snapshots(struct fs *fs, json_t **report)
@@ -344,7 +382,7 @@ int report_snapshots(struct fs *fs, json_t **report)
     for (uint64_t previous = 0; !(err = snapshot_next(fs->store, previous, &snapshot));
          previous = snapshot.seq) {
         uint64_t pages;
-        err = snapshot_own_pages(fs->store, &snapshot, previous, &pages);
+        err = deaths_count_own(fs->store, snapshot.seq, &pages);
         if (err)
             break;
         char id[17];

@@ -14,6 +14,7 @@ struct audience {
     bool sees_all;
     const struct lock_manager *opens; /* the locks of sessions=strict, whose ages are pids */
     const struct caller *caller;      /* for their groups */
+    struct named *named;              /* in whose view they ask, or NULL */
 };
 
 /* Sets a member to bytes that need not be UTF-8. Returns the object; failing, frees it. */
@@ -29,7 +30,9 @@ json_t *report_transaction(const struct audience *audience, const struct view *v
 json_t *report_wait(const struct audience *audience, const struct txn *txn,
                     struct resource resource, const struct txn *holder, pid_t pid);
 
-json_t *report_path_changes(const path_changes *changes);
+/* An array, of what the audience may see of it. `txn` is theirs, or NULL. */
+int report_differences(const struct audience *audience, const struct overlay *before,
+                       const struct overlay *after, const struct txn *txn, json_t **array);
 int report_changes(const struct audience *audience, const struct view *view, json_t **report);
 int report_snapshots(struct fs *fs, json_t **report);
 

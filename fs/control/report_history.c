@@ -2,6 +2,7 @@
 
 #include "fs/views/history.h"
 #include "fs/views/history_limits.h"
+#include "fs/views/named.h"
 
 json_t *report_history_status(const struct fs *fs)
 {
@@ -38,36 +39,44 @@ static int append(json_t *array, const struct history_entry *entry)
 
 static bool may_see(const struct audience *audience, const struct history_entry *entry)
 {
-    return history_shows(entry, audience->uid, audience->sees_all);
+    return history_shows(entry, audience->uid, audience->sees_all || audience->named);
 }
 
-static int list_changes(const struct audience *audience, const struct history_entry *entry,
-                        path_changes *changes)
+static struct book book_of(const struct audience *audience)
 {
-    struct onlooker who = {audience->uid, audience->sees_all, NULL, audience->caller};
-    struct tree before;
-    struct tree after;
-    int err = mark_read(audience->fs->store, entry->before, &before);
-    if (!err)
-        err = mark_read(audience->fs->store, entry->after, &after);
-    return err ? err : changes_list_between(audience->fs, &before, &after, &who, changes);
+    return audience->named ? named_book(audience->named) : history_book(audience->fs->store);
+}
+
+/* The versions before and after an entry. */
+struct sides {
+    struct tree tree[2];
+    struct overlay before, after;
+};
+
+static int find_sides(const struct audience *audience, const struct history_entry *entry,
+                      struct sides *sides)
+{
+    sides->before = (struct overlay){.base = &sides->tree[0]};
+    sides->after = (struct overlay){.base = &sides->tree[1]};
+    int err = history_entry_version(book_of(audience), entry->before, &sides->tree[0]);
+    return err ? err : history_entry_version(book_of(audience), entry->after, &sides->tree[1]);
 }
 
 int report_entry_with_changes(const struct audience *audience, uint64_t number, json_t **report)
 {
     struct history_entry entry;
-    path_changes changes;
-    int err = history_entry_find(audience->fs->store, number, &entry);
+    struct sides sides;
+    json_t *changes;
+    int err = history_entry_find(book_of(audience), number, &entry);
     if (!err)
-        err = may_see(audience, &entry) ? list_changes(audience, &entry, &changes) : -ENOENT;
-    if (err)
+        err = may_see(audience, &entry) ? find_sides(audience, &entry, &sides) : -ENOENT;
+    if (err || (err = report_differences(audience, &sides.before, &sides.after, NULL, &changes)))
         return err;
     *report = describe(&entry);
-    if (json_object_set_new(*report, "changes", report_path_changes(&changes))) {
+    if (json_object_set_new(*report, "changes", changes)) {
         json_decref(*report);
         *report = NULL;
     }
-    changes_free(&changes);
     return 0;
 }
 
@@ -86,7 +95,11 @@ static int changed_any(const struct audience *audience, const struct history_ent
                        struct string_row paths)
 {
     path_changes changes = {0};
-    int result = list_changes(audience, entry, &changes);
+    struct onlooker who = {audience->uid, audience->sees_all, NULL, audience->caller};
+    struct sides sides;
+    int result = find_sides(audience, entry, &sides);
+    if (!result)
+        result = changes_list_between(audience->fs, &sides.before, &sides.after, &who, &changes);
     const char *path = paths.first;
     for (size_t i = 0; !result && i < paths.count; i++, path += strlen(path) + 1)
         for (size_t j = 0; !result && j < changes.count; j++)
@@ -99,7 +112,7 @@ int report_previous_entry(const struct audience *audience, struct string_row pat
                           uint64_t *number, json_t *array)
 {
     struct history_entry entry;
-    int err = history_entry_before(audience->fs->store, *number, &entry);
+    int err = history_entry_before(book_of(audience), *number, &entry);
     if (err)
         return err;
     *number = entry.number;
@@ -113,7 +126,7 @@ static int find_next_undo(const struct audience *audience, struct history_entry 
 {
     int err;
     entry->number = UINT64_MAX;
-    while (!(err = history_entry_before(audience->fs->store, entry->number, entry)) &&
+    while (!(err = history_entry_before(book_of(audience), entry->number, entry)) &&
            (!may_see(audience, entry) || entry->state == HISTORY_UNDONE))
         continue;
     return err;
@@ -126,7 +139,7 @@ static int find_next_redo(const struct audience *audience, struct history_entry 
     uint64_t last_command = 0;
     int err;
     best->undone_at = 0;
-    while (!(err = history_entry_before(audience->fs->store, entry.number, &entry))) {
+    while (!(err = history_entry_before(book_of(audience), entry.number, &entry))) {
         if (!may_see(audience, &entry))
             continue;
         last_command = MAX(last_command, entry.is_plain ? 0 : entry.after);

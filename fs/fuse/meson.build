@@ -24,6 +24,8 @@ fs_fuse_sources = files(
   'requests/history_calls.c',
   'requests/ioctl_calls.c',
   'requests/name_calls.c',
+  'requests/named_calls.c',
+  'requests/nested_calls.c',
   'requests/open_calls.c',
   'requests/queries.c',
   'requests/reply.c',

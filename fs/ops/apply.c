@@ -138,7 +138,8 @@ int apply_begin(struct op *op, struct apply *apply, bool force)
     struct txn *txn = op->view->txn;
     const struct save *save = &apply->rescued.save;
     int err = txn_check(txn);
-    if (!err && txn->options.isolation != ISOLATION_REPEATABLE_READ)
+    if (!err && (txn->options.isolation != ISOLATION_REPEATABLE_READ || txn->is_inner ||
+                 txn->savepoints.count || !list_empty(&txn->inners)))
         err = -EINVAL;
     if (!err && !apply->rescued.may_end)
         err = -EACCES;

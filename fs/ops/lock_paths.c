@@ -124,12 +124,10 @@ static int lock_all(struct op *op, uint64_t dir, const struct path_lock *locks, 
 int fs_lock_paths(struct op *op, uint64_t dir, const struct path_lock *locks, size_t count)
 {
     struct view *view = op->view;
-    const struct txn_options *options = &view->txn->options;
     int err = op_start(op);
     if (!err)
         err = txn_check(view->txn);
-    if (!err &&
-        (options->read_only || options->optimistic || options->isolation == ISOLATION_SNAPSHOT))
+    if (!err && !txn_takes_locks(view->txn))
         err = -EINVAL;
     if (!err) {
         view->txn->claims_all = true;

@@ -54,8 +54,9 @@ void revert_free(struct revert *revert)
 /* 1 if the inode's items of these types are not as in the snapshot, 0 if they are. */
 static int differs(const struct revert *revert, uint64_t ino, unsigned first, unsigned last)
 {
-    return version_items_differ(&revert->snapshot.tree, &revert->view->fs->store->files, ino, first,
-                                last);
+    struct overlay newest = fs_committed(revert->view->fs);
+    return version_items_differ(&(struct overlay){.base = &revert->snapshot.tree}, &newest, ino,
+                                first, last);
 }
 
 /* The same for the names of a directory and of those above it. */
@@ -162,7 +163,7 @@ static int revert_inode(struct txn *txn, const struct overlay *snapshot, uint64_
     /* An orphan lies under no directory: its writers and the reaper need a lock of its own. */
     if (!named && !(err = access_tree(txn, &now, ACCESS_WRITE)))
         err = orphan_remove(txn, ino);
-    return err ? err : version_restore_item(txn, snapshot->base, item_key(ino, ITEM_INODE, 0));
+    return err ? err : version_restore_item(txn, snapshot, item_key(ino, ITEM_INODE, 0));
 }
 
 static int undo_difference(struct txn *txn, struct revert *revert, struct key key)
@@ -180,7 +181,7 @@ static int undo_difference(struct txn *txn, struct revert *revert, struct key ke
     if (!err && type == ITEM_INODE)
         err = revert_inode(txn, &snapshot, ino, stays);
     else if (!err && (stays || type == ITEM_LINK || type == ITEM_ENTRY))
-        err = version_restore_item(txn, snapshot.base, key);
+        err = version_restore_item(txn, &snapshot, key);
     else if (key_is_map(key))
         key.minor =
             MAX(key.minor, FILE_SIZE_MAX); /* an orphan keeps its contents: pass over them all */

@@ -1,6 +1,6 @@
 #include "fs/records/history_entry.h"
 
-#include "fs/records/schema.h"
+#include "fs/records/named_items.h"
 
 #define TIME_LIMIT (UINT64_C(1) << 40) /* so that adding a duration cannot overflow */
 
@@ -52,25 +52,48 @@ int history_entry_decode(const struct item *item, struct history_entry *entry)
     return is_sound ? 0 : -EIO;
 }
 
-int history_entry_find(struct store *store, uint64_t number, struct history_entry *entry)
+static struct tree *tree_of(struct book book)
+{
+    return book.named ? &book.store->branches : &book.store->history;
+}
+
+static struct key key_in(struct book book, uint64_t number)
+{
+    return book.named ? named_key(book.named, NAMED_STEP, number) : note_key(number);
+}
+
+int history_entry_find(struct book book, uint64_t number, struct history_entry *entry)
 {
     struct item item;
-    int err = tree_get(&store->history, note_key(number), &item);
+    int err = tree_get(tree_of(book), key_in(book, number), &item);
     return err ? err : history_entry_decode(&item, entry);
 }
 
-int history_entry_after(struct store *store, uint64_t number, struct history_entry *entry)
+int history_entry_after(struct book book, uint64_t number, struct history_entry *entry)
 {
     struct item item;
-    int err = tree_seek(&store->history, note_key(number + 1), note_key(UINT64_MAX), &item);
+    int err = tree_seek(tree_of(book), key_in(book, number + 1), key_in(book, UINT64_MAX), &item);
     return err ? err : history_entry_decode(&item, entry);
 }
 
-int history_entry_before(struct store *store, uint64_t number, struct history_entry *entry)
+int history_entry_before(struct book book, uint64_t number, struct history_entry *entry)
 {
     struct item item;
-    int err = tree_seek_back(&store->history, note_key(number - 1), note_key(0), &item);
+    int err = tree_seek_back(tree_of(book), key_in(book, number - 1), key_in(book, 0), &item);
     return err ? err : history_entry_decode(&item, entry);
+}
+
+int history_entry_version(struct book book, uint64_t seq, struct tree *version)
+{
+    return book.named ? named_version_find(book.store, book.named, seq, version)
+                      : mark_read(book.store, seq, version);
+}
+
+int history_entry_put(struct book book, const struct history_entry *entry)
+{
+    struct item item;
+    history_entry_encode(entry, &item);
+    return tree_put(tree_of(book), key_in(book, entry->number), item.value, item.size);
 }
 
 int history_entry_commit(struct store *store, const struct history_entry *entry, bool with_mark)

@@ -1,6 +1,8 @@
 /*
  * The entries of the history. Each is a note of the store, which names two of its marks: the tree
  * before a commit, or a burst of plain work, and the tree after it (pager/mark.h).
+ *
+ * The steps of a named transaction are entries too, in a book of their own, between its versions.
  */
 #pragma once
 
@@ -37,10 +39,26 @@ void history_entry_encode(const struct history_entry *entry, struct item *item);
 /* -EIO if it is malformed. */
 int history_entry_decode(const struct item *item, struct history_entry *entry);
 
+struct book {
+    struct store *store;
+    uint64_t named; /* the transaction's id; 0 for the history */
+};
+
+static inline struct book history_book(struct store *store)
+{
+    return (struct book){store, 0};
+}
+
 /* These give -ENOENT if there is none. */
-int history_entry_find(struct store *store, uint64_t number, struct history_entry *entry);
-int history_entry_after(struct store *store, uint64_t number, struct history_entry *entry);
-int history_entry_before(struct store *store, uint64_t number, struct history_entry *entry);
+int history_entry_find(struct book book, uint64_t number, struct history_entry *entry);
+int history_entry_after(struct book book, uint64_t number, struct history_entry *entry);
+int history_entry_before(struct book book, uint64_t number, struct history_entry *entry);
+
+/* An entry's `before` or `after`, for reading with the mutex held; or -EIO. */
+int history_entry_version(struct book book, uint64_t seq, struct tree *version);
+
+/* Of a step, within a commit. */
+int history_entry_put(struct book book, const struct history_entry *entry);
 
 /* As mark_commit(). */
 int history_entry_commit(struct store *store, const struct history_entry *entry, bool with_mark);

@@ -12,33 +12,34 @@ int version_has(const struct overlay *sees, uint64_t ino, struct inode *inode)
     return inode->nlink > 0;
 }
 
-static int maps_differ(const struct tree *a, const struct tree *b, struct key key)
+static int maps_differ(const struct overlay *a, const struct overlay *b, struct key key)
 {
     struct page_map in_a;
     struct page_map in_b;
-    int err = overlay_map(&(struct overlay){.base = a}, key, &in_a);
+    int err = overlay_map(a, key, &in_a);
     if (!err)
-        err = overlay_map(&(struct overlay){.base = b}, key, &in_b);
+        err = overlay_map(b, key, &in_b);
     return err ? err : map_same_slots(&in_a, &in_b) != (in_a.present | in_b.present);
 }
 
-static int range_differs(const struct tree *a, const struct tree *b, struct key at, struct key last)
+static int range_differs(const struct overlay *a, const struct overlay *b, struct key at,
+                         struct key last)
 {
     int result;
-    while (!(result = tree_seek_difference_until(a, b, &at, last)) &&
+    while (!(result = overlay_seek_difference(a, b, &at, last)) &&
            !(result = key_is_map(at) ? maps_differ(a, b, at) : 1))
         at = key_next(at);
     return result == -ENOENT ? 0 : result;
 }
 
-int version_items_differ(const struct tree *a, const struct tree *b, uint64_t ino, unsigned first,
-                         unsigned last)
+int version_items_differ(const struct overlay *a, const struct overlay *b, uint64_t ino,
+                         unsigned first, unsigned last)
 {
     return range_differs(a, b, item_key(ino, first, 0), item_last(ino, last));
 }
 
-int version_compare(uint64_t seed, const struct tree *a, const struct inode *in_a,
-                    const struct tree *b, const struct inode *in_b)
+int version_compare(uint64_t seed, const struct overlay *a, const struct inode *in_a,
+                    const struct overlay *b, const struct inode *in_b)
 {
     uint64_t ino = in_a->ino;
     uint64_t acl = xattr_hash(seed, ACL_ACCESS_XATTR);
@@ -74,11 +75,11 @@ int version_next_own_link(const struct overlay *in, const struct overlay *other,
     return err;
 }
 
-static int restore_map(struct txn *txn, const struct tree *version, struct key key)
+static int restore_map(struct txn *txn, const struct overlay *version, struct key key)
 {
     struct page_map then;
     struct page_map now;
-    int err = overlay_map(&(struct overlay){.base = version}, key, &then);
+    int err = overlay_map(version, key, &then);
     if (!err)
         err = overlay_map(&txn->sees, key, &now);
     if (err)
@@ -89,15 +90,23 @@ static int restore_map(struct txn *txn, const struct tree *version, struct key k
     return err ? err : workspace_copy(&txn->workspace, key, &then, differing);
 }
 
-int version_restore_item(struct txn *txn, const struct tree *version, struct key key)
+int version_restore_item(struct txn *txn, const struct overlay *version, struct key key)
 {
     if (key_is_map(key))
         return restore_map(txn, version, key);
     struct item item;
-    int err = tree_get(version, key, &item);
+    int err = overlay_get(version, key, &item);
     if (err)
         return err == -ENOENT ? workspace_delete(&txn->workspace, key) : err;
     if (item.size > WORKSPACE_VALUE_MAX)
         return -EIO;
     return workspace_put(&txn->workspace, key, item.value, item.size);
+}
+
+int version_seek_changed(const struct overlay *a, const struct overlay *b, uint64_t *ino)
+{
+    struct key at = item_key(*ino, 0, 0);
+    int err = overlay_seek_difference(a, b, &at, item_last(INO_LIMIT - 2, ITEM_MAP));
+    *ino = key_ino(at);
+    return err;
 }

@@ -18,16 +18,19 @@ enum aspect {
 int version_has(const struct overlay *sees, uint64_t ino, struct inode *inode);
 
 /* 1 if the inode's items of these types differ, 0 if not. A page is the same if it is shared. */
-int version_items_differ(const struct tree *a, const struct tree *b, uint64_t ino, unsigned first,
-                         unsigned last);
+int version_items_differ(const struct overlay *a, const struct overlay *b, uint64_t ino,
+                         unsigned first, unsigned last);
 
 /* Returns a set of aspects. */
-int version_compare(uint64_t seed, const struct tree *a, const struct inode *in_a,
-                    const struct tree *b, const struct inode *in_b);
+int version_compare(uint64_t seed, const struct overlay *a, const struct inode *in_a,
+                    const struct overlay *b, const struct inode *in_b);
 
 /* The next name that the inode has in `in` and lacks in `other`; as link_seek(). */
 int version_next_own_link(const struct overlay *in, const struct overlay *other, uint64_t ino,
                           uint64_t *position, struct entry *link);
 
 /* Makes the item what it is in the version. It shares the pages of a map, or else copies them. */
-int version_restore_item(struct txn *txn, const struct tree *version, struct key key);
+int version_restore_item(struct txn *txn, const struct overlay *version, struct key key);
+
+/* Moves `*ino` to the first inode from there on with an item that differs; or -ENOENT. */
+int version_seek_changed(const struct overlay *a, const struct overlay *b, uint64_t *ino);

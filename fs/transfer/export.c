@@ -8,7 +8,9 @@
 #include <unistd.h>
 
 #include "fs/records/acl.h"
+#include "fs/records/entry.h"
 #include "fs/records/inode.h"
+#include "fs/records/version.h"
 #include "fs/transfer/extract.h"
 #include "pager/base/table.h"
 
@@ -24,6 +26,8 @@ struct exporter {
     struct extractor x;
     ARRAY(struct directory) stack; /* the directories being filled, outermost first */
     struct table entered;          /* every directory so far, by inode number */
+    struct table wanted;           /* the inodes to copy, */
+    bool is_choosy;                /* unless it is all of them */
     /*
      * Each file with several names has one more in this directory for the time being: its inode
      * number. Its first name may by now be too deep to spell, or behind a directory without access.
@@ -80,14 +84,14 @@ static bool copy_linked(struct exporter *exporter, const struct inode *inode)
 }
 
 /* -EEXIST the second time. */
-static int note_entered(struct exporter *exporter, uint64_t ino)
+static int note_inode(struct table *set, uint64_t ino)
 {
-    if (table_find(&exporter->entered, hash_number(ino)))
+    if (table_find(set, hash_number(ino)))
         return -EEXIST;
     struct table_link *link = malloc(sizeof(*link));
     if (!link)
         return -ENOMEM;
-    table_insert(&exporter->entered, link, hash_number(ino));
+    table_insert(set, link, hash_number(ino));
     return 0;
 }
 
@@ -110,7 +114,7 @@ static void push_directory(struct exporter *exporter, const struct inode *inode,
 static bool enter_directory(struct exporter *exporter, const struct inode *inode)
 {
     struct extractor *x = &exporter->x;
-    int err = note_entered(exporter, inode->ino);
+    int err = note_inode(&exporter->entered, inode->ino);
     if (err == -EEXIST) {
         extract_loss(x, 0, "left out, as the second name of a directory");
         return false;
@@ -134,6 +138,11 @@ static struct inode makeshift_directory(struct extractor *x, uint64_t ino)
     extract_loss(x, 0, "its owner, mode and times are unknown");
     struct timespec now = {.tv_nsec = UTIME_NOW};
     return (struct inode){ino, S_IFDIR | S_IRWXU, geteuid(), getegid(), .atime = now, .mtime = now};
+}
+
+static bool is_wanted(const struct exporter *exporter, uint64_t ino)
+{
+    return !exporter->is_choosy || table_find(&exporter->wanted, hash_number(ino));
 }
 
 static void copy_entry(struct exporter *exporter, const struct entry *entry)
@@ -186,7 +195,7 @@ static int drain(struct exporter *exporter)
             leave_directory(exporter);
         else if (entry_decode(&item, &entry))
             entries->skipped = true;
-        else
+        else if (is_wanted(exporter, entry.ino))
             copy_entry(exporter, &entry);
     }
     return x->error;
@@ -198,13 +207,41 @@ int export_root(struct exporter *exporter)
     return drain(exporter);
 }
 
+static int want_with_ancestors(struct exporter *exporter, uint64_t ino)
+{
+    const struct overlay *from = exporter->x.from;
+    struct entry link;
+    int err = note_inode(&exporter->wanted, ino);
+    for (uint64_t position = 0; err != -ENOMEM && !link_seek(from, ino, &position, &link);) {
+        struct ascent ascent = ascent_from(link.dir);
+        while (!(err = note_inode(&exporter->wanted, ascent.ino)) && !ascend(from, &ascent, &link))
+            continue;
+    }
+    return err == -ENOMEM ? err : 0;
+}
+
+/* Where it cannot tell, it leaves nothing out. */
+int export_only_changes(struct exporter *exporter, const struct overlay *since)
+{
+    int err;
+    for (uint64_t ino = ROOT_INO; !(err = version_seek_changed(since, exporter->x.from, &ino)) &&
+                                  !(err = want_with_ancestors(exporter, ino));)
+        ino++;
+    exporter->is_choosy = err == -ENOENT;
+    return err == -ENOMEM ? err : 0;
+}
+
+static void forget_inodes(struct table *set)
+{
+    table_each (link, set)
+        free(link);
+    table_clear(set);
+}
+
 static void export_free(struct exporter *exporter)
 {
-    table_each (link, &exporter->entered) {
-        table_remove(&exporter->entered, link);
-        free(link);
-    }
-    table_clear(&exporter->entered);
+    forget_inodes(&exporter->entered);
+    forget_inodes(&exporter->wanted);
     array_free(&exporter->stack);
     host_walk_end(&exporter->x.walk);
     close(exporter->top);

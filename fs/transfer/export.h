@@ -26,6 +26,9 @@ struct export_totals {
 int export_begin(const struct overlay *from, const char *dir, const struct watcher *watcher,
                  struct exporter **exporter);
 
+/* From now on it leaves out what is the same in `since`, which must outlive the export. */
+int export_only_changes(struct exporter *exporter, const struct overlay *since);
+
 /* Copies all that the root directory leads to. */
 int export_root(struct exporter *exporter);
 

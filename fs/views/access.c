@@ -152,7 +152,8 @@ static int claim(const struct target *target)
 /* False if there is nothing to claim. */
 static bool aim(struct target *target, struct txn *txn, uint64_t ino, enum access access)
 {
-    if (!txn || !txn_needs_claim(txn, access) || inode_is_new(txn, ino))
+    if (!txn || !txn_needs_claim(txn, access) ||
+        (inode_is_new(txn, ino) && list_empty(&txn->inners)))
         return false;
     const struct session *session = txn->id ? NULL : session_find(fs_of_txn(txn), ino);
     *target = (struct target){

@@ -11,7 +11,9 @@ static int visit_entry(const struct txn *txn, const struct edit *edit, name_visi
     struct item item;
     struct entry old = {0};
     struct entry new;
-    int err = tree_get(&txn->manager->store->files, edit->item.key, &item);
+    struct overlay before = txn->is_inner || txn->savepoints.count ? overlay_beneath(&txn->sees)
+                                                                   : fs_committed(fs_of_txn(txn));
+    int err = overlay_get(&before, edit->item.key, &item);
     if (!err && !(err = entry_decode(&item, &old)))
         err = visit(context, &old, true);
     if ((err && err != -ENOENT) || edit->kind != EDIT_PUT)
@@ -75,7 +77,6 @@ int changes_visit_stale(const struct txn *txn, const struct stale_visitor *visit
 struct listing {
     const struct fs *fs;
     struct overlay before, after;
-    const struct txn *txn; /* whose workspace is the difference; NULL between two versions */
     const struct onlooker *who;
     path_changes *changes;
 };
@@ -155,9 +156,7 @@ static int list_names(const struct listing *listing, const struct inode *inode)
 
 static int touches(const struct listing *listing, uint64_t ino, unsigned first, unsigned last)
 {
-    return listing->txn
-               ? changes_touch(listing->txn, ino, first, last)
-               : version_items_differ(listing->before.base, listing->after.base, ino, first, last);
+    return version_items_differ(&listing->before, &listing->after, ino, first, last);
 }
 
 /* For an inode that was there before. */
@@ -181,12 +180,6 @@ static int list_inode(const struct listing *listing, uint64_t ino)
         return MIN(had, has);
     int err = list_moves(listing, ino, has ? new.mode : old.mode);
     return err || !had || !has ? err : list_modified(listing, &old, &new);
-}
-
-static int list_edited(const struct txn *txn, uint64_t ino, void *listing)
-{
-    (void)txn;
-    return list_inode(listing, ino);
 }
 
 /* For one path: deleted, added, renamed, modified. */
@@ -230,38 +223,34 @@ static int finish(path_changes *changes, int err)
     return err;
 }
 
-int changes_list(const struct txn *txn, const struct onlooker *who, path_changes *changes)
+int changes_list_between(const struct fs *fs, const struct overlay *before,
+                         const struct overlay *after, const struct onlooker *who,
+                         path_changes *changes)
 {
-    struct listing listing = {fs_of_txn(txn), overlay_beneath(&txn->sees), txn->sees, txn, who,
-                              changes};
-    *changes = (path_changes){0};
-    return finish(changes, changes_each_inode(txn, list_edited, &listing));
-}
-
-int changes_list_between(const struct fs *fs, const struct tree *before, const struct tree *after,
-                         const struct onlooker *who, path_changes *changes)
-{
-    struct listing listing = {fs, {.base = before}, {.base = after}, NULL, who, changes};
-    struct key at = item_key(ROOT_INO, 0, 0);
+    struct listing listing = {fs, *before, *after, who, changes};
     int err;
     *changes = (path_changes){0};
-    while (!(err = tree_seek_difference_until(before, after, &at,
-                                              item_last(INO_LIMIT - 2, ITEM_MAP))) &&
-           !(err = list_inode(&listing, key_ino(at))))
-        at = item_key(key_ino(at) + 1, 0, 0);
+    for (uint64_t ino = ROOT_INO;
+         !(err = version_seek_changed(before, after, &ino)) && !(err = list_inode(&listing, ino));)
+        ino++;
     return finish(changes, err == -ENOENT ? 0 : err);
 }
 
-struct change_counts changes_count(const path_changes *changes)
+struct change_counts changes_count(const struct fs *fs, const struct overlay *before,
+                                   const struct overlay *after)
 {
+    path_changes changes;
     struct change_counts counts = {0};
-    for (size_t i = 0; i < changes->count; i++) {
-        char status = changes->at[i].status;
+    if (changes_list_between(fs, before, after, &(struct onlooker){.sees_all = true}, &changes))
+        return (struct change_counts){.modified = 1};
+    for (size_t i = 0; i < changes.count; i++) {
+        char status = changes.at[i].status;
         counts.added += status == 'A';
         counts.modified += status == 'M';
         counts.deleted += status == 'D';
         counts.renamed += status == 'R';
     }
+    changes_free(&changes);
     return counts;
 }
 

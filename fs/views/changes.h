@@ -15,7 +15,7 @@ int changes_touch(const struct txn *txn, uint64_t ino, unsigned first, unsigned 
 typedef int name_visitor(void *context, const struct entry *entry, bool goes);
 int changes_each_name(const struct txn *txn, uint64_t dir, name_visitor *visit, void *context);
 
-/* For those who cache the newest version. */
+/* For those who cache what lies beneath its last savepoint, or else what it will commit to. */
 struct stale_visitor {
     /* Attributes; with `contents`, data or entries too. */
     int (*inode)(void *context, uint64_t ino, bool contents);
@@ -37,9 +37,16 @@ struct path_change {
 typedef ARRAY(struct path_change) path_changes;
 
 /* For people: in order of path. */
-int changes_list(const struct txn *txn, const struct onlooker *who, path_changes *changes);
-int changes_list_between(const struct fs *fs, const struct tree *before, const struct tree *after,
-                         const struct onlooker *who, path_changes *changes);
+int changes_list_between(const struct fs *fs, const struct overlay *before,
+                         const struct overlay *after, const struct onlooker *who,
+                         path_changes *changes);
 void changes_free(path_changes *changes);
 
-struct change_counts changes_count(const path_changes *changes);
+/* What cannot be listed counts as something. */
+struct change_counts changes_count(const struct fs *fs, const struct overlay *before,
+                                   const struct overlay *after);
+
+static inline bool changes_are_none(struct change_counts counts)
+{
+    return !(counts.added | counts.modified | counts.deleted | counts.renamed);
+}

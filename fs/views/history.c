@@ -14,18 +14,10 @@
 
 const char *const history_mode_names[] = {"runs", "off", "all", NULL};
 
-static const struct onlooker all_seeing = {.sees_all = true};
-
-static void wake(const struct fs *fs, uint64_t when)
-{
-    if (fs->client.wake)
-        fs->client.wake(fs->client.context, when);
-}
-
 void history_load(struct fs *fs)
 {
     struct history_entry entry = {0};
-    while (!history_entry_after(fs->store, entry.number, &entry)) {
+    while (!history_entry_after(history_book(fs->store), entry.number, &entry)) {
         fs->history.entries++;
         fs->history.open = entry.after ? (struct history_entry){0} : entry;
     }
@@ -35,7 +27,7 @@ void history_load(struct fs *fs)
 void history_enrol(struct view *view, const char *command)
 {
     view->is_enrolled = view->fs->history.options.mode != HISTORY_OFF;
-    if (!command || !view->is_enrolled)
+    if (!command)
         return;
     free(view->command);
     view->command = strndup(command, HISTORY_COMMAND_MAX);
@@ -83,30 +75,14 @@ bool history_do_without(struct view *view)
     return true;
 }
 
-static bool is_nothing(struct change_counts counts)
-{
-    return !(counts.added | counts.modified | counts.deleted | counts.renamed);
-}
-
-/* What cannot be listed counts as something, so that the entry is kept. */
-static struct change_counts count_listed(path_changes *changes, int err)
-{
-    struct change_counts counts =
-        err ? (struct change_counts){.modified = 1} : changes_count(changes);
-    changes_free(changes);
-    return counts;
-}
-
 static struct change_counts count_since(struct fs *fs, uint64_t mark)
 {
     struct tree before;
-    path_changes changes = {0};
-    int err = mark_read(fs->store, mark, &before);
-    if (!err)
-        err = tree_seal(&fs->store->files); /* no two drafts can be told apart */
-    if (!err)
-        err = changes_list_between(fs, &before, &fs->store->files, &all_seeing, &changes);
-    return count_listed(&changes, err);
+    struct overlay now = fs_committed(fs);
+    /* No two drafts can be told apart. */
+    if (mark_read(fs->store, mark, &before) || tree_seal(&fs->store->files))
+        return (struct change_counts){.modified = 1};
+    return changes_count(fs, &(struct overlay){.base = &before}, &now);
 }
 
 static void close_with(struct fs *fs, struct change_counts counts)
@@ -114,7 +90,7 @@ static void close_with(struct fs *fs, struct change_counts counts)
     struct history_entry entry = fs->history.open;
     entry.counts = counts;
     entry.after = fs->store->seq + 1;
-    if (is_nothing(counts))
+    if (changes_are_none(counts))
         history_forget(fs, &fs->history.open);
     else if (!history_entry_commit(fs->store, &entry, true))
         fs->history.open.number = 0;
@@ -140,7 +116,7 @@ static int open_entry(struct fs *fs, struct history_entry *entry, const char *co
         return err;
     fs->history.open = *entry;
     if (!fs->history.entries++)
-        wake(fs, fs->history.check_at = 0);
+        fs_wake(fs, fs->history.check_at = 0);
     return 0;
 }
 
@@ -166,16 +142,16 @@ static void join_burst(struct fs *fs, const struct txn *txn)
     history->burst.job = history->actor.job;
     if (!open_entry(fs, &(struct history_entry){.uid = txn->options.uid, .is_plain = true},
                     txn->options.label[0] ? txn->options.label : history->actor.name))
-        wake(fs, now + BURST_PAUSE);
+        fs_wake(fs, now + BURST_PAUSE);
 }
 
 static int open_for(struct fs *fs, const struct view *view)
 {
     const struct txn *txn = view->txn;
     struct history_entry entry = {.uid = txn->options.uid};
-    path_changes changes;
-    entry.counts = count_listed(&changes, changes_list(txn, &all_seeing, &changes));
-    if (is_nothing(entry.counts))
+    struct overlay before = txn_beneath(txn);
+    entry.counts = changes_count(fs, &before, &txn->sees);
+    if (changes_are_none(entry.counts))
         return 0;
     return open_entry(fs, &entry, view->command ? view->command : txn->options.label);
 }
@@ -204,7 +180,7 @@ void history_note_undo(const struct view *view)
 {
     struct store *store = view->fs->store;
     struct history_entry entry;
-    if (!view->undoes || history_entry_find(store, view->undoes, &entry))
+    if (!view->undoes || history_entry_find(history_book(store), view->undoes, &entry))
         return;
     entry.state = view->leaves;
     entry.undone_at = store->seq;

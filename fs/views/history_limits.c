@@ -20,21 +20,14 @@ uint64_t history_pages_max(const struct fs *fs)
     return bytes ? bytes / PAGE_BYTES : store_usage(fs->store).total / 4;
 }
 
-static void end_view_of(struct fs *fs, uint64_t mark)
-{
-    struct view *view = mark ? view_find_snapshot(fs, mark) : NULL;
-    if (view && view->of_mark)
-        view_end(view);
-}
-
 int history_forget(struct fs *fs, const struct history_entry *entry)
 {
     struct history *history = &fs->history;
     int err = mark_delete(fs->store, entry->number, entry->before, entry->after);
     if (err)
         return err;
-    end_view_of(fs, entry->before);
-    end_view_of(fs, entry->after);
+    view_end_of_entry(fs, entry->before);
+    view_end_of_entry(fs, entry->after);
     if (fs->lingering_for == entry->number)
         orphan_stop_lingering(fs);
     history->entries -= history->entries > 0;
@@ -46,7 +39,7 @@ int history_forget(struct fs *fs, const struct history_entry *entry)
 static bool is_being_undone(const struct fs *fs, uint64_t number)
 {
     list_each (view, &fs->views, struct view, link)
-        if (view->undoes == number && view->txn->state == TXN_ACTIVE)
+        if (view->undoes == number && !view->outer && view->txn->state == TXN_ACTIVE)
             return true;
     return false;
 }
@@ -54,7 +47,7 @@ static bool is_being_undone(const struct fs *fs, uint64_t number)
 static bool find_oldest(struct fs *fs, struct history_entry *entry)
 {
     entry->number = 0;
-    while (!history_entry_after(fs->store, entry->number, entry))
+    while (!history_entry_after(history_book(fs->store), entry->number, entry))
         if (!is_being_undone(fs, entry->number))
             return true;
     return false;

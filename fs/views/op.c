@@ -1,6 +1,7 @@
 #include "fs/views/op.h"
 
 #include "fs/views/history.h"
+#include "fs/views/named.h"
 #include "fs/views/orphan.h"
 #include "fs/views/room.h"
 #include "fs/views/session.h"
@@ -26,7 +27,7 @@ int op_start(struct op *op)
     if (view->kind == VIEW_RESCUED)
         op->committed.base = &view->fs->store->saves;
     if (!view->txn || view->txn->state == TXN_COMMITTED)
-        return 0;
+        return view->outer ? -ESTALE : 0;
     view->txn->locker.patient = false;
     view->txn->no_wait = op->no_wait;
     return txn_check(view->txn);
@@ -61,6 +62,8 @@ int op_start_change(struct op *op, uint64_t pages, enum room room)
     bool is_second_run = op->lacked_room;
     int err;
     history_expect_change(op);
+    if (op->view->named)
+        named_expect_change(fs);
     do {
         err = check_writable(op);
         if (!err)
@@ -148,7 +151,7 @@ int op_finish(struct op *op, int err)
 struct locker *op_waiter(const struct op *op)
 {
     if (op->view->kind == VIEW_TXN)
-        return &op->view->txn->locker;
+        return &txn_outermost(op->view->txn)->locker;
     if (!op->session_ino)
         return op->own ? &op->own->locker : NULL;
     struct session *session = session_in(op, op->session_ino);

@@ -3,6 +3,7 @@
 #include "fs/records/content.h"
 #include "fs/records/inode.h"
 #include "fs/views/access.h"
+#include "fs/views/named.h"
 #include "fs/views/op.h"
 #include "fs/views/session.h"
 #include "pager/snapshot.h"
@@ -122,8 +123,8 @@ void orphan_forget(struct view *view, uint64_t ino)
 {
     struct txn *txn = view->txn;
     /* A transaction's own temporary files need not take space until it commits. */
-    bool more =
-        txn && txn->state == TXN_ACTIVE && inode_is_new(txn, ino) && is_orphan(&txn->sees, ino);
+    bool more = txn && txn->state == TXN_ACTIVE && is_orphan(&txn->sees, ino) &&
+                (inode_is_new(txn, ino) || named_has_made(view, ino));
     while (more)
         more = purge_some(view, ino);
     if (view->kind == VIEW_PLAIN || (txn && txn->options.isolation == ISOLATION_READ_COMMITTED))
@@ -135,8 +136,9 @@ static bool is_in_a_snapshot(struct store *store, uint64_t ino)
 {
     struct snapshot snapshot;
     struct inode inode;
-    if (!store->newest_snapshot || snapshot_next(store, store->newest_snapshot - 1, &snapshot))
-        return store->newest_snapshot;
+    if (store->newest_base || !store->newest_snapshot ||
+        snapshot_next(store, store->newest_snapshot - 1, &snapshot))
+        return store_newest_lasting(store);
     struct tree version = {store, TREE_FILES, snapshot.root, .nodes = 0};
     return inode_read(&(struct overlay){.base = &version}, ino, &inode) != -ESTALE;
 }

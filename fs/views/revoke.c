@@ -131,8 +131,8 @@ static unsigned lost_by(const struct regrant *change, const struct txn *txn)
     if (change->then && loses_way(change, uid))
         lost |= LOST_WAY;
     /* Without a version of its own, what it creates from now on gets the new defaults. */
-    if ((lost & LOST_DEFAULTS) && !txn->pin && !change->waits &&
-        !changes_touch(txn, change->after.inode.ino, ITEM_ENTRY, ITEM_ENTRY))
+    if ((lost & LOST_DEFAULTS) && txn->sees.count == 1 && list_empty(&txn->inners) && !txn->pin &&
+        !change->waits && !changes_touch(txn, change->after.inode.ino, ITEM_ENTRY, ITEM_ENTRY))
         lost &= ~(unsigned)LOST_DEFAULTS;
     return lost & ~(unsigned)R_OK;
 }

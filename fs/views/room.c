@@ -1,6 +1,7 @@
 #include "fs/views/room.h"
 
 #include "fs/views/history_limits.h"
+#include "fs/views/named.h"
 #include "fs/views/rescue.h"
 #include "fs/views/session_save.h"
 #include "pager/checkpoint.h"
@@ -30,7 +31,7 @@ bool room_make(struct fs *fs, struct relief *relief)
         return true;
     if (!store_is_writable(store) ||
         !(session_save_free_superseded(fs) || history_give_way(fs, shortfall) ||
-          (!tree_is_empty(&store->saves) && give_way(fs, relief, shortfall))))
+          named_give_way(fs) || (!tree_is_empty(&store->saves) && give_way(fs, relief, shortfall))))
         return false;
     checkpoint_make_room(store);
     return true;

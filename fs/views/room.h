@@ -1,7 +1,7 @@
 /*
  * Making room after -ENOSPC, by ever stronger means: freeing the pages that only wait for a
- * checkpoint, then those that only an outdated save has, then the history, and at last rescued
- * files.
+ * checkpoint, then those that only an outdated save has, then the history, then the steps of
+ * named transactions, and at last rescued files.
  *
  *   struct relief relief = {0};
  *   do

@@ -2,6 +2,7 @@
 
 #include "fs/views/history.h"
 #include "fs/views/history_limits.h"
+#include "fs/views/named.h"
 #include "fs/views/rescue.h"
 #include "fs/views/session_save.h"
 
@@ -80,7 +81,8 @@ uint64_t timers_run(struct fs *fs, const struct timers *timers)
     uint64_t expiry = timers->keep_rescued ? rescue_expire(fs, timers->keep_rescued) : NEVER;
     uint64_t burst = history_tend(fs);
     uint64_t limits = history_watch_limits(fs);
-    return MIN(MIN(fs->sessions_due, expiry), MIN(burst, limits));
+    uint64_t named = named_tend(fs, timers->save_interval);
+    return MIN(MIN(MIN(fs->sessions_due, expiry), MIN(burst, limits)), named);
 }
 
 uint64_t timers_watch(struct fs *fs, const struct timers *timers)

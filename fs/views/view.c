@@ -3,8 +3,10 @@
 #include <stdio.h>
 
 #include "fs/views/history.h"
+#include "fs/views/named.h"
 #include "fs/views/session.h"
 #include "pager/snapshot.h"
+#include "txn/nesting.h"
 
 static struct view *create(struct fs *fs, enum view_kind kind)
 {
@@ -20,6 +22,21 @@ static struct view *create(struct fs *fs, enum view_kind kind)
     return view;
 }
 
+int view_of_txn(struct txn *txn, struct list *list, struct view **view)
+{
+    *view = create(fs_of_txn(txn), VIEW_TXN);
+    if (!*view) {
+        txn_free(txn);
+        return -ENOMEM;
+    }
+    list_remove(&(*view)->link);
+    list_insert(list, &(*view)->link);
+    (*view)->txn = txn;
+    (*view)->owner.uid = txn->options.uid;
+    txn->owner = *view;
+    return 0;
+}
+
 int view_begin(struct fs *fs, const struct txn_options *options, struct view **view)
 {
     struct txn *txn;
@@ -31,15 +48,27 @@ int view_begin(struct fs *fs, const struct txn_options *options, struct view **v
     struct overlay committed = fs_committed(fs);
     if (fs->txns.contenders == 1 && !options->read_only)
         err = session_claim_all(fs, &committed);
-    *view = err ? NULL : create(fs, VIEW_TXN);
-    if (!*view) {
-        txn_free(txn);
-        return err ? err : -ENOMEM;
-    }
-    (*view)->txn = txn;
-    (*view)->owner.uid = options->uid;
-    txn->owner = *view;
-    return 0;
+    if (!err)
+        return view_of_txn(txn, &fs->views, view);
+    txn_free(txn);
+    return err;
+}
+
+int view_begin_inner(struct view *outer, const struct txn_options *options, struct view **view)
+{
+    struct txn *txn;
+    int err = txn_begin_inner(outer->txn, options, &txn);
+    if (!err && !(err = view_of_txn(txn, &outer->fs->views, view)))
+        (*view)->outer = view_hold(outer);
+    return err;
+}
+
+struct overlay view_sees(const struct view *view)
+{
+    if (view->txn)
+        return view->txn->sees;
+    return view->kind == VIEW_SNAPSHOT ? (struct overlay){.base = &view->pin.tree}
+                                       : fs_committed(view->fs);
 }
 
 static bool has_group(void *context, gid_t gid)
@@ -67,16 +96,33 @@ void view_end(struct view *view)
     else
         pin_release(&view->pin);
     list_remove(&view->link);
-    if (!view->of_mark)
+    named_stop_merging(view);
+    if (!view->of_entry)
         view_release(view);
+}
+
+static int commit_inner(struct view *view)
+{
+    int err = txn_validate_inner(view->txn);
+    if (!err && view->outer->named)
+        err = named_add_step(view->outer->named, view);
+    return err ? err : txn_commit_inner(view->txn);
+}
+
+static int commit_outermost(struct view *view)
+{
+    bool is_empty = !txn_has_changes(view->txn);
+    int err = view->merging ? named_before_commit(view) : 0;
+    if (!err)
+        err = txn_commit(view->txn);
+    if (!err && is_empty)
+        history_note_undo(view);
+    return err || !view->merging ? err : named_after_commit(view);
 }
 
 int view_commit(struct view *view)
 {
-    bool is_empty = !txn_has_changes(view->txn);
-    int err = txn_commit(view->txn);
-    if (!err && is_empty)
-        history_note_undo(view);
+    int err = view->outer ? commit_inner(view) : commit_outermost(view);
     if (!err)
         view_end(view);
     else if (err == -EDEADLK)
@@ -106,7 +152,7 @@ struct view *view_find_snapshot(struct fs *fs, uint64_t seq)
     return NULL;
 }
 
-static int view_of_version(struct fs *fs, struct page_ref root, uint64_t seq, bool of_mark,
+static int view_of_version(struct fs *fs, struct page_ref root, uint64_t seq, bool of_entry,
                            struct view **view)
 {
     *view = view_find_snapshot(fs, seq);
@@ -117,8 +163,8 @@ static int view_of_version(struct fs *fs, struct page_ref root, uint64_t seq, bo
     *view = create(fs, VIEW_SNAPSHOT);
     if (!*view)
         return -ENOMEM;
-    (*view)->of_mark = of_mark;
-    (*view)->refs -= of_mark;
+    (*view)->of_entry = of_entry;
+    (*view)->refs -= of_entry;
     pin_version(fs->store, &(*view)->pin, root, seq);
     return 0;
 }
@@ -130,11 +176,20 @@ int view_of_snapshot(struct fs *fs, const char *name, struct view **view)
     return err ? err : view_of_version(fs, snapshot.root, snapshot.seq, false, view);
 }
 
-int view_of_mark(struct fs *fs, uint64_t seq, struct view **view)
+int view_of_entry(struct fs *fs, struct book book, uint64_t seq, struct view **view)
 {
     struct tree version;
-    int err = mark_read(fs->store, seq, &version);
-    return err ? err : view_of_version(fs, version.root, seq, true, view);
+    int err = history_entry_version(book, seq, &version);
+    if (!err && !(err = view_of_version(fs, version.root, seq, true, view)))
+        (*view)->pin.tree.kind = version.kind;
+    return err;
+}
+
+void view_end_of_entry(struct fs *fs, uint64_t seq)
+{
+    struct view *view = seq ? view_find_snapshot(fs, seq) : NULL;
+    if (view && view->of_entry)
+        view_end(view);
 }
 
 int view_retain_newest(struct fs *fs, struct view **view)
@@ -171,13 +226,14 @@ void view_release(struct view *view)
 {
     if (!view || --view->refs)
         return;
-    if (view->of_mark)
+    if (view->of_entry)
         view_end(view);
     if (view->retained)
         pin_release(&view->pin);
     txn_free(view->txn);
     array_free(&view->groups);
     free(view->command);
+    view_release(view->outer);
     free(view);
 }
 
@@ -202,7 +258,9 @@ void view_explain_by(const struct view *view, const struct account *account, cha
     const struct doom *doom = &view->txn->doom;
     char self[TXN_PARTY_BYTES];
     txn_describe(view->txn, self);
-    if (doom->cause == DOOM_ERROR)
+    if (doom->cause == DOOM_OUTER)
+        snprintf(text, size, "%s was aborted: the transaction that it was inside has ended", self);
+    else if (doom->cause == DOOM_ERROR)
         snprintf(text, size, "%s was aborted: a change could not be completed (%s)", self,
                  strerror(-doom->error));
     else

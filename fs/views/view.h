@@ -19,8 +19,18 @@ struct view *view_find(struct fs *fs, uint64_t id);
 
 int view_of_snapshot(struct fs *fs, const char *name, struct view **view);
 
-/* The version that a mark keeps. The view answers -ESTALE once that is forgotten. */
-int view_of_mark(struct fs *fs, uint64_t seq, struct view **view);
+/* A version that an entry has. The view answers -ESTALE once that has gone. */
+int view_of_entry(struct fs *fs, struct book book, uint64_t seq, struct view **view);
+void view_end_of_entry(struct fs *fs, uint64_t seq);
+
+/* Takes the transaction over, even if it fails. The view is on `list`, and is open. */
+int view_of_txn(struct txn *txn, struct list *list, struct view **view);
+
+/* A transaction inside that of `outer`. */
+int view_begin_inner(struct view *outer, const struct txn_options *options, struct view **view);
+
+/* All of it, or a transaction's share of that. */
+struct overlay view_sees(const struct view *view);
 
 /* The newest version, which nobody can find by name. Release the view even after a failure. */
 int view_retain_newest(struct fs *fs, struct view **view);
@@ -42,7 +52,7 @@ void view_end(struct view *view);
 
 struct view *view_hold(struct view *view);
 
-/* An open view has a reference of its own, unless it is a mark's. */
+/* An open view has a reference of its own, unless it is an entry's. */
 void view_release(struct view *view);
 
 /* Why a doomed transaction lost, as one sentence. */

@@ -17,13 +17,13 @@ static bool is_plainly_open(const struct inode *dir, uid_t uid)
 
 static bool knows(const struct fs *fs, const struct txn *txn, uint64_t dir, const char *name)
 {
-    return txn && table_find(&txn->known, link_hash(fs->seed, dir, name));
+    return txn && table_find(&txn_outermost(txn)->known, link_hash(fs->seed, dir, name));
 }
 
 /* The transaction whose owner is the caller, unless that is root. */
 static struct txn *learner(const struct op *op)
 {
-    struct txn *txn = op->view->txn;
+    struct txn *txn = op->view->txn ? txn_outermost(op->view->txn) : NULL;
     uid_t uid = op->caller.uid;
     return txn && txn->state == TXN_ACTIVE && uid != 0 && uid == txn->options.uid ? txn : NULL;
 }

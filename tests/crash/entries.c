@@ -7,7 +7,7 @@ int entries_list(struct fs *fs, uint64_t *digest)
 {
     struct history_entry entry = {0};
     int err;
-    for (*digest = 0; !(err = history_entry_after(fs->store, entry.number, &entry));)
+    for (*digest = 0; !(err = history_entry_after(history_book(fs->store), entry.number, &entry));)
         *digest += hash_number(entry.number << 2 | entry.state);
     return err == -ENOENT ? 0 : err;
 }
@@ -15,7 +15,7 @@ int entries_list(struct fs *fs, uint64_t *digest)
 static int read_mark(struct fs *fs, uint64_t seq, uint8_t *buffer, uint64_t *digest)
 {
     struct view *view;
-    int err = view_of_mark(fs, seq, &view);
+    int err = view_of_entry(fs, history_book(fs->store), seq, &view);
     if (err)
         return err;
     err = inventory_of_view(view, buffer, digest);
@@ -30,9 +30,9 @@ int entries_sight(struct fs *fs, uint8_t buffer[READ_BUFFER_BYTES], struct entri
     struct history_entry oldest;
     int err = entries_list(fs, &entries->list);
     if (!err)
-        err = history_entry_before(fs->store, UINT64_MAX, &newest);
+        err = history_entry_before(history_book(fs->store), UINT64_MAX, &newest);
     if (!err)
-        err = history_entry_after(fs->store, 0, &oldest);
+        err = history_entry_after(history_book(fs->store), 0, &oldest);
     if (err)
         return err == -ENOENT ? 0 : err;
     const uint64_t marks[] = {newest.before, newest.after,
@@ -53,9 +53,9 @@ bool entries_are_exact(const struct workload *w)
 int entries_pick(struct workload *w, struct history_entry *entry)
 {
     struct history_entry older;
-    int err = history_entry_before(w->fs->store, UINT64_MAX, entry);
+    int err = history_entry_before(history_book(w->fs->store), UINT64_MAX, entry);
     while (!err && !dice_one_in(&w->dice, 3) &&
-           !history_entry_before(w->fs->store, entry->number, &older))
+           !history_entry_before(history_book(w->fs->store), entry->number, &older))
         *entry = older;
     return err || entry->after ? err : -ENOENT;
 }
@@ -84,9 +84,9 @@ void entries_expect_new(struct workload *w, uint64_t before)
     const struct model *sides[2];
     if (after == before || w->options.faulty)
         return;
-    if (history_entry_find(w->fs->store, w->fs->store->last_note, &entry) || entry.is_plain ||
-        entries_find_models(w, &entry, sides) || model_digest_of_names(sides[0]) != before ||
-        model_digest_of_names(sides[1]) != after)
+    if (history_entry_find(history_book(w->fs->store), w->fs->store->last_note, &entry) ||
+        entry.is_plain || entries_find_models(w, &entry, sides) ||
+        model_digest_of_names(sides[0]) != before || model_digest_of_names(sides[1]) != after)
         workload_fail(w, "a recorded commit has no entry, or a wrong one");
     w->counts.entries++;
 }

@@ -9,13 +9,15 @@ from pathlib import Path
 
 VERSION = 1
 DETACHED, READ_ONLY, OPTIMISTIC = 1, 2, 4
-BENEATH, YIELDING, RECORDED = 0x200, 0x400, 0x800
+BENEATH, YIELDING, RECORDED, NESTED = 0x200, 0x400, 0x800, 0x1000
 ISOLATIONS = ["serializable", "snapshot", "repeatable-read", "read-committed"]
 STATUS, LOCKS, TRANSACTION, CHANGES, SNAPSHOTS, BACKUP = range(1, 7)
 RESCUED, WAITS = 8, 9
 CREATE, DELETE, RESTORE = range(1, 4)
 APPLY, DISCARD = range(1, 3)
 LIST, SHOW, UNDO, REDO, FORGET, FORGET_ALL, RECORD = range(1, 8)
+SET, ROLLBACK, RELEASE, KEEP_ONLY = range(1, 5)
+MERGE = 3
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -53,6 +55,9 @@ IOC_READ = Request(2, 7, "II16368s")
 IOC_SNAPSHOT = Request(1, 8, "II256s")
 IOC_RESCUE = Request(1, 9, "IIIIQQ")
 IOC_HISTORY = Request(1, 10, "IIIIQQ8128s")
+IOC_PATHS = Request(1, 11, "II8152s")
+IOC_SAVEPOINT = Request(3, 12, "IIQQ")
+IOC_NAMED = Request(1, 13, "IIIIQ256s")
 
 
 @contextlib.contextmanager
@@ -96,6 +101,11 @@ def snapshot(path, action, name):
         IOC_SNAPSHOT(fd, VERSION, action, os.fsencode(name))
 
 
+def named(path, action, name, flags=0, id=0):
+    with directory(path) as fd:
+        IOC_NAMED(fd, VERSION, action, flags, 0, id, os.fsencode(name))
+
+
 class Transaction:
     """Work under `path`, or `transaction / name`. A `with` block commits unless it raises."""
 
@@ -120,6 +130,16 @@ class Transaction:
         paths = [b"X" + os.fsencode(path) for path in exclusive]
         paths += [b"S" + os.fsencode(path) for path in shared]
         IOC_LOCK(self.fd, VERSION, len(paths), self.id, b"\0".join(paths))
+
+    def savepoint(self, action=SET, number=0):
+        return IOC_SAVEPOINT(self.fd, VERSION, action, self.id, number)[-1]
+
+    def keep_only(self, *paths):
+        IOC_PATHS(self.fd, VERSION, len(paths), b"\0".join(map(os.fsencode, paths)))
+        self.savepoint(KEEP_ONLY)
+
+    def begin(self, **flags):
+        return Transaction(self.path, flags=NESTED, **flags)
 
     def commit(self):
         """If it fails, the transaction stays, to be asked why."""

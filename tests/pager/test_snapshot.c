@@ -1,4 +1,5 @@
 /* Which pages snapshots keep, against a walk of everything they reach. */
+#include "pager/deaths.h"
 #include "tests/pager/rig.h"
 
 #define OBJECTS 6
@@ -69,7 +70,7 @@ static void check_and_delete(struct rig *rig, struct kept *kept, struct contents
     uint64_t previous;
     uint64_t said;
     uint64_t own = count_own(rig, &kept->snapshot, &previous);
-    assert_ok(snapshot_own_pages(rig->store, &kept->snapshot, previous, &said));
+    assert_ok(deaths_count_own(rig->store, kept->snapshot.seq, &said));
     assert_int_equal(said, own);
 
     struct pin reader;

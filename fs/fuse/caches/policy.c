@@ -19,10 +19,10 @@ bool view_caches_listings(const struct view *view)
     return view->txn ? txn_prevents_phantoms(view->txn) : view->kind != VIEW_RESCUED;
 }
 
-/* Only in the plain view does a name appear behind the kernel. */
+/* In an old version no name appears behind the kernel. */
 double view_absence_time(const struct server *server, const struct view *view)
 {
-    bool can_go_stale = view->kind == VIEW_PLAIN && !server->kernel->forgets_absent_names;
+    bool can_go_stale = view->kind != VIEW_SNAPSHOT && !server->kernel->forgets_absent_names;
     return view_caches_listings(view) && !can_go_stale ? FOR_EVER : 0;
 }
 

@@ -41,7 +41,8 @@ struct stale_name {
 
 struct publication {
     struct server *server;
-    struct list link; /* on `under_way`, or on no list */
+    const struct view *view; /* that goes stale */
+    struct list link;        /* on `under_way`, or on no list */
     struct job job;
     ARRAY(struct stale_inode) inodes;
     ARRAY(struct stale_name) names;
@@ -116,6 +117,7 @@ static struct publication *create(struct server *server)
     struct publication *publication = calloc(1, sizeof(*publication));
     if (publication) {
         publication->server = server;
+        publication->view = &server->fs->plain;
         list_init(&publication->link);
     }
     return publication;
@@ -179,14 +181,14 @@ static int add_name(struct publication *publication, fuse_ino_t dir, const char 
     return err;
 }
 
-static struct node *plain_node(const struct publication *publication, uint64_t ino)
+static struct node *cached_node(const struct publication *publication, uint64_t ino)
 {
-    return node_find(publication->server, &publication->server->fs->plain, ino);
+    return node_find(publication->server, publication->view, ino);
 }
 
 static bool is_cached(void *publication, uint64_t ino)
 {
-    return plain_node(publication, ino) != NULL;
+    return cached_node(publication, ino) != NULL;
 }
 
 static bool is_rewritten_program(const struct publication *publication, const struct node *node)
@@ -202,7 +204,7 @@ static int note_program(struct publication *publication, struct node *node)
     int err = array_push(&publication->programs, node);
     for (uint64_t position = 0;
          !err && !(err = link_seek(&committed, node->ino, &position, &link));) {
-        const struct node *dir = plain_node(publication, link.dir);
+        const struct node *dir = cached_node(publication, link.dir);
         err = dir ? add_name(publication, node_id(publication->server, dir), link.name) : 0;
     }
     return err == -ENOENT ? 0 : err;
@@ -212,7 +214,7 @@ static int note_program(struct publication *publication, struct node *node)
 static int note_open_file(void *context, uint64_t ino, bool contents)
 {
     struct publication *publication = context;
-    struct node *node = plain_node(publication, ino);
+    struct node *node = cached_node(publication, ino);
     if (!contents || !node->opens || !node->opened || session_find(node->view->fs, ino) ||
         is_rewritten_program(publication, node))
         return 0;
@@ -222,7 +224,7 @@ static int note_open_file(void *context, uint64_t ino, bool contents)
 static int note_inode(void *context, uint64_t ino, bool contents)
 {
     struct publication *publication = context;
-    struct node *node = plain_node(publication, ino);
+    struct node *node = cached_node(publication, ino);
     if (contents && is_rewritten_program(publication, node))
         return note_program(publication, node);
     if (!open_files_emptied(&publication->files, node))
@@ -241,11 +243,13 @@ static bool is_last_name(const struct publication *publication, fuse_ino_t dir, 
 static int note_name(void *context, const struct entry *entry, bool goes)
 {
     struct publication *publication = context;
-    fuse_ino_t dir = node_id(publication->server, plain_node(publication, entry->dir));
+    fuse_ino_t dir = node_id(publication->server, cached_node(publication, entry->dir));
     if (!goes && is_last_name(publication, dir, entry->name))
         return 0;
     int err = add_name(publication, dir, entry->name);
-    if (!err && goes && S_ISDIR(entry->type) && plain_node(publication, entry->ino))
+    if (publication->view->txn)
+        return err;
+    if (!err && goes && S_ISDIR(entry->type) && cached_node(publication, entry->ino))
         err = array_push(&publication->dirs, entry->ino);
     publication->redirects |= goes && (S_ISDIR(entry->type) || S_ISLNK(entry->type));
     return err;
@@ -413,6 +417,35 @@ void publish_commit(struct worker *worker, struct publication *publication, fuse
     carry_out(worker, publication);
 }
 
+static int note_inode_within(void *publication, uint64_t ino, bool contents)
+{
+    return add_inode(publication, cached_node(publication, ino), contents);
+}
+
+int publish_prepare_within(struct server *server, const struct view *view, const struct txn *txn,
+                           struct publication **prepared)
+{
+    struct publication *publication = create(server);
+    if (!publication)
+        return -ENOMEM;
+    publication->view = view;
+    int err = changes_visit_stale(
+        txn, &(struct stale_visitor){note_inode_within, note_name, is_cached, publication});
+    if (err)
+        publish_cancel(publication);
+    else
+        *prepared = publication;
+    return err;
+}
+
+void publish_within(struct worker *worker, struct publication *publication)
+{
+    if (publication->inodes.count)
+        carry_out(worker, publication);
+    else
+        publish_cancel(publication);
+}
+
 void publish_rollback(struct worker *worker, const struct node *node, const struct entry *unborn)
 {
     struct server *server = worker->server;
@@ -424,7 +457,7 @@ void publish_rollback(struct worker *worker, const struct node *node, const stru
         return;
     }
     /* Failing these, the stale name leads to -ESTALE, and the kernel then looks again. */
-    struct node *dir = unborn ? plain_node(publication, unborn->dir) : NULL;
+    struct node *dir = unborn ? cached_node(publication, unborn->dir) : NULL;
     if (dir && !add_inode(publication, dir, true))
         add_name(publication, node_id(server, dir), unborn->name);
     hold_opens(publication);

@@ -31,6 +31,15 @@ void publish_cancel(struct publication *publication);
 /* After it: invalidates, and gives the commit's ioctl its durable reply. Steps aside. */
 void publish_commit(struct worker *worker, struct publication *publication, fuse_req_t req);
 
+/*
+ * The same two for a transaction's view, when the changes in the workspace of `txn` are about to
+ * come to it or to be taken out of it. No open is held back: within a transaction nobody is
+ * isolated.
+ */
+int publish_prepare_within(struct server *server, const struct view *view, const struct txn *txn,
+                           struct publication **prepared);
+void publish_within(struct worker *worker, struct publication *publication);
+
 /* A session was rolled back; `unborn` is its entry if it had created the file. Steps aside. */
 void publish_rollback(struct worker *worker, const struct node *node, const struct entry *unborn);
 

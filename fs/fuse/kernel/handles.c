@@ -45,9 +45,19 @@ void handle_unlist(struct handle *handle)
     handle->node->mappers -= (handle->flags & O_ACCMODE) == O_RDWR;
 }
 
+struct selection handle_take_paths(struct handle *handle)
+{
+    struct selection paths = handle->paths ? *handle->paths : (struct selection){0};
+    free(handle->paths);
+    handle->paths = NULL;
+    return paths;
+}
+
 void handle_free(struct server *server, struct handle *handle)
 {
     struct node *node = handle->node;
+    struct selection paths = handle_take_paths(handle);
+    selection_clear(&paths);
     node->onlookers -= handle->by_onlooker;
     node->errand_opens -= handle->by_errand;
     free(handle);

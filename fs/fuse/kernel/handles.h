@@ -2,6 +2,7 @@
 #pragma once
 
 #include "fs/fuse/kernel/nodes.h"
+#include "fs/views/selection.h"
 #include "pager/base/byte_source.h"
 
 struct handle {
@@ -17,6 +18,7 @@ struct handle {
     unsigned refusals;          /* of listings, since its transaction has ended */
     struct view *owned;         /* the transaction that was begun on it */
     struct byte_source *answer; /* of its last query */
+    struct selection *paths;    /* of PACTFS_IOC_PATHS; or NULL */
     struct strict_open *strict;
     struct flock_hold *flock;
 };
@@ -25,6 +27,9 @@ static inline struct handle *handle_of(const struct fuse_file_info *info)
 {
     return info ? (struct handle *)(uintptr_t)info->fh : NULL;
 }
+
+/* Gives what PACTFS_IOC_PATHS has added, for the caller to clear. */
+struct selection handle_take_paths(struct handle *handle);
 
 struct handles *handles_create(void);
 

@@ -5,11 +5,13 @@
 
 #include "fs/fuse/caches/policy.h"
 #include "fs/fuse/kernel/probe.h"
+#include "fs/fuse/requests/ioctl.h"
 #include "fs/fuse/requests/reply.h"
 #include "fs/ops/attr.h"
 #include "fs/pactfs_ioctl.h"
 #include "fs/records/inode.h"
 #include "fs/views/history.h"
+#include "fs/views/named.h"
 #include "fs/views/view.h"
 #include "pager/snapshot.h"
 
@@ -20,11 +22,13 @@
 #define HISTORY_INO (TRANSACTIONS_INO + USERS) /* likewise */
 #define ENTRIES_INO (HISTORY_INO + USERS)      /* plus the entry's number */
 #define FIRST_POSITION 2                       /* after "." and ".." */
+#define NAMED_POSITIONS (UINT64_C(1) << 62)    /* after those of the other transactions */
 
 bool control_dir_has_name(const struct node *dir, const char *name)
 {
-    return node_is_control(dir) || (dir->ino == ROOT_INO && dir->view->kind == VIEW_PLAIN &&
-                                    !strcmp(name, PACTFS_CONTROL_DIR));
+    return node_is_control(dir) ||
+           (dir->ino == ROOT_INO && (dir->view->kind == VIEW_PLAIN || dir->view->txn) &&
+            !strcmp(name, PACTFS_CONTROL_DIR));
 }
 
 static uid_t user_of(uint64_t ino)
@@ -72,12 +76,31 @@ static uint64_t number_named(const char *name)
     return strcmp(canonical, name) != 0 ? 0 : number;
 }
 
+/* The view in whose txn/ the call is, unless that is the plain one. */
+static const struct view *outer_of(const struct call *call)
+{
+    return call->op.view->txn ? call->op.view : NULL;
+}
+
+static int look_up_named(struct call *call, uid_t uid)
+{
+    struct named *named = outer_of(call) ? NULL : named_find(call->server->fs, call->name);
+    struct view *view;
+    if (!named || (uid != 0 && uid != named->header.uid))
+        return named ? -EACCES : -ENOENT;
+    int err = named_open(named, &view);
+    return err ? err : reply_view_root(call, view);
+}
+
 static int look_up_transaction(struct call *call)
 {
+    uid_t uid = user_of(call->node->ino);
     struct view *view = view_find(call->server->fs, number_named(call->name));
-    if (!view || !view_admits(view, user_of(call->node->ino)))
-        return view ? -EACCES : -ENOENT;
-    return reply_view_root(call, view);
+    if (!view)
+        return look_up_named(call, uid);
+    if (view->outer != outer_of(call))
+        return -ENOENT;
+    return view_admits(view, uid) ? reply_view_root(call, view) : -EACCES;
 }
 
 /* Releases the view. */
@@ -101,7 +124,21 @@ static int look_up_snapshot(struct call *call)
 static bool shows_entry(const struct call *call, const struct history_entry *entry)
 {
     uid_t uid = user_of(call->node->ino);
-    return history_shows(entry, uid, uid == 0 || uid == call->server->owner);
+    return history_shows(entry, uid, uid == 0 || uid == call->server->owner || outer_of(call));
+}
+
+static struct book book_of(const struct call *call)
+{
+    const struct view *view = call->op.view;
+    return view->named ? named_book(view->named) : history_book(view->fs->store);
+}
+
+static int find_entry(const struct call *call, uint64_t number, struct history_entry *entry)
+{
+    const struct view *view = call->op.view;
+    if (view->txn)
+        return view->named ? named_find_step(view->named, number, entry) : -ENOENT;
+    return history_entry_find(book_of(call), number, entry);
 }
 
 /* An entry may have to give way in the middle of any call, so its name is never cached. */
@@ -110,7 +147,10 @@ static int look_up_entry(struct call *call)
     struct history_entry entry;
     struct inode inode;
     history_close(call->server->fs);
-    int err = history_entry_find(call->server->fs->store, number_named(call->name), &entry);
+    uint64_t number = number_named(call->name);
+    int err = number || !strcmp(call->name, "0") ? ioctl_save_named(call) : -ENOENT;
+    if (!err)
+        err = find_entry(call, number, &entry);
     if (err || !shows_entry(call, &entry))
         return err ? err : -ENOENT;
     control_dir_attributes(call->server, ENTRIES_INO + entry.number, &inode);
@@ -124,10 +164,10 @@ static int look_up_side(struct call *call)
     struct history_entry entry;
     struct view *view;
     int err = is_before || !strcmp(call->name, "after")
-                  ? history_entry_find(fs->store, call->node->ino - ENTRIES_INO, &entry)
+                  ? find_entry(call, call->node->ino - ENTRIES_INO, &entry)
                   : -ENOENT;
     if (!err)
-        err = view_of_mark(fs, is_before ? entry.before : entry.after, &view);
+        err = view_of_entry(fs, book_of(call), is_before ? entry.before : entry.after, &view);
     return err ? err : reply_version(call, view);
 }
 
@@ -146,10 +186,28 @@ static int look_up_rescued(struct call *call)
     return reply_entry(call, call->op.view, &root, KEEP_ATTRIBUTES);
 }
 
+/* In a transaction's view there is only what leads further in, and only while it does. */
+static int look_up_within(struct call *call)
+{
+    const struct view *view = call->op.view;
+    uint64_t dir = call->node->ino;
+    uint64_t ino = CONTROL_INO;
+    if (dir == CONTROL_INO)
+        ino =
+            (strcmp(call->name, "txn") != 0 ? HISTORY_INO : TRANSACTIONS_INO) + call->op.caller.uid;
+    bool is_there = view->named ? ino < HISTORY_INO || !strcmp(call->name, "history")
+                                : ino < HISTORY_INO && !list_empty(&view->txn->inners);
+    struct inode inode;
+    control_dir_attributes(call->server, ino, &inode);
+    return is_there ? reply_entry(call, call->op.view, &inode, KEEP_ATTRIBUTES) : -ENOENT;
+}
+
 int control_dir_look_up(struct call *call)
 {
     struct server *server = call->server;
     uint64_t dir = call->node->ino;
+    if (outer_of(call) && dir <= CONTROL_INO)
+        return look_up_within(call);
     if (dir == NO_RESCUED_INO)
         return -ENOENT;
     if (dir == CONTROL_INO && !strcmp(call->name, "rescued"))
@@ -183,11 +241,21 @@ int control_dir_look_up(struct call *call)
 static int next_transaction(const struct call *call, struct entry *entry)
 {
     list_each (view, &call->server->fs->views, struct view, link) {
-        if (!view->txn || view->txn->id + FIRST_POSITION < entry->position ||
+        if (!view->txn || view->outer != outer_of(call) ||
+            view->txn->id + FIRST_POSITION < entry->position ||
             !view_admits(view, user_of(entry->dir)))
             continue;
         entry->position = view->txn->id + FIRST_POSITION;
         snprintf(entry->name, sizeof(entry->name), "%" PRIu64, view->txn->id);
+        return 0;
+    }
+    uid_t uid = user_of(entry->dir);
+    list_each (named, &call->server->fs->named, struct named, link) {
+        if (outer_of(call) || NAMED_POSITIONS + named->header.id < entry->position ||
+            (uid != 0 && uid != named->header.uid))
+            continue;
+        entry->position = NAMED_POSITIONS + named->header.id;
+        memcpy(entry->name, named->header.name, sizeof(entry->name));
         return 0;
     }
     return -ENOENT;
@@ -209,8 +277,10 @@ static int next_in_history(const struct call *call, struct entry *entry)
 {
     struct history_entry found = {.number = MAX(entry->position - FIRST_POSITION, 1) - 1};
     int err;
+    if (outer_of(call) && !call->op.view->named)
+        return -ENOENT;
     history_close(call->server->fs);
-    while (!(err = history_entry_after(call->server->fs->store, found.number, &found)) &&
+    while (!(err = history_entry_after(book_of(call), found.number, &found)) &&
            !shows_entry(call, &found))
         continue;
     entry->position = found.number + FIRST_POSITION;
@@ -236,11 +306,12 @@ static int next_in_top(const struct call *call, struct entry *entry)
         uint64_t ino;
         bool is_listed;
     } all[] = {
-        {"snap", SNAPSHOTS_INO, true},
+        {"snap", SNAPSHOTS_INO, !outer_of(call)},
         {"txn", TRANSACTIONS_INO + call->op.caller.uid, true},
         {"rescued", view_st_ino(&fs->rescued, ROOT_INO),
-         read_rescued_root(fs, &rescued) != -ESTALE},
-        {"history", HISTORY_INO + call->op.caller.uid, fs->history.entries > 0},
+         !outer_of(call) && read_rescued_root(fs, &rescued) != -ESTALE},
+        {"history", HISTORY_INO + call->op.caller.uid,
+         outer_of(call) ? call->op.view->named != NULL : fs->history.entries > 0},
     };
     for (; entry->position < FIRST_POSITION + COUNT_OF(all); entry->position++) {
         size_t i = entry->position - FIRST_POSITION;

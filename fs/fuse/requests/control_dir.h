@@ -1,6 +1,7 @@
 /*
  * MOUNT/.pactfs, with txn/, snap/, rescued/ and history/ in it. Their inode numbers lie beyond
- * those of the image.
+ * those of the image. A transaction's view has one too, for the transactions inside it and for the
+ * steps of a named one.
  *
  * The kernel shares cached names among users, and drops a name for everyone when one of them is
  * refused it. So each user gets a txn/ and a history/ of their own, which only they can enter, and

@@ -1,9 +1,11 @@
 /* PACTFS_IOC_HISTORY. */
 #include "fs/control/report_history.h"
+#include "fs/fuse/requests/control_dir.h"
 #include "fs/fuse/requests/ioctl.h"
 #include "fs/ops/undo.h"
 #include "fs/views/history.h"
 #include "fs/views/history_limits.h"
+#include "fs/views/named.h"
 #include "fs/views/orphan.h"
 #include "pager/checkpoint.h"
 
@@ -25,7 +27,7 @@ static int list(struct call *call, const struct ioctl_request *request)
         err = report_next_entry(&audience, request->next == PACTFS_HISTORY_NEXT_REDO, array);
     else
         while (!(err = report_previous_entry(&audience, request->strings, &number, array)) &&
-               !(err = ioctl_give_turn(call, &turn_ends)))
+               (audience.named || !(err = ioctl_give_turn(call, &turn_ends))))
             continue;
     if (!err || err == -ENOENT)
         return answer(call, json_pack("{so}", "entries", array));
@@ -72,7 +74,7 @@ static int forget_one(struct call *call, uint64_t number)
     int err;
     unsigned tries = 0;
     do {
-        err = history_entry_find(fs->store, number, &entry);
+        err = history_entry_find(history_book(fs->store), number, &entry);
         if (!err && !history_shows(&entry, call->op.caller.uid, call_by_manager(call)))
             return -ENOENT;
     } while (!err && (err = history_forget(fs, &entry)) == -ENOSPC && !tries++ &&
@@ -87,7 +89,8 @@ static int forget_all(struct call *call)
     uint64_t last = store->last_note;
     uint64_t turn_ends = 0;
     int err;
-    while (!(err = history_entry_after(store, entry.number, &entry)) && entry.number <= last) {
+    while (!(err = history_entry_after(history_book(store), entry.number, &entry)) &&
+           entry.number <= last) {
         err = forget_one(call, entry.number);
         if ((err && err != -ENOENT) || (err = ioctl_give_turn(call, &turn_ends)))
             return err;
@@ -95,8 +98,20 @@ static int forget_all(struct call *call)
     return err == -ENOENT ? 0 : err;
 }
 
+static int forget_steps(struct call *call, struct named *named, const struct ioctl_request *request)
+{
+    struct history_entry step;
+    bool is_one = request->what == PACTFS_HISTORY_FORGET;
+    int err = is_one ? history_entry_find(named_book(named), request->entry, &step) : 0;
+    if (!err)
+        err = named_forget_steps(named, request->entry, is_one ? request->entry : UINT64_MAX);
+    return err ? err : ioctl_reply_when_durable(call);
+}
+
 static int forget(struct call *call, const struct ioctl_request *request)
 {
+    if (call->node->view->named)
+        return forget_steps(call, call->node->view->named, request);
     int err = request->what == PACTFS_HISTORY_FORGET ? forget_one(call, request->entry)
                                                      : forget_all(call);
     orphan_reap_all(call->server->fs);
@@ -116,8 +131,11 @@ int ioctl_history(struct call *call, const struct ioctl_request *request)
 {
     if (request->what == PACTFS_HISTORY_RECORD)
         return record(call, request);
-    if (call->node->view->txn)
-        return -EALREADY;
+    struct view *view = call->node->view;
+    int err =
+        view->named && !view_admits(view, call->op.caller.uid) ? -EPERM : ioctl_save_named(call);
+    if (err || (view->txn && !view->named))
+        return err ? err : -EALREADY;
     history_close(call->server->fs);
     switch (request->what) {
     case PACTFS_HISTORY_LIST:

@@ -22,8 +22,9 @@ static inline int ioctl_reply_when_durable(struct call *call)
 
 static inline struct audience ioctl_audience(const struct call *call)
 {
-    return (struct audience){call->server->fs, call->op.caller.uid, call_by_manager(call),
-                             strict_locks(call->server), &call->op.caller};
+    return (struct audience){call->server->fs,      call->op.caller.uid,
+                             call_by_manager(call), strict_locks(call->server),
+                             &call->op.caller,      call->node->view->named};
 }
 
 static inline struct asker ioctl_asker(const struct call *call)
@@ -49,3 +50,14 @@ int ioctl_answer_with(struct call *call, struct byte_source *source);
 
 /* PACTFS_IOC_HISTORY: history_calls.c. */
 int ioctl_history(struct call *call, const struct ioctl_request *request);
+
+/* PACTFS_IOC_SAVEPOINT, and the commit of the inner transaction that a call is in: nested_calls.c.
+ */
+int ioctl_savepoint(struct call *call, const struct ioctl_request *request);
+int ioctl_commit_inner(struct call *call);
+
+/* PACTFS_IOC_NAMED: named_calls.c. */
+int ioctl_named(struct call *call, const struct ioctl_request *request);
+
+/* Makes a step of the work in the named transaction's view that the call was made in, if any. */
+int ioctl_save_named(struct call *call);

@@ -14,6 +14,7 @@
 #include "fs/ops/revert.h"
 #include "fs/views/history.h"
 #include "fs/views/history_limits.h"
+#include "fs/views/named.h"
 #include "fs/views/orphan.h"
 #include "fs/views/rescue.h"
 #include "fs/views/room.h"
@@ -21,6 +22,7 @@
 #include "fs/views/view.h"
 #include "pager/checkpoint.h"
 #include "pager/snapshot.h"
+#include "txn/nesting.h"
 
 /* How long long work holds the mutex before it lets others have a turn. */
 #define TURN (5 * MILLISECOND)
@@ -43,13 +45,18 @@ int ioctl_enter(struct call *call, uint64_t id)
 static int begin(struct call *call, struct ioctl_request *request)
 {
     struct handle *handle = call->handle;
-    if (call->node->view->kind != VIEW_PLAIN || (handle->owned && view_is_open(handle->owned)))
+    struct view *outer = request->nested && call->node->view->txn ? call->node->view : NULL;
+    if ((call->node->view->kind != VIEW_PLAIN && !outer) ||
+        (handle->owned && view_is_open(handle->owned)))
         return -EALREADY;
+    if (outer && (request->options.beneath || !view_admits(outer, call->op.caller.uid)))
+        return request->options.beneath ? -EINVAL : -EPERM;
     request->options.uid = call->op.caller.uid;
     request->options.is_guest = !call_by_manager(call);
     request->options.pid = call->op.caller.pid;
     struct view *view;
-    int err = view_begin(call->server->fs, &request->options, &view);
+    int err = outer ? view_begin_inner(outer, &request->options, &view)
+                    : view_begin(call->server->fs, &request->options, &view);
     if (err)
         return err;
     if (request->options.is_guest) {
@@ -76,7 +83,11 @@ static int lock(struct call *call, const struct ioctl_request *request)
     if (!err && (node_is_control(call->node) || call->node->view->kind == VIEW_SNAPSHOT ||
                  call->node->view->kind == VIEW_RESCUED))
         err = -EINVAL;
-    if (!err)
+    bool is_inner = !err && call->held->outer;
+    while (!err && call->op.view->outer)
+        call->op.view = call->op.view->outer;
+    /* Where the outer one takes no locks, it is validated instead. */
+    if (!err && (!is_inner || txn_takes_locks(call->op.view->txn)))
         err = fs_lock_paths(&call->op, call->node->ino, request->locks, request->lock_count);
     return err ? err : ioctl_reply(call, NULL, 0);
 }
@@ -85,7 +96,9 @@ static int try_commit(struct call *call, struct publication **publication, struc
 {
     struct view *view = call->op.view;
     *publication = NULL;
-    int err = view_is_open(view) ? record_locks_take(call) : -ECANCELED;
+    int err = view_is_open(view) ? txn_flatten(view->txn) : -ECANCELED;
+    if (!err)
+        err = record_locks_take(call);
     if (!err)
         err = events_admit_commit(call);
     if (!err)
@@ -93,7 +106,14 @@ static int try_commit(struct call *call, struct publication **publication, struc
     if (err)
         return err;
     event_list_collect(call->server, view->txn, events);
+    struct view *ending =
+        view->merging && !view->merging->settling ? view->merging->named->view : NULL;
+    if (ending)
+        view_hold(ending);
     err = view_commit(view);
+    if (ending && !err)
+        publish_retire_view(call->server, ending, NULL, true);
+    view_release(ending);
     if (err) {
         event_list_clear(events);
         publish_cancel(*publication);
@@ -142,6 +162,8 @@ static int commit(struct call *call, const struct ioctl_request *request)
     if (!err && !call->flushed)
         err = invalidate_mappings(call->worker, call->op.view);
     call->flushed = true;
+    if (!err && (call->op.view->outer || call->op.view->named))
+        return call->op.view->named ? -EINVAL : ioctl_commit_inner(call);
     call->abandon = err ? NULL : abandon_commit;
     return err ? err : commit_view(call);
 }
@@ -156,8 +178,8 @@ void ioctl_abort(struct server *server, struct view *view)
 static int abort_transaction(struct call *call, const struct ioctl_request *request)
 {
     int err = ioctl_enter(call, request->id);
-    if (err)
-        return err;
+    if (err || call->op.view->named)
+        return err ? err : -EINVAL;
     ioctl_abort(call->server, call->op.view);
     return ioctl_reply(call, NULL, 0);
 }
@@ -307,9 +329,21 @@ static int manage_rescued(struct call *call, const struct ioctl_request *request
 static int sync_all(struct call *call)
 {
     history_close(call->server->fs);
+    named_save_all(call->server->fs);
     if (call->server->options.timers.save_interval)
         session_save_all(call->server->fs, 0);
     return ioctl_reply_when_durable(call);
+}
+
+static int add_paths(struct call *call, struct string_row paths)
+{
+    struct handle *handle = call->handle;
+    if (!handle->paths && !(handle->paths = calloc(1, sizeof(*handle->paths))))
+        return -ENOMEM;
+    int err = selection_add(handle->paths, paths);
+    if (err || !paths.count)
+        selection_clear(handle->paths);
+    return err ? err : ioctl_reply(call, NULL, 0);
 }
 
 static int run_ioctl(struct call *call)
@@ -337,6 +371,12 @@ static int run_ioctl(struct call *call)
         return manage_rescued(call, &request);
     case PACTFS_IOC_HISTORY:
         return ioctl_history(call, &request);
+    case PACTFS_IOC_PATHS:
+        return add_paths(call, request.strings);
+    case PACTFS_IOC_SAVEPOINT:
+        return ioctl_savepoint(call, &request);
+    case PACTFS_IOC_NAMED:
+        return ioctl_named(call, &request);
     default:
         return sync_all(call);
     }

@@ -5,6 +5,7 @@
 #include "fs/fuse/locks/flocks.h"
 #include "fs/fuse/locks/record_locks.h"
 #include "fs/fuse/requests/control_dir.h"
+#include "fs/fuse/requests/ioctl.h"
 #include "fs/fuse/requests/reply.h"
 #include "fs/fuse/requests/requests.h"
 #include "fs/fuse/waiting/alarm.h"
@@ -264,7 +265,10 @@ static void on_release(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *inf
 static int sync_file(struct call *call)
 {
     int err = fs_commit_file(&call->op, call->node->ino);
-    if (err || !call_is_plain(call))
+    bool is_named = call->op.view->named;
+    if (!err && is_named)
+        err = ioctl_save_named(call);
+    if (err || !(call_is_plain(call) || is_named))
         return reply_status(call, err);
     durable_reply(call->worker, call->req, DURABLE_STATUS, 0);
     return 0;

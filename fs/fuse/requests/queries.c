@@ -1,4 +1,5 @@
 /* The reports and backups that PACTFS_IOC_QUERY asks for. */
+#include <sys/random.h>
 #include <unistd.h>
 
 #include "fs/control/report.h"
@@ -11,6 +12,7 @@
 #include "fs/fuse/waiting/strict.h"
 #include "fs/transfer/backup.h"
 #include "fs/views/access.h"
+#include "fs/views/view.h"
 
 static json_t *rescue_status(const struct call *call)
 {
@@ -86,6 +88,42 @@ static json_t *waits(const struct server *server, const struct audience *audienc
     return json_pack("{so}", "waits", array);
 }
 
+static int token(struct view *view, json_t **report)
+{
+    if (view->kind == VIEW_PLAIN || view->kind == VIEW_RESCUED || view->named ||
+        !view_is_open(view))
+        return view->kind == VIEW_SNAPSHOT ? -ESTALE : -EINVAL;
+    if (!view->token && getentropy(&view->token, sizeof(view->token)))
+        return -errno;
+    view->token = (view->token & INT64_MAX) | 1;
+    *report = json_pack("{sI}", "token", (json_int_t)view->token);
+    return 0;
+}
+
+static bool is_readable(const struct view *view)
+{
+    return view_is_open(view) && (!view->txn || view->txn->state == TXN_ACTIVE);
+}
+
+static int differences(struct call *call, const struct audience *audience, uint64_t token,
+                       json_t **report)
+{
+    const struct view *to = call->node->view;
+    if (to->kind == VIEW_PLAIN || to->kind == VIEW_RESCUED)
+        return -EINVAL;
+    list_each (from, &to->fs->views, struct view, link) {
+        if (!token || from->token != token || !is_readable(from) || !is_readable(to))
+            continue;
+        struct overlay before = view_sees(from);
+        struct overlay after = view_sees(to);
+        json_t *array;
+        int err = report_differences(audience, &before, &after, NULL, &array);
+        *report = err ? NULL : json_pack("{so}", "changes", array);
+        return err;
+    }
+    return -ESTALE;
+}
+
 static int open_answer(struct call *call, const struct ioctl_request *request,
                        struct byte_source **source)
 {
@@ -107,6 +145,12 @@ static int open_answer(struct call *call, const struct ioctl_request *request,
         break;
     case PACTFS_QUERY_WAITS:
         report = waits(server, &audience);
+        break;
+    case PACTFS_QUERY_TOKEN:
+        err = token(call->node->view, &report);
+        break;
+    case PACTFS_QUERY_DIFFERENCES:
+        err = differences(call, &audience, request->id, &report);
         break;
     case PACTFS_QUERY_LOCKS:
         report = report_locks(&audience);

@@ -1,7 +1,7 @@
-/* Whether a step of an undo would destroy later work, and whether its caller may take it. */
+/* Whether a step of a replay would destroy later work, and whether its caller may take it. */
 #include <unistd.h>
 
-#include "fs/ops/undo.h"
+#include "fs/ops/replay.h"
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
 #include "fs/records/place.h"
@@ -15,18 +15,19 @@
 
 struct checking {
     struct op *op;
-    struct undo *undo;
-    struct undo_step *step;
-    struct undo_sides is;
+    struct replay *replay;
+    struct replay_step *step;
+    struct replay_sides is;
     struct overlay from, to, now;
+    const struct tree *unborn; /* NULL within another transaction, where no session matters */
 };
 
 /* As it is called now, if it has a name. */
-static char *path_for(const struct undo *undo, const struct onlooker *who, uint64_t ino,
+static char *path_for(const struct replay *replay, const struct onlooker *who, uint64_t ino,
                       const char *name)
 {
-    struct fs *fs = undo->view->fs;
-    const struct overlay versions[] = {fs_committed(fs), undo_from(undo), undo_to(undo)};
+    struct fs *fs = replay->view->fs;
+    const struct overlay versions[] = {replay_now(replay), replay->from, replay->to};
     char *path = NULL;
     for (size_t i = 0; !path && i < COUNT_OF(versions); i++)
         path = path_as_seen(fs, &versions[i], who, ino, name, NULL);
@@ -34,30 +35,29 @@ static char *path_for(const struct undo *undo, const struct onlooker *who, uint6
 }
 
 /* The paths are all of one kind, that of the first. */
-void undo_refuse(struct undo *undo, int refusal, uint64_t ino, const char *name)
+void replay_refuse(struct replay *replay, int refusal, uint64_t ino, const char *name)
 {
-    struct txn *txn = undo->view->txn;
+    struct txn *txn = replay->view->txn;
     struct onlooker owner = onlooker_of(txn);
-    if (undo->refusal && undo->refusal != refusal)
+    if (replay->refusal && replay->refusal != refusal)
         return;
-    undo->refusal = refusal;
+    replay->refusal = refusal;
     if (txn->doom.full.paths.count < TXN_CONFLICTS_MAX)
-        txn_blame_path(txn, "later work",
-                       path_for(undo, &(struct onlooker){.sees_all = true}, ino, name),
-                       path_for(undo, &owner, ino, name));
+        txn_blame_path(txn, replay->rival,
+                       path_for(replay, &(struct onlooker){.sees_all = true}, ino, name),
+                       path_for(replay, &owner, ino, name));
 }
 
 static int clash(const struct checking *c, uint64_t ino, const char *name)
 {
-    undo_refuse(c->undo, -EDEADLK, ino, name);
+    replay_refuse(c->replay, -EDEADLK, ino, name);
     return 0;
 }
 
-static int compare_with_now(const struct checking *c, const struct pin *version,
+static int compare_with_now(const struct checking *c, const struct overlay *version,
                             const struct inode *inode)
 {
-    struct fs *fs = c->undo->view->fs;
-    return version_compare(fs->seed, &version->tree, inode, &fs->store->files, &c->is.now);
+    return version_compare(c->replay->view->fs->seed, version, inode, &c->now, &c->is.now);
 }
 
 /* Privileges must not come to cover bytes, or an owner, that they were never meant for. */
@@ -65,7 +65,7 @@ static unsigned aspects_relied_on(const struct checking *c)
 {
     unsigned aspects = c->step->aspects & ~(unsigned)ASPECT_MTIME;
     bool is_file = S_ISREG(c->is.to.mode);
-    bool has_capability = xattr_read(&c->to, c->undo->view->fs->seed, &c->is.to, CAPABILITY_XATTR,
+    bool has_capability = xattr_read(&c->to, c->replay->view->fs->seed, &c->is.to, CAPABILITY_XATTR,
                                      NULL, 0) != -ENODATA;
     if (is_file && (((aspects & ASPECT_MODE) && (c->is.to.mode & SETID)) ||
                     ((aspects & ASPECT_XATTRS) && has_capability)))
@@ -75,24 +75,24 @@ static unsigned aspects_relied_on(const struct checking *c)
     return aspects;
 }
 
-/* Leaves out of the step what a partial undo has done already. */
+/* Leaves out of the step what has been done already. */
 static int check_inode(struct checking *c)
 {
-    struct undo_step *step = c->step;
-    bool is_partial = c->undo->entry.state == HISTORY_PARTLY_UNDONE;
-    const struct session *session = session_find(c->undo->view->fs, step->ino);
+    struct replay_step *step = c->step;
+    bool is_partial = c->replay->is_resumed;
+    const struct session *session = c->unborn ? session_find(c->replay->view->fs, step->ino) : NULL;
     bool is_there = c->is.now.nlink > 0;
     if (is_partial && (step->comes || step->goes) && is_there == step->comes) {
-        *step = (struct undo_step){step->ino, .is_chosen = true};
+        *step = (struct replay_step){step->ino, .is_chosen = true};
         return 0;
     }
     if (is_there == step->comes || (session && txn_has_changes(session->txn)))
         return clash(c, step->ino, NULL);
     if (step->comes)
         return 0;
-    int later = compare_with_now(c, &c->undo->from, &c->is.from);
+    int later = compare_with_now(c, &c->replay->from, &c->is.from);
     int left =
-        is_partial && !step->goes ? compare_with_now(c, &c->undo->to, &c->is.to) : ALL_ASPECTS;
+        is_partial && !step->goes ? compare_with_now(c, &c->replay->to, &c->is.to) : ALL_ASPECTS;
     if (later < 0 || left < 0)
         return MIN(later, left);
     step->aspects &= (unsigned)left & ~((unsigned)later & ASPECT_MTIME);
@@ -102,9 +102,9 @@ static int check_inode(struct checking *c)
 
 static bool is_leaving(const struct checking *c, const struct entry *entry)
 {
-    const struct undo_step *step = undo_chosen(c->undo, entry->ino);
+    const struct replay_step *step = replay_chosen(c->replay, entry->ino);
     struct key key = item_key(entry->ino, ITEM_LINK,
-                              link_hash(c->undo->view->fs->seed, entry->dir, entry->name));
+                              link_hash(c->replay->view->fs->seed, entry->dir, entry->name));
     struct item item;
     return step && !overlay_get(&c->from, key, &item) && overlay_get(&c->to, key, &item);
 }
@@ -112,11 +112,10 @@ static bool is_leaving(const struct checking *c, const struct entry *entry)
 /* Those that are being created count too. */
 static int check_emptied(const struct checking *c)
 {
-    const struct tree *unborn = &c->undo->view->fs->unborn;
     struct entry entry;
     int err;
     for (uint64_t position = 0;
-         !(err = entry_seek_with(&c->now, unborn, c->step->ino, position, UINT64_MAX, &entry));
+         !(err = entry_seek_with(&c->now, c->unborn, c->step->ino, position, UINT64_MAX, &entry));
          position = entry.position + 1)
         if (!is_leaving(c, &entry))
             clash(c, entry.dir, entry.name);
@@ -125,8 +124,8 @@ static int check_emptied(const struct checking *c)
 
 static int check_vacant(const struct checking *c, const struct entry *link)
 {
-    const struct undo_step *dir_step = undo_chosen(c->undo, link->dir);
-    struct fs *fs = c->undo->view->fs;
+    const struct replay_step *dir_step = replay_chosen(c->replay, link->dir);
+    struct fs *fs = c->replay->view->fs;
     struct inode dir;
     int has_dir = version_has(&c->now, link->dir, &dir);
     if (has_dir <= 0)
@@ -134,9 +133,8 @@ static int check_vacant(const struct checking *c, const struct entry *link)
     uint64_t first = entry_hash(fs->seed, link->name);
     struct entry entry;
     int err;
-    for (uint64_t position = first;
-         !(err = entry_seek_with(&c->now, &fs->unborn, link->dir, position, first + ENTRY_SLOTS - 1,
-                                 &entry));
+    for (uint64_t position = first; !(err = entry_seek_with(&c->now, c->unborn, link->dir, position,
+                                                            first + ENTRY_SLOTS - 1, &entry));
          position = entry.position + 1)
         if (!strcmp(entry.name, link->name) && !is_leaving(c, &entry))
             return clash(c, link->dir, link->name);
@@ -148,7 +146,7 @@ static int each_own_link(struct checking *c, const struct overlay *in, const str
                          int (*visit)(const struct checking *c, const struct entry *link))
 {
     struct entry link;
-    int err = undo_moves(c->step) ? 0 : -ENOENT;
+    int err = replay_moves(c->step) ? 0 : -ENOENT;
     for (uint64_t position = 0;
          !err && !(err = version_next_own_link(in, other, c->step->ino, &position, &link));)
         err = visit(c, &link);
@@ -160,16 +158,16 @@ static bool owns(const struct checking *c, const struct inode *inode)
     return c->op->caller.uid == 0 || c->op->caller.uid == inode->uid;
 }
 
-/* A mode that the undo itself does away with is no obstacle to the owner. */
+/* A mode that the replay itself does away with is no obstacle to the owner. */
 static int check_access(const struct checking *c, const struct inode *inode, unsigned wanted)
 {
-    const struct undo_step *step = undo_chosen(c->undo, inode->ino);
+    const struct replay_step *step = replay_chosen(c->replay, inode->ino);
     if (owns(c, inode) && step && (step->goes || (step->aspects & ASPECT_MODE)))
         return 0;
     struct acl acl;
     int err = access_attributes(op_txn(c->op), inode, ACCESS_READ);
     if (!err)
-        err = acl_load(&c->now, c->undo->view->fs->seed, inode, ACL_ACCESS_XATTR, &acl);
+        err = acl_load(&c->now, c->replay->view->fs->seed, inode, ACL_ACCESS_XATTR, &acl);
     return err || acl_permits(&acl, inode, &c->op->caller, wanted) ? err : -EACCES;
 }
 
@@ -178,16 +176,16 @@ static int check_reach(const struct checking *c, uint64_t dir)
     struct ascent ascent = ascent_from(dir);
     struct entry link;
     struct inode inode;
-    int err = dir == c->undo->open_dir ? -ENOENT : 0;
+    int err = dir == c->replay->open_dir ? -ENOENT : 0;
     while (!err && !(err = inode_read(&c->now, ascent.ino, &inode)) &&
            !(err = check_access(c, &inode, X_OK)))
         err = ascend(&c->now, &ascent, &link);
     if (err == -ENOENT)
-        c->undo->open_dir = dir;
+        c->replay->open_dir = dir;
     return err == -ENOENT ? 0 : err;
 }
 
-/* For a name that comes or goes. A directory that is not there yet is the undo's own. */
+/* For a name that comes or goes. A directory that is not there yet is the replay's own. */
 static int check_may_name(const struct checking *c, const struct entry *link)
 {
     struct inode dir;
@@ -232,7 +230,7 @@ static int judge_xattrs(const struct checking *c, unsigned *wanted)
     struct key last = item_last(c->step->ino, ITEM_XATTR);
     int err;
     for (struct key at = item_key(c->step->ino, ITEM_XATTR, 0);
-         !(err = tree_seek_difference_until(c->now.base, c->to.base, &at, last)) &&
+         !(err = overlay_seek_difference(&c->now, &c->to, &at, last)) &&
          !(err = judge_xattr(c, &c->now, at, wanted)) &&
          !(err = judge_xattr(c, &c->to, at, wanted));)
         at = key_next(at);
@@ -286,35 +284,36 @@ static int claim(struct checking *c)
         err = each_own_link(c, &c->to, &c->from, claim_name);
     if (err)
         return err;
-    if (S_ISDIR(c->is.now.mode) && !undo_moves(c->step))
+    if (S_ISDIR(c->is.now.mode) && !replay_moves(c->step))
         return access_attributes(txn, &c->is.now, ACCESS_WRITE);
     return access_tree(txn, &c->is.now, ACCESS_WRITE);
 }
 
-int undo_check(struct op *op, struct undo *undo, struct undo_step *step)
+int replay_check(struct op *op, struct replay *replay, struct replay_step *step)
 {
     struct checking c = {op,
-                         undo,
+                         replay,
                          step,
-                         .from = undo_from(undo),
-                         .to = undo_to(undo),
-                         .now = fs_committed(undo->view->fs)};
-    struct undo_step planned = *step;
-    int err = undo_read_sides(undo, step->ino, &c.is);
+                         .from = replay->from,
+                         .to = replay->to,
+                         .now = replay_now(replay),
+                         .unborn = op->view->outer ? NULL : &op->view->fs->unborn};
+    struct replay_step planned = *step;
+    int err = replay_read_sides(replay, step->ino, &c.is);
     if (!err)
         err = check_inode(&c);
-    if (err || !(step->aspects || undo_moves(step)))
+    if (err || !(step->aspects || replay_moves(step)))
         return err;
     if (step->goes && S_ISDIR(c.is.now.mode))
         err = check_emptied(&c);
     if (!err)
         err = each_own_link(&c, &c.to, &c.from, check_vacant);
-    if (!err && undo->refusal != -EDEADLK && op->caller.uid != 0 &&
+    if (!err && replay->refusal != -EDEADLK && op->caller.uid != 0 &&
         (err = check_permissions(&c)) == -EACCES) {
-        undo_refuse(undo, err, step->ino, NULL);
+        replay_refuse(replay, err, step->ino, NULL);
         err = 0;
     }
-    if (!err && !undo->refusal)
+    if (!err && !replay->refusal)
         err = claim(&c);
     if (err == -EWAITING)
         *step = planned; /* whoever it waits for may change the inode */

@@ -1,0 +1,229 @@
+#include "fs/ops/merge.h"
+
+#include "fs/records/entry.h"
+#include "fs/records/inode.h"
+#include "fs/records/place.h"
+#include "fs/views/access.h"
+#include "fs/views/view.h"
+#include "txn/nesting.h"
+
+static bool is_fit(const struct view *view)
+{
+    const struct txn *txn = view->txn;
+    return !view->outer && !view->named && !txn_has_changes(txn) && !txn->savepoints.count &&
+           txn->options.optimistic && !txn->options.read_only &&
+           txn->options.isolation == ISOLATION_SERIALIZABLE;
+}
+
+int merge_begin(struct op *op, struct named *named, struct selection *selection, bool force,
+                struct merge **begun)
+{
+    struct view *view = op->view;
+    int err = txn_check(view->txn);
+    if (!err && (!is_fit(view) || view->txn->pin->seq < named->settled.seq))
+        err = is_fit(view) ? -EBUSY : -EINVAL;
+    if (!err)
+        err = named_has_step_under_way(named) ? -EBUSY : named_save(named);
+    struct merge *merge = err ? NULL : calloc(1, sizeof(*merge));
+    if (!merge || (err = named_start_merging(named, view))) {
+        selection_clear(selection);
+        free(merge);
+        return err ? err : -ENOMEM;
+    }
+    *merge = (struct merge){named, force, named->head.tree, named->settled.tree};
+    merge->replay = (struct replay){view,
+                                    {.base = &merge->settled},
+                                    {.base = &merge->head},
+                                    *selection,
+                                    DOOM_VALIDATION,
+                                    "other work",
+                                    .keeps_times = true};
+    merge->next_read = force ? KEY_LAST : named_key(named->header.id, NAMED_READ, 0);
+    merge->head_seq = named->head.seq;
+    *selection = (struct selection){0};
+    *begun = merge;
+    return 0;
+}
+
+void merge_free(struct merge *merge, int err)
+{
+    struct view *view = merge->replay.view;
+    replay_end(&merge->settling, 0);
+    view_release(merge->settling.view);
+    replay_end(&merge->replay, err);
+    if (err && view->txn->state == TXN_ACTIVE && txn_has_changes(view->txn))
+        txn_ruin(view->txn, err);
+    if (err)
+        named_stop_merging(view);
+    free(merge);
+}
+
+static bool is_left_out(const struct replay *replay, uint64_t ino)
+{
+    const struct replay_step *step = replay_find(replay, ino);
+    return step && !step->is_chosen;
+}
+
+/* 0 if there is none, or it cannot be read. */
+static uint64_t ino_named(const struct replay *replay, const struct overlay *sees, uint64_t dir,
+                          const char *name)
+{
+    struct place place;
+    int err = place_find_in(sees, replay->view->fs->seed, dir, name, &place);
+    return !err && place.exists ? place.inode.ino : 0;
+}
+
+static void blame_name(struct replay *replay, uint64_t dir, const char *name)
+{
+    if (is_left_out(replay, ino_named(replay, &replay->from, dir, name)) ||
+        is_left_out(replay, ino_named(replay, &replay->to, dir, name)))
+        return;
+    struct overlay now = replay_now(replay);
+    const struct overlay *versions[] = {&now, &replay->from};
+    bool is_excepted = false;
+    for (size_t i = 0; replay->selection.excepts && i < COUNT_OF(versions); i++) {
+        char *path = path_as_seen(replay->view->fs, versions[i],
+                                  &(struct onlooker){.sees_all = true}, dir, name, NULL);
+        is_excepted |= path && selection_lists(&replay->selection, path);
+        free(path);
+    }
+    if (!is_excepted)
+        replay_refuse(replay, -EDEADLK, dir, name);
+}
+
+static int blame_inode(struct replay *replay, uint64_t ino)
+{
+    int excepted = replay->selection.excepts ? replay_lists(replay, ino) : 0;
+    if (!excepted && !is_left_out(replay, ino))
+        replay_refuse(replay, -EDEADLK, ino, NULL);
+    return MIN(excepted, 0);
+}
+
+/* The entries from `at` to `last`; with a `name`, only that one. */
+static int check_entries(struct replay *replay, struct key at, struct key last, const char *name)
+{
+    struct overlay now = replay_now(replay);
+    const struct overlay *versions[] = {&now, &replay->from};
+    int err;
+    for (; !(err = overlay_seek_difference(&replay->from, &now, &at, last)); at = key_next(at)) {
+        struct entry entry;
+        for (size_t i = 0; i < COUNT_OF(versions); i++)
+            if (!entry_seek(versions[i], key_ino(at), at.minor, at.minor, &entry) &&
+                (!name || !strcmp(name, entry.name)))
+                blame_name(replay, entry.dir, entry.name);
+    }
+    return err == -ENOENT ? 0 : err;
+}
+
+static int check_name(struct op *op, struct replay *replay, const struct item *item)
+{
+    struct entry link;
+    struct replay_sides dir;
+    int err = link_decode(item, &link);
+    if (err || (err = replay_read_sides(replay, link.dir, &dir)) || !dir.from.nlink ||
+        !dir.now.nlink)
+        return err;
+    uint64_t hash = entry_hash(op->view->fs->seed, link.name);
+    err = check_entries(replay, item_key(link.dir, ITEM_ENTRY, hash),
+                        item_key(link.dir, ITEM_ENTRY, hash + ENTRY_SLOTS - 1), link.name);
+    return err ? err : access_name(op_txn(op), link.dir, link.name, ACCESS_SEARCH);
+}
+
+static int claim_reads(struct txn *txn, const struct inode *inode, unsigned reads)
+{
+    if ((reads & READ_DATA) && !S_ISDIR(inode->mode))
+        return access_tree(txn, inode, ACCESS_READ);
+    int err = access_attributes(txn, inode, ACCESS_READ);
+    return err || !(reads & READ_LISTING) || !S_ISDIR(inode->mode) ? err
+                                                                   : access_names(txn, inode->ino);
+}
+
+static int check_inode(struct op *op, struct replay *replay, uint64_t ino, unsigned reads)
+{
+    struct overlay now = replay_now(replay);
+    struct replay_sides is;
+    int err = ino && ino < INO_LIMIT ? replay_read_sides(replay, ino, &is) : -EIO;
+    if (err || !is.from.nlink)
+        return err;
+    if (!is.now.nlink)
+        return blame_inode(replay, ino);
+    int changed = version_compare(op->view->fs->seed, &replay->from, &is.from, &now, &is.now);
+    if (changed < 0)
+        return changed;
+    unsigned seen = ASPECT_NAMES | (reads & READ_DATA ? ASPECT_DATA : 0);
+    if (reads & READ_ATTRIBUTES)
+        seen |= ASPECT_MODE | ASPECT_OWNER | ASPECT_XATTRS | ASPECT_MTIME |
+                (is.from.size != is.now.size ? ASPECT_DATA : 0);
+    err = (unsigned)changed & seen ? blame_inode(replay, ino) : 0;
+    if (!err && (reads & READ_LISTING))
+        err = check_entries(replay, item_key(ino, ITEM_ENTRY, 0), item_last(ino, ITEM_ENTRY), NULL);
+    return err ? err : claim_reads(op_txn(op), &is.now, reads);
+}
+
+static int check_next_read(struct op *op, struct merge *merge)
+{
+    struct item item;
+    struct key last = named_key(merge->named->header.id, NAMED_READ_NAME, UINT64_MAX);
+    int err = op_start(op);
+    if (!err)
+        err = tree_seek(&op->view->fs->store->branches, merge->next_read, last, &item);
+    merge->next_read = err ? KEY_LAST : key_next(item.key);
+    if (!err && key_type(item.key) == NAMED_READ_NAME)
+        err = check_name(op, &merge->replay, &item);
+    else if (!err)
+        err =
+            item.size == 1 ? check_inode(op, &merge->replay, item.key.minor, item.value[0]) : -EIO;
+    return op_finish(op, err == -ENOENT ? 0 : err);
+}
+
+static int begin_settling(struct merge *merge)
+{
+    const struct replay *replay = &merge->replay;
+    struct fs *fs = merge->named->fs;
+    struct replay *settling = &merge->settling;
+    struct txn_options options = {.isolation = ISOLATION_SNAPSHOT};
+    struct txn *txn = txn_begin_on_branch(&fs->txns, &options, &merge->named->settled.tree);
+    *settling = (struct replay){NULL, replay->from, replay->to, .keeps_times = true,
+                                .phase = REPLAY_CHANGE};
+    int err = txn ? view_of_txn(txn, &fs->named_views, &settling->view) : -ENOMEM;
+    if (err)
+        return err;
+    replay->view->merging->settling = settling->view;
+    for (size_t i = 0; !err && i < replay->steps.count; i++)
+        err = array_push(&settling->steps, replay->steps.at[i]);
+    return err;
+}
+
+static int conclude_plan(struct merge *merge)
+{
+    int err = merge->replay.leaves_some ? begin_settling(merge) : 0;
+    return err || !merge->force ? err : replay_overrule(&merge->replay);
+}
+
+/* The view may have ended while the mutex was let go, and then the named transaction may have. */
+int merge_continue(struct op *op, struct merge *merge)
+{
+    struct replay *replay = &merge->replay;
+    if (!op->view->merging)
+        return -ECANCELED;
+    if (replay->phase == REPLAY_PLAN) {
+        int err = replay_continue(op, replay);
+        if (err != -EAGAIN || replay->phase == REPLAY_PLAN)
+            return err;
+        err = conclude_plan(merge);
+        return err ? err : -EAGAIN;
+    }
+    if (key_less(merge->next_read, KEY_LAST)) {
+        int err = check_next_read(op, merge);
+        return err ? err : -EAGAIN;
+    }
+    int err = replay_continue(op, replay);
+    struct op on_settled = op_in(merge->settling.view, (struct caller){0});
+    if (!err && merge->settling.view)
+        err = replay_continue(&on_settled, &merge->settling);
+    if (!err && !op->view->merging)
+        return -ECANCELED;
+    if (!err)
+        op->view->merging->head = merge->head_seq;
+    return err;
+}

@@ -1,0 +1,35 @@
+/*
+ * Committing a named transaction, or a part of it, by way of an optimistic one that:
+ *
+ * 1. finds each thing that the named one has read unchanged, and claims it, so that it stays so;
+ * 2. replays the chosen changes.
+ *
+ * So the named transaction could have run whole at that one's commit. A read of something that is
+ * left out, or excepted by its path, is not held against the rest. With `force` no read is, and
+ * whatever is in the way of a change gives way.
+ */
+#pragma once
+
+#include "fs/ops/replay.h"
+#include "fs/views/named.h"
+
+struct merge {
+    struct named *named;
+    bool force;
+    struct tree head, settled;
+    uint64_t head_seq;
+    struct replay replay;
+    struct replay settling; /* the same steps on the settled version, if some are left out */
+    struct key next_read;   /* KEY_LAST once they are all checked */
+};
+
+/*
+ * The transaction must be optimistic and serializable, and have done nothing yet (-EINVAL). -EBUSY
+ * while a step or another commit is under way. Takes the selection over, even if it fails.
+ */
+int merge_begin(struct op *op, struct named *named, struct selection *selection, bool force,
+                struct merge **begun);
+
+/* As replay_continue() and replay_end(). */
+int merge_continue(struct op *op, struct merge *merge);
+void merge_free(struct merge *merge, int err);

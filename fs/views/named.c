@@ -1,0 +1,299 @@
+#include "fs/views/named.h"
+
+#include "fs/records/inode.h"
+#include "fs/views/view.h"
+#include "pager/commit.h"
+#include "pager/deaths.h"
+#include "txn/nesting.h"
+
+static int add_up(struct named *named)
+{
+    struct named_version version = {0};
+    int err;
+    named->pages = named->settled.pages;
+    while (!(err = named_version_next(named->fs->store, named->header.id, NAMED_VERSION,
+                                      version.seq, &version)))
+        named->pages += version.pages;
+    return err == -ENOENT ? 0 : err;
+}
+
+static void enlist(struct named *named)
+{
+    list_insert(&named->fs->named, &named->link);
+    named->fs->named_count++;
+}
+
+int named_load(struct fs *fs)
+{
+    struct named_header header = {0};
+    int err;
+    while (!(err = named_header_next(fs->store, header.id, &header))) {
+        struct named *named = malloc(sizeof(*named));
+        if (!named)
+            return -ENOMEM;
+        *named = (struct named){.fs = fs, .header = header};
+        enlist(named);
+        if ((err = named_version_last(fs->store, &header, NAMED_VERSION, &named->head)) ||
+            (err = named_version_last(fs->store, &header, NAMED_SETTLED, &named->settled)) ||
+            (err = add_up(named)))
+            return err;
+    }
+    return err == -ENOENT ? 0 : err;
+}
+
+static void close_view(struct named *named)
+{
+    if (!named->view)
+        return;
+    named->view->named = NULL;
+    view_end(named->view);
+    named->view = NULL;
+}
+
+static void unload(struct named *named)
+{
+    close_view(named);
+    list_remove(&named->link);
+    named->fs->named_count--;
+    free(named);
+}
+
+void named_unload(struct fs *fs)
+{
+    list_each (named, &fs->named, struct named, link)
+        unload(named);
+}
+
+struct named *named_find(struct fs *fs, const char *name)
+{
+    list_each (named, &fs->named, struct named, link)
+        if (!strcmp(named->header.name, name))
+            return named;
+    return NULL;
+}
+
+static bool is_over_limit(const struct fs *fs, uid_t uid, bool is_guest)
+{
+    size_t own = 0;
+    list_each (named, &fs->named, struct named, link)
+        own += named->header.uid == uid;
+    return is_guest ? fs->named_count >= NAMED_GUESTS_MAX || own >= NAMED_PER_GUEST_MAX
+                    : fs->named_count >= NAMED_MAX;
+}
+
+int named_create(struct fs *fs, const struct named_header *header, bool is_guest)
+{
+    struct store *store = fs->store;
+    struct tree_path path;
+    if (!named_name_is_valid(header->name))
+        return -EINVAL;
+    if (named_find(fs, header->name))
+        return -EEXIST;
+    int err = is_over_limit(fs, header->uid, is_guest)
+                  ? -EMFILE
+                  : tree_descend(&store->branches, branch_base_key(UINT64_MAX), &path);
+    if (!err)
+        err = store_room(store, NAMED_LIST_PAGES, ROOM_TO_GROW);
+    if (!err)
+        err = tree_seal(&store->files);
+    struct named *named = err ? NULL : malloc(sizeof(*named));
+    if (!named)
+        return err ? err : -ENOMEM;
+
+    commit_begin(store);
+    commit_bypass_log(store);
+    *named = (struct named){.fs = fs, .header = *header};
+    named->header.id = store->seq;
+    named->header.base = store->files.root;
+    named->header.began = MAX(time(NULL), 0);
+    named->head = (struct named_version){store->seq, branch_tree(store, store->files.root)};
+    named->settled = named->head;
+    err = named_header_put(store, &named->header);
+    if (err) {
+        free(named);
+    } else {
+        store->newest_base = store->seq;
+        enlist(named);
+    }
+    commit_end(store, 0); /* a put that fails changes nothing */
+    return err;
+}
+
+/* Reads all of the list that erasing it will. */
+static int rehearse_erasing(const struct named *named, struct ending *ending, uint64_t *room)
+{
+    struct store *store = named->fs->store;
+    uint64_t id = named->header.id;
+    struct item item;
+    int err;
+    for (struct key at = named_key(id, NAMED_VERSION, 0);
+         !(err =
+               tree_seek(&store->branches, at, named_key(id, NAMED_READ_NAME, UINT64_MAX), &item));)
+        at = key_next(item.key);
+    *room = NAMED_LIST_PAGES;
+    return err == -ENOENT ? deaths_plan_ending(store, id, ending, room) : err;
+}
+
+static void free_versions(const struct named *named, enum named_kind kind)
+{
+    struct store *store = named->fs->store;
+    uint64_t id = named->header.id;
+    struct named_version version;
+    for (uint64_t since = id; !named_version_next(store, id, kind, since, &version);
+         since = version.seq) {
+        view_end_of_entry(named->fs, version.seq);
+        branch_free(&version.tree, since, NULL);
+    }
+}
+
+static int erase(const struct named *named, const struct ending *ending)
+{
+    struct store *store = named->fs->store;
+    uint64_t id = named->header.id;
+    struct item item;
+    int err;
+    free_versions(named, NAMED_VERSION);
+    free_versions(named, NAMED_SETTLED);
+    view_end_of_entry(named->fs, id);
+    while (!(err = tree_seek(&store->branches, named_key(id, NAMED_VERSION, 0),
+                             named_key(id, NAMED_READ_NAME, UINT64_MAX), &item)) &&
+           !(err = tree_delete(&store->branches, item.key)))
+        continue;
+    if (err == -ENOENT && !(err = deaths_end(store, ending)))
+        err = tree_delete(&store->branches, branch_base_key(id));
+    return err ? err : branch_load(store);
+}
+
+int named_delete(struct named *named)
+{
+    struct store *store = named->fs->store;
+    struct ending ending;
+    uint64_t room;
+    int err = named->user ? -EBUSY : rehearse_erasing(named, &ending, &room);
+    if (err || (err = store_room(store, room, ROOM_TO_FINISH)))
+        return err;
+    close_view(named);
+    commit_begin(store);
+    commit_bypass_log(store);
+    err = commit_end(store, erase(named, &ending));
+    unload(named);
+    return err;
+}
+
+/* A view that a failed change has ruined is replaced, and what it had not saved is lost. */
+int named_open(struct named *named, struct view **view)
+{
+    struct fs *fs = named->fs;
+    if (named->view && named->view->txn->state != TXN_ACTIVE) {
+        logger_say(fs_logger(fs), LOG_WARNING,
+                   "'%s' is back at its last step: a change failed (%s)", named->header.name,
+                   strerror(-named->view->txn->doom.error));
+        close_view(named);
+    }
+    if (!named->view) {
+        struct txn_options options = {
+            .read_only = fs->store->options.read_only,
+            .optimistic = true,
+            .isolation = named->header.skips_reads ? ISOLATION_SNAPSHOT : ISOLATION_SERIALIZABLE,
+            .uid = named->header.uid,
+        };
+        struct txn *txn = txn_begin_on_branch(&fs->txns, &options, &named->head.tree);
+        int err = txn ? view_of_txn(txn, &fs->named_views, &named->view) : -ENOMEM;
+        if (err)
+            return err;
+        named->view->named = named;
+        view_release(named->view);
+    }
+    *view = named->view;
+    return 0;
+}
+
+bool named_has_made(const struct view *view, uint64_t ino)
+{
+    struct inode inode;
+    while (view->outer)
+        view = view->outer;
+    return view->named && inode_read(&(struct overlay){.base = &view->named->settled.tree}, ino,
+                                     &inode) == -ESTALE;
+}
+
+int named_start_merging(struct named *named, struct view *view)
+{
+    if (named->user || view->merging)
+        return -EBUSY;
+    view->merging = calloc(1, sizeof(*view->merging));
+    if (!view->merging)
+        return -ENOMEM;
+    view->merging->named = named;
+    named->user = view;
+    return 0;
+}
+
+void named_stop_merging(struct view *view)
+{
+    struct merging *merging = view->merging;
+    if (!merging)
+        return;
+    view->merging = NULL;
+    merging->named->user = NULL;
+    if (merging->settling)
+        view_end(merging->settling);
+    free(merging);
+}
+
+/* The transaction's own commit comes between, so this asks for more room than it takes. */
+int named_before_commit(const struct view *view)
+{
+    const struct merging *merging = view->merging;
+    struct named *named = merging->named;
+    struct ending ending;
+    uint64_t room = NAMED_LIST_PAGES;
+    if (view->txn->state != TXN_ACTIVE)
+        return 0;
+    if (!merging->head)
+        return -EINVAL;
+    if (merging->settling)
+        return txn_rehearse(merging->settling->txn, &named->settled.tree,
+                            room + named->fs->store->promised);
+    if (named->head.seq != merging->head || named_has_step_under_way(named) ||
+        (named->view && txn_has_changes(named->view->txn)))
+        return -EBUSY;
+    int err = rehearse_erasing(named, &ending, &room);
+    return err ? err : store_room(named->fs->store, room, ROOM_TO_SHRINK);
+}
+
+static int settle(struct named *named, struct txn *txn)
+{
+    struct store *store = named->fs->store;
+    uint64_t id = named->header.id;
+    struct named_version old = named->settled;
+    int err = txn_move_to(txn, &named->settled.tree);
+    if (err)
+        return err;
+    named->settled.seq = store->seq;
+    named->settled.pages = branch_count(&named->settled.tree, id);
+    named->pages += named->settled.pages - old.pages;
+    if (old.seq != id) {
+        view_end_of_entry(named->fs, old.seq);
+        branch_free(&old.tree, id, &named->settled.tree);
+        err = tree_delete(&store->branches, named_key(id, NAMED_SETTLED, old.seq));
+    }
+    return err ? err : named_version_put(store, id, NAMED_SETTLED, &named->settled);
+}
+
+/* The disk must not get one of the two commits without the other, so a failure stops the store. */
+int named_after_commit(struct view *view)
+{
+    struct named *named = view->merging->named;
+    struct store *store = named->fs->store;
+    if (!store_is_writable(store))
+        return -EIO;
+    if (view->merging->settling) {
+        commit_begin(store);
+        commit_bypass_log(store);
+        return commit_end(store, settle(named, view->merging->settling->txn));
+    }
+    named_stop_merging(view);
+    int err = named_delete(named);
+    return err ? store_fail(store, err, "ending a named transaction") : 0;
+}

@@ -1,0 +1,108 @@
+/*
+ * Named transactions. Each is a branch of the store, with a note of all that it has read.
+ *
+ *   base --step--> version --step--> head     what it sees
+ *     '--partial commits--> settled           what its changes, and its reads, are judged against
+ *
+ * 1. Its view is a transaction on the head. A step is an inner transaction of that, or else what
+ * has been done in the view itself. Adding a step is one commit, with all the reads so far.
+ * 2. It takes no part in the locks and stamps of the others. To commit, an optimistic transaction
+ *    repeats its reads and changes on the newest version (ops/merge.h).
+ * 3. While a transaction replays from its versions, it is their `user`, and none of them goes.
+ */
+#pragma once
+
+#include "fs/records/named_items.h"
+#include "fs/state.h"
+
+#define NAMED_MAX 4096
+#define NAMED_GUESTS_MAX 3072   /* a guest can begin none beyond this, */
+#define NAMED_PER_GUEST_MAX 256 /* or beyond this many of their own */
+#define NAMED_STEPS_MAX 200     /* that can be listed and undone */
+/* Ample for the drafts that changing a header, a version and a step leaves in the list. */
+#define NAMED_LIST_PAGES 24
+
+struct named {
+    struct list link;
+    struct fs *fs;
+    struct named_header header;
+    struct named_version head, settled;
+    uint64_t pages;    /* that its versions own */
+    struct view *view; /* or NULL until it is first needed */
+    struct view *user; /* or NULL */
+};
+
+/* Of a transaction whose commit is also that of a named one, or a part of it. */
+struct merging {
+    struct named *named;
+    uint64_t head;         /* the seq of what was merged; 0 for an undo, or until it has been */
+    struct view *settling; /* has the changes to `settled`; NULL if nothing is left afterwards */
+};
+
+/* named.c */
+
+int named_load(struct fs *fs);
+void named_unload(struct fs *fs);
+
+/* NULL if there is none. */
+struct named *named_find(struct fs *fs, const char *name);
+
+/*
+ * Each is a commit. `header` has the name (-EINVAL, -EEXIST), the user and the isolation. -EMFILE
+ * beyond the limits. Deleting is -EBUSY while it has a user, and ends its steps under way.
+ */
+int named_create(struct fs *fs, const struct named_header *header, bool is_guest);
+int named_delete(struct named *named);
+
+/* Gives no reference. */
+int named_open(struct named *named, struct view **view);
+
+static inline struct book named_book(const struct named *named)
+{
+    return (struct book){named->fs->store, named->header.id};
+}
+
+static inline bool named_has_step_under_way(const struct named *named)
+{
+    return named->view && !list_empty(&named->view->txn->inners);
+}
+
+/* Whether the view is a named transaction's, or a step's, and that has made the inode. */
+bool named_has_made(const struct view *view, uint64_t ino);
+
+/* Makes the view its user, until that ends; or -EBUSY. */
+int named_start_merging(struct named *named, struct view *view);
+void named_stop_merging(struct view *view);
+
+/* Around the commit of a view that is merging, with the mutex held. -EBUSY if it has gone on. */
+int named_before_commit(const struct view *view);
+int named_after_commit(struct view *view);
+
+/* named_steps.c. These keep the mutex; after -ENOSPC they have changed nothing that shows. */
+
+/* Makes a step of what has been done in its own view. */
+int named_save(struct named *named);
+
+/* Does that, and then moves the changes of its inner transaction into another. */
+int named_add_step(struct named *named, struct view *inner);
+
+/* As history_entry_find(). Entry 0 is all that it has not committed. */
+int named_find_step(struct named *named, uint64_t number, struct history_entry *entry);
+
+int named_forget_steps(struct named *named, uint64_t first, uint64_t last);
+
+/* Forgets the steps of one that has versions to lose by that. Returns whether there was one. */
+bool named_give_way(struct fs *fs);
+
+/* Before a change in such a view. */
+void named_expect_change(struct fs *fs);
+
+/* These two may let go of the mutex. The second returns when to call it again, or NEVER. */
+void named_save_all(struct fs *fs);
+uint64_t named_tend(struct fs *fs, uint64_t interval);
+
+/* named_reads.c: the claims of its view, and the inodes that `writer` has made. */
+
+/* Reads all that the other will, and adds the room for that to `*pages`; 0 if nothing is new. */
+int named_rehearse_reads(struct named *named, const struct txn *writer, uint64_t *pages);
+int named_note_reads(struct named *named, const struct txn *writer);

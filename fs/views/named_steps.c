@@ -1,0 +1,259 @@
+/* The steps of named transactions, and the versions that those need. */
+#include <stdio.h>
+
+#include "fs/views/changes.h"
+#include "fs/views/named.h"
+#include "fs/views/room.h"
+#include "fs/views/view.h"
+#include "pager/commit.h"
+#include "txn/nesting.h"
+
+/* Reads all that tidy() will. */
+static int rehearse_list(const struct named *named)
+{
+    struct tree *list = &named->fs->store->branches;
+    uint64_t id = named->header.id;
+    struct item item;
+    int err = tree_get(list, branch_base_key(id), &item);
+    for (struct key at = named_key(id, NAMED_VERSION, 0);
+         !err && !(err = tree_seek(list, at, named_key(id, NAMED_READ, UINT64_MAX), &item)) &&
+         key_type(item.key) != NAMED_READ;)
+        at = key_next(item.key);
+    return err == -ENOENT ? 0 : err;
+}
+
+static int drop_version(struct named *named, uint64_t since, const struct named_version *version,
+                        struct named_version *next)
+{
+    struct store *store = named->fs->store;
+    uint64_t id = named->header.id;
+    view_end_of_entry(named->fs, version->seq);
+    uint64_t freed = branch_free(&version->tree, since, &next->tree);
+    freed = MIN(freed, version->pages);
+    named->pages -= freed;
+    next->pages += version->pages - freed;
+    if (next->seq == named->head.seq)
+        named->head.pages = next->pages;
+    int err = tree_delete(&store->branches, named_key(id, NAMED_VERSION, version->seq));
+    return err ? err : named_version_put(store, id, NAMED_VERSION, next);
+}
+
+/* 1 if a step has the version, 0 if not. `*step` moves on, and starts as zeros. */
+static int is_needed(const struct named *named, uint64_t seq, struct history_entry *step)
+{
+    int err = 0;
+    while (!err && step->after < seq)
+        err = history_entry_after(named_book(named), step->number, step);
+    if (err)
+        return err == -ENOENT ? 0 : err;
+    return step->before == seq || step->after == seq;
+}
+
+/* Drops the versions that neither a step nor the head is. */
+static int tidy(struct named *named)
+{
+    struct store *store = named->fs->store;
+    uint64_t id = named->header.id;
+    struct history_entry step = {0};
+    struct named_version version;
+    struct named_version next;
+    int err = named->user ? -ENOENT : named_version_next(store, id, NAMED_VERSION, id, &version);
+    for (uint64_t since = id;
+         !err && !(err = named_version_next(store, id, NAMED_VERSION, version.seq, &next));
+         version = next) {
+        int needed = is_needed(named, version.seq, &step);
+        err = needed ? MIN(needed, 0) : drop_version(named, since, &version, &next);
+        since = needed ? version.seq : since;
+    }
+    return err == -ENOENT ? 0 : err;
+}
+
+static int forget_through(struct named *named, uint64_t first, uint64_t last)
+{
+    struct tree *list = &named->fs->store->branches;
+    uint64_t id = named->header.id;
+    struct item item;
+    int err;
+    while (!(err = tree_seek(list, named_key(id, NAMED_STEP, first),
+                             named_key(id, NAMED_STEP, last), &item)) &&
+           !(err = tree_delete(list, item.key)))
+        continue;
+    return err == -ENOENT ? tidy(named) : err;
+}
+
+/* Work in the view itself goes on from the last step, if that was such work too. */
+static int start_step(struct named *named, const struct view *by, uint64_t before,
+                      struct history_entry *step)
+{
+    int err = history_entry_before(named_book(named), UINT64_MAX, step);
+    if (err && err != -ENOENT)
+        return err;
+    if (!err && !by->outer && step->is_plain && step->after == before)
+        return 0;
+    *step = (struct history_entry){named->header.steps + 1, before, .time = MAX(time(NULL), 0),
+                                   .uid = by->txn->options.uid, .is_plain = !by->outer};
+    snprintf(step->command, sizeof(step->command), "%s",
+             by->command ? by->command : by->txn->options.label);
+    return 0;
+}
+
+static int record_step(struct named *named, const struct view *by, uint64_t before)
+{
+    struct book book = named_book(named);
+    struct history_entry step;
+    struct tree version;
+    int err = start_step(named, by, before, &step);
+    if (err || (err = history_entry_version(book, step.before, &version)))
+        return err;
+    step.after = named->head.seq;
+    step.counts = changes_count(named->fs, &(struct overlay){.base = &version},
+                                &(struct overlay){.base = &named->head.tree});
+    if (changes_are_none(step.counts))
+        return forget_through(named, step.number, step.number);
+    named->header.steps = MAX(named->header.steps, step.number);
+    if ((err = history_entry_put(book, &step)) ||
+        (err = named_header_put(book.store, &named->header)))
+        return err;
+    return forget_through(named, 0, step.number - MIN(step.number, NAMED_STEPS_MAX));
+}
+
+static int record_undo(struct named *named, const struct view *by)
+{
+    struct history_entry step;
+    int err = history_entry_find(named_book(named), by->undoes, &step);
+    step.state = by->leaves;
+    step.undone_at = named->fs->store->seq;
+    if (!err)
+        err = history_entry_put(named_book(named), &step);
+    return err && err != -ENOENT ? err : tidy(named);
+}
+
+static int add_version(struct named *named, struct txn *txn)
+{
+    struct store *store = named->fs->store;
+    int err = txn_move_to(txn, &named->head.tree);
+    if (err)
+        return err;
+    named->head.pages = branch_count(&named->head.tree, named->head.seq);
+    named->head.seq = store->seq;
+    named->pages += named->head.pages;
+    return named_version_put(store, named->header.id, NAMED_VERSION, &named->head);
+}
+
+static int add_step(struct named *named, struct view *by)
+{
+    struct store *store = named->fs->store;
+    bool has_changes = txn_has_changes(by->txn);
+    uint64_t before = named->head.seq;
+    uint64_t room = 0;
+    int err = named_rehearse_reads(named, by->txn, &room);
+    if (err || !(room || has_changes || by->undoes))
+        return err;
+    if ((err = rehearse_list(named)) ||
+        (err = txn_rehearse(by->txn, &named->head.tree, room + NAMED_LIST_PAGES)))
+        return err;
+
+    commit_begin(store);
+    commit_bypass_log(store);
+    err = named_note_reads(named, by->txn);
+    if (!err && has_changes)
+        err = add_version(named, by->txn);
+    if (!err && by->undoes)
+        err = record_undo(named, by);
+    else if (!err && has_changes)
+        err = record_step(named, by, before);
+    return commit_end(store, err);
+}
+
+int named_save(struct named *named)
+{
+    struct view *view = named->view;
+    return view && view->txn->state == TXN_ACTIVE && !view->txn->options.read_only
+               ? add_step(named, view)
+               : 0;
+}
+
+int named_add_step(struct named *named, struct view *inner)
+{
+    if (named->view->txn->options.read_only)
+        return 0;
+    named_stop_merging(inner);
+    int err = txn_has_changes(named->view->txn) ? named_save(named) : 0;
+    return err ? err : add_step(named, inner);
+}
+
+int named_find_step(struct named *named, uint64_t number, struct history_entry *entry)
+{
+    if (number)
+        return history_entry_find(named_book(named), number, entry);
+    *entry = (struct history_entry){.before = named->settled.seq,
+                                    .after = named->head.seq,
+                                    .time = named->header.began,
+                                    .uid = named->header.uid};
+    return 0;
+}
+
+int named_forget_steps(struct named *named, uint64_t first, uint64_t last)
+{
+    struct store *store = named->fs->store;
+    int err = named->user ? -EBUSY : rehearse_list(named);
+    if (err || (err = store_room(store, NAMED_LIST_PAGES, ROOM_TO_FINISH)))
+        return err;
+    commit_begin(store);
+    commit_bypass_log(store);
+    return commit_end(store, forget_through(named, first, last));
+}
+
+bool named_give_way(struct fs *fs)
+{
+    list_each (named, &fs->named, struct named, link) {
+        struct named_version first;
+        if (!named_version_next(fs->store, named->header.id, NAMED_VERSION, 0, &first) &&
+            first.seq != named->head.seq && !named_forget_steps(named, 0, UINT64_MAX))
+            return true;
+    }
+    return false;
+}
+
+void named_expect_change(struct fs *fs)
+{
+    if (!fs->named_unsaved_since)
+        fs_wake(fs, fs->named_unsaved_since = clock_now());
+}
+
+/* Making room may let go of the mutex, so each search starts again. */
+static struct named *next_open(struct fs *fs, uint64_t after)
+{
+    list_each (named, &fs->named, struct named, link)
+        if (named->header.id > after && named->view &&
+            (named->view->txn->claims.count || txn_has_changes(named->view->txn)))
+            return named;
+    return NULL;
+}
+
+void named_save_all(struct fs *fs)
+{
+    struct relief relief = {0};
+    uint64_t done = 0;
+    fs->named_unsaved_since = 0;
+    for (struct named *named; store_is_writable(fs->store) && (named = next_open(fs, done));) {
+        uint64_t id = named->header.id;
+        int err = named_save(named);
+        if (err == -ENOSPC && room_make(fs, &relief))
+            continue;
+        done = id;
+        if (err) {
+            logger_say(fs_logger(fs), LOG_WARNING,
+                       "work in the view of a named transaction could not be saved: %s",
+                       strerror(-err));
+            fs->named_unsaved_since = clock_now();
+        }
+    }
+}
+
+uint64_t named_tend(struct fs *fs, uint64_t interval)
+{
+    if (interval && fs->named_unsaved_since && clock_now() >= fs->named_unsaved_since + interval)
+        named_save_all(fs);
+    return interval && fs->named_unsaved_since ? fs->named_unsaved_since + interval : NEVER;
+}
