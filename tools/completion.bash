@@ -40,6 +40,16 @@ _pactfs_rescued()
     _pactfs_offer "$cur" < <(find "$dir/.pactfs/rescued" -type f -printf '%P\n' 2>/dev/null)
 }
 
+# Offers the named transactions of the mount that holds $1.
+_pactfs_names()
+{
+    local point
+    point=$(findmnt -rn -t fuse.pactfs -o TARGET -T "${1/#\~\//$HOME/}") || return 0
+    printf -v point %b "$point"
+    compopt -o filenames 2>/dev/null
+    _pactfs_offer "$cur" < <(command ls -A -- "$point/.pactfs/txn" 2>/dev/null | grep -av '^[0-9]*$')
+}
+
 _pactfs_views()
 {
     local point
@@ -48,6 +58,7 @@ _pactfs_views()
         printf -v point %b "$point"
         _pactfs_offer "$cur" < <(find "$point/.pactfs/txn" -mindepth 1 -maxdepth 1 2>/dev/null)
     done < <(findmnt -rn -t fuse.pactfs -o TARGET)
+    _pactfs_names .
     ((${#COMPREPLY[@]})) || _filedir -d
 }
 
@@ -61,6 +72,7 @@ _pactfs_operand()
     show:1 | undo:1 | redo:1 | forget:1) _pactfs_entries "${operands[0]}" history ;;
     rescue:[1-9]*) _pactfs_rescued "${operands[0]}" ;;
     diff:0 | commit:0 | abort:0) _pactfs_views ;;
+    diff:1 | commit:1 | abort:1) _pactfs_names "${operands[0]}" ;;
     mkfs:0 | mount:0 | fsck:0 | export:0 | restore:*) _filedir ;;
     *) _filedir -d ;;
     esac
@@ -81,6 +93,7 @@ _pactfs()
         --) [[ ${words[1]} == run ]] && _command_offset $((i + 1)) && return ;;
         -o | --options | --lock | --lock-shared | --isolation | --retry | --since) ((i++)) ;;
         --max-size | --from | --salvage | --snapshot | --only | --path) ((i++)) ;;
+        --in | --keep | --name | --except | --color) ((i++)) ;;
         -*) ;;
         *) operands+=("${words[i]}") ;;
         esac
@@ -91,10 +104,12 @@ _pactfs()
     --isolation)
         _pactfs_offer "$cur" < <(printf '%s\n' serializable snapshot repeatable-read read-committed)
         ;;
-    --lock | --lock-shared | --only | --path) _filedir ;;
+    --lock | --lock-shared | --only | --except | --path) _filedir ;;
+    --in) _pactfs_names "${operands[0]-.}" ;;
+    --color) _pactfs_offer "$cur" < <(printf '%s\n' auto always never) ;;
     --from | --salvage) _filedir -d ;;
     --since) _pactfs_entries "${operands[0]-}" snap ;;
-    --max-size | --retry | --snapshot) ;;
+    --max-size | --retry | --snapshot | --keep | --name) ;;
     *)
         if [[ $cur == -* ]]; then
             _pactfs_offer "$cur" < <("$1" "${words[1]}" --help 2>/dev/null |

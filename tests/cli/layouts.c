@@ -57,6 +57,24 @@ FIELD(pactfs_ioc_history, entry, 16, 8);
 FIELD(pactfs_ioc_history, id, 24, 8);
 FIELD(pactfs_ioc_history, strings, 32, 8128);
 
+PIN(sizeof(struct pactfs_ioc_paths), 8160);
+FIELD(pactfs_ioc_paths, version, 0, 4);
+FIELD(pactfs_ioc_paths, count, 4, 4);
+FIELD(pactfs_ioc_paths, paths, 8, 8152);
+
+PIN(sizeof(struct pactfs_ioc_savepoint), 24);
+FIELD(pactfs_ioc_savepoint, version, 0, 4);
+FIELD(pactfs_ioc_savepoint, action, 4, 4);
+FIELD(pactfs_ioc_savepoint, id, 8, 8);
+FIELD(pactfs_ioc_savepoint, number, 16, 8);
+
+PIN(sizeof(struct pactfs_ioc_named), 280);
+FIELD(pactfs_ioc_named, version, 0, 4);
+FIELD(pactfs_ioc_named, action, 4, 4);
+FIELD(pactfs_ioc_named, flags, 8, 4);
+FIELD(pactfs_ioc_named, id, 16, 8);
+FIELD(pactfs_ioc_named, name, 24, 256);
+
 PIN(PACTFS_IOC_BEGIN, _IOWR(0xe9, 1, char[96]));
 #if _IOC_SIZEBITS == 13 && !defined(__sparc__)
 PIN(PACTFS_IOC_LOCK, _IOW(0xe9, 2, char[8184]));
@@ -71,6 +89,9 @@ PIN(PACTFS_IOC_READ, _IOR(0xe9, 7, char[16376]));
 PIN(PACTFS_IOC_SNAPSHOT, _IOW(0xe9, 8, char[264]));
 PIN(PACTFS_IOC_RESCUE, _IOW(0xe9, 9, char[32]));
 PIN(PACTFS_IOC_HISTORY, _IOW(0xe9, 10, char[8160]));
+PIN(PACTFS_IOC_PATHS, _IOW(0xe9, 11, char[8160]));
+PIN(PACTFS_IOC_SAVEPOINT, _IOWR(0xe9, 12, char[24]));
+PIN(PACTFS_IOC_NAMED, _IOW(0xe9, 13, char[280]));
 
 PIN(PACTFS_IOCTL_VERSION, 1);
 PIN(PACTFS_DETACHED, 1);
@@ -105,6 +126,19 @@ PIN(PACTFS_HISTORY_FORGET_ALL, 6);
 PIN(PACTFS_HISTORY_RECORD, 7);
 PIN(PACTFS_HISTORY_NEXT_UNDO, 1);
 PIN(PACTFS_HISTORY_NEXT_REDO, 2);
+PIN(PACTFS_NESTED, 0x1000);
+PIN(PACTFS_QUERY_TOKEN, 10);
+PIN(PACTFS_QUERY_DIFFERENCES, 11);
+PIN(PACTFS_SAVEPOINT_SET, 1);
+PIN(PACTFS_SAVEPOINT_ROLLBACK, 2);
+PIN(PACTFS_SAVEPOINT_RELEASE, 3);
+PIN(PACTFS_SAVEPOINT_KEEP_ONLY, 4);
+PIN(PACTFS_NAMED_CREATE, 1);
+PIN(PACTFS_NAMED_DELETE, 2);
+PIN(PACTFS_NAMED_MERGE, 3);
+PIN(PACTFS_NAMED_SNAPSHOT, 1);
+PIN(PACTFS_NAMED_EXCEPT, 2);
+PIN(PACTFS_NAMED_FORCE, 4);
 
 #define WORD sizeof(void *)
 
@@ -122,3 +156,8 @@ FIELD(pactfs_history_request, entry, 8, 8);
 FIELD(pactfs_history_request, id, 16, 8);
 PIN(offsetof(struct pactfs_history_request, strings), 24);
 FIELD(pactfs_history_request, count, 24 + WORD, WORD);
+FIELD(pactfs_named_request, action, 0, 4);
+FIELD(pactfs_named_request, flags, 4, 4);
+PIN(offsetof(struct pactfs_named_request, name), 8);
+PIN(offsetof(struct pactfs_named_request, paths), offsetof(struct pactfs_named_request, id) + 8);
+FIELD(pactfs_named_request, count, offsetof(struct pactfs_named_request, paths) + WORD, WORD);

@@ -8,6 +8,7 @@ import pytest
 from harness import SOURCE, run, spawn
 
 EXPORTS = ("abort age attach begin close commit describe id lock report snapshot sync view").split()
+LATER = "compare history keep_only named release rollback savepoint".split()
 
 
 @pytest.fixture
@@ -27,7 +28,7 @@ def test_exported_symbols(client_env):
     symbols = run("nm", "--dynamic", "--defined-only", "--format=just-symbols", library).stdout
     assert set(symbols.split()) == {
         "PACTFS_1.0", *(f"pactfs_{name}@@PACTFS_1.0" for name in EXPORTS),
-        "PACTFS_1.1", "pactfs_history@@PACTFS_1.1"}
+        "PACTFS_1.1", *(f"pactfs_{name}@@PACTFS_1.1" for name in LATER)}
     assert re.search(r"SONAME +libpactfs.so.1\n", run("objdump", "-p", library).stdout)
 
 
@@ -41,6 +42,12 @@ def test_calls(build, client_env, mount):
     run(build("tests/cli/library.c"), mount / "sub", env=client_env)
     assert sorted(os.listdir(mount / "sub")) == ["attached", "committed"]
     assert mount.status()["transactions"] == []
+
+
+def test_savepoints_and_names(build, client_env, mount):
+    run(build("tests/cli/library_nesting.c"), mount.path, env=client_env)
+    assert sorted(os.listdir(mount.path)) == ["chosen", "first", "inner", "last"]
+    assert mount.status()["transactions"] == mount.status()["named"] == []
 
 
 def test_example_keeps_the_sum(build, client_env, mount):

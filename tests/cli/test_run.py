@@ -55,16 +55,6 @@ def test_redirection_by_the_caller_is_pointed_out(mount):
     assert (mount / "out").read_text() == "escaped\n"
 
 
-def test_runs_do_not_nest(mounts):
-    mount, other = mounts(), mounts()
-    for flags in [], ["--no-namespace"]:
-        for inner in mount, other:
-            result = shell(mount, f"pactfs run {inner.path} -- true", *flags, status=125)
-            assert "do not nest" in result.stderr
-    assert "do not nest" in shell(mount, 'pactfs begin "$1"', status=1).stderr
-    refused("run", begin(mount), "--", "true", saying="do not nest", status=125)
-
-
 def test_forbidden_namespaces_and_the_way_round(mounts, user):
     mount = mounts("allow_other")
     os.chmod(mount.path, 0o777)

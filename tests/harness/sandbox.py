@@ -92,6 +92,9 @@ class Sandbox:
         run("mount", "--bind", "-o", "ro", BUILD, build)
         os.environ["PATH"] = f"{build}/tools:/usr/sbin:/usr/bin:/sbin:/bin"
         os.environ["LC_ALL"] = "C.UTF-8"
+        os.environ["TERM"] = "dumb"  # no colour and no pager, unless a test asks
+        for name in "PAGER", "PACTFS_PAGER", "NO_COLOR":
+            os.environ.pop(name, None)
         os.umask(0o022)
         # Reports go to files, because a daemon in the background has no stderr.
         for name in "ASAN_OPTIONS", "UBSAN_OPTIONS", "TSAN_OPTIONS":

@@ -1,25 +1,33 @@
 /* What the commands of the history share. */
 #pragma once
 
+#include "tools/mounts/paths.h"
 #include "tools/mounts/transaction.h"
+
+#define HISTORY_KINDS 4 /* of change: added, modified, deleted and renamed */
 
 /* Operands of the form [DIR] [N]. */
 struct history_target {
     const char *dir;
-    uint64_t number; /* 0 if none was given */
+    uint64_t number;  /* 0 if none was given */
+    const char *name; /* of the transaction whose steps are meant; or NULL */
+
     struct mount_entry mount;
+    bool is_named;       /* by `name`, or since DIR is in such a view */
+    char root[PATH_MAX]; /* of that view, or else the mount point */
 };
+
+#define HISTORY_IN_OPTION(target)                                                                \
+    {                                                                                            \
+        "in", 0, "NAME", "the steps of that named transaction instead", .value = &(target)->name \
+    }
 
 /* Exits on a usage error. A lone operand is a number if it looks like one. */
 void history_parse_target(const struct cli_syntax *syntax, char **operands,
                           struct history_target *target);
 
-/*
- * Replaces each path with that from the root of the mount. They need not exist. Returns false after
- * saying why not. Call history_free_paths() in either case.
- */
-bool history_resolve_paths(const struct mount_entry *mount, struct cli_strings *paths);
-void history_free_paths(struct cli_strings *paths);
+/* Fills in the second half. Returns false after saying why not. */
+bool history_find(struct history_target *target);
 
 /* Explains a negative errno from pactfs_history(). Returns EXIT_FAILURE. */
 int history_error(const struct history_target *target, int err);
@@ -29,6 +37,7 @@ json_t *history_ask(const struct history_target *target, struct pactfs_history_r
 
 /* "2 added, 1 deleted", say. A string to free. */
 char *history_format_counts(const json_t *entry);
+char *history_format_numbers(const uint64_t counts[HISTORY_KINDS]);
 
 /* The entry's command; for plain work, that in words. A string to free. */
 char *history_format_command(const json_t *entry);

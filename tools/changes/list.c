@@ -1,6 +1,7 @@
 /* Changes as a list, and paths as git quotes them. */
+#include "fs/views/path.h"
 #include "tools/changes/changes.h"
-#include "tools/cli/cli.h"
+#include "tools/cli/terminal.h"
 
 /* The length of the character at `text` if it may be shown as it is, or 0. */
 static size_t plain_length(const char *text)
@@ -41,24 +42,83 @@ char *changes_quote(const char *prefix, const char *path)
     return quoted;
 }
 
-static void print_path(const json_t *change, const char *key)
+static char *quote_member(const json_t *change, const char *key)
 {
     char *path = cli_json_name(change, key);
     char *quoted = changes_quote("", path);
+    free(path);
+    return quoted;
+}
+
+static void print_path(const json_t *change, const char *key)
+{
+    char *quoted = quote_member(change, key);
     printf("\t%s", quoted);
     free(quoted);
-    free(path);
+}
+
+static enum colour colour_of(const char *status)
+{
+    if (*status == 'A')
+        return COLOUR_ADDED;
+    return *status == 'D' ? COLOUR_REMOVED : COLOUR_CHANGED;
 }
 
 void changes_print_list(const json_t *report)
 {
-    const json_t *changes = json_object_get(report, "changes");
+    const json_t *changes = changes_in(report);
     for (size_t i = 0; i < json_array_size(changes); i++) {
         const json_t *change = json_array_get(changes, i);
+        terminal_set_colour(colour_of(cli_json_text(change, "status")));
         cli_print(stdout, "%s", cli_json_text(change, "status"));
+        terminal_set_colour(COLOUR_NONE);
         if (*cli_json_text(change, "from"))
             print_path(change, "from");
         print_path(change, "path");
         putchar('\n');
     }
+}
+
+char *changes_format_one(const json_t *change)
+{
+    char *from = quote_member(change, "from");
+    char *path = quote_member(change, "path");
+    char *text =
+        cli_format("%.1s %s%s%s", cli_json_text(change, "status"), from, *from ? " -> " : "", path);
+    free(path);
+    free(from);
+    return text;
+}
+
+/* With `or_above`, it may also be a directory that holds one of the paths. */
+static bool meets(const json_t *change, const char *key, const struct cli_strings *paths,
+                  bool or_above)
+{
+    char *path = cli_json_name(change, key);
+    bool found = false;
+    for (size_t i = 0; *path && !found && i < paths->list.count; i++)
+        found = path_is_within(path, paths->list.at[i]) ||
+                (or_above && path_is_within(paths->list.at[i], path));
+    free(path);
+    return found;
+}
+
+bool changes_is_within(const json_t *change, const char *key, const struct cli_strings *paths)
+{
+    return meets(change, key, paths, false);
+}
+
+void changes_keep_within(json_t *report, const struct cli_strings *paths)
+{
+    if (!paths->list.count)
+        return;
+    const json_t *changes = changes_in(report);
+    json_t *kept = cli_must(json_array());
+    for (size_t i = 0; i < json_array_size(changes); i++) {
+        json_t *change = json_array_get(changes, i);
+        bool moves = *cli_json_text(change, "from");
+        if (meets(change, "path", paths, moves) || meets(change, "from", paths, true))
+            json_array_append(kept, change);
+    }
+    json_object_set_new(report, "changes", kept);
 }

@@ -25,7 +25,7 @@ struct spot {
 
 struct patcher {
     int base, view;
-    bool for_reading;
+    struct patch_output output;
     mode_t umask;
     ARRAY(struct spot) spots; /* in path order, once they are all there */
     bool failed;
@@ -292,22 +292,23 @@ static void note_omissions(struct patcher *patcher, const struct spot *spot, boo
 /* Printing. */
 
 /* Returns as patch_print_file(). */
-static int print_spot(const struct patcher *patcher, const struct spot *spot)
+static int print_spot(struct patcher *patcher, const struct spot *spot)
 {
-    bool for_reading = patcher->for_reading;
+    struct patch_output *output = &patcher->output;
     if (spot->arrives)
         return patch_print_file(find_spot(patcher, spot->origin)->old, spot->new, spot->edited,
-                                for_reading);
+                                output);
     bool had = side_is_blob(&spot->old) && !spot->leaves;
     bool has = side_is_blob(&spot->new);
     if (!had && !has)
         return 0;
-    if (!for_reading && (patch_git_refuses(&spot->old) || patch_git_refuses(&spot->new)))
+    if (output->form == PATCH_TO_APPLY &&
+        (patch_git_refuses(&spot->old) || patch_git_refuses(&spot->new)))
         return leave_out(spot, "git refuses this name");
     if (had && has && same_type(&spot->old, &spot->new))
-        return patch_print_file(spot->old, spot->new, true, for_reading);
-    int result = had ? patch_print_file(spot->old, nothing_at(spot), true, for_reading) : 0;
-    return has && result >= 0 ? patch_print_file(nothing_at(spot), spot->new, true, for_reading)
+        return patch_print_file(spot->old, spot->new, true, output);
+    int result = had ? patch_print_file(spot->old, nothing_at(spot), true, output) : 0;
+    return has && result >= 0 ? patch_print_file(nothing_at(spot), spot->new, true, output)
                               : result;
 }
 
@@ -315,11 +316,11 @@ static int print_patch(struct patcher *patcher, const json_t *report)
 {
     patcher->umask = umask(0);
     umask(patcher->umask);
-    find_spots(patcher, json_object_get(report, "changes"));
-    for (size_t i = 0; i < patcher->spots.count; i++) {
+    find_spots(patcher, changes_in(report));
+    for (size_t i = 0; i < patcher->spots.count && !ferror(stdout); i++) {
         const struct spot *spot = &patcher->spots.at[i];
         int printed = spot->failed ? -1 : print_spot(patcher, spot);
-        if (printed >= 0)
+        if (printed >= 0 && patcher->output.form != PATCH_COUNTS)
             note_omissions(patcher, spot, printed);
         patcher->failed |= printed < 0;
     }
@@ -328,38 +329,43 @@ static int print_patch(struct patcher *patcher, const json_t *report)
         free(patcher->spots.at[i].origin);
     }
     array_free(&patcher->spots);
+    line_counts_print(&patcher->output.counts);
     return patcher->failed ? EXIT_FAILURE : EXIT_SUCCESS;
 }
 
-int changes_print_patch_between(int base, int view, const json_t *report, bool for_reading)
+int changes_print_patch_between(int base, int view, const json_t *report, enum patch_form form)
 {
-    return print_patch(&(struct patcher){.base = base, .view = view, .for_reading = for_reading},
-                       report);
+    return print_patch(&(struct patcher){.base = base, .view = view, .output.form = form}, report);
 }
 
-int changes_print_patch(struct pactfs_txn *txn, const json_t *report, bool for_reading)
+/* The plain mount will not do: it shows later commits, and files that are being written. */
+static int begin_beneath(struct pactfs_txn *txn, const char *outside, struct pactfs_txn **base)
 {
-    const char *view = pactfs_view(txn);
-    char *mount = transaction_mount(txn);
-    if (!mount)
+    struct pactfs_options options = {
+        .flags = PACTFS_READ_ONLY | PACTFS_BENEATH, .age = pactfs_id(txn), .label = "pactfs diff"};
+    int fd = pactfs_begin(outside, &options, base);
+    if (fd != -EALREADY)
+        return fd;
+    options = (struct pactfs_options){PACTFS_READ_ONLY | PACTFS_NESTED, .label = options.label};
+    return pactfs_begin(outside, &options, base);
+}
+
+int changes_print_patch(struct pactfs_txn *txn, const json_t *report, enum patch_form form)
+{
+    const char *path = pactfs_view(txn);
+    char *outside = transaction_outside(txn);
+    if (!outside)
         return cli_error("%s: inside 'pactfs run' the old contents are hidden; use --review, or "
                          "ask for the patch from outside",
-                         view);
-    struct patcher patcher = {.view = open(view, O_PATH | O_CLOEXEC), .for_reading = for_reading};
-    if (patcher.view < 0) {
-        int status = transaction_error(view, -errno);
-        free(mount);
-        return status;
-    }
-    /* The plain mount will not do: it shows later commits, and files that are being written. */
-    struct pactfs_options beneath = {
-        .flags = PACTFS_READ_ONLY | PACTFS_BENEATH, .age = pactfs_id(txn), .label = "pactfs diff"};
-    struct pactfs_txn *base;
-    patcher.base = pactfs_begin(mount, &beneath, &base);
-    int status =
-        patcher.base < 0 ? transaction_error(mount, patcher.base) : print_patch(&patcher, report);
-    pactfs_close(base);
-    free(mount);
-    close(patcher.view);
+                         path);
+    struct pactfs_txn *beneath = NULL;
+    int view = open(path, O_PATH | O_CLOEXEC);
+    int base = view < 0 ? -errno : begin_beneath(txn, outside, &beneath);
+    int status = base < 0 ? transaction_error(view < 0 ? path : outside, base)
+                          : changes_print_patch_between(base, view, report, form);
+    pactfs_close(beneath);
+    free(outside);
+    if (view >= 0)
+        close(view);
     return status;
 }

@@ -6,10 +6,11 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "tools/changes/changes.h"
 #include "tools/changes/patch_binary.h"
+#include "tools/cli/terminal.h"
 
 #define NULL_DEVICE "/dev/null"
+#define LABEL_LINES 2
 #define TEXT_BYTES_MAX (256 << 20) /* diff(1) holds both sides in memory */
 #define BLOB_BYTES_MAX (1 << 30)   /* and so does git, which takes no larger patch */
 
@@ -25,20 +26,44 @@ static void print_for_terminal(char *line)
     }
 }
 
-static void copy_output(int fd)
+static enum colour colour_of(char sign)
+{
+    if (sign == '+' || sign == '-')
+        return sign == '+' ? COLOUR_ADDED : COLOUR_REMOVED;
+    return sign == '@' ? COLOUR_PLACE : COLOUR_NONE;
+}
+
+/* `line` has no newline, and may have NULs. */
+static void print_line(char *line, size_t size, enum colour colour, bool is_terminal)
+{
+    terminal_set_colour(colour);
+    if (!is_terminal)
+        fwrite(line, 1, size, stdout);
+    for (char *part = line; is_terminal && part <= line + size; part += strlen(part) + 1) {
+        fputs(part == line ? "" : "\\x00", stdout);
+        print_for_terminal(part);
+    }
+    terminal_set_colour(COLOUR_NONE);
+    putchar('\n');
+}
+
+/* Into `count`, if that is given. */
+static void copy_output(int fd, struct line_count *count)
 {
     FILE *in = cli_must(fdopen(fd, "r"));
-    bool terminal = isatty(STDOUT_FILENO);
+    bool is_terminal = terminal_is_output();
     char *line = NULL;
     size_t room = 0;
-    for (ssize_t size; (size = getline(&line, &room, in)) > 0;) {
-        if (!terminal) {
-            fwrite(line, 1, (size_t)size, stdout);
-            continue;
-        }
-        for (char *part = line; part < line + size; part += strlen(part) + 1) {
-            fputs(part == line ? "" : "\\x00", stdout);
-            print_for_terminal(part);
+    ssize_t size;
+    for (size_t number = 0; (size = getline(&line, &room, in)) > 0; number++) {
+        enum colour colour = number < LABEL_LINES ? COLOUR_HEADING : colour_of(*line);
+        size -= line[size - 1] == '\n';
+        line[size] = '\0';
+        if (count) {
+            count->added += colour == COLOUR_ADDED;
+            count->removed += colour == COLOUR_REMOVED;
+        } else {
+            print_line(line, (size_t)size, colour, is_terminal);
         }
     }
     free(line);
@@ -66,7 +91,7 @@ static char *source_of(const struct side *side, posix_spawn_file_actions_t *acti
 }
 
 /* diff(1) does not read two files whose inode numbers and times agree, so it is given a copy. */
-static int print_lines(struct side *old, const struct side *new)
+static int print_lines(struct side *old, const struct side *new, struct line_count *count)
 {
     int output[2];
     if (side_detach(old))
@@ -90,7 +115,7 @@ static int print_lines(struct side *old, const struct side *new)
     for (char **word = argv + 2; *word; word++)
         free(*word);
     close(output[1]);
-    copy_output(output[0]);
+    copy_output(output[0], count);
     if (err)
         return -cli_error("cannot run diff(1): %s; install diffutils", strerror(err));
     int status;
@@ -104,14 +129,19 @@ static bool either_exceeds(const struct side *old, const struct side *new, off_t
     return old->st.st_size > size || new->st.st_size > size;
 }
 
-static int print_contents(struct side *old, const struct side *new, bool for_reading)
+static int print_contents(struct side *old, const struct side *new, enum patch_form form,
+                          struct line_count *count)
 {
     int binary = either_exceeds(old, new, TEXT_BYTES_MAX) ? 1 : side_has_nul(old);
     if (!binary)
         binary = side_has_nul(new);
     if (binary <= 0)
-        return binary ? -1 : print_lines(old, new);
-    if (!for_reading)
+        return binary ? -1 : print_lines(old, new, count);
+    if (count) {
+        *count = (struct line_count){count->name, new->st.st_size, old->st.st_size, true};
+        return 0;
+    }
+    if (form == PATCH_TO_APPLY)
         return patch_print_binary(old, new);
     char *from = quoted_name(old, "a/");
     char *to = quoted_name(new, "b/");
@@ -124,7 +154,10 @@ static int print_contents(struct side *old, const struct side *new, bool for_rea
 static void print_name(const char *before, const char *prefix, const char *path, const char *after)
 {
     char *quoted = changes_quote(prefix, path);
-    printf("%s%s%s", before, quoted, after);
+    terminal_set_colour(COLOUR_HEADING);
+    printf("%s%s", before, quoted);
+    terminal_set_colour(COLOUR_NONE);
+    fputs(after, stdout);
     free(quoted);
 }
 
@@ -153,25 +186,30 @@ static void print_header(const struct side *old, const struct side *new)
     }
 }
 
-static int print_opened(struct side *old, struct side *new, bool edited, bool for_reading)
+static int print_opened(struct side *old, struct side *new, bool edited,
+                        struct patch_output *output)
 {
     int differ = edited ? side_contents_differ(old, new) : 0;
     if (differ < 0)
         return differ;
     if (!differ && git_mode(old) == git_mode(new) && !strcmp(old->path, new->path))
         return 0;
-    if (differ && !for_reading && either_exceeds(old, new, BLOB_BYTES_MAX))
+    if (differ && output->form == PATCH_TO_APPLY && either_exceeds(old, new, BLOB_BYTES_MAX))
         return -cli_error("%s: not in the patch: git applies none to a file of over 1 GiB",
                           new->path);
-    print_header(old, new);
-    return differ && print_contents(old, new, for_reading) ? -1 : 1;
+    struct line_count *count = NULL;
+    if (output->form == PATCH_COUNTS)
+        count = line_counts_add(&output->counts, old->path, new->path);
+    else
+        print_header(old, new);
+    return differ && print_contents(old, new, output->form, count) ? -1 : 1;
 }
 
-int patch_print_file(struct side old, struct side new, bool edited, bool for_reading)
+int patch_print_file(struct side old, struct side new, bool edited, struct patch_output *output)
 {
     int result = edited && (side_open(&old) || side_open(&new))
                      ? -1
-                     : print_opened(&old, &new, edited, for_reading);
+                     : print_opened(&old, &new, edited, output);
     side_close(&old);
     side_close(&new);
     return result;

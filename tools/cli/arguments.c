@@ -13,6 +13,7 @@
 struct parser {
     const struct cli_syntax *syntax;
     char **next;
+    int operands;
 };
 
 void cli_usage(const struct cli_syntax *syntax, const char *format, ...)
@@ -96,6 +97,12 @@ static _Noreturn void print_help(const struct cli_syntax *syntax)
     exit(EXIT_SUCCESS);
 }
 
+void cli_strings_add(struct cli_strings *strings, const char *text)
+{
+    if (array_push(&strings->list, text))
+        cli_out_of_memory();
+}
+
 /* `attached` is the argument that came in the same word as the option, or NULL. */
 static void store(struct parser *parser, const struct cli_option *option, const char *word,
                   const char *attached)
@@ -111,8 +118,10 @@ static void store(struct parser *parser, const struct cli_option *option, const 
         cli_usage(parser->syntax, "%s needs an argument, %s", word, option->argument);
     if (option->value)
         *option->value = argument;
-    else if (array_push(&option->values->list, argument))
-        cli_out_of_memory();
+    else
+        cli_strings_add(option->values, argument);
+    while (option->takes_many && parser->operands && *parser->next && **parser->next != '-')
+        cli_strings_add(option->values, *parser->next++);
 }
 
 static void parse_name(struct parser *parser, const char *word)
@@ -164,11 +173,12 @@ int cli_parse(const struct cli_syntax *syntax, int argc, char **argv)
         char *word = *parser.next++;
         if (only_operands || word[0] != '-' || !word[1]) {
             argv[count++] = word;
+            parser.operands = count;
             only_operands |= syntax->ends_in_command && count > 1;
         } else if (!strcmp(word, "--")) {
             only_operands = true;
-            if (syntax->dashes_first)
-                *syntax->dashes_first = count == 0;
+            if (syntax->before_dashes)
+                *syntax->before_dashes = count;
         } else if (word[1] == '-') {
             parse_name(&parser, word);
         } else {

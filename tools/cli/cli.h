@@ -21,6 +21,8 @@ struct cli_strings {
     ARRAY(const char *) list;
 };
 
+void cli_strings_add(struct cli_strings *strings, const char *text);
+
 /* Exactly one of `flag`, `value` and `values` is set. The last two need `argument`. */
 struct cli_option {
     const char *name; /* without the dashes; NULL if there is only the letter */
@@ -30,6 +32,7 @@ struct cli_option {
     bool *flag;
     const char **value;
     struct cli_strings *values; /* for an option that may be repeated; the caller frees the list */
+    bool takes_many;            /* after an operand, it takes every word up to the next option */
 };
 
 #define CLI_JSON_OPTION(pointer)                                           \
@@ -42,7 +45,7 @@ struct cli_syntax {
     const char *operands; /* "IMAGE DIR", say */
     int least, most;      /* operands; `most` is -1 for no limit */
     bool ends_in_command; /* from the second operand on, nothing is an option */
-    bool *dashes_first;   /* if given, is set when "--" comes before any operand */
+    int *before_dashes;   /* if given, and there is a "--", gets the number of operands before it */
     const char *about;    /* whole lines, without the last newline, like `example` */
     const char *example;
     const struct cli_option *options; /* up to one of all zeros; may be NULL */

@@ -78,7 +78,7 @@ static void warn_if_circular(int fd, const char *dir)
                  dir);
 }
 
-static void warn_of_rescued(const char *dir)
+static void warn_of_uncommitted(const char *dir)
 {
     char *text;
     json_t *status = pactfs_report(dir, PACTFS_QUERY_STATUS, &text) ? NULL : cli_json_parse(text);
@@ -87,6 +87,10 @@ static void warn_of_rescued(const char *dir)
         cli_note("%s: no backup holds the %" PRIu64 " rescued file%s; see 'pactfs rescue', or copy "
                  "" PACTFS_RESCUED_DIR,
                  dir, files, files == 1 ? "" : "s");
+    size_t named = json_array_size(json_object_get(status, "named"));
+    if (named)
+        cli_note("%s: no backup holds the work of the %zu named transaction%s", dir, named,
+                 named == 1 ? "" : "s");
     json_decref(status);
 }
 
@@ -119,7 +123,7 @@ int command_backup(int argc, char **argv)
     int err = start_stream(fd, name, since);
     if (!err) {
         warn_if_circular(fd, dir);
-        warn_of_rescued(dir);
+        warn_of_uncommitted(dir);
     }
     int status = err ? explain(fd, dir, name, since, err) : copy_stream(fd, dir);
     close(fd);

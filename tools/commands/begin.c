@@ -3,37 +3,68 @@
 #include <unistd.h>
 
 #include "tools/commands/commands.h"
+#include "tools/mounts/named.h"
 #include "tools/mounts/notices.h"
-#include "tools/mounts/transaction.h"
 
-static int announce(const struct transaction_plan *plan, struct pactfs_txn *txn, bool json)
+/* Takes `report` over. */
+static int announce(const struct mount_entry *mount, const char *root, json_t *report, bool json)
 {
     signal(SIGPIPE, SIG_IGN);
-    char *view =
-        cli_format("%s%s", pactfs_view(txn), mount_entry_below(&plan->mount, plan->mount.path));
+    char *view = cli_format("%s%s", root, mount_entry_below(mount, mount->path));
     if (json) {
-        json_t *report = cli_must(json_pack("{sI}", "id", (json_int_t)pactfs_id(txn)));
         cli_json_set_name(report, "view", view);
-        cli_json_print(report);
+        cli_json_print(json_incref(report));
     } else if (isatty(STDOUT_FILENO)) {
         cli_line(stdout, "%s", view);
     } else {
         puts(view);
     }
+    int status = fflush(stdout) || ferror(stdout)
+                     ? cli_error("the view's path could not be printed: %s", strerror(errno))
+                     : EXIT_SUCCESS;
     free(view);
-    if (!fflush(stdout) && !ferror(stdout))
-        return EXIT_SUCCESS;
-    /* Nobody has learnt of it, so nobody would end it. */
-    int err = errno;
-    pactfs_abort(txn);
-    return cli_error("the view's path could not be printed: %s", strerror(err));
+    json_decref(report);
+    return status;
+}
+
+static int begin_numbered(const struct transaction_plan *plan, bool json)
+{
+    struct pactfs_txn *txn;
+    struct notices *notices = notices_start(plan->root, 0);
+    int status = outcome_status(transaction_begin(plan, &txn));
+    notices_stop(notices);
+    if (!status) {
+        json_t *report = cli_must(json_pack("{sI}", "id", (json_int_t)pactfs_id(txn)));
+        /* If nobody learns of it, nobody would end it. */
+        if ((status = announce(&plan->mount, pactfs_view(txn), report, json)))
+            pactfs_abort(txn);
+    }
+    pactfs_close(txn);
+    return status;
+}
+
+static int begin_named(const struct transaction_plan *plan, const char *name, bool json)
+{
+    struct named_place named = {plan->mount};
+    int err = named_make(&named, name, plan->options.isolation == PACTFS_SNAPSHOT);
+    if (err)
+        return err == -EEXIST ? named_error(&named, err) : EXIT_FAILURE;
+    json_t *report = cli_must(json_object());
+    cli_json_set_name(report, "name", name);
+    return announce(&plan->mount, named.view, report, json);
 }
 
 int command_begin(int argc, char **argv)
 {
     struct transaction_plan plan = {.options = {.flags = PACTFS_DETACHED, .label = "pactfs begin"}};
     bool json = false;
-    const struct cli_option options[] = {TRANSACTION_OPTIONS(&plan), CLI_JSON_OPTION(&json), {0}};
+    const char *name = NULL;
+    const struct cli_option options[] = {
+        {"name", 0, "NAME", "make one that blocks nobody, and outlasts the mount", .value = &name},
+        TRANSACTION_OPTIONS(&plan),
+        CLI_JSON_OPTION(&json),
+        {0},
+    };
     const struct cli_syntax syntax = {
         .name = "begin",
         .operands = "[DIR] [OPTION...]",
@@ -47,15 +78,12 @@ int command_begin(int argc, char **argv)
         .options = options,
     };
     cli_parse(&syntax, argc, argv);
-    struct pactfs_txn *txn = NULL;
+    if (name && plan.read_only)
+        cli_usage(&syntax, "--name and --read-only exclude each other; make a snapshot instead");
+    plan.naming = name ? "--name" : NULL;
     int status = EXIT_FAILURE;
-    if (transaction_prepare(&syntax, cli_dir(argv), &plan)) {
-        struct notices *notices = notices_start(plan.mount.point, 0);
-        enum outcome outcome = transaction_begin(&plan, &txn);
-        notices_stop(notices);
-        status = outcome == OUTCOME_OK ? announce(&plan, txn, json) : outcome_status(outcome);
-    }
-    pactfs_close(txn);
+    if (transaction_prepare(&syntax, cli_dir(argv), &plan))
+        status = name ? begin_named(&plan, name, json) : begin_numbered(&plan, json);
     transaction_plan_free(&plan);
     return status;
 }

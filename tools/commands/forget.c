@@ -5,8 +5,10 @@
 int command_forget(int argc, char **argv)
 {
     bool all = false;
+    struct history_target target = {0};
     const struct cli_option options[] = {
         {"all", 0, NULL, "every entry that 'pactfs log' shows", .flag = &all},
+        HISTORY_IN_OPTION(&target),
         {0},
     };
     const struct cli_syntax syntax = {
@@ -20,14 +22,13 @@ int command_forget(int argc, char **argv)
         .options = options,
     };
     cli_parse(&syntax, argc, argv);
-    struct history_target target;
     history_parse_target(&syntax, argv, &target);
     if (all == (target.number != 0))
         cli_usage(&syntax, "give either an entry's number or --all");
-    if (!transaction_find_mount(target.dir, &target.mount))
+    if (!history_find(&target))
         return EXIT_FAILURE;
     struct pactfs_history_request request = {
         all ? PACTFS_HISTORY_FORGET_ALL : PACTFS_HISTORY_FORGET, .entry = target.number};
-    int err = pactfs_history(target.mount.path, &request, NULL);
+    int err = pactfs_history(target.root, &request, NULL);
     return err ? history_error(&target, err) : EXIT_SUCCESS;
 }

@@ -52,6 +52,7 @@ static void print_json_summary(const struct fsck_job *job, const struct check_re
     cli_json_set_number_or_null(object, "directories", result->directories, true);
     cli_json_set_number_or_null(object, "snapshots", result->snapshots, true);
     cli_json_set_number_or_null(object, "history", result->entries, true);
+    cli_json_set_number_or_null(object, "named", result->named, true);
     cli_json_set_number_or_null(object, "rescued", result->rescued, true);
     cli_json_set_number_or_null(object, "used", result->pages * PAGE_BYTES, true);
     cli_json_set_number_or_null(object, "commits_redone", result->commits_redone, true);
@@ -61,6 +62,7 @@ static void print_json_summary(const struct fsck_job *job, const struct check_re
         cli_json_set_name_or_null(salvage, "list", job->list_name[0] ? job->list_name : NULL);
         cli_json_set_name_or_null(salvage, "rescued",
                                   job->rescued_name[0] ? job->rescued_name : NULL);
+        cli_json_set_name_or_null(salvage, "named", job->named_name[0] ? job->named_name : NULL);
         cli_json_set_number_or_null(salvage, "files", job->copied.files, true);
         cli_json_set_number_or_null(salvage, "bytes", job->copied.bytes, true);
         cli_json_set_number_or_null(salvage, "owners_not_kept", job->copied.disowned, true);
@@ -82,6 +84,9 @@ static void print_salvage(const struct fsck_job *job)
     if (job->rescued_name[0])
         cli_line(stdout, "%s/%s has the uncommitted work that crashes left, by path", job->dir,
                  job->rescued_name);
+    if (job->named_name[0])
+        cli_line(stdout, "%s/%s has the files that named transactions changed, by name", job->dir,
+                 job->named_name);
     if (job->list_name[0])
         cli_line(stdout, "%s/%s lists what is missing or cannot be vouched for", job->dir,
                  job->list_name);
@@ -101,6 +106,9 @@ static void print_summary(const struct fsck_job *job, const struct check_result 
                  "%s: holds the uncommitted work of %" PRIu64 " file%s; mount it and run 'pactfs "
                  "rescue DIR', or copy that out with 'pactfs export --rescued'",
                  job->image, result->rescued, result->rescued == 1 ? "" : "s");
+    if (result->named && !job->dir)
+        cli_line(stdout, "%s: holds %" PRIu64 " named transaction%s", job->image, result->named,
+                 result->named == 1 ? "" : "s");
     if (job->dir)
         print_salvage(job);
     else if (result->losses && !result->written)

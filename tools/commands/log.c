@@ -53,16 +53,18 @@ static void print_entries(const json_t *entries)
 int command_log(int argc, char **argv)
 {
     struct cli_strings paths = {0};
+    struct history_target target = {0};
     bool json = false;
     const struct cli_option options[] = {
         {"path", 0, "PATH", "only those that changed PATH or what is in it; may be repeated",
          .values = &paths},
+        HISTORY_IN_OPTION(&target),
         CLI_JSON_OPTION(&json),
         {0},
     };
     const struct cli_syntax syntax = {
         .name = "log",
-        .operands = "[DIR] [--path PATH]... [--json]",
+        .operands = "[DIR] [--path PATH]... [--in NAME] [--json]",
         .most = 1,
         .about = "List what can be undone, the newest first.",
         .example = "pactfs run data -- touch data/notes\n"
@@ -70,17 +72,17 @@ int command_log(int argc, char **argv)
         .options = options,
     };
     cli_parse(&syntax, argc, argv);
-    struct history_target target = {cli_dir(argv)};
-    if (!transaction_find_mount(target.dir, &target.mount)) {
+    target.dir = cli_dir(argv);
+    if (!history_find(&target)) {
         array_free(&paths.list);
         return EXIT_FAILURE;
     }
     json_t *report = NULL;
-    if (history_resolve_paths(&target.mount, &paths))
+    if (paths_resolve(&target.mount, &paths))
         report = history_ask(&target, (struct pactfs_history_request){PACTFS_HISTORY_LIST,
                                                                       .strings = paths.list.at,
                                                                       .count = paths.list.count});
-    history_free_paths(&paths);
+    paths_free(&paths);
     if (!report || json)
         return report ? cli_json_print(report) : EXIT_FAILURE;
     print_entries(json_object_get(report, "entries"));

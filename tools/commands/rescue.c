@@ -242,6 +242,7 @@ static int apply(struct job *job, int fd)
     struct transaction_plan plan = {
         .dir = job->dir,
         .mount = job->mount,
+        .root = job->mount.point,
         .options = {.isolation = PACTFS_REPEATABLE_READ, .label = "rescue --apply"},
     };
     struct pactfs_txn *txn;

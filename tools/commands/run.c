@@ -1,7 +1,5 @@
 /* pactfs run: one command as one transaction. */
-#include <fcntl.h>
 #include <signal.h>
-#include <strings.h>
 #include <sys/inotify.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
@@ -10,11 +8,13 @@
 #include "fs/records/history_entry.h"
 #include "pager/base/bytes.h"
 #include "pager/base/clock.h"
-#include "tools/changes/changes.h"
+#include "tools/changes/merge.h"
+#include "tools/changes/review.h"
 #include "tools/cli/command_line.h"
 #include "tools/commands/commands.h"
 #include "tools/mounts/child.h"
 #include "tools/mounts/notices.h"
+#include "tools/mounts/paths.h"
 #include "tools/mounts/programs.h"
 
 #define LINGER_DEFAULT (10 * SECOND)
@@ -29,7 +29,9 @@ struct run {
     struct cli_strings left_out;
     struct outside outside;
     uint64_t linger;
-    unsigned retries;
+    unsigned retries, attempts;
+    const char *in, *keep; /* at most one: the name of a transaction that it is a step of */
+    struct named_place named;
     bool no_namespace, dry_run, review, json;
     struct child_end end; /* of the latest attempt */
     char *advice;         /* after a loss that a retry will not mend; or NULL */
@@ -64,83 +66,62 @@ static bool input_rewind(const struct input *input)
     return false;
 }
 
-/* A byte at a time, to take no more than the line. False at the end of the input. */
-static bool read_line(int fd, char *line, size_t size)
-{
-    size_t used = 0;
-    char c = '\0';
-    while (read(fd, &c, 1) == 1 && c != '\n') {
-        if (used + 1 < size)
-            line[used++] = c;
-    }
-    line[used] = '\0';
-    return used || c == '\n';
-}
-
-/* From standard input; from the terminal if the command has used that up. */
-static bool read_answer(char *answer, size_t size)
-{
-    if (read_line(STDIN_FILENO, answer, size))
-        return true;
-    int terminal = isatty(STDIN_FILENO) ? -1 : open("/dev/tty", O_RDONLY | O_CLOEXEC);
-    if (terminal < 0)
-        return false;
-    bool answered = read_line(terminal, answer, size);
-    close(terminal);
-    return answered;
-}
-
-static bool is_approved(struct pactfs_txn *txn, const json_t *report, size_t count)
-{
-    for (;;) {
-        fflush(stdout);
-        fprintf(stderr, "Commit %zu change%s? [y]es, [N]o, [p]atch: ", count, count > 1 ? "s" : "");
-        char answer[16];
-        bool answered = read_answer(answer, sizeof(answer));
-        if (!answered || !isatty(STDIN_FILENO))
-            fputc('\n', stderr);
-        if (!answered || (strcasecmp(answer, "p") != 0 && strcasecmp(answer, "patch") != 0))
-            return !strcasecmp(answer, "y") || !strcasecmp(answer, "yes");
-        changes_print_patch(txn, report, true);
-    }
-}
-
 /* Returns whether to commit, and otherwise leaves the exit status in `run`. */
 static bool show_changes(struct run *run, struct pactfs_txn *txn)
 {
-    json_t *report = transaction_describe(txn, PACTFS_QUERY_CHANGES);
-    if (report && run->json)
-        cli_json_print(json_incref(report));
-    else if (report)
-        changes_print_list(report);
-    size_t count = json_array_size(json_object_get(report, "changes"));
-    bool commit = false;
-    if (!report || fflush(stdout) || ferror(stdout)) {
-        cli_error("the changes could not be listed; nothing was committed");
-        run->end.status = EXIT_RUN_FAILED;
-    } else if (run->review) {
-        commit = !count || is_approved(txn, report, count);
-        if (!commit)
-            run->end.status = cli_error("declined; nothing was committed");
+    struct comparison comparison;
+    struct cli_strings chosen = {0};
+    enum verdict verdict = VERDICT_FAILED;
+    if (comparison_of_txn(&comparison, txn) && run->review)
+        verdict = review_changes(&comparison, run->json, &chosen);
+    else if (comparison.report && review_list(comparison.report, run->json))
+        verdict = VERDICT_NONE;
+    comparison_end(&comparison);
+    int err =
+        verdict == VERDICT_SOME ? pactfs_keep_only(txn, chosen.list.at, chosen.list.count) : 0;
+    paths_free(&chosen);
+    if (err && !transaction_has_lost(err)) {
+        cli_error("the rest could not be taken back: %s; nothing was committed", strerror(-err));
+        verdict = VERDICT_FAILED;
     }
-    json_decref(report);
-    return commit;
+    if (verdict == VERDICT_FAILED || (verdict == VERDICT_NONE && run->review))
+        run->end.status = verdict == VERDICT_FAILED ? EXIT_RUN_FAILED : EXIT_FAILURE;
+    return verdict >= VERDICT_SOME;
 }
 
-static enum outcome conclude(struct run *run, struct pactfs_txn *txn)
+static enum outcome commit_as(const struct run *run, struct pactfs_txn *txn, const char *command)
 {
-    bool to_show = run->dry_run || run->review;
-    if (run->end.status || to_show) {
+    if (strcmp(command, run->plan.options.label) != 0)
+        transaction_record(run->plan.root, txn, command);
+    return transaction_commit(txn);
+}
+
+/* The work of a --keep goes into the named transaction in any case, and from there if it may. */
+static enum outcome conclude_kept(struct run *run, struct pactfs_txn *txn, const char *command)
+{
+    enum outcome outcome = commit_as(run, txn, command);
+    if (outcome != OUTCOME_OK || run->end.status)
+        return outcome;
+    struct merge_plan plan = {&run->named, command, .review = run->review, .json = run->json,
+                              .will_retry = run->attempts <= run->retries};
+    struct merge_result result = merge_named(&plan);
+    run->end.status = result.is_declined ? EXIT_FAILURE : EXIT_SUCCESS;
+    merge_result_free(&result);
+    paths_free(&plan.paths);
+    return result.is_declined ? OUTCOME_OK : result.outcome;
+}
+
+static enum outcome conclude(struct run *run, struct pactfs_txn *txn, const char *command)
+{
+    if (run->keep)
+        return conclude_kept(run, txn, command);
+    if (run->end.status || run->dry_run || run->review) {
         /* A command that lost a conflict fails with whatever its own errors made of that. */
         enum outcome outcome = transaction_check(txn);
         if (outcome != OUTCOME_OK || run->end.status || !show_changes(run, txn))
             return outcome;
     }
-    char *command = command_line_quote(run->command, HISTORY_COMMAND_MAX + 1);
-    if (strcmp(command, run->plan.options.label) != 0)
-        transaction_record(run->plan.mount.point, txn, command);
-    free(command);
-    return transaction_commit(txn);
+    return commit_as(run, txn, command);
 }
 
 /* NULL if the other party was a transaction, which is bound to end. */
@@ -152,7 +133,8 @@ static char *advise(const struct run *run, struct pactfs_txn *txn)
     char *holder = program_describe((pid_t)cli_json_number(reason, "other_pid"));
     const char *point = run->plan.mount.point;
     char *advice = NULL;
-    if (!*path || !strcmp(path, ".") || cli_json_number(reason, "other_transaction"))
+    if (!*path || !strcmp(path, ".") || (run->plan.options.flags & PACTFS_NESTED) ||
+        cli_json_number(reason, "other_transaction"))
         advice = NULL;
     else if (cli_json_number(reason, "other_pid"))
         advice = cli_format("%s is using '%s': run it again once that has finished, or leave the "
@@ -168,11 +150,29 @@ static char *advise(const struct run *run, struct pactfs_txn *txn)
     return advice;
 }
 
+/* A retry of --keep starts afresh. */
+static bool enter_named(struct run *run)
+{
+    if (run->keep && run->attempts > 1 && !named_discard(&run->named))
+        return false;
+    run->named.mount = run->plan.mount;
+    int err = named_make(&run->named, run->keep ? run->keep : run->in,
+                         run->plan.options.isolation == PACTFS_SNAPSHOT);
+    if (err == -EEXIST && run->keep)
+        named_error(&run->named, err);
+    run->plan.root = run->named.view;
+    run->plan.options.flags |= PACTFS_NESTED;
+    return !err || (err == -EEXIST && run->in && named_choose(&run->named, run->in));
+}
+
 /* After OUTCOME_OK the exit status is in `run`. */
 static enum outcome attempt(struct run *run)
 {
     struct pactfs_txn *txn;
     run->end = (struct child_end){0};
+    run->attempts++;
+    if (run->plan.naming && !enter_named(run))
+        return OUTCOME_FAILED;
     enum outcome outcome = transaction_begin(&run->plan, &txn);
     if (txn)
         run->plan.options.age = pactfs_age(txn);
@@ -180,10 +180,12 @@ static enum outcome attempt(struct run *run)
         struct child_plan child = {run->command,  &run->plan.mount,  pactfs_view(txn),
                                    &run->outside, run->no_namespace, run->linger};
         run->end = child_run(&child);
-        outcome = conclude(run, txn);
+        char *command = command_line_quote(run->command, HISTORY_COMMAND_MAX + 1);
+        outcome = conclude(run, txn, command);
+        free(command);
     }
     free(run->advice);
-    run->advice = outcome == OUTCOME_LOST ? advise(run, txn) : NULL;
+    run->advice = outcome == OUTCOME_LOST && !run->keep ? advise(run, txn) : NULL;
     pactfs_close(txn);
     return outcome;
 }
@@ -208,24 +210,29 @@ static int attempt_until_settled(struct run *run)
         back_off(retry);
         outcome = attempt(run);
     }
-    if (outcome == OUTCOME_LOST && (run->advice || !run->retries))
+    if (run->keep && outcome == OUTCOME_OK && run->end.status)
+        cli_note("its work is kept as '%s', in %s; see 'pactfs diff', 'commit' and 'abort'",
+                 run->keep, run->named.view);
+    if (outcome == OUTCOME_LOST && !run->keep && (run->advice || !run->retries))
         cli_note("%s", run->advice ? run->advice : "run it again, or use --retry N");
     if (outcome == OUTCOME_OK || (run->end.signalled && run->end.status))
         return run->end.status;
     return outcome == OUTCOME_LOST ? EXIT_CONFLICT : EXIT_RUN_FAILED;
 }
 
-/* An inner commit would stand even if the outer transaction aborted, on whichever mount it is. */
-static bool is_nested(void)
+/* Inside another run, a commit anywhere but in its view would stand even if that one aborted. */
+static bool would_escape(const struct run *run)
 {
     const char *view = getenv(VIEW_VARIABLE);
     struct pactfs_txn *outer = NULL;
-    bool nested = view && !pactfs_attach(view, &outer);
+    bool escapes = view && !pactfs_attach(view, &outer) &&
+                   !path_below(pactfs_view(outer), run->plan.mount.point);
     pactfs_close(outer);
-    if (nested)
-        cli_error("already inside a transaction, that of another 'pactfs run', and they do not "
-                  "nest; run the command by itself");
-    return nested;
+    if (escapes)
+        cli_error("already inside a transaction, that of another 'pactfs run', and %s is not in "
+                  "it; run the command by itself",
+                  run->plan.dir);
+    return escapes;
 }
 
 static void make_label(char *label, char **command)
@@ -254,25 +261,45 @@ static void note_escapes(const struct run *run)
 
 static int run_command(const struct cli_syntax *syntax, const char *dir, struct run *run)
 {
-    if (is_nested() || !transaction_prepare(syntax, dir, &run->plan))
+    if (!transaction_prepare(syntax, dir, &run->plan) || would_escape(run))
         return EXIT_RUN_FAILED;
     if (!run->no_namespace && !outside_prepare(&run->plan.mount, &run->left_out, &run->outside))
         return EXIT_RUN_FAILED;
-    note_escapes(run);
+    if (!(run->plan.options.flags & PACTFS_NESTED))
+        note_escapes(run);
     struct notices *notices = notices_start(run->plan.mount.point, 0);
     int status = attempt_until_settled(run);
     notices_stop(notices);
     return status;
 }
 
+static void check_options(const struct cli_syntax *syntax, struct run *run)
+{
+    if (run->no_namespace && run->left_out.list.count)
+        cli_usage(syntax, "--outside needs a namespace; drop it, or --no-namespace");
+    if (run->dry_run && run->review)
+        cli_usage(syntax, "--dry-run and --review exclude each other");
+    if (run->json && !run->dry_run && !run->review)
+        cli_usage(syntax, "--json needs --dry-run or --review");
+    if (run->keep && (run->in || run->dry_run || run->plan.read_only))
+        cli_usage(syntax, "--keep excludes --in, --dry-run and --read-only");
+    if (run->in || run->keep)
+        run->plan.naming = run->in ? "--in" : "--keep";
+    terminal_configure(syntax, &(struct terminal_options){0});
+}
+
 int command_run(int argc, char **argv)
 {
     char label[LABEL_BYTES] = "";
     struct run run = {.plan.options.label = label};
-    bool dashes_first = false;
+    int before_dashes = -1;
     const char *retries = NULL;
     const char *linger = NULL;
     const struct cli_option options[] = {
+        {"in", 0, "NAME", "be a step of that named transaction; make it if need be",
+         .value = &run.in},
+        {"keep", 0, "NAME", "if it fails or loses, keep its work under that name",
+         .value = &run.keep},
         TRANSACTION_OPTIONS(&run.plan),
         {"retry", 0, "N", "after a lost conflict, run it up to N more times", .value = &retries},
         {"outside", 0, "PATH", "leave PATH out of the transaction; may be repeated",
@@ -280,7 +307,7 @@ int command_run(int argc, char **argv)
         {"linger", 0, "TIME", "wait this long for what the command left running (10 s)",
          .value = &linger},
         {"dry-run", 0, NULL, "list the changes, and abort", .flag = &run.dry_run},
-        {"review", 0, NULL, "list the changes, and ask whether to commit", .flag = &run.review},
+        {"review", 0, NULL, "list the changes, and ask which to commit", .flag = &run.review},
         {"json", 0, NULL, "list the changes as JSON", .flag = &run.json},
         {"no-namespace", 0, NULL, "only start in the view; absolute paths escape it",
          .flag = &run.no_namespace},
@@ -292,13 +319,13 @@ int command_run(int argc, char **argv)
         .least = 1,
         .most = -1,
         .ends_in_command = true,
-        .dashes_first = &dashes_first,
+        .before_dashes = &before_dashes,
         .about =
             "Run a command in a transaction on the mount that holds DIR. If it exits 0, all of\n"
             "its changes there are committed at once; otherwise none is. Files outside the\n"
             "mount are not covered, nor are inherited descriptors: in 'pactfs run data -- cmd\n"
             "> data/out' your shell writes data/out outside the transaction. 'pactfs undo' takes\n"
-            "a commit back.\n"
+            "a commit back. Inside another run it is a savepoint: its changes go into that one.\n"
             "\n"
             "The exit status is the command's, or 75 after a lost conflict, 125 if run itself\n"
             "fails, 126 if the command cannot be run and 127 if it is not found.",
@@ -306,19 +333,14 @@ int command_run(int argc, char **argv)
         .options = options,
     };
     cli_parse(&syntax, argc, argv);
-    bool has_dir = !dashes_first || command_line_starts_with_dir(argv);
+    bool has_dir = before_dashes != 0 || command_line_starts_with_dir(argv);
     run.command = argv + has_dir;
     if (!*run.command)
         cli_usage(&syntax, "too few arguments; the command comes after --");
     if (retries)
         run.retries = (unsigned)cli_number(&syntax, "--retry", retries, RETRIES_MAX);
     run.linger = linger ? cli_nanoseconds(&syntax, "--linger", linger) : LINGER_DEFAULT;
-    if (run.no_namespace && run.left_out.list.count)
-        cli_usage(&syntax, "--outside needs a namespace; drop it, or --no-namespace");
-    if (run.dry_run && run.review)
-        cli_usage(&syntax, "--dry-run and --review exclude each other");
-    if (run.json && !run.dry_run && !run.review)
-        cli_usage(&syntax, "--json needs --dry-run or --review");
+    check_options(&syntax, &run);
     make_label(label, run.command);
     /* Backup and build tools go by inode numbers, and there is no plain tree in sight to confuse.
      */

@@ -3,6 +3,7 @@
 #include <time.h>
 
 #include "fs/pactfs_ioctl.h"
+#include "pager/base/bytes.h"
 #include "tools/cli/cli.h"
 #include "tools/commands/commands.h"
 #include "tools/mounts/query.h"
@@ -33,6 +34,26 @@ static void print_transaction(const json_t *txn)
         putchar('\n');
         show_name("    lost: ", reason, "message");
     }
+}
+
+static void print_named(const json_t *named)
+{
+    static const struct {
+        const char *name;
+        uint64_t seconds;
+    } units[] = {{"d", 86400}, {"h", 3600}, {"min", 60}, {"s", 1}};
+    uint64_t now = (uint64_t)time(NULL);
+    uint64_t age = now - MIN(cli_json_number(named, "began"), now);
+    size_t unit = 0;
+    while (units[unit].seconds > 1 && age < 2 * units[unit].seconds)
+        unit++;
+    uint64_t steps = cli_json_number(named, "steps");
+    show_name(*cli_json_text(named, "name") ? "" : "(another user's)", named, "name");
+    cli_print(stdout, ": %" PRIu64 " %s old, %s, %" PRIu64 " step%s, %s, uid %" PRIu64 "%s",
+              age / units[unit].seconds, units[unit].name, size_of(named, "bytes").text, steps,
+              steps == 1 ? "" : "s", cli_json_text(named, "isolation"),
+              cli_json_number(named, "uid"),
+              json_is_true(json_object_get(named, "running")) ? ", running" : "");
 }
 
 static void print_session(const json_t *session)
@@ -92,6 +113,8 @@ static void print_status(const json_t *status)
         printf("Rescued:  %" PRIu64 " %s, %s, in " PACTFS_RESCUED_DIR "; see 'pactfs rescue'\n",
                files, files == 1 ? "file" : "files", size_of(rescued, "bytes").text);
     show_section("Transactions", json_object_get(status, "transactions"), print_transaction);
+    if (json_array_size(json_object_get(status, "named")))
+        show_section("Named transactions", json_object_get(status, "named"), print_named);
     show_section("Open file sessions", json_object_get(status, "sessions"), print_session);
     show_section("Waits", json_object_get(status, "waits_for"), show_wait);
     print_members("Options", json_object_get(status, "options"));

@@ -5,7 +5,6 @@
 #include "tools/changes/history.h"
 #include "tools/commands/commands.h"
 #include "tools/mounts/notices.h"
-#include "txn/txn.h"
 
 struct job {
     bool forward, dry_run;
@@ -19,6 +18,8 @@ static int explain_nothing(const struct job *job)
 {
     if (job->forward)
         return cli_error("nothing to redo: nothing has been undone since the last command");
+    if (job->target.is_named)
+        return cli_error("nothing to undo");
     char *text;
     json_t *status = pactfs_report(job->target.mount.path, PACTFS_QUERY_STATUS, &text)
                          ? NULL
@@ -45,8 +46,9 @@ static const json_t *choose(const struct job *job, const json_t *entries)
 
 static bool find_entry(struct job *job)
 {
+    const char *noun = job->target.is_named ? "step" : "entry";
     if (job->target.number) {
-        job->title = cli_format("entry %" PRIu64, job->target.number);
+        job->title = cli_format("%s %" PRIu64, noun, job->target.number);
         return true;
     }
     struct pactfs_history_request request = {PACTFS_HISTORY_LIST, .strings = job->only.list.at,
@@ -58,7 +60,7 @@ static bool find_entry(struct job *job)
     if (entry) {
         char *command = history_format_command(entry);
         job->target.number = cli_json_number(entry, "number");
-        job->title = cli_format("entry %" PRIu64 " (%s)", job->target.number, command);
+        job->title = cli_format("%s %" PRIu64 " (%s)", noun, job->target.number, command);
         free(command);
     } else if (report && request.count) {
         cli_error("nothing to undo: no entry that is left has changed those paths");
@@ -73,24 +75,17 @@ static int explain_refusal(const struct job *job, struct pactfs_txn *txn, int er
 {
     json_t *report = transaction_describe(txn, PACTFS_QUERY_TRANSACTION);
     const json_t *reason = json_object_get(report, "reason");
-    const json_t *paths = json_object_get(reason, "paths");
     if (err != -EACCES && strcmp(cli_json_text(reason, "cause"), "superseded") != 0) {
         json_decref(report);
         return transaction_check(txn) == OUTCOME_LOST ? EXIT_CONFLICT : EXIT_FAILURE;
     }
     cli_error("%s cannot be %s, and nothing was changed: %s", job->title, job->participle,
               err == -EACCES ? "permission denied" : "later work has touched the same things");
-    for (size_t i = 0; i < json_array_size(paths); i++) {
-        char *path = cli_json_name(json_array_get(paths, i), "path");
-        cli_note("  %s: %s", err == -EACCES ? "denied" : "conflict", path);
-        free(path);
-    }
-    if (json_array_size(paths) == TXN_CONFLICTS_MAX)
-        cli_note("  and maybe more");
+    transaction_list_paths(reason, err == -EACCES ? "denied" : "conflict");
     if (err != -EACCES)
         cli_note("%scopy what you need from %s/" PACTFS_HISTORY_DIR "/%" PRIu64 "/%s",
                  job->forward ? "" : "undo the later entries first, take the rest with --only, or ",
-                 job->target.mount.point, job->target.number, job->forward ? "after" : "before");
+                 job->target.root, job->target.number, job->forward ? "after" : "before");
     json_decref(report);
     return err == -EACCES ? EXIT_FAILURE : EXIT_CONFLICT;
 }
@@ -102,6 +97,8 @@ static int explain(const struct job *job, struct pactfs_txn *txn, int err)
     case ECANCELED:
     case EACCES:
         return explain_refusal(job, txn, err);
+    case EBUSY:
+        return cli_error("another undo or a commit of that transaction is under way; try again");
     case EALREADY:
         return cli_error("%s is %s", job->title,
                          job->forward ? "not undone"
@@ -134,17 +131,19 @@ static int carry_out(struct job *job)
 {
     struct transaction_plan plan = {
         .dir = job->target.dir,
-        .mount = job->target.mount,
-        .options = {.isolation = PACTFS_REPEATABLE_READ, .label = job->verb},
+        .root = job->target.root,
+        .options = {.flags = job->target.is_named ? PACTFS_NESTED : 0,
+                    .isolation = PACTFS_REPEATABLE_READ,
+                    .label = job->verb},
     };
     struct pactfs_txn *txn;
-    struct notices *notices = notices_start(plan.mount.point, 0);
+    struct notices *notices = notices_start(job->target.mount.point, 0);
     int status = outcome_status(transaction_begin(&plan, &txn));
     if (!status) {
         struct pactfs_history_request request = {
             job->forward ? PACTFS_HISTORY_REDO : PACTFS_HISTORY_UNDO, .entry = job->target.number,
             .id = pactfs_id(txn), .strings = job->only.list.at, .count = job->only.list.count};
-        int err = pactfs_history(plan.mount.path, &request, NULL);
+        int err = pactfs_history(plan.root, &request, NULL);
         status = err ? explain(job, txn, err) : conclude(job, txn);
     }
     pactfs_close(txn);
@@ -156,13 +155,13 @@ static int run_job(const struct cli_syntax *syntax, int argc, char **argv, struc
 {
     cli_parse(syntax, argc, argv);
     history_parse_target(syntax, argv, &job->target);
-    if (!transaction_find_mount(job->target.dir, &job->target.mount)) {
+    if (!history_find(&job->target)) {
         array_free(&job->only.list);
         return EXIT_FAILURE;
     }
-    bool is_ready = history_resolve_paths(&job->target.mount, &job->only) && find_entry(job);
+    bool is_ready = paths_resolve(&job->target.mount, &job->only) && find_entry(job);
     int status = is_ready ? carry_out(job) : EXIT_FAILURE;
-    history_free_paths(&job->only);
+    paths_free(&job->only);
     free(job->title);
     return status;
 }
@@ -173,11 +172,12 @@ int command_undo(int argc, char **argv)
     const struct cli_option options[] = {
         {"only", 0, "PATH", "only PATH and what is in it; may be repeated", .values = &job.only},
         {"dry-run", 0, NULL, "list what it would change, and change nothing", .flag = &job.dry_run},
+        HISTORY_IN_OPTION(&job.target),
         {0},
     };
     const struct cli_syntax syntax = {
         .name = "undo",
-        .operands = "[DIR] [N] [--only PATH]... [--dry-run]",
+        .operands = "[DIR] [N] [--only PATH]... [--dry-run] [--in NAME]",
         .most = 2,
         .about =
             "Take back entry N of 'pactfs log', or the newest that is not undone yet. Later work\n"
@@ -195,11 +195,12 @@ int command_redo(int argc, char **argv)
     struct job job = {.forward = true, .verb = "pactfs redo", .participle = "redone"};
     const struct cli_option options[] = {
         {"dry-run", 0, NULL, "list what it would change, and change nothing", .flag = &job.dry_run},
+        HISTORY_IN_OPTION(&job.target),
         {0},
     };
     const struct cli_syntax syntax = {
         .name = "redo",
-        .operands = "[DIR] [N] [--dry-run]",
+        .operands = "[DIR] [N] [--dry-run] [--in NAME]",
         .most = 2,
         .about =
             "Make the changes of entry N again, or of the one that was last undone. The command\n"

@@ -19,6 +19,7 @@ struct fsck_job {
     size_t losses_size;
     char list_name[32];    /* empty if there is no list */
     char rescued_name[32]; /* of the directory of rescued files; empty if there are none */
+    char named_name[32];   /* likewise, for the named transactions */
 };
 
 /* Prints a finding; `context` is a struct fsck_job. */

@@ -5,11 +5,13 @@
 #include <unistd.h>
 
 #include "fs/pactfs_ioctl.h"
+#include "fs/records/named_items.h"
 #include "fs/transfer/uncommitted.h"
 #include "tools/images/fsck_job.h"
 
 #define LIST_NAME "PACTFS-SALVAGE"
 #define RESCUED_NAME "PACTFS-RESCUED"
+#define NAMED_NAME "PACTFS-NAMED"
 
 static int refuse(const struct fsck_job *job, int err, struct problem *problem)
 {
@@ -93,16 +95,17 @@ static void on_rescued_loss(void *job, const char *path, const char *what)
 }
 
 /* As with the list, the image may have taken the name. `*path` is the caller's to free. */
-static int make_rescued_directory(struct fsck_job *job, char **path)
+static int make_directory(const struct fsck_job *job, const char *stem, char *name, size_t size,
+                          char **path)
 {
-    snprintf(job->rescued_name, sizeof(job->rescued_name), RESCUED_NAME);
+    snprintf(name, size, "%s", stem);
     for (unsigned attempt = 1;; attempt++) {
-        *path = cli_format("%s/%s", job->dir, job->rescued_name);
+        *path = cli_format("%s/%s", job->dir, name);
         int err = mkdir(*path, S_IRWXU) ? -errno : 0;
         if (err != -EEXIST)
             return err;
         free(*path);
-        snprintf(job->rescued_name, sizeof(job->rescued_name), RESCUED_NAME ".%u", attempt);
+        snprintf(name, size, "%s.%u", stem, attempt);
     }
 }
 
@@ -117,7 +120,8 @@ static int copy_rescued(struct fsck_job *job, struct store *store, struct export
         struct watcher watcher = {job, on_progress, on_rescued_loss};
         struct exporter *exporter;
         char *path;
-        err = make_rescued_directory(job, &path);
+        err =
+            make_directory(job, RESCUED_NAME, job->rescued_name, sizeof(job->rescued_name), &path);
         if (!err && !(err = export_begin(&from, path, &watcher, &exporter))) {
             export_root(exporter);
             err = export_end(exporter, totals);
@@ -125,6 +129,77 @@ static int copy_rescued(struct fsck_job *job, struct store *store, struct export
         free(path);
     }
     totals->losses += found.damaged;
+    return err;
+}
+
+static void add_totals(struct export_totals *sum, const struct export_totals *part)
+{
+    sum->files += part->files;
+    sum->bytes += part->bytes;
+    sum->losses += part->losses;
+    sum->disowned += part->disowned;
+}
+
+struct named_copy {
+    struct fsck_job *job;
+    struct named_header header;
+};
+
+static void on_named_progress(void *copy, uint64_t bytes)
+{
+    on_progress(((struct named_copy *)copy)->job, bytes);
+}
+
+static void on_named_loss(void *context, const char *path, const char *what)
+{
+    const struct named_copy *copy = context;
+    char *whole = cli_format(PACTFS_TXN_DIR "/%s/%s", copy->header.name, path);
+    on_loss(copy->job, whole, what);
+    free(whole);
+}
+
+/* What it has added or changed, and not committed. */
+static int copy_one_named(struct named_copy *copy, struct store *store, const char *dir,
+                          struct export_totals *totals)
+{
+    struct named_version head;
+    struct named_version settled;
+    if (named_version_last(store, &copy->header, NAMED_VERSION, &head) ||
+        named_version_last(store, &copy->header, NAMED_SETTLED, &settled)) {
+        on_named_loss(copy, ".", "left out");
+        totals->losses++;
+        return 0;
+    }
+    struct overlay from = {.base = &head.tree};
+    struct overlay since = {.base = &settled.tree};
+    struct watcher watcher = {copy, on_named_progress, on_named_loss};
+    struct export_totals own = {0};
+    struct exporter *exporter;
+    char *path = cli_format("%s/%s", dir, copy->header.name);
+    int err = export_begin(&from, path, &watcher, &exporter);
+    free(path);
+    if (err)
+        return err;
+    err = export_only_changes(exporter, &since);
+    if (!err)
+        export_root(exporter);
+    int ended = export_end(exporter, &own);
+    add_totals(totals, &own);
+    return err ? err : ended;
+}
+
+static int copy_named(struct fsck_job *job, struct store *store, struct export_totals *totals)
+{
+    struct named_copy copy = {job};
+    char *dir = NULL;
+    int err = 0;
+    while (!err && !named_header_next(store, copy.header.id, &copy.header)) {
+        if (!dir)
+            err = make_directory(job, NAMED_NAME, job->named_name, sizeof(job->named_name), &dir);
+        if (!err)
+            err = copy_one_named(&copy, store, dir, totals);
+    }
+    free(dir);
     return err;
 }
 
@@ -140,16 +215,15 @@ int fsck_salvage(void *context, struct store *store, struct problem *problem)
     if (err)
         return refuse(job, err, problem);
     err = export_root(exporter);
-    struct export_totals rescued = {0};
+    struct export_totals uncommitted = {0};
     if (!err)
-        err = copy_rescued(job, store, &rescued);
+        err = copy_rescued(job, store, &uncommitted);
+    if (!err)
+        err = copy_named(job, store, &uncommitted);
     /* Before the end, which syncs the host and may make the directory read-only. */
     int list_err = write_list(job);
     int end_err = export_end(exporter, &job->copied);
-    job->copied.files += rescued.files;
-    job->copied.bytes += rescued.bytes;
-    job->copied.losses += rescued.losses;
-    job->copied.disowned += rescued.disowned;
+    add_totals(&job->copied, &uncommitted);
     err = err ? err : list_err;
     err = err ? err : end_err;
     if (err)

@@ -11,7 +11,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#define TXN_COMPONENTS "/" PACTFS_TXN_DIR "/"
+#include "tools/lib/view_path.h"
 
 struct pactfs_txn {
     int control; /* takes the ioctls, and owns the transaction unless that is detached */
@@ -147,8 +147,10 @@ static int enter(struct pactfs_txn *txn, const char *resolved)
     int err = cut_to_mount_point(path);
     if (err)
         return err;
-    const char *below = resolved + strlen(path);
-    if (snprintf(txn->view, PATH_MAX, "%s" TXN_COMPONENTS "%" PRIu64, path, txn->id) >= PATH_MAX ||
+    int root = (int)(strlen(path) + view_path_length(resolved + strlen(path)));
+    const char *below = resolved + root;
+    if (snprintf(txn->view, PATH_MAX, "%.*s" VIEW_PATH_STEP "%" PRIu64, root, resolved, txn->id) >=
+            PATH_MAX ||
         snprintf(path, PATH_MAX, "%s%s", txn->view, below) >= PATH_MAX)
         return -ENAMETOOLONG;
     int fd = open_directory(path);
@@ -179,17 +181,19 @@ int pactfs_begin(const char *dir, const struct pactfs_options *options, struct p
     return fd;
 }
 
-/* The id in MOUNT/.pactfs/txn/ID, having cut the path down to "MOUNT/"; or 0. */
-static uint64_t cut_view_id(char *path)
+/* The last id of a view's path, having moved all after "MOUNT/" to `steps`; or 0. */
+static uint64_t cut_view_id(char *path, char steps[PATH_MAX])
 {
-    char *found = strstr(path, TXN_COMPONENTS);
-    if (!found)
+    char *found = strstr(path, VIEW_PATH_STEP);
+    size_t length = found ? view_path_length(found) : 0;
+    if (!length)
         return 0;
-    char *digits = found + strlen(TXN_COMPONENTS);
+    char *digits = (char *)memrchr(found, '/', length) + 1;
     char *end;
     uint64_t id = strtoull(digits, &end, 10);
-    if (*digits < '1' || *digits > '9' || (*end && *end != '/') || strstr(end, "/.."))
+    if (*digits < '1' || *digits > '9' || end != found + length || strstr(end, "/.."))
         return 0;
+    snprintf(steps, PATH_MAX, "%.*s", (int)length, found);
     found[1] = '\0';
     return id;
 }
@@ -198,16 +202,16 @@ static uint64_t cut_view_id(char *path)
  * Finds the mount point, and the id unless the view is bound over that. By the path's text where
  * that will do: a lookup might wait behind the very transaction that is to be ended.
  */
-static int locate(const char *view, char point[PATH_MAX], uint64_t *id)
+static int locate(const char *view, char point[PATH_MAX], char steps[PATH_MAX], uint64_t *id)
 {
     char path[PATH_MAX];
     if (snprintf(path, sizeof(path), "%s%s", *view == '/' ? "" : "./", view) >= PATH_MAX)
         return -ENAMETOOLONG;
-    *id = cut_view_id(path);
+    *id = cut_view_id(path, steps);
     if (!realpath(path, point))
         return -errno;
     if (!*id)
-        *id = cut_view_id(point);
+        *id = cut_view_id(point, steps);
     size_t length = strlen(point);
     if (point[length - 1] == '/')
         point[--length] = '\0';
@@ -215,33 +219,40 @@ static int locate(const char *view, char point[PATH_MAX], uint64_t *id)
     return !err && *id && strlen(point) != length ? -EINVAL : err;
 }
 
-static int identify(struct pactfs_txn *txn)
+/* `*number` is the id to ask about, and becomes the value of the member whose text is `key`. */
+static int query_number(int fd, uint32_t what, const char *key, uint64_t *number)
 {
     char *json;
-    int err = query(txn->control, PACTFS_QUERY_TRANSACTION, txn->id, &json);
+    int err = query(fd, what, *number, &json);
     if (err)
-        return err == -ESRCH && !txn->id ? -EINVAL : err;
+        return err;
     /* A quote inside a string is escaped, so only the member's name can match. */
-    const char *member = strstr(json, "\"id\":");
+    const char *member = strstr(json, key);
     if (member)
-        txn->id = strtoull(strchr(member, ':') + 1, NULL, 10);
+        *number = strtoull(member + strlen(key), NULL, 10);
     free(json);
     return member ? 0 : -EPROTO;
+}
+
+static int identify(struct pactfs_txn *txn)
+{
+    int err = query_number(txn->control, PACTFS_QUERY_TRANSACTION, "\"id\":", &txn->id);
+    return err == -ESRCH && !txn->id ? -EINVAL : err;
 }
 
 int pactfs_attach(const char *view, struct pactfs_txn **txn)
 {
     *txn = NULL;
     char point[PATH_MAX];
+    char steps[PATH_MAX] = "";
     uint64_t id = 0;
-    int err = locate(view, point, &id);
+    int err = locate(view, point, steps, &id);
     if (!err)
         err = new_txn(*point ? point : "/", txn);
     if (err || !*txn)
         return err;
     (*txn)->id = id;
-    int length = id ? snprintf((*txn)->view, PATH_MAX, "%s" TXN_COMPONENTS "%" PRIu64, point, id)
-                    : snprintf((*txn)->view, PATH_MAX, "%s", point);
+    int length = snprintf((*txn)->view, PATH_MAX, "%s%s", point, steps);
     err = length < PATH_MAX ? identify(*txn) : -ENAMETOOLONG;
     return err ? drop_txn(txn, err) : 0;
 }
@@ -293,6 +304,53 @@ int pactfs_commit(struct pactfs_txn *txn)
 int pactfs_abort(struct pactfs_txn *txn)
 {
     return end(txn, PACTFS_IOC_ABORT);
+}
+
+static int savepoint(struct pactfs_txn *txn, uint32_t action, int number)
+{
+    struct pactfs_ioc_savepoint request = {PACTFS_IOCTL_VERSION, action, txn->id, (uint64_t)number};
+    int err = call(txn->control, PACTFS_IOC_SAVEPOINT, &request);
+    return err || action != PACTFS_SAVEPOINT_SET ? err : (int)request.number;
+}
+
+int pactfs_savepoint(struct pactfs_txn *txn)
+{
+    return savepoint(txn, PACTFS_SAVEPOINT_SET, 0);
+}
+
+int pactfs_rollback(struct pactfs_txn *txn, int number)
+{
+    return savepoint(txn, PACTFS_SAVEPOINT_ROLLBACK, number);
+}
+
+int pactfs_release(struct pactfs_txn *txn, int number)
+{
+    return savepoint(txn, PACTFS_SAVEPOINT_RELEASE, number);
+}
+
+/* The first request has none, and so drops any that an earlier failure left. */
+static int send_paths(int fd, const char *const *paths, size_t count)
+{
+    struct pactfs_ioc_paths request = {.version = PACTFS_IOCTL_VERSION};
+    int err = call(fd, PACTFS_IOC_PATHS, &request);
+    for (size_t sent = 0; !err && sent < count; sent += request.count) {
+        request = (struct pactfs_ioc_paths){.version = PACTFS_IOCTL_VERSION};
+        for (size_t used = 0; sent + request.count < count; request.count++) {
+            size_t size = strlen(paths[sent + request.count]) + 1;
+            if (size > sizeof(request.paths) - used)
+                break;
+            memcpy(request.paths + used, paths[sent + request.count], size);
+            used += size;
+        }
+        err = request.count ? call(fd, PACTFS_IOC_PATHS, &request) : -ENAMETOOLONG;
+    }
+    return err;
+}
+
+int pactfs_keep_only(struct pactfs_txn *txn, const char *const *paths, size_t count)
+{
+    int err = count ? send_paths(txn->control, paths, count) : -EINVAL;
+    return err ? err : savepoint(txn, PACTFS_SAVEPOINT_KEEP_ONLY, 0);
 }
 
 void pactfs_close(struct pactfs_txn *txn)
@@ -372,4 +430,35 @@ int pactfs_history(const char *dir, const struct pactfs_history_request *request
     int err = json ? ask(fd, PACTFS_IOC_HISTORY, &in, json) : call(fd, PACTFS_IOC_HISTORY, &in);
     close(fd);
     return err;
+}
+
+int pactfs_named(const char *dir, const struct pactfs_named_request *request)
+{
+    struct pactfs_ioc_named in = {PACTFS_IOCTL_VERSION, request->action, request->flags,
+                                  .id = request->id};
+    if (strlen(request->name) >= sizeof(in.name))
+        return -ENAMETOOLONG;
+    memcpy(in.name, request->name, strlen(request->name) + 1);
+    int fd = open_directory(dir);
+    if (fd < 0)
+        return fd;
+    int err = request->count ? send_paths(fd, request->paths, request->count) : 0;
+    if (!err)
+        err = call(fd, PACTFS_IOC_NAMED, &in);
+    close(fd);
+    return err;
+}
+
+int pactfs_compare(int from, int to, char **json)
+{
+    uint64_t token = 0;
+    *json = NULL;
+    struct stat here;
+    struct stat there;
+    if (fstat(from, &here) || fstat(to, &there))
+        return -errno;
+    int err = here.st_dev == there.st_dev
+                  ? query_number(from, PACTFS_QUERY_TOKEN, "\"token\":", &token)
+                  : -EXDEV;
+    return err ? err : query(to, PACTFS_QUERY_DIFFERENCES, token, json);
 }

@@ -54,8 +54,8 @@ struct pactfs_options {
  * inside the transaction, for openat() and the like; pactfs_close() closes it. `options` may be
  * NULL. Pass *txn to pactfs_close() even after a failure: it is then NULL, or can say why it lost.
  *
- * -EALREADY inside a transaction; -EMFILE with 1,024 open; -EXDEV if only a part of the filesystem
- * is bound at this mount point; and the errors of pactfs_lock().
+ * -EALREADY inside a transaction without PACTFS_NESTED; -EMFILE with 1,024 open; -EXDEV if only a
+ * part of the filesystem is bound at this mount point; and the errors of pactfs_lock().
  */
 int pactfs_begin(const char *dir, const struct pactfs_options *options, struct pactfs_txn **txn);
 
@@ -79,6 +79,24 @@ int pactfs_lock(struct pactfs_txn *txn, const struct pactfs_lock *locks, size_t 
 int pactfs_commit(struct pactfs_txn *txn);
 
 int pactfs_abort(struct pactfs_txn *txn);
+
+/*
+ * Sets a savepoint, and returns its number, from 1. Call fflush() first. -ELOOP beyond 16; -EBUSY
+ * while the transaction has another inside it.
+ */
+int pactfs_savepoint(struct pactfs_txn *txn);
+
+/* Takes back all changes since the savepoint, which stays. Later ones end. -ENOENT if it has. */
+int pactfs_rollback(struct pactfs_txn *txn, int number);
+
+/* Ends the savepoint and the later ones, and keeps the changes. */
+int pactfs_release(struct pactfs_txn *txn, int number);
+
+/*
+ * Takes back every change but those at or below the paths, which are from the root of the view, and
+ * what those need. After a failure the transaction can only be closed. One thread at a time.
+ */
+int pactfs_keep_only(struct pactfs_txn *txn, const char *const *paths, size_t count);
 
 /*
  * Frees `txn`, which may be NULL. A transaction that is still open is aborted, unless it was
@@ -124,6 +142,27 @@ struct pactfs_history_request {
  * strings exceed 8,128 bytes, counting one more for each.
  */
 int pactfs_history(const char *dir, const struct pactfs_history_request *request, char **json);
+
+/* As `pactfs_ioc_named`, which says what each action takes. All else is zero. */
+struct pactfs_named_request {
+    uint32_t action, flags;
+    const char *name;
+    uint64_t id;              /* pactfs_id() */
+    const char *const *paths; /* from the root of the mount; none means all */
+    size_t count;
+};
+
+/*
+ * Creates, deletes or merges a named transaction. To make a step of it, call pactfs_begin() with
+ * PACTFS_NESTED on MOUNT/.pactfs/txn/NAME.
+ */
+int pactfs_named(const char *dir, const struct pactfs_named_request *request);
+
+/*
+ * As PACTFS_QUERY_CHANGES, between two trees of one mount (-EXDEV), given by descriptors of open
+ * directories. Each is a snapshot, a side of an entry of the history, or a transaction's view.
+ */
+int pactfs_compare(int from, int to, char **json);
 
 #ifdef __cplusplus
 }

@@ -32,8 +32,7 @@ int mount_error(const char *dir, int err)
     case EACCES:
         return explain_refusal(dir);
     case EALREADY:
-        return cli_error("%s: already inside a transaction or snapshot, and they do not nest; run "
-                         "the command outside it",
+        return cli_error("%s: already inside a transaction or snapshot; run the command outside it",
                          dir);
     case EXDEV:
         return cli_error("%s: only a part of the filesystem is bound there; name the directory "

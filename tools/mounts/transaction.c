@@ -3,8 +3,9 @@
 #include <inttypes.h>
 #include <signal.h>
 
+#include "tools/lib/view_path.h"
 #include "tools/mounts/query.h"
-#include "txn/txn.h"
+#include "txn/nesting.h"
 
 /* Resolves all but the last name, which need not exist and may be a link to be replaced. */
 static char *resolve_parent(const char *path)
@@ -69,6 +70,7 @@ static void read_flags(const struct cli_syntax *syntax, struct transaction_plan 
     const char *flag = options->isolation == PACTFS_SNAPSHOT ? "--isolation snapshot" : NULL;
     if (plan->read_only || plan->optimistic)
         flag = plan->read_only ? "--read-only" : "--optimistic";
+    flag = plan->naming ? plan->naming : flag;
     if (!flag)
         return;
     if (plan->read_only && plan->optimistic)
@@ -87,15 +89,22 @@ static bool is_in_control_dir(const char *path)
     return !strncmp(path, "/" PACTFS_CONTROL_DIR "/", length);
 }
 
-bool transaction_find_mount(const char *dir, struct mount_entry *mount)
+bool transaction_is_bound(const struct mount_entry *mount)
+{
+    return view_path_length(mount->root) == strlen(mount->root);
+}
+
+bool transaction_find_mount(const char *dir, struct mount_entry *mount, size_t *into_view)
 {
     int err = mount_table_find(dir, mount);
     const char *below = err || !mount->is_pactfs ? NULL : mount_entry_below(mount, mount->path);
+    *into_view = below ? view_path_length(below) : 0;
+    bool is_whole = !strcmp(mount->root, "/") || transaction_is_bound(mount);
     if (!err && !below)
         err = -ENOTTY;
-    else if (!err && (is_in_control_dir(mount->root) || is_in_control_dir(below)))
+    else if (!err && is_in_control_dir(is_whole ? below + *into_view : mount->root))
         err = -EALREADY;
-    else if (!err && strcmp(mount->root, "/") != 0)
+    else if (!err && !is_whole)
         err = -EXDEV;
     if (err)
         mount_error(dir, err);
@@ -105,10 +114,21 @@ bool transaction_find_mount(const char *dir, struct mount_entry *mount)
 bool transaction_prepare(const struct cli_syntax *syntax, const char *dir,
                          struct transaction_plan *plan)
 {
+    struct mount_entry *mount = &plan->mount;
+    size_t into_view;
     read_flags(syntax, plan);
     plan->dir = dir;
-    if (!transaction_find_mount(dir, &plan->mount))
+    plan->root = mount->point;
+    if (!transaction_find_mount(dir, mount, &into_view))
         return false;
+    if (into_view)
+        snprintf(mount->point, PATH_MAX, "%.*s",
+                 (int)(mount_entry_below(mount, mount->path) + into_view - mount->path),
+                 mount->path);
+    if (into_view || transaction_is_bound(mount))
+        plan->options.flags |= PACTFS_NESTED;
+    if (plan->naming && (plan->options.flags & PACTFS_NESTED))
+        return !cli_error("%s: inside a transaction, where %s cannot be used", dir, plan->naming);
     bool resolved = add_locks(plan, &plan->exclusive, PACTFS_LOCK_EXCLUSIVE) &&
                     add_locks(plan, &plan->shared, PACTFS_LOCK_SHARED);
     plan->options.locks = plan->locks.at;
@@ -148,7 +168,7 @@ struct pactfs_txn *transaction_attach(const char *view)
     int err = pactfs_attach(view, &txn);
     if (err == -EINVAL)
         cli_error("%s: not a transaction's view; give the path that 'pactfs begin' printed, "
-                  "MOUNT/" PACTFS_TXN_DIR "/ID",
+                  "MOUNT/" PACTFS_TXN_DIR "/ID, or for a named one, DIR NAME",
                   view);
     else if (err)
         transaction_error(view, err);
@@ -165,6 +185,28 @@ json_t *transaction_describe(struct pactfs_txn *txn, unsigned what)
     return NULL;
 }
 
+json_t *transaction_reason(struct pactfs_txn *txn)
+{
+    char *text;
+    json_t *report =
+        pactfs_describe(txn, PACTFS_QUERY_TRANSACTION, &text) ? NULL : cli_json_parse(text);
+    json_t *reason = json_incref(json_object_get(report, "reason"));
+    json_decref(report);
+    return reason ? reason : json_null();
+}
+
+void transaction_list_paths(const json_t *reason, const char *title)
+{
+    const json_t *paths = json_object_get(reason, "paths");
+    for (size_t i = 0; i < json_array_size(paths); i++) {
+        char *path = cli_json_name(json_array_get(paths, i), "path");
+        cli_note("  %s: %s", title, path);
+        free(path);
+    }
+    if (json_array_size(paths) == TXN_CONFLICTS_MAX)
+        cli_note("  and maybe more");
+}
+
 static enum outcome explain_loss(uint64_t id, const json_t *reason)
 {
     bool is_conflict = strcmp(cli_json_text(reason, "cause"), "error") != 0;
@@ -172,12 +214,7 @@ static enum outcome explain_loss(uint64_t id, const json_t *reason)
     cli_error("transaction %" PRIu64 " %s, and nothing of it was committed: %s", id,
               is_conflict ? "lost a conflict" : "failed", message);
     free(message);
-    const json_t *paths = json_object_get(reason, "paths");
-    for (size_t i = 0; i < json_array_size(paths); i++) {
-        char *path = cli_json_name(json_array_get(paths, i), "path");
-        cli_note("  conflict: %s", path);
-        free(path);
-    }
+    transaction_list_paths(reason, "conflict");
     return is_conflict ? OUTCOME_LOST : OUTCOME_FAILED;
 }
 
@@ -191,11 +228,6 @@ enum outcome transaction_check(struct pactfs_txn *txn)
         json_is_object(reason) ? explain_loss(pactfs_id(txn), reason) : OUTCOME_OK;
     json_decref(report);
     return outcome;
-}
-
-static bool has_lost(int err)
-{
-    return err == -EDEADLK || err == -ECANCELED;
 }
 
 static enum outcome outcome_of_loss(struct pactfs_txn *txn)
@@ -236,12 +268,12 @@ static bool release_signals(void)
 /* The daemon may have run since before an upgrade, and not know the newer flags. */
 static int begin_somehow(const struct transaction_plan *plan, struct pactfs_txn **txn)
 {
-    int result = pactfs_begin(plan->mount.point, &plan->options, txn);
+    int result = pactfs_begin(plan->root, &plan->options, txn);
     if (result != -EINVAL || *txn)
         return result;
     struct pactfs_options older = plan->options;
     older.flags &= ~(PACTFS_SAME_INODES | PACTFS_YIELDING | PACTFS_RECORDED);
-    return pactfs_begin(plan->mount.point, &older, txn);
+    return pactfs_begin(plan->root, &older, txn);
 }
 
 /* Dying in the middle would leave a detached transaction open, with nobody to end it. */
@@ -262,13 +294,15 @@ enum outcome transaction_begin(const struct transaction_plan *plan, struct pactf
     if (err >= 0)
         return OUTCOME_OK;
     bool locking = *txn && plan->locks.count;
-    if (*txn && has_lost(err))
+    if (*txn && transaction_has_lost(err))
         return outcome_of_loss(*txn);
     if (err == -EMFILE)
         cli_error(
             "%s: 1,024 transactions are open, which is the limit; 'pactfs status' lists them, "
             "and 'pactfs abort' ends one",
             plan->dir);
+    else if (err == -ELOOP)
+        cli_error("%s: transactions nest %d deep, which is the limit", plan->dir, TXN_DEPTH_MAX);
     else if (err == -EROFS)
         cli_error("%s: the filesystem is read-only; add --read-only, or see 'pactfs status'",
                   plan->dir);
@@ -291,16 +325,19 @@ void transaction_record(const char *dir, struct pactfs_txn *txn, const char *com
     pactfs_history(dir, &request, NULL);
 }
 
-enum outcome transaction_commit(struct pactfs_txn *txn)
+int transaction_try_commit(struct pactfs_txn *txn)
 {
     /* Dying in the middle would leave the outcome untold. */
     catch_signals();
     int err = pactfs_commit(txn);
-    if (release_signals() && has_lost(err))
-        err = -EINTR;
+    return release_signals() && transaction_has_lost(err) ? -EINTR : err;
+}
+
+enum outcome transaction_explain_commit(struct pactfs_txn *txn, int err)
+{
     if (!err)
         return OUTCOME_OK;
-    if (has_lost(err))
+    if (transaction_has_lost(err))
         return outcome_of_loss(txn);
     if (err == -EIO || err == -ECONNABORTED)
         cli_error("transaction %" PRIu64 ": %s during the commit, so all of it or none of it is in "
@@ -311,9 +348,16 @@ enum outcome transaction_commit(struct pactfs_txn *txn)
     return OUTCOME_FAILED;
 }
 
-char *transaction_mount(const struct pactfs_txn *txn)
+enum outcome transaction_commit(struct pactfs_txn *txn)
+{
+    return transaction_explain_commit(txn, transaction_try_commit(txn));
+}
+
+char *transaction_outside(const struct pactfs_txn *txn)
 {
     const char *view = pactfs_view(txn);
-    const char *control = strstr(view, "/" PACTFS_TXN_DIR "/");
-    return control ? cli_format("%.*s/", (int)(control - view), view) : NULL;
+    const char *last = NULL;
+    for (const char *step = view; (step = strstr(step, VIEW_PATH_STEP)); step++)
+        last = step;
+    return last ? cli_format("%.*s/", (int)(last - view), view) : NULL;
 }

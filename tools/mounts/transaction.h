@@ -10,9 +10,11 @@ struct transaction_plan {
     bool read_only, optimistic;
     const char *isolation;
     struct cli_strings exclusive, shared;
+    const char *naming; /* the option that makes it a named one, or a step; or NULL */
 
     const char *dir;
-    struct mount_entry mount;
+    struct mount_entry mount; /* for an inner transaction, its `point` is the outer view's root */
+    const char *root;         /* where it begins */
     struct pactfs_options options;
     ARRAY(struct pactfs_lock) locks;
 };
@@ -31,8 +33,14 @@ struct transaction_plan {
      .value = &(plan)->isolation}
 /* clang-format on */
 
-/* The plain mount that holds `dir`. Returns false after saying why not. */
-bool transaction_find_mount(const char *dir, struct mount_entry *mount);
+/*
+ * The mount that holds `dir`, and how much of the path below its point leads into the view of a
+ * transaction. Returns false after saying why not.
+ */
+bool transaction_find_mount(const char *dir, struct mount_entry *mount, size_t *into_view);
+
+/* Whether what is attached at the point is a transaction's view, as inside `pactfs run`. */
+bool transaction_is_bound(const struct mount_entry *mount);
 
 /* Returns false after saying why. Exits on a usage error. */
 bool transaction_prepare(const struct cli_syntax *syntax, const char *dir,
@@ -53,8 +61,11 @@ static inline int outcome_status(enum outcome outcome)
     return outcome == OUTCOME_OK ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
-/* The mount point with a slash at its end, to free; or NULL inside `pactfs run`, which hides it. */
-char *transaction_mount(const struct pactfs_txn *txn);
+/*
+ * The root of the tree that it began in, with a slash at its end, to free; or NULL inside its own
+ * `pactfs run`, which hides that.
+ */
+char *transaction_outside(const struct pactfs_txn *txn);
 
 /* *txn is for pactfs_close() whatever the outcome. */
 enum outcome transaction_begin(const struct transaction_plan *plan, struct pactfs_txn **txn);
@@ -66,6 +77,21 @@ enum outcome transaction_check(struct pactfs_txn *txn);
 void transaction_record(const char *dir, struct pactfs_txn *txn, const char *command);
 
 enum outcome transaction_commit(struct pactfs_txn *txn);
+
+/* Its two halves. The first says nothing, and gives a negative errno for the second. */
+int transaction_try_commit(struct pactfs_txn *txn);
+enum outcome transaction_explain_commit(struct pactfs_txn *txn, int err);
+
+static inline bool transaction_has_lost(int err)
+{
+    return err == -EDEADLK || err == -ECANCELED;
+}
+
+/* Why it can no longer commit, or JSON's null. */
+json_t *transaction_reason(struct pactfs_txn *txn);
+
+/* Those of a reason, each on a line of standard error after `title`. */
+void transaction_list_paths(const json_t *reason, const char *title);
 
 /* A report, or NULL after saying why not. */
 json_t *transaction_describe(struct pactfs_txn *txn, unsigned what);

@@ -1,0 +1,145 @@
+#include "tools/mounts/named.h"
+
+#include <unistd.h>
+
+#include "fs/records/named_items.h"
+#include "tools/lib/view_path.h"
+#include "tools/mounts/query.h"
+
+int named_error(const struct named_place *named, int err)
+{
+    const char *name = named_name(named);
+    switch (-err) {
+    case ENOENT:
+        return cli_error("there is no transaction named '%s' on %s; 'pactfs status' lists them",
+                         name, named->mount.point);
+    case EEXIST:
+        return cli_error("there is a transaction named '%s' already; commit or abort it, or choose "
+                         "another name",
+                         name);
+    case EACCES:
+    case EPERM:
+        return cli_error("the transaction named '%s' is another user's", name);
+    case EBUSY:
+        return cli_error("'%s' is busy: a command is running in it, or it is being committed; "
+                         "'pactfs status' shows that",
+                         name);
+    case EMFILE:
+        return cli_error("there are too many named transactions: a mount holds 4,096, and 256 of a "
+                         "user other than its owner; commit or abort some");
+    case E2BIG:
+        return cli_error("the paths exceed 16 MiB together; name directories above them");
+    case ENOTTY:
+        return cli_error("%s: the daemon is older than this command; unmount and mount again",
+                         named->mount.point);
+    default:
+        return transaction_error(named->mount.point, err);
+    }
+}
+
+static bool choose(struct named_place *named, const char *name)
+{
+    if (!named_name_is_valid(name))
+        return !cli_error(
+            "'%.300s' cannot name a transaction: it takes 1 to 255 bytes, no '/', and "
+            "not '.', '..' or a number",
+            name);
+    if (snprintf(named->view, PATH_MAX, "%s" VIEW_PATH_STEP "%s", named->mount.point, name) <
+        PATH_MAX)
+        return true;
+    return !mount_error(named->mount.point, -ENAMETOOLONG);
+}
+
+/* The name in "/.pactfs/txn/NAME", the first `length` bytes of `below`, to free; or NULL. */
+static char *name_in(const char *below, size_t length)
+{
+    size_t step = strlen(VIEW_PATH_STEP);
+    char *name = length ? cli_format("%.*s", (int)(length - step), below + step) : NULL;
+    if (name && named_name_is_valid(name))
+        return name;
+    free(name);
+    return NULL;
+}
+
+bool named_find_mount(const char *dir, struct named_place *named)
+{
+    size_t into_view;
+    *named->view = '\0';
+    if (!transaction_find_mount(dir, &named->mount, &into_view))
+        return false;
+    char *name = name_in(mount_entry_below(&named->mount, named->mount.path), into_view);
+    bool is_found = transaction_is_bound(&named->mount) || (into_view && !name)
+                        ? !mount_error(dir, -EALREADY)
+                        : !name || choose(named, name);
+    free(name);
+    return is_found;
+}
+
+bool named_exists(const struct named_place *named)
+{
+    return !access(named->view, F_OK);
+}
+
+bool named_choose(struct named_place *named, const char *name)
+{
+    return choose(named, name) && (named_exists(named) || !named_error(named, -errno));
+}
+
+int named_make(struct named_place *named, const char *name, bool is_snapshot)
+{
+    if (!choose(named, name))
+        return -EINVAL;
+    struct pactfs_named_request request = {PACTFS_NAMED_CREATE,
+                                           is_snapshot ? PACTFS_NAMED_SNAPSHOT : 0, name};
+    int err = pactfs_named(named->mount.point, &request);
+    if (err && err != -EEXIST)
+        named_error(named, err);
+    return err;
+}
+
+bool named_discard(const struct named_place *named)
+{
+    struct pactfs_named_request request = {PACTFS_NAMED_DELETE, .name = named_name(named)};
+    int err = pactfs_named(named->mount.point, &request);
+    return !err || !named_error(named, err);
+}
+
+/* By the path's text, so that one which has ended, or is another user's, gets its own message. */
+static bool split_view(const char *path, char **dir, char **name)
+{
+    char *real = realpath(path, NULL);
+    const char *whole = real ? real : path;
+    const char *below = strstr(whole, VIEW_PATH_STEP);
+    *name = below ? name_in(below, view_path_length(below)) : NULL;
+    *dir = *name ? cli_format("%.*s/", (int)(below - whole), whole) : NULL;
+    free(real);
+    return *name != NULL;
+}
+
+static bool is_on_pactfs(const char *dir)
+{
+    struct mount_entry mount;
+    return !mount_table_find(dir, &mount) && mount.is_pactfs;
+}
+
+/* Whatever was a VIEW before there were names still is one. */
+bool named_or_attach(char **operands, struct named_place *named, struct pactfs_txn **txn)
+{
+    const char *last = operands[operands[1] != NULL];
+    int err = operands[1] ? -EINVAL : pactfs_attach(last, txn);
+    if (!err)
+        return true;
+    *txn = NULL;
+    char *dir = NULL;
+    char *name = NULL;
+    bool is_found;
+    if (operands[1] || (named_name_is_valid(last) && err != -ESRCH && is_on_pactfs(".")))
+        is_found = named_find_mount(operands[1] ? operands[0] : ".", named) && choose(named, last);
+    else if (err != -ESRCH && split_view(last, &dir, &name))
+        is_found = named_find_mount(dir, named) && choose(named, name);
+    else
+        is_found = (*txn = transaction_attach(last)) != NULL;
+    free(name);
+    free(dir);
+    return is_found;
+}

@@ -1,0 +1,33 @@
+/* Finding, making and deleting named transactions. A failure has been explained. */
+#pragma once
+
+#include "tools/mounts/transaction.h"
+
+struct named_place {
+    struct mount_entry mount;
+    char view[PATH_MAX]; /* MOUNT/.pactfs/txn/NAME; empty while none has been chosen */
+};
+
+static inline const char *named_name(const struct named_place *named)
+{
+    return strrchr(named->view, '/') + 1;
+}
+
+/* If `dir` is in the view of a named transaction, that one is chosen. Other views are refused. */
+bool named_find_mount(const char *dir, struct named_place *named);
+
+/* These choose one on that mount. The second makes it, and gives -EEXIST without a word. */
+bool named_choose(struct named_place *named, const char *name);
+int named_make(struct named_place *named, const char *name, bool is_snapshot);
+
+bool named_exists(const struct named_place *named);
+bool named_discard(const struct named_place *named);
+
+/*
+ * Takes operands of the forms VIEW and [DIR] NAME. Gives a transaction, for pactfs_close(); or
+ * NULL, and then a named one.
+ */
+bool named_or_attach(char **operands, struct named_place *named, struct pactfs_txn **txn);
+
+/* Explains a negative errno from pactfs_named(). Returns EXIT_FAILURE. */
+int named_error(const struct named_place *named, int err);
