@@ -5,77 +5,16 @@ After each stretch fsck must find the accounts exact, and at the end nothing may
 """
 
 import collections
-import errno
-import hashlib
 import os
 import shutil
-import stat
 
 import pytest
 
-from fsck.anatomy import PAGE, Anatomy
+from fsck.anatomy import Anatomy
 from harness import KIB, ioctl, pactfs, wait_until
 from history.helpers import side, used
-from history.test_clones import copy_range
-from snapshots.helpers import delete, save, snapshot, view, write_at
-
-ASPECTS = "names", "data", "mode", "owner", "xattrs"
-EXPECTED = errno.EEXIST, errno.EISDIR, errno.ENOTDIR, errno.ENOTEMPTY, errno.EINVAL
-
-
-def look(top, path=".", tree=None, name=None):
-    """Each inode's aspects. A name is its directory's inode and a string."""
-    tree = {} if tree is None else tree
-    info = os.lstat(top / path)
-    is_dir = stat.S_ISDIR(info.st_mode)
-    inode = tree.setdefault(info.st_ino, {
-        "names": frozenset(), "mode": info.st_mode, "owner": (info.st_uid, info.st_gid),
-        "data": None if is_dir else hashlib.sha1((top / path).read_bytes()).digest(),
-        "xattrs": {key: os.getxattr(top / path, key) for key in os.listxattr(top / path)},
-        "mtime": None if is_dir else info.st_mtime_ns,
-    })
-    inode["names"] |= {name} if name else set()
-    for child in os.listdir(top / path) if is_dir else ():
-        look(top, f"{path}/{child}", tree, (info.st_ino, child))
-    return tree
-
-
-def by_path(tree):
-    """Without inode numbers and times. None if it is no tree."""
-    children = collections.defaultdict(dict)
-    for number, inode in tree.items():
-        for parent, name in inode["names"]:
-            if children[parent].setdefault(name, number) != number:
-                return None
-    paths, pending = {}, [(".", next(n for n, inode in tree.items() if not inode["names"]))]
-    while pending:
-        path, number = pending.pop()
-        paths[path] = {**tree[number], "names": len(tree[number]["names"]), "mtime": None}
-        pending += [(f"{path}/{name}", child) for name, child in children.pop(number, {}).items()]
-    return None if children else paths
-
-
-def taken(now, start, goal):
-    """The tree with what differs from `start` to `goal` changed; None if that is refused."""
-    result = dict(now)
-    for number in start.keys() | goal.keys():
-        was, wanted = start.get(number), goal.get(number)
-        if was == wanted:
-            continue
-        if (number in now) != (number in start):
-            return None
-        changed = [a for a in ASPECTS if was and (not wanted or was[a] != wanted[a])]
-        if any(now[number][aspect] != was[aspect] for aspect in changed):
-            return None
-        if not wanted:
-            del result[number]
-        else:
-            result[number] = {**now.get(number, wanted), **{a: wanted[a] for a in changed}}
-    return result if by_path(result) else None
-
-
-def timeless(tree):
-    return {number: {**inode, "mtime": None} for number, inode in tree.items()}
+from history.model import by_path, change, look, taken, timeless
+from snapshots.helpers import delete, snapshot, view
 
 
 class Game:
@@ -85,36 +24,6 @@ class Game:
         self.entries = {}  # each number's trees before and after, and whether it is undone
         self.snapshots = {}
         self.counts = collections.Counter()
-
-    def change(self, top):
-        """Whatever is written is new, so that files with equal bytes have the same pages."""
-        rng = self.rng
-        paths = sorted(top.rglob("*"))
-        dirs = [top, *filter(os.path.isdir, paths)]
-        new = rng.choice(dirs) / rng.choice("abcdef")
-        data = rng.randbytes(rng.choice([50, 1900, 5000, 40_000, 300_000]))
-        changes = [lambda: save(new, data), lambda: save(new, data), new.mkdir]
-        if paths:
-            path = rng.choice(paths)
-            changes += [
-                lambda: path.rename(new),
-                lambda: (shutil.rmtree if path.is_dir() else os.unlink)(path),
-                lambda: path.chmod(rng.randrange(0o777)),
-                lambda: os.chown(path, rng.randrange(3), rng.randrange(3)),
-                lambda: os.setxattr(path, "user.x", data[:rng.choice([9, 3000])]),
-            ]
-        if files := [each for each in paths if each.is_file()]:
-            file = rng.choice(files)
-            size = file.stat().st_size
-            changes += [
-                lambda: write_at(file, rng.randrange(size + 1), data),
-                lambda: os.truncate(file, rng.randrange(min(size, 20), size + 1)),
-                lambda: os.link(file, new),
-            ] + [lambda: new.exists() or copy_range(file, new, size, size // 3 // PAGE * PAGE)] * 2
-        try:
-            rng.choice(changes)()
-        except OSError as error:
-            assert error.errno in EXPECTED
 
     def listed(self):
         return ioctl.history(self.mount.path, ioctl.LIST)["entries"]
@@ -134,11 +43,11 @@ class Game:
     def run(self):
         with self.mount.begin(flags=ioctl.RECORDED, optimistic=self.rng.random() < 0.3) as txn:
             for _ in range(self.rng.randint(1, 4)):
-                self.change(txn.path)
+                change(self.rng, txn.path)
         self.note(True)
 
     def work(self):
-        self.change(self.mount.path)
+        change(self.rng, self.mount.path)
         self.note("history=all" in self.mount.options)
 
     def toggle(self):
