@@ -124,7 +124,9 @@ static size_t pick_size(struct workload *w)
 static int claim_unused_object(struct workload *w, struct actor *actor)
 {
     for (unsigned i = MODEL_FIXED; i < MODEL_OBJECTS; i++)
-        if (!has(actor->objects, i) && !w->committed.object[i].links && claim_object(w, actor, i))
+        if (actor->kind == ACTOR_STEP ? !actor->draft.object[i].links
+                                      : !has(actor->objects, i) && !w->committed.object[i].links &&
+                                            claim_object(w, actor, i))
             return (int)i;
     return MODEL_NOTHING;
 }

@@ -7,6 +7,7 @@
 #include "fs/records/inode.h"
 #include "fs/records/save.h"
 #include "fs/records/xattr.h"
+#include "fs/views/named.h"
 #include "fs/views/view.h"
 #include "pager/snapshot.h"
 
@@ -36,6 +37,11 @@ uint64_t inventory_name(const char *name, const struct facts *facts)
 uint64_t inventory_snapshot(const char *name, uint64_t digest_of_names)
 {
     return checksum_seeded(name, strlen(name), digest_of_names);
+}
+
+uint64_t inventory_named(const char *name, uint64_t settled, uint64_t head)
+{
+    return inventory_snapshot(name, hash_number(settled) + head);
 }
 
 uint64_t inventory_bytes(const void *bytes, size_t size)
@@ -147,6 +153,16 @@ static uint64_t walk_view(struct walk *walk, struct view *view)
     return walk->digest;
 }
 
+static uint64_t walk_version(struct walk *walk, const struct named *named, uint64_t seq)
+{
+    struct view *view;
+    if (!succeeds(walk, view_of_entry(named->fs, named_book(named), seq, &view)))
+        return 0;
+    uint64_t digest = walk_view(walk, view);
+    view_release(view);
+    return digest;
+}
+
 int inventory(struct fs *fs, uint8_t buffer[READ_BUFFER_BYTES], uint64_t *digest)
 {
     struct walk walk = {0};
@@ -161,6 +177,11 @@ int inventory(struct fs *fs, uint8_t buffer[READ_BUFFER_BYTES], uint64_t *digest
             continue;
         *digest += inventory_snapshot(snapshot.name, walk_view(&walk, view));
         view_release(view);
+    }
+    list_each (named, &fs->named, struct named, link) {
+        uint64_t settled = walk_version(&walk, named, named->settled.seq);
+        *digest += inventory_named(named->header.name, settled,
+                                   walk_version(&walk, named, named->head.seq));
     }
     store_unlock(fs->store);
     succeeds(&walk, err == -ENOENT ? 0 : err);

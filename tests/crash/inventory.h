@@ -13,9 +13,11 @@ struct facts {
     uint64_t xattr;       /* inventory_bytes() of INVENTORY_XATTR */
 };
 
-/* The digest of a filesystem is the sum of these, over its names and its snapshots. */
+/* The digest of a filesystem is the sum of these, over its names, snapshots and named transactions.
+ */
 uint64_t inventory_name(const char *name, const struct facts *facts);
 uint64_t inventory_snapshot(const char *name, uint64_t digest_of_names);
+uint64_t inventory_named(const char *name, uint64_t settled, uint64_t head);
 
 uint64_t inventory_bytes(const void *bytes, size_t size);
 

@@ -12,7 +12,9 @@ workload = declare_dependency(
     'applying.c',
     'entries.c',
     'inventory.c',
+    'lasting.c',
     'model.c',
+    'naming.c',
     'powercut.c',
     'undoing.c',
     'workload.c',
@@ -33,9 +35,11 @@ crash_programs = {
   'test_sabotage': {
     'suite': ['crash', 'sabotage'],
     'wraps': [
+      'branch_free',
       'content_write',
       'log_write',
       'mark_commit',
+      'named_after_commit',
       'reclaim_checkpoint_done',
       'reclaim_data',
       'redo_room_avoid',

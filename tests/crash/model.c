@@ -22,6 +22,11 @@ void model_snapshot_name(unsigned index, char name[MODEL_NAME_BYTES])
     snprintf(name, MODEL_NAME_BYTES, "snap%c", (char)('0' + index));
 }
 
+void model_named_name(unsigned index, char name[MODEL_NAME_BYTES])
+{
+    snprintf(name, MODEL_NAME_BYTES, "named%c", (char)('0' + index));
+}
+
 size_t model_size(const struct object *object)
 {
     return object->contents ? object->contents->size : 0;
@@ -63,6 +68,14 @@ uint64_t model_digest(const struct model *model)
         model_snapshot_name(i, name);
         digest += model->snapshot[i] ? inventory_snapshot(name, model->snapshot[i]) : 0;
     }
+    for (unsigned i = 0; i < MODEL_NAMED; i++) {
+        const struct model_named *named = &model->named[i];
+        char name[MODEL_NAME_BYTES];
+        model_named_name(i, name);
+        if (named->head)
+            digest += inventory_named(name, model_digest_of_names(named->settled),
+                                      model_digest_of_names(named->head));
+    }
     return digest;
 }
 
@@ -83,6 +96,14 @@ void model_edit(struct blob **blobs, struct object *object, size_t new_size, siz
     blob->sum = inventory_bytes(blob->bytes, new_size);
     blob->older = *blobs;
     object->contents = *blobs = blob;
+}
+
+const struct model *model_keep(struct blob **blobs, const struct model *model)
+{
+    struct blob *blob = sim_allocate(sizeof(*blob) + sizeof(*model));
+    blob->older = *blobs;
+    *blobs = blob;
+    return memcpy(blob->bytes, model, sizeof(*model));
 }
 
 void model_free_blobs(struct blob *blobs)

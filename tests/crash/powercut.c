@@ -41,6 +41,7 @@ struct workload_options powercut_options(uint64_t seed)
     options.seed = seed;
     options.scheduling = schedulers[seed % 4];
     options.optimistic = seed % 4 == 1;
+    options.named = seed % 3 == 0;
     options.history.mode = seed % 7 == 3 || seed % 7 == 5 ? HISTORY_ALL : HISTORY_RUNS;
     options.history.bytes = seed % 7 >= 5 ? 256 * KIB : 0;
     return options;

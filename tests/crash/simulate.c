@@ -15,7 +15,9 @@ static bool covers_every_kind(const struct workload_counts *work)
            work->refusals && work->overlaps && work->obsolete && work->saves_again &&
            work->saves_committed && work->saves_rolled_back && work->sharing_reboots &&
            work->discards && work->given_way && work->applied && work->old_reads && work->undos &&
-           work->redos && work->burst_undos && work->superseded && work->forgotten && work->clones;
+           work->redos && work->burst_undos && work->superseded && work->forgotten &&
+           work->clones && work->steps && work->merges && work->merges_in_part &&
+           work->merges_lost && work->named_aborts;
 }
 
 int main(int argc, char **argv)
@@ -61,6 +63,9 @@ int main(int argc, char **argv)
            " of plain work; %" PRIu64 " refused, %" PRIu64 " forgotten; %" PRIu64 " clones\n",
            work->entries, work->undos, work->redos, work->burst_undos, work->superseded,
            work->forgotten, work->clones);
+    printf("%" PRIu64 " steps of named transactions; %" PRIu64 " commits of all and %" PRIu64
+           " of a part, %" PRIu64 " lost, %" PRIu64 " aborted\n",
+           work->steps, work->merges, work->merges_in_part, work->merges_lost, work->named_aborts);
     if (states < THOROUGH_STATES || covers_every_kind(work))
         return 0;
     fprintf(stderr, "some kind of work never happened\n");

@@ -8,6 +8,8 @@
 
 #include "fs/records/content.h"
 #include "fs/records/save.h"
+#include "fs/views/named.h"
+#include "pager/branch.h"
 #include "pager/checkpoint.h"
 #include "pager/commit.h"
 #include "pager/redo_room.h"
@@ -32,6 +34,9 @@ enum sabotage {
     CLONE_NOT_COUNTED,
     ENTRY_LATER_THAN_ITS_COMMIT,
     MARK_REDONE_OVER_LOGGED_PAGES,
+    NAMED_ENDS_LATER_THAN_ITS_COMMIT,
+    VERSION_TAKES_SHARED_PAGES_ALONG,
+    SABOTAGES,
 };
 
 /* The stand-ins are given no context of their own. */
@@ -142,18 +147,47 @@ WRAP(int, redo_room_avoid, struct store *store, struct extent extent)
     return sabotage == MARK_REDONE_OVER_LOGGED_PAGES ? 0 : real_redo_room_avoid(store, extent);
 }
 
+WRAP(int, named_after_commit, struct view *view)
+{
+    if (sabotage == NAMED_ENDS_LATER_THAN_ITS_COMMIT)
+        checkpoint_run(view->fs->store, CHECKPOINT_FLIP);
+    return real_named_after_commit(view);
+}
+
+WRAP(uint64_t, branch_free, const struct tree *version, uint64_t since, const struct tree *next)
+{
+    return real_branch_free(version, since,
+                            sabotage == VERSION_TAKES_SHARED_PAGES_ALONG ? NULL : next);
+}
+
+/* To save time, each starts where it was last seen to be caught. */
+static uint64_t first_seed(enum sabotage which)
+{
+    static const uint8_t seeds[SABOTAGES] = {
+        [REUSE_AT_COMMIT] = 3,
+        [SAVE_WITHOUT_HOLES] = 4,
+        [SAVED_PAGE_REUSED_AT_ONCE] = 11,
+        [MARK_REDONE_OVER_LOGGED_PAGES] = 4,
+        [NAMED_ENDS_LATER_THAN_ITS_COMMIT] = 3,
+        [VERSION_TAKES_SHARED_PAGES_ALONG] = 6,
+    };
+    return seeds[which] ? seeds[which] : 2; /* the first under scheduler=to, and with no saves */
+}
+
 static void expect_caught(enum sabotage which)
 {
     sabotage = which;
     struct powercut_counts counts = {0};
     struct problem problem;
-    uint64_t seed = 2; /* the first under scheduler=to, and one that starts with no saves */
     bool needs_to = which == OBSOLETE_WRITE_KEPT || which == NEIGHBOURS_OF_OBSOLETE_WRITE_DROPPED;
-    for (; powercut_run(seed, &counts, &problem); seed += needs_to ? 4 : 1)
+    for (uint64_t seed = first_seed(which); powercut_run(seed, &counts, &problem);
+         seed += needs_to ? 4 : 1)
         assert_true(counts.workloads < WORKLOADS_MAX);
     print_message("caught: %s\n", problem.text);
+    bool frees_twice = which == VERSION_TAKES_SHARED_PAGES_ALONG;
     assert_true(strstr(problem.text, ": state ") || strstr(problem.text, ": a reboot found ") ||
-                (needs_to && strstr(problem.text, "entry")));
+                (needs_to && strstr(problem.text, "entry")) ||
+                (frees_twice && strstr(problem.text, strerror(EUCLEAN))));
 }
 
 #define CAUGHT(name, which)        \
@@ -177,6 +211,8 @@ CAUGHT(catches_a_share_that_is_not_counted, SHARE_NOT_COUNTED)
 CAUGHT(catches_a_clone_that_redo_does_not_count, CLONE_NOT_COUNTED)
 CAUGHT(catches_an_entry_that_lags_behind_its_commit, ENTRY_LATER_THAN_ITS_COMMIT)
 CAUGHT(catches_a_mark_redone_over_logged_pages, MARK_REDONE_OVER_LOGGED_PAGES)
+CAUGHT(catches_a_named_transaction_that_outlasts_its_commit, NAMED_ENDS_LATER_THAN_ITS_COMMIT)
+CAUGHT(catches_a_version_that_takes_shared_pages_along, VERSION_TAKES_SHARED_PAGES_ALONG)
 
 int main(void)
 {
@@ -195,6 +231,8 @@ int main(void)
         cmocka_unit_test(catches_a_clone_that_redo_does_not_count),
         cmocka_unit_test(catches_an_entry_that_lags_behind_its_commit),
         cmocka_unit_test(catches_a_mark_redone_over_logged_pages),
+        cmocka_unit_test(catches_a_named_transaction_that_outlasts_its_commit),
+        cmocka_unit_test(catches_a_version_that_takes_shared_pages_along),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -14,6 +14,7 @@
 #include "pager/checkpoint.h"
 #include "pager/snapshot.h"
 #include "tests/crash/actor.h"
+#include "tests/crash/lasting.h"
 #include "tests/crash/undoing.h"
 
 void workload_fail(struct workload *w, const char *format, ...)
@@ -30,8 +31,7 @@ static bool is_conflict(int err)
     return err == -EWAITING || err == -EDEADLK || err == -ECANCELED;
 }
 
-/* Whether the call worked. An error that nothing explains fails the workload. */
-static bool worked(struct workload *w, int err, const char *doing)
+bool workload_worked(struct workload *w, int err, const char *doing)
 {
     bool from_fault = err == -EIO || err == -EROFS || err == -ENOMEM || err == -ENOSPC;
     w->counts.refusals += err == -ENOSPC;
@@ -49,7 +49,7 @@ static int attempt(struct workload *w, struct actor *actor, actor_change *change
     if (err == -EWAITING)
         op_cancel(&op);
     actor->had_error |= err < 0;
-    worked(w, err, "a change");
+    workload_worked(w, err, "a change");
     return err;
 }
 
@@ -61,9 +61,14 @@ static actor_change *pick_change(struct workload *w, struct actor *actor, unsign
     };
     if (!actor_object(actor, name))
         return actor_create;
-    if (actor->kind == ACTOR_TXN && dice_one_in(&w->dice, 4))
+    if (actor->kind >= ACTOR_TXN && dice_one_in(&w->dice, 4))
         return actor_clone;
     return changes[dice_below(&w->dice, COUNT_OF(changes))];
+}
+
+void workload_change(struct workload *w, struct actor *actor, unsigned name)
+{
+    attempt(w, actor, pick_change(w, actor, name), name);
 }
 
 static void retire(struct actor *actor)
@@ -82,7 +87,7 @@ static void do_plain_change(struct workload *w, struct actor *actor)
         if (!err)
             actor_commit(w, actor);
         if (err == -ENOSPC && change == actor_unlink && !w->options.faulty &&
-            !w->fs->store->newest_snapshot)
+            !w->fs->store->newest_snapshot && !w->fs->named_count)
             workload_fail(w, "a full filesystem refused to delete");
     }
     retire(actor);
@@ -163,7 +168,7 @@ static void sync_all(struct workload *w)
 {
     struct mark newest = mark_now(w);
     w->syncing = true;
-    if (worked(w, fs_sync(w->fs), "sync"))
+    if (workload_worked(w, fs_sync(w->fs), "sync"))
         acknowledge(w, newest);
     w->syncing = false;
 }
@@ -188,7 +193,7 @@ static void discard_rescued(struct workload *w)
     if (!file)
         return;
     w->kept.discarding = file->id;
-    if (worked(w, rescue_discard(w->fs, file->id), "discarding") && file->id)
+    if (workload_worked(w, rescue_discard(w->fs, file->id), "discarding") && file->id)
         workload_fail(w, "a discarded file is still there");
     w->counts.discards += !file->id;
     w->kept.discarding = 0;
@@ -211,7 +216,7 @@ static void apply_rescued_file(struct workload *w)
     struct actor actor = {ACTOR_PLAIN, &w->fs->plain};
     w->kept.discarding = file->id;
     w->kept.applying = true;
-    if (worked(w, actor_apply(w, &actor, *file, dice_one_in(&w->dice, 2)), "applying")) {
+    if (workload_worked(w, actor_apply(w, &actor, *file, dice_one_in(&w->dice, 2)), "applying")) {
         actor_commit(w, &actor);
         w->counts.applied++;
         if (file->id)
@@ -279,7 +284,7 @@ static void continue_session(struct workload *w, struct actor *actor, bool may_s
 static void begin_transaction(struct workload *w, struct actor *actor)
 {
     struct txn_options options = {.optimistic = w->options.optimistic && !dice_one_in(&w->dice, 4)};
-    if (!worked(w, view_begin(w->fs, &options, &actor->view), "begin"))
+    if (!workload_worked(w, view_begin(w->fs, &options, &actor->view), "begin"))
         retire(actor);
     else if (!dice_one_in(&w->dice, 4))
         history_enrol(actor->view, "a command");
@@ -290,7 +295,7 @@ static bool end_transaction(struct workload *w, struct actor *actor, bool commit
     uint64_t before = model_digest_of_names(&w->committed);
     if (commit)
         history_expect_commit(actor->view);
-    bool committed = commit && worked(w, view_commit(actor->view), "commit");
+    bool committed = commit && workload_worked(w, view_commit(actor->view), "commit");
     if (committed)
         actor_commit(w, actor);
     else
@@ -329,7 +334,7 @@ static void continue_transaction(struct workload *w, struct actor *actor, bool m
         else if (roll < (w->options.scheduling == SCHEDULING_TO ? 7 : 4))
             overwrite_late(w, actor);
         else if (actor_claim(w, actor, name))
-            attempt(w, actor, pick_change(w, actor, name), name);
+            workload_change(w, actor, name);
     }
     if (dice_one_in(&w->dice, 2) && end_transaction(w, actor, !dice_one_in(&w->dice, 6)) &&
         may_sync)
@@ -366,7 +371,7 @@ static void toggle_snapshot(struct workload *w)
     model_snapshot_name(index, snapshot.name);
     int err =
         *digest ? view_delete_snapshot(w->fs, snapshot.name) : snapshot_create(store, &snapshot);
-    if (!worked(w, err, "a snapshot"))
+    if (!workload_worked(w, err, "a snapshot"))
         return;
     w->counts.snapshots += !*digest;
     *digest = *digest ? 0 : model_digest_of_names(&w->committed);
@@ -377,13 +382,12 @@ static void checkpoint(struct workload *w, enum checkpoint_kind kind)
 {
     struct mark newest = mark_now(w);
     w->syncing = true;
-    if (worked(w, checkpoint_run(w->fs->store, kind), "a checkpoint"))
+    if (workload_worked(w, checkpoint_run(w->fs->store, kind), "a checkpoint"))
         acknowledge(w, newest);
     w->syncing = false;
 }
 
-/* A restore locks the whole tree. */
-static void finish_actors(struct workload *w)
+void workload_finish_actors(struct workload *w)
 {
     for (struct actor *actor = w->actors; actor < w->actors + WORKLOAD_ACTORS; actor++) {
         if (actor->kind == ACTOR_SESSION)
@@ -416,8 +420,8 @@ static void restore_snapshot(struct workload *w)
     model_snapshot_name(index, name);
     if (!w->committed.snapshot[index])
         return;
-    finish_actors(w);
-    if (!worked(w, run_restore(w, name), "a restore"))
+    workload_finish_actors(w);
+    if (!workload_worked(w, run_restore(w, name), "a restore"))
         return;
     const struct model *then = workload_model_with(w, w->committed.snapshot[index]);
     memcpy(w->committed.name, then->name, sizeof(then->name));
@@ -430,14 +434,15 @@ static void undo_or_redo(struct workload *w)
 {
     struct history_entry entry;
     const struct model *sides[2];
-    finish_actors(w);
+    workload_finish_actors(w);
     history_close(w->fs);
-    if (entries_pick(w, &entry) || !worked(w, entries_find_models(w, &entry, sides), "a mark"))
+    if (entries_pick(w, &entry) ||
+        !workload_worked(w, entries_find_models(w, &entry, sides), "a mark"))
         return;
     bool forward = entry.state == HISTORY_UNDONE;
     int err = undoing_toggle(w->fs, &entry);
     w->counts.superseded += err == -EDEADLK;
-    if (!worked(w, err, "an undo"))
+    if (!workload_worked(w, err, "an undo"))
         return;
     entries_take(w, sides[!forward], sides[forward]);
     actor_record(w);
@@ -451,7 +456,7 @@ static void forget_entry(struct workload *w)
 {
     struct history_entry entry;
     history_close(w->fs);
-    if (entries_pick(w, &entry) || !worked(w, history_forget(w->fs, &entry), "forgetting"))
+    if (entries_pick(w, &entry) || !workload_worked(w, history_forget(w->fs, &entry), "forgetting"))
         return;
     w->counts.forgotten++;
     actor_record(w);
@@ -465,7 +470,8 @@ static void toggle_reader(struct workload *w)
 {
     if (w->reader) {
         uint64_t digest;
-        if (worked(w, inventory_of_view(w->reader, w->buffer, &digest), "reading an old version") &&
+        if (workload_worked(w, inventory_of_view(w->reader, w->buffer, &digest),
+                            "reading an old version") &&
             digest != w->reader_digest)
             workload_fail(w, "an old version has changed under its reader");
         w->counts.old_reads += digest != model_digest_of_names(&w->committed);
@@ -474,7 +480,8 @@ static void toggle_reader(struct workload *w)
         w->reader = NULL;
     } else if (!w->options.tight && w->options.scheduling == SCHEDULING_2PL) {
         struct view *view;
-        if (worked(w, view_begin(w->fs, &(struct txn_options){.read_only = true}, &view), "begin"))
+        if (workload_worked(w, view_begin(w->fs, &(struct txn_options){.read_only = true}, &view),
+                            "begin"))
             w->reader = view;
         w->reader_digest = model_digest_of_names(&w->committed);
     }
@@ -515,6 +522,8 @@ void workload_step(struct workload *w)
         undo_or_redo(w);
     else if (roll >= 87)
         forget_entry(w);
+    else if (roll >= 72 && w->options.named)
+        lasting_act(w);
     else
         act(w, true);
     if (!w->options.faulty)
@@ -560,7 +569,7 @@ void workload_close(struct workload *w)
 {
     if (!w->fs)
         return;
-    if (worked(w, fs_close(drop_transactions(w)), "closing"))
+    if (workload_worked(w, fs_close(drop_transactions(w)), "closing"))
         acknowledge(w, mark_now(w));
     if (!w->options.faulty)
         kept_expect_current(w);
@@ -631,7 +640,7 @@ static bool preview(struct workload *w, struct sighting *sighting)
         workload_fail(w, "opening: %s", problem.text);
         return false;
     }
-    bool read = worked(w, kept_sight(fs, w->buffer, sighting), "reading after a reboot");
+    bool read = workload_worked(w, kept_sight(fs, w->buffer, sighting), "reading after a reboot");
     fs_abandon(fs);
     return read;
 }
@@ -661,7 +670,7 @@ void workload_save(struct workload *w)
     if (!w->fs)
         return;
     store_lock(w->fs->store);
-    finish_actors(w);
+    workload_finish_actors(w);
     for (struct actor *actor = w->actors; actor < w->actors + 3; actor++) {
         *actor = (struct actor){ACTOR_SESSION, &w->fs->plain};
         begin_session(w, actor);
@@ -723,7 +732,7 @@ struct workload *workload_new(const struct workload_options *options)
     open_filesystem(w);
     if (w->fs) {
         store_lock(w->fs->store);
-        worked(w, make_fixed_names(w), "making the first files");
+        workload_worked(w, make_fixed_names(w), "making the first files");
         store_unlock(w->fs->store);
     }
     return w;

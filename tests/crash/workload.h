@@ -9,6 +9,7 @@
  * 3. A call that fails changes nothing in the model.
  * 4. Sessions are saved now and then. kept.h has the model of that, with a history of its own.
  * 5. Most transactions are recorded, and may be undone. entries.h says what is expected of that.
+ * 6. In some workloads there are named transactions too (lasting.h).
  */
 #pragma once
 
@@ -25,6 +26,7 @@ enum actor_kind {
     ACTOR_PLAIN,
     ACTOR_SESSION,
     ACTOR_TXN,
+    ACTOR_STEP, /* of a named transaction: it has all of a draft of its own */
 };
 
 struct actor {
@@ -48,6 +50,7 @@ struct workload_options {
     enum scheduling scheduling;
     struct history_options history;
     bool optimistic; /* most transactions are */
+    bool named;      /* some have names */
     bool tight;      /* space may run out */
     bool faulty;     /* any call may fail */
 };
@@ -59,6 +62,7 @@ struct workload_counts {
     uint64_t rescues, sharing_reboots, discards, given_way, applied;
     uint64_t old_reads; /* of a pinned version, after later commits */
     uint64_t entries, undos, redos, burst_undos, superseded, forgotten, clones;
+    uint64_t steps, merges, merges_in_part, merges_lost, named_aborts;
 };
 
 struct workload {
@@ -126,3 +130,14 @@ ssize_t workload_floor(const struct workload *w, const struct sighting *sighting
 bool workload_allows(const struct workload *w, const struct sighting *sighting);
 
 void workload_fail(struct workload *w, const char *format, ...) PRINTF_LIKE(2, 3);
+
+/* The rest needs the mutex. */
+
+/* Whether the call worked. An error that nothing explains fails the workload. */
+bool workload_worked(struct workload *w, int err, const char *doing);
+
+/* Does something or other to a name that the actor owns. */
+void workload_change(struct workload *w, struct actor *actor, unsigned name);
+
+/* Commits all that is under way. */
+void workload_finish_actors(struct workload *w);

@@ -1,5 +1,11 @@
 fsck_test_deps = [fs_check, sim_device, cmocka]
-specimen = static_library('specimen', 'specimen.c', '../crash/undoing.c', dependencies: fsck_test_deps)
+specimen = static_library(
+  'specimen',
+  'specimen.c',
+  '../crash/naming.c',
+  '../crash/undoing.c',
+  dependencies: fsck_test_deps,
+)
 
 foreach name : ['damage', 'logic', 'saves', 'cost']
   test(

@@ -18,6 +18,7 @@
 #include "pager/data.h"
 #include "pager/snapshot.h"
 #include "tests/crash/dice.h"
+#include "tests/crash/naming.h"
 #include "tests/crash/undoing.h"
 
 #define PLAIN(fs) (&(struct op){.view = &(fs)->plain})
@@ -243,7 +244,7 @@ static void record_entry(struct fs *fs, const char *cloned, const char *removed_
 static void undo_newest(struct fs *fs)
 {
     struct history_entry entry;
-    if (!history_entry_before(fs->store, UINT64_MAX, &entry))
+    if (!history_entry_before(history_book(fs->store), UINT64_MAX, &entry))
         undoing_toggle(fs, &entry);
 }
 
@@ -258,6 +259,37 @@ void specimen_add_history(struct sim_device *sim, bool logged)
     assert_ok(fs_sync(fs));
     record_entry(fs, "a/twin", "symlink");
     assert_ok(specimen_write(fs, specimen_ino(fs, "wide/53"), PAGE_BYTES, 1));
+    assert_ok(fs_sync(fs));
+    (logged ? specimen_crash : specimen_close)(fs);
+}
+
+static void add_step(struct fs *fs, const char *name, const char *written, const char *removed)
+{
+    struct view *view;
+    assert_ok(naming_begin_step(fs, name, &view));
+    struct op op = op_in(view, (struct caller){0});
+    uint64_t ino = specimen_ino(fs, written);
+    uint8_t bytes[PAGE_BYTES + 100];
+    dice_fill(&(struct dice){fs->store->seq}, bytes, sizeof(bytes));
+    assert_ok(fs_copy(&op, &(struct copy_request){specimen_ino(fs, "a/b/big"), 0, ino, 0, MIB}));
+    assert_ok(fs_write(&op, ino, &(struct write_request){PAGE_BYTES, sizeof(bytes), bytes}));
+    assert_ok(fs_unlink(&op, specimen_ino(fs, "wide"), removed));
+    assert_ok(undoing_commit(view));
+}
+
+void specimen_add_named(struct sim_device *sim, bool logged)
+{
+    struct fs *fs = specimen_open(&sim->device, false);
+    assert_ok(naming_create(fs, "one"));
+    add_step(fs, "one", "a/small", "70");
+    change_wide(fs, 4, 2 * PAGE_BYTES);
+    assert_ok(naming_create(fs, "two"));
+    add_step(fs, "two", "wide/54", "71");
+    add_step(fs, "one", "a/empty", "170");
+    assert_ok(naming_commit(fs, "one", "a/small", false));
+    specimen_close(fs);
+    fs = specimen_open(&sim->device, false);
+    assert_ok(specimen_write(fs, specimen_ino(fs, "a/twin"), PAGE_BYTES, 1));
     assert_ok(fs_sync(fs));
     (logged ? specimen_crash : specimen_close)(fs);
 }
@@ -317,18 +349,31 @@ static int by_path(const void *a, const void *b)
     return strcmp(a, b);
 }
 
-static void list_mark(struct listing *listing, struct store *store, uint64_t seq)
+static uint64_t hash_tree(struct tree *tree)
 {
     struct listing whole = {0};
-    struct tree tree;
-    struct fact fact = {.hash = 0};
-    assert_ok(mark_read(store, seq, &tree));
-    list_inode(&whole, &(struct overlay){.base = &tree}, "", "", ROOT_INO);
+    uint64_t hash = 0;
+    list_inode(&whole, &(struct overlay){.base = tree}, "", "", ROOT_INO);
     for (size_t i = 0; i < whole.facts.count; i++)
-        fact.hash += checksum(&whole.facts.at[i], sizeof(fact));
+        hash += checksum(&whole.facts.at[i], sizeof(struct fact));
+    array_free(&whole.facts);
+    return hash;
+}
+
+static void list_mark(struct listing *listing, struct store *store, uint64_t seq)
+{
+    struct tree tree;
+    assert_ok(mark_read(store, seq, &tree));
+    struct fact fact = {.hash = hash_tree(&tree)};
     snprintf(fact.path, sizeof(fact.path), "@%" PRIu64 ":.", seq);
     assert_ok(array_push(&listing->facts, fact));
-    array_free(&whole.facts);
+}
+
+static void list_named(struct listing *listing, struct named *named)
+{
+    struct fact fact = {.hash = hash_tree(&named->head.tree) + 3 * hash_tree(&named->settled.tree)};
+    snprintf(fact.path, sizeof(fact.path), NAMED "/%.20s", named->header.name);
+    assert_ok(array_push(&listing->facts, fact));
 }
 
 struct listing listing_of(struct sim_device *sim)
@@ -344,10 +389,13 @@ struct listing listing_of(struct sim_device *sim)
         tree.root = snapshot.root;
         list_inode(&listing, &(struct overlay){.base = &tree}, snapshot.name, "", ROOT_INO);
     }
-    for (struct history_entry entry = {0}; !history_entry_after(fs->store, entry.number, &entry);) {
+    for (struct history_entry entry = {0};
+         !history_entry_after(history_book(fs->store), entry.number, &entry);) {
         list_mark(&listing, fs->store, entry.before);
         list_mark(&listing, fs->store, entry.after);
     }
+    list_each (named, &fs->named, struct named, link)
+        list_named(&listing, named);
     specimen_close(fs);
     if (listing.facts.count)
         qsort(listing.facts.at, listing.facts.count, sizeof(struct fact), by_path);
@@ -400,6 +448,8 @@ static bool is_listed(const char *findings, const char *path, bool gone)
 {
     if (path[0] == '@')
         return gone && (strstr(findings, "history : safe") || says(findings, "log", ":"));
+    if (!strncmp(path, NAMED, strlen(NAMED)))
+        return gone && (says(findings, "named", path) || says(findings, "named", ":"));
     if (says(findings, "", path) || (path[0] == ':' && says(findings, "log", ":")))
         return true;
     /* A save is rescued by the name that its file has after the repair. */
@@ -411,7 +461,7 @@ static bool is_listed(const char *findings, const char *path, bool gone)
     snprintf(above, sizeof(above), "%s", path);
     for (char *slash; gone && (slash = strrchr(above, '/'));) {
         *slash = '\0';
-        if (says(findings, "directory", above))
+        if (says(findings, "directory", above) || says(findings, "uncertain", above))
             return true;
     }
     memcpy(strchr(above, ':'), ":.", 3);
@@ -448,7 +498,10 @@ void assert_fit_for_use(struct sim_device *sim)
             assert_ok(specimen_write(fs, ino, 2 * PAGE_BYTES, 7));
     }
     specimen_file(fs, ROOT_INO, "afterwards", 5000);
-    uint64_t lasting_features = fs->store->last_note ? FEATURE_SHARES : 0; /* for the clones */
+    uint64_t lasting_features =
+        fs->store->last_note || fs->named_count || !tree_is_empty(&fs->store->shares)
+            ? FEATURE_SHARES
+            : 0;
     undo_newest(fs);
     for (bool more = true; more;) {
         specimen_close(fs);
@@ -459,6 +512,12 @@ void assert_fit_for_use(struct sim_device *sim)
         if (more)
             assert_ok(snapshot_delete(fs->store, snapshot.name));
         more |= history_give_way(fs, 0);
+        if (fs->named_count) {
+            struct named *named = container_of(fs->named.next, struct named, link);
+            if (naming_commit(fs, named->header.name, NULL, true))
+                assert_ok(named_delete(named));
+            more = true;
+        }
         struct save save;
         for (int i = 0; i < 5 && !save_next(fs->store, 0, &save); i++) {
             assert_true(save.rescued);

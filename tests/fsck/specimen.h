@@ -51,11 +51,18 @@ void specimen_add_saves(struct sim_device *sim, bool logged);
  */
 void specimen_add_history(struct sim_device *sim, bool logged);
 
+/*
+ * Adds two named transactions with steps that clone, change and remove files. A part of "one" has
+ * been committed. With `logged`, a commit in the log changes a file that both still have.
+ */
+void specimen_add_named(struct sim_device *sim, bool logged);
+
 #define RESCUED ":" PACTFS_RESCUED_DIR
+#define NAMED ":" PACTFS_TXN_DIR
 
 /*
  * Every path of every version, as "SNAPSHOT:PATH", with a hash of all that there is to know. A mark
- * is called "@SEQ", and has just one fact.
+ * is called "@SEQ", and has just one fact. So has a named transaction, by the path of its view.
  */
 struct fact {
     char path[64];

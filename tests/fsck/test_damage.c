@@ -1,4 +1,5 @@
 /* Damaged pages, anywhere and in any number, and repairs that are themselves interrupted. */
+#include "fs/views/named.h"
 #include "pager/share.h"
 #include "pager/snapshot.h"
 #include "tests/crash/dice.h"
@@ -57,6 +58,13 @@ static struct subject subject_with_history(bool logged)
 {
     struct sim_device *sim = specimen_new(false);
     specimen_add_history(sim, logged);
+    return subject_of(sim);
+}
+
+static struct subject subject_with_named(bool logged)
+{
+    struct sim_device *sim = specimen_new(false);
+    specimen_add_named(sim, logged);
     return subject_of(sim);
 }
 
@@ -126,7 +134,7 @@ static void a_damaged_entry_is_forgotten(void **state)
     struct subject subject = subject_with_history(false);
     struct fs *fs = specimen_open(&subject.sim->device, true);
     struct history_entry first;
-    assert_ok(history_entry_after(fs->store, 0, &first));
+    assert_ok(history_entry_after(history_book(fs->store), 0, &first));
     size_t shared = 0;
     size_t harmless = 0;
     for (size_t i = 0; i < subject.pages.count; i++) {
@@ -144,6 +152,33 @@ static void a_damaged_entry_is_forgotten(void **state)
         harmless += is_node && !cost.losses;
     }
     assert_true(shared > 3 && harmless > 10);
+    specimen_close(fs);
+    subject_free(&subject);
+}
+
+/* One that stays is whole. What only it has costs neither a file nor the other. */
+static void a_damaged_named_transaction_is_dropped(void **state)
+{
+    (void)state;
+    struct subject subject = subject_with_named(false);
+    struct fs *fs = specimen_open(&subject.sim->device, true);
+    uint64_t first = named_find(fs, "one")->header.id;
+    size_t its_own = 0;
+    for (size_t i = 0; i < subject.pages.count; i++) {
+        uint64_t addr = subject.pages.at[i];
+        uint8_t page[PAGE_BYTES];
+        sim_device_peek(subject.sim, addr, page);
+        bool is_node = node_is_stamped(page, subject.root.image_id, addr);
+        if (is_node ? node_birth(page) < first : i % 2)
+            continue;
+        struct cost cost = repair(&subject, with_flipped(&subject, addr));
+        assert_true(cost.findings > 0);
+        if (is_node && node_kind(page) == TREE_BRANCH) {
+            assert_true(cost.losses == 1 && cost.paths == 1);
+            its_own++;
+        }
+    }
+    assert_true(its_own > 10);
     specimen_close(fs);
     subject_free(&subject);
 }
@@ -207,7 +242,7 @@ static void any_mix_of_damage_is_repaired_at_once(void **state)
 {
     struct dice *dice = *state;
     struct subject subjects[] = {subject_new(true), subject_with_saves(true),
-                                 subject_with_history(true)};
+                                 subject_with_history(true), subject_with_named(true)};
     for (struct subject *subject = subjects; subject < subjects + COUNT_OF(subjects); subject++) {
         for (int i = 0; i < 30; i++)
             repair(subject, with_much_damage(subject, dice));
@@ -310,15 +345,17 @@ static void a_power_cut_in_a_repair_spares_the_rescued_files(void **state)
     subject_free(&subject);
 }
 
-static void a_power_cut_in_a_repair_spares_the_history(void **state)
+static void a_power_cut_in_a_repair_spares_entries_and_named_transactions(void **state)
 {
-    struct subject subject = subject_with_history(false);
-    struct sim_device *sim = with_flipped(&subject, subject.root.shares.addr);
-    struct listing repaired = repaired_listing(sim);
-    assert_int_equal(repaired.facts.count, subject.listing.facts.count);
-    array_free(&repaired.facts);
-    assert_true(cut_throughout(sim, *state) > 20);
-    subject_free(&subject);
+    for (int named = 0; named < 2; named++) {
+        struct subject subject = (named ? subject_with_named : subject_with_history)(false);
+        struct sim_device *sim = with_flipped(&subject, subject.root.shares.addr);
+        struct listing repaired = repaired_listing(sim);
+        assert_int_equal(repaired.facts.count, subject.listing.facts.count);
+        array_free(&repaired.facts);
+        assert_true(cut_throughout(sim, *state) > 20);
+        subject_free(&subject);
+    }
 }
 
 static void a_failed_write_leaves_a_repair_to_finish(void **state)
@@ -404,12 +441,14 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(every_page_costs_only_what_it_held),
         cmocka_unit_test(a_damaged_entry_is_forgotten),
+        cmocka_unit_test(a_damaged_named_transaction_is_dropped),
         cmocka_unit_test(an_inner_node_costs_nothing),
         cmocka_unit_test(snapshots_outlive_their_list),
         cmocka_unit_test_prestate(any_mix_of_damage_is_repaired_at_once, &dice),
         cmocka_unit_test_prestate(a_power_cut_leaves_a_repair_to_finish, &dice),
         cmocka_unit_test_prestate(a_power_cut_in_a_repair_spares_the_rescued_files, &dice),
-        cmocka_unit_test_prestate(a_power_cut_in_a_repair_spares_the_history, &dice),
+        cmocka_unit_test_prestate(a_power_cut_in_a_repair_spares_entries_and_named_transactions,
+                                  &dice),
         cmocka_unit_test(a_failed_write_leaves_a_repair_to_finish),
         cmocka_unit_test(one_failed_read_loses_nothing),
         cmocka_unit_test(a_full_image_can_be_repaired),

@@ -1,5 +1,6 @@
 #include "tests/fuzz/forge.h"
 
+#include "fs/records/named_items.h"
 #include "pager/map.h"
 #include "pager/mark.h"
 #include "pager/node.h"
@@ -14,6 +15,7 @@ enum {
     ROOT_REFS = 5,
     ROOT_MAP_REF = 2, /* the others are to trees */
     ROOT_HISTORY_AT = 248,
+    ROOT_BRANCHES_AT = 280,
     ROOT_END = 512,
 };
 
@@ -51,17 +53,26 @@ void forge_map(struct sim_device *sim, uint8_t *extents, size_t size)
 
 static void forge_ref(struct forge *forge, uint8_t *bytes, enum role role);
 
+static bool starts_with_root(enum tree_kind kind, struct key key)
+{
+    if (kind == TREE_BRANCHES)
+        return key.major == BASE_MAJOR || key_type(key) == NAMED_VERSION ||
+               key_type(key) == NAMED_SETTLED;
+    return kind == TREE_META ? snapshot_is_key(key)
+                             : kind == TREE_HISTORY && key.major == MARK_MAJOR;
+}
+
 static void forge_node(struct forge *forge, uint8_t *node, uint64_t addr)
 {
     if (!node_is_valid(node))
         return;
-    bool has_files = node_kind(node) == TREE_FILES || node_kind(node) == TREE_SAVES;
+    bool has_files = node_kind(node) == TREE_FILES || node_kind(node) == TREE_SAVES ||
+                     node_kind(node) == TREE_BRANCH;
     for (unsigned i = 0; i < node_count(node); i++) {
         size_t size;
         uint8_t *value = node + (node_value(node, i, &size) - node);
-        bool is_snapshot = node_kind(node) == TREE_META && snapshot_is_key(node_key(node, i));
-        bool is_mark = node_kind(node) == TREE_HISTORY && node_key(node, i).major == MARK_MAJOR;
-        if (node_level(node) > 0 || ((is_snapshot || is_mark) && size >= PAGE_REF_BYTES))
+        if (node_level(node) > 0 ||
+            (starts_with_root(node_kind(node), node_key(node, i)) && size >= PAGE_REF_BYTES))
             forge_ref(forge, value, ROLE_NODE);
         else if (has_files && key_is_map(node_key(node, i)))
             forge_map(forge->sim, value, size);
@@ -109,6 +120,7 @@ void forge_image(struct sim_device *sim, uint64_t log_pages, struct forge_pages 
             forge_ref(&forge, page + ROOT_REFS_AT + i * PAGE_REF_BYTES,
                       i == ROOT_MAP_REF ? ROLE_INDEX : ROLE_NODE);
         forge_ref(&forge, page + ROOT_HISTORY_AT, ROLE_NODE);
+        forge_ref(&forge, page + ROOT_BRANCHES_AT, ROLE_NODE);
         save64(page + ROOT_SUM_AT, checksum(page + ROOT_BODY_AT, ROOT_END - ROOT_BODY_AT));
         sim_device_poke(sim, pages->addr[slot], page);
     }

@@ -5,8 +5,10 @@
 #include "fs/control/ioctl_request.h"
 #include "fs/control/report_history.h"
 #include "fs/fs.h"
+#include "fs/ops/merge.h"
 #include "fs/ops/undo.h"
 #include "fs/views/view.h"
+#include "pager/checkpoint.h"
 #include "pager/snapshot.h"
 #include "tests/fuzz/target.h"
 
@@ -14,8 +16,10 @@
 #define WRONG_SIZE 2U
 
 static const unsigned commands[] = {
-    PACTFS_IOC_BEGIN, PACTFS_IOC_LOCK, PACTFS_IOC_COMMIT,   PACTFS_IOC_ABORT,  PACTFS_IOC_SYNC,
-    PACTFS_IOC_QUERY, PACTFS_IOC_READ, PACTFS_IOC_SNAPSHOT, PACTFS_IOC_RESCUE, PACTFS_IOC_HISTORY,
+    PACTFS_IOC_BEGIN,  PACTFS_IOC_LOCK,    PACTFS_IOC_COMMIT, PACTFS_IOC_ABORT,
+    PACTFS_IOC_SYNC,   PACTFS_IOC_QUERY,   PACTFS_IOC_READ,   PACTFS_IOC_SNAPSHOT,
+    PACTFS_IOC_RESCUE, PACTFS_IOC_HISTORY, PACTFS_IOC_PATHS,  PACTFS_IOC_SAVEPOINT,
+    PACTFS_IOC_NAMED,
 };
 
 static struct fs *fs;
@@ -67,6 +71,40 @@ static void use_history(const struct ioctl_request *request)
         try_undo(request);
 }
 
+/* Nor is this. The bits of `flags` are those of PACTFS_NAMED_. */
+static void try_merge(struct named *named, struct string_row paths, uint64_t flags)
+{
+    struct selection selection = {.excepts = flags & PACTFS_NAMED_EXCEPT};
+    struct view *view;
+    struct merge *merge;
+    REQUIRE(!selection_add(&selection, paths));
+    REQUIRE(!view_begin(fs, &(struct txn_options){.optimistic = true}, &view));
+    struct op op = op_in(view, (struct caller){.uid = flags % 2});
+    int err = merge_begin(&op, named, &selection, flags & PACTFS_NAMED_FORCE, &merge);
+    if (!err) {
+        while ((err = merge_continue(&op, merge)) == -EAGAIN)
+            continue;
+        merge_free(merge, err);
+    }
+    REQUIRE(err != -EWAITING && err != -EIO);
+    view_abort(view);
+    view_release(view);
+    REQUIRE(!named->user && fs->store->reclaim.holds.count == 0);
+}
+
+static void use_name(const struct ioctl_request *request)
+{
+    struct named_header header = {0};
+    memcpy(header.name, request->name, strlen(request->name) + 1);
+    int err = named_create(fs, &header, false);
+    struct named *named = named_find(fs, header.name);
+    REQUIRE(!named == (err && err != -EEXIST));
+    if (named)
+        try_merge(named, (struct string_row){0}, request->id);
+    if (!err)
+        REQUIRE(!named_delete(named) && !checkpoint_run(fs->store, CHECKPOINT_SETTLE));
+}
+
 static void carry_out(const struct ioctl_request *request)
 {
     REQUIRE(request->lock_count <= REQUEST_LOCKS_MAX);
@@ -76,6 +114,10 @@ static void carry_out(const struct ioctl_request *request)
         begin_and_lock(request);
     else if (request->command == PACTFS_IOC_HISTORY)
         use_history(request);
+    else if (request->command == PACTFS_IOC_PATHS)
+        try_merge(named_find(fs, SPECIMEN_NAMED), request->strings, request->strings.count);
+    else if (request->command == PACTFS_IOC_NAMED)
+        use_name(request);
     else if (request->name)
         specimen_back_up(fs, request->name, request->since, NULL);
     store_unlock(fs->store);
@@ -125,6 +167,9 @@ void target_prepare(void)
     seed(1, 3, offsetof(struct pactfs_ioc_lock, paths), paths, sizeof(paths));
     seed(5, PACTFS_QUERY_BACKUP, offsetof(struct pactfs_ioc_query, name), "old", 3);
     seed(7, PACTFS_SNAPSHOT_CREATE, offsetof(struct pactfs_ioc_snapshot, name), "new", 3);
+    seed(10, 2, offsetof(struct pactfs_ioc_paths, paths), "second\0outer/m", 14);
+    seed(11, PACTFS_SAVEPOINT_SET, 8, "", 0);
+    seed(12, PACTFS_NAMED_MERGE, offsetof(struct pactfs_ioc_named, name), SPECIMEN_NAMED, 3);
     for (uint8_t entry = 1; entry <= 3; entry++) {
         const char rest[] = {1, 0, 0, 0, (char)entry, [20] = 'o', 'u', 't', 'e', 'r'};
         seed(9, entry == 2 ? PACTFS_HISTORY_REDO : PACTFS_HISTORY_UNDO,

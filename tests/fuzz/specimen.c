@@ -21,6 +21,7 @@
 #include "pager/snapshot.h"
 #include "tests/crash/applying.h"
 #include "tests/crash/entries.h"
+#include "tests/crash/naming.h"
 #include "tests/crash/undoing.h"
 
 #define SMALL_FILES 14
@@ -69,8 +70,24 @@ static int record(struct fs *fs, const char *removed)
 static int toggle_newest(struct fs *fs)
 {
     struct history_entry entry;
-    int err = history_entry_before(fs->store, UINT64_MAX, &entry);
+    int err = history_entry_before(history_book(fs->store), UINT64_MAX, &entry);
     return err ? err : undoing_toggle(fs, &entry);
+}
+
+/* A step of the named transaction that makes a file and removes one of the small ones. */
+static int add_step(struct fs *fs, const char *made, const char *removed)
+{
+    struct view *view;
+    int err = naming_begin_step(fs, SPECIMEN_NAMED, &view);
+    if (err)
+        return err;
+    struct op op = op_in(view, (struct caller){0});
+    fs_lookup(&op, ROOT_INO, "absent", &(struct inode){0});
+    fs_unlink(&op, SPECIMEN_OUTER, removed);
+    uint64_t ino = make(&op, ROOT_INO, made, S_IFREG | 0644);
+    if (ino)
+        fill(&op, ino, 0, PAGE_BYTES);
+    return undoing_commit(view);
 }
 
 static void populate(struct op *op)
@@ -97,6 +114,9 @@ static void populate(struct op *op)
     REQUIRE(!take_snapshot(op->view->fs, "new"));
     REQUIRE(!record(op->view->fs, "c") && !fill(op, SPECIMEN_DENSE, 0, 10));
     REQUIRE(!record(op->view->fs, "e") && !toggle_newest(op->view->fs));
+    REQUIRE(!naming_create(op->view->fs, SPECIMEN_NAMED));
+    REQUIRE(!add_step(op->view->fs, "first", "m") && !add_step(op->view->fs, "second", "absent"));
+    REQUIRE(!naming_commit(op->view->fs, SPECIMEN_NAMED, "first", false));
 }
 
 static void write_and_leave_open(struct op *op)
@@ -178,9 +198,9 @@ int specimen_back_up(struct fs *fs, const char *name, const char *since, struct 
     return (int)size;
 }
 
-static void report_entries(struct fs *fs)
+static void report_entries(struct fs *fs, struct named *named)
 {
-    struct audience audience = {fs, .sees_all = true};
+    struct audience audience = {fs, .sees_all = true, .named = named};
     struct string_row paths = {"outer", 1};
     json_t *array = json_array();
     json_t *report;
@@ -206,7 +226,8 @@ static int read_everything(struct sim_device *sim)
     store_lock(fs->store);
     int marks_err = entries_sight(fs, buffer, &(struct entries){0});
     err = err ? err : marks_err;
-    report_entries(fs);
+    report_entries(fs, NULL);
+    report_entries(fs, named_find(fs, SPECIMEN_NAMED));
     specimen_back_up(fs, "new", "old", NULL);
     json_decref(report_rescued(fs, &(struct asker){.caller.uid = 1}, SECOND));
     store_unlock(fs->store);
@@ -234,6 +255,10 @@ static int change_everything(struct sim_device *sim)
     struct op op = op_in(&fs->plain, (struct caller){0});
     toggle_newest(fs);
     change(&op, "fresh");
+    add_step(fs, "third", "k");
+    naming_commit(fs, SPECIMEN_NAMED, "second", false);
+    named_give_way(fs);
+    naming_commit(fs, SPECIMEN_NAMED, NULL, true);
     record(fs, "k");
     toggle_newest(fs);
     history_give_way(fs, 0);

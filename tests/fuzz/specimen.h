@@ -5,6 +5,7 @@
 #include "tests/crash/sim_device.h"
 
 #define SPECIMEN_BYTES (4 * MIB)
+#define SPECIMEN_NAMED "job"
 
 /* The first inodes that it makes. */
 enum {
@@ -20,8 +21,9 @@ enum {
 _Noreturn void specimen_die(const char *what, const char *file, int line);
 
 /*
- * It has the snapshots "old" and "new", an orphan, a clone, entries of the history, two
- * rescued files that share pages, and two saves. With `crashed`, its log is still to redo.
+ * It has the snapshots "old" and "new", an orphan, a clone, entries of the history, a named
+ * transaction that is committed in part, two rescued files that share pages, and two saves. With
+ * `crashed`, its log is still to redo.
  */
 struct sim_device *specimen_new(bool crashed);
 
