@@ -18,6 +18,12 @@ int pactfs_commit(struct pactfs_txn *txn);
 int pactfs_abort(struct pactfs_txn *txn);
 void pactfs_close(struct pactfs_txn *txn);
 
+int pactfs_savepoint(struct pactfs_txn *txn);
+int pactfs_rollback(struct pactfs_txn *txn, int number);
+int pactfs_release(struct pactfs_txn *txn, int number);
+int pactfs_keep_only(struct pactfs_txn *txn,
+                     const char *const *paths, size_t count);
+
 uint64_t pactfs_id(const struct pactfs_txn *txn);
 uint64_t pactfs_age(const struct pactfs_txn *txn);
 const char *pactfs_view(const struct pactfs_txn *txn);
@@ -28,6 +34,9 @@ int pactfs_sync(const char *dir);
 int pactfs_snapshot(const char *dir, uint32_t action, const char *name);
 int pactfs_history(const char *dir,
                    const struct pactfs_history_request *request, char **json);
+int pactfs_named(const char *dir,
+                 const struct pactfs_named_request *request);
+int pactfs_compare(int from, int to, char **json);
 ```
 
 Compile and link with *pkg-config --cflags --libs pactfs*.
@@ -53,6 +62,15 @@ would see without its own changes.
 transaction that is still open, unless it is detached, and so does the death of
 the process. *pactfs_attach*() finds an open transaction by a path in its view.
 
+*pactfs_savepoint*() returns a number that *pactfs_rollback*() goes back to, and
+that *pactfs_release*() ends. *pactfs_keep_only*() takes back all changes but those
+at some paths. With *PACTFS_NESTED*, *pactfs_begin*() on a directory in a view
+begins a transaction inside that one.
+
+*pactfs_named*() makes, commits or deletes a named transaction. A transaction
+that is nested in its view is a step. *pactfs_compare*() lists what differs
+between two views, snapshots or sides of entries.
+
 *pactfs_describe*() gives a transaction's state, with why it lost, or its
 changes. *pactfs_report*() gives a mount's status, locks, waits, snapshots or
 rescued files. Both give JSON in a string to *free*(3).
@@ -65,7 +83,8 @@ they wrap.
 
 # RETURN VALUE
 
-0, or the descriptor from *pactfs_begin*(); otherwise a negative errno.
+0, the descriptor from *pactfs_begin*(), or the number of a savepoint; otherwise a
+negative errno.
 
 # ERRORS
 
@@ -77,7 +96,10 @@ they wrap.
 	The directory is not on a pactfs mount.
 
 *EALREADY*
-	The directory is inside a transaction already.
+	The directory is inside a transaction, and *PACTFS_NESTED* was not given.
+
+*ELOOP*
+	There are 16 savepoints and outer transactions already.
 
 *EMFILE*
 	1,024 transactions are open, of the mount's owner and root or else of all

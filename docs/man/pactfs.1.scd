@@ -12,9 +12,9 @@ pactfs - a transactional filesystem in one image file
 *pactfs sync* [_DIR_]++
 *pactfs run* [_DIR_] [_OPTION_...] *--* _COMMAND_...++
 *pactfs begin* [_DIR_] [_OPTION_...]++
-*pactfs diff* _VIEW_ [*--patch*]++
-*pactfs commit* _VIEW_++
-*pactfs abort* _VIEW_++
+*pactfs diff* [_DIR_] _FROM_ [_TO_] [*--patch*|*--stat*] [[*--*] _PATH_...]++
+*pactfs commit* _VIEW_|[_DIR_] _NAME_ [*--only*|*--except* _PATH_...]++
+*pactfs abort* _VIEW_|[_DIR_] _NAME_++
 *pactfs log* [_DIR_] [*--path* _PATH_]...++
 *pactfs show* [_DIR_] _N_ [*--patch*]++
 *pactfs undo* [_DIR_] [_N_] [*--only* _PATH_]... [*--dry-run*]++
@@ -108,15 +108,23 @@ path is kept as _NAME_.~1~.
 	Begin a transaction, and print the path of _DIR_ in its view. It lasts
 	until it is committed or aborted, or the image is unmounted.
 
-*diff* _VIEW_ [*--patch*|*--json*]
+*diff* [_DIR_] _FROM_ [_TO_] [*--patch*|*--stat*|*--json*] [[*--*] _PATH_...]
+	Show the changes of the transaction _FROM_, those since the snapshot or
+	entry _FROM_, or those between _FROM_ and _TO_. Each is a view, a name, the
+	number _N_ of an entry, _N_/before, or a path below _MOUNT_/.pactfs.
+
 	Print *A*, *M*, *D* or *R*, a tab and the path for each change; *R* has
 	the old path, a tab and the new. Paths are quoted as git quotes them.
 	With *-p* or *--patch*, print a patch for *git apply*, from the version
 	that the transaction read to its view. That reads the changed files as part
-	of the transaction. What git cannot express, such as owners and empty
+	of the transaction, unless it has a name. What git cannot express, such as owners and empty
 	directories, is said on standard error. A changed file of over 1 GiB is
 	left out, and the exit status is 1. On a terminal a binary change is one
-	line.
+	line. *--stat* counts the changed lines instead.
+
+	On a terminal the output is coloured, and goes through *PACTFS_PAGER*,
+	*PAGER* or *less*(1). *--color* _WHEN_ (*auto*, *always* or *never*),
+	*NO_COLOR* and *--no-pager* change that.
 
 *commit* _VIEW_ [*--json*]
 	Make all the changes visible and durable at once. If the transaction has
@@ -168,8 +176,10 @@ These are *not* in the transaction:
 - what background processes do after the commit, which fails.
 
 Signals are passed on to the command, and the terminal is left to it. If *run*
-is killed, so is the command, and the transaction aborts. One *run* refuses to
-start inside another.
+is killed, so is the command, and the transaction aborts.
+
+A *run* or *begin* inside a *run* is a savepoint: its failure undoes only its own
+work, and its commit goes into the outer one. They may be parallel, and 16 deep.
 
 *--retry* _N_
 	After a lost conflict, wait a random and growing time of at most half a
@@ -192,8 +202,9 @@ start inside another.
 	List the changes as *diff* does, and abort.
 
 *--review*
-	List the changes and ask: *y* commits, *p* shows the patch, and anything
-	else aborts and exits 1. The answer is read from standard input, or from
+	List the changes and ask: *y* commits, *p* shows the patch, *c* asks
+	about each change, and anything else aborts and exits 1. Over 100 changes are
+	summed up, and *l* lists them. The answer is read from standard input, or from
 	the terminal when that is used up. Locks are held meanwhile, unless the
 	transaction is *--optimistic*.
 
@@ -204,6 +215,33 @@ start inside another.
 	For where namespaces are forbidden. The command starts in the view's twin
 	of the working directory, or of _DIR_ if that is outside the mount.
 	Absolute paths escape the transaction.
+
+# NAMED TRANSACTIONS
+
+A named transaction blocks nobody, and outlasts an unmount or a crash. Its view is
+_MOUNT_/.pactfs/txn/_NAME_. A _NAME_ is any file name but a number, and there may
+be 4,096. No backup holds their work.
+
+*run* [_DIR_] *--in* _NAME_ *--* _COMMAND_...
+	Run the command as one step of it, and make it first if need be. The step
+	is durable if the command exits 0, and is taken back otherwise. *log*,
+	*show*, *undo*, *redo* and *forget* work on steps with *--in* _NAME_.
+
+*run* [_DIR_] *--keep* _NAME_ *--* _COMMAND_...
+	Run optimistically. If the command fails or the commit loses, keep the
+	work under that name.
+
+*begin* [_DIR_] *--name* _NAME_
+	Make one, and print the path of _DIR_ in its view.
+
+*commit* [_DIR_] _NAME_ [_OPTION_...]
+	If others have changed what it read or wrote, list the paths, keep its
+	work and exit 75. *--force* takes its version instead. *--only* _PATH_...
+	and *--except* _PATH_... commit a part, with the directories and renames
+	that this needs, and leave the rest open. *--review* asks, as for *run*.
+
+*abort* [_DIR_] _NAME_
+	Drop it, with all that it has not committed.
 
 # HISTORY
 
@@ -217,7 +255,7 @@ space is short; see *mount.pactfs*(8). A lone operand that is a number is _N_.
 	List the entries, the newest first; with *--path*, those that changed
 	something at or below a _PATH_.
 
-*show* [_DIR_] _N_ [*--patch*|*--json*]
+*show* [_DIR_] _N_ [*--patch*|*--stat*|*--json*]
 	List an entry's changes, as *diff* does.
 
 *undo* [_DIR_] [_N_] [*--only* _PATH_]... [*--dry-run*]

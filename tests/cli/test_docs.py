@@ -9,8 +9,8 @@ from harness import SOURCE, pactfs
 
 MANUAL = SOURCE / "docs/man"
 PAGES = ["README.md", "docs/recipes.md", "docs/rescue.md", "docs/in-use.md", "docs/undo.md",
-         "docs/man/pactfs.1.scd", "docs/man/mkfs.pactfs.8.scd", "docs/man/mount.pactfs.8.scd",
-         "docs/man/fsck.pactfs.8.scd"]
+         "docs/named.md", "docs/man/pactfs.1.scd", "docs/man/mkfs.pactfs.8.scd",
+         "docs/man/mount.pactfs.8.scd", "docs/man/fsck.pactfs.8.scd"]
 
 MOUNTED = "pactfs mount --create data.img data -o max_size=16M\n"
 BACKED_UP = MOUNTED + """

@@ -11,7 +11,7 @@ import time
 from pathlib import Path
 from typing import Callable
 
-from . import concurrency, history, host, rates, realwork, report, storage
+from . import concurrency, history, host, named, rates, realwork, report, storage
 from .bench import PACTFS, WORKLOAD, Bench
 from .process import STOP_SIGNALS, Failure, words
 from .subjects import EVERY
@@ -37,6 +37,7 @@ SECTIONS = {
     ),
     "start-up": Section(realwork.start_up, ("run-true",)),
     "history": Section(history.measure, history.ROWS),
+    "named": Section(named.measure, named.ROWS),
     "committers": Section(concurrency.committers, tuple(concurrency.COMMITTERS)),
     "polling": Section(realwork.polling, rows_of(realwork.POLLED), ("make",)),
     "growth": Section(rates.growth, rows_of(rates.GROWING)),
