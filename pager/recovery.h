@@ -47,3 +47,7 @@ int recovery_redo_stranded(struct store *store, struct rescue *rescue, uint64_t 
 /* Visits the changes of the sound records that were not redone. */
 int recovery_each_stranded(struct store *store,
                            int (*visit)(void *context, const struct change *change), void *context);
+
+/* Visits the place of each page that rides in a sound record, redone or not. */
+int recovery_each_rider(struct store *store, void (*visit)(void *context, uint64_t addr),
+                        void *context);

@@ -293,3 +293,19 @@ int recovery_each_stranded(struct store *store,
     }
     return err;
 }
+
+int recovery_each_rider(struct store *store, void (*visit)(void *context, uint64_t addr),
+                        void *context)
+{
+    struct log_record record = {.bytes = store->log_buffer};
+    uint64_t position = store->root.log_start;
+    int err;
+    while (!(err = next_record(store, true, &position, &record))) {
+        for (uint32_t i = 0; i < record.riders; i++) {
+            uint64_t addr;
+            log_rider(&record, i, &addr);
+            visit(context, addr);
+        }
+    }
+    return err == -ENOENT ? 0 : err;
+}

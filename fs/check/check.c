@@ -303,6 +303,7 @@ static void checker_destroy(struct checker *checker)
     }
     array_free(&checker->versions);
     array_free(&checker->found);
+    array_free(&checker->lost_leaves);
     array_free(&checker->dead_listed);
     array_free(&checker->dead_walked);
     array_free(&checker->forgotten);

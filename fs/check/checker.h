@@ -91,7 +91,8 @@ struct checker {
     ARRAY(struct version *) versions; /* the oldest first, so the newest version is last */
     struct table sound_nodes;         /* that a snapshot may share */
     bool scanned;
-    ARRAY(struct found_node) found; /* in order of first key */
+    ARRAY(struct found_node) found;      /* in order of first key */
+    ARRAY(struct key_range) lost_leaves; /* of any version of the files, dropped or not */
 
     struct page_set structure; /* nodes that were read, and the allocation map */
     struct page_set mentioned; /* whatever anything on the disk points to: never to be written */

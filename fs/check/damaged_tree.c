@@ -274,11 +274,22 @@ static bool is_loss(const struct checker *checker, const struct version *version
            (damaged_tree_has_gap(version, range) && !holds_only_entries(range));
 }
 
+/* The leaf that another version has lost there may have been this one's too. */
+static bool may_lack_leaf(const struct checker *checker, const struct version *version,
+                          const struct gap *gap)
+{
+    for (size_t i = 0; version->tree->kind == TREE_FILES && i < checker->lost_leaves.count; i++)
+        if (!compare_overlap(&checker->lost_leaves.at[i], gap))
+            return true;
+    return false;
+}
+
 void damaged_tree_report(struct checker *checker, struct version *version, bool all_leaves_found)
 {
     size_t kept = 0;
     for (size_t i = 0; i < version->gaps.count; i++)
-        if (!all_leaves_found || !version->gaps.at[i].presumed_empty)
+        if (!all_leaves_found || !version->gaps.at[i].presumed_empty ||
+            may_lack_leaf(checker, version, &version->gaps.at[i]))
             version->gaps.at[kept++] = version->gaps.at[i];
     version->gaps.count = kept;
 

@@ -67,10 +67,12 @@ static struct piece child_piece(const uint8_t *node, struct key_range range, uns
     return (struct piece){range, node_child(node, index), node_level(node) - 1, false};
 }
 
-static int add_lost(struct version *version, struct piece piece)
+static int add_lost(struct checker *checker, struct version *version, struct piece piece)
 {
     piece.lost = version->has_lost_nodes = true;
     int err = array_push(&version->pieces, piece);
+    if (!err && piece.level == 0 && version->tree->kind == TREE_FILES)
+        err = array_push(&checker->lost_leaves, piece.range);
     return err ? err : -EUCLEAN;
 }
 
@@ -84,7 +86,7 @@ static int survey(struct checker *checker, struct version *version, struct piece
     struct page_ref ref = piece.ref;
     page_set_add(&checker->mentioned, ref.addr);
     if (ref.birth > latest_birth)
-        return add_lost(version, piece);
+        return add_lost(checker, version, piece);
     bool may_share = version->tree->kind == TREE_FILES;
     if (may_share && recall(checker, &piece, summary)) {
         piece.level = summary->level;
@@ -95,7 +97,7 @@ static int survey(struct checker *checker, struct version *version, struct piece
     if (err == -ENOMEM)
         return err;
     if (err || !belongs(node, &piece))
-        return add_lost(version, piece);
+        return add_lost(checker, version, piece);
     page_set_add(&checker->structure, ref.addr);
     findings_progress(checker, 1);
 
@@ -131,6 +133,6 @@ int survey_version(struct checker *checker, struct version *version)
     if (!tree_is_empty(version->tree))
         err = survey(checker, version, whole, version->snapshot.seq, &summary);
     else if (checker->rootless && version_has_files(version))
-        err = add_lost(version, whole);
+        err = add_lost(checker, version, whole);
     return err == -EUCLEAN ? 0 : err;
 }

@@ -10,8 +10,15 @@ specimen = static_library(
 foreach name : ['damage', 'logic', 'saves', 'cost']
   test(
     'fsck_' + name,
-    executable('test_' + name, 'test_' + name + '.c', link_with: specimen, dependencies: fsck_test_deps),
-    suite: 'fsck',
+    executable(
+      'test_' + name,
+      'test_' + name + '.c',
+      '../crash/replay.c',
+      link_args: '-Wl,--wrap=getentropy,--wrap=clock_gettime',
+      link_with: specimen,
+      dependencies: fsck_test_deps,
+    ),
+    suite: name == 'damage' ? ['fsck', 'damage'] : 'fsck',
     timeout: 300,
   )
 endforeach

@@ -203,6 +203,57 @@ static void an_inner_node_costs_nothing(void **state)
     }
 }
 
+static struct tree_path path_in_first_snapshot(struct fs *fs, struct key key,
+                                               struct snapshot *first)
+{
+    struct tree_path path;
+    assert_ok(snapshot_next(fs->store, 0, first));
+    assert_ok(tree_descend(&(struct tree){fs->store, TREE_FILES, first->root}, key, &path));
+    return path;
+}
+
+/* That another version points to the leaf does not show that this one can do without it. */
+static void a_lost_leaf_under_a_lost_inner_node_is_a_loss(void **state)
+{
+    (void)state;
+    struct subject subject = subject_new(false);
+    struct sim_device *sim = sim_device_copy(subject.sim);
+    struct fs *fs = specimen_open(&subject.sim->device, true);
+    struct snapshot first;
+    struct tree_path path =
+        path_in_first_snapshot(fs, item_key(specimen_ino(fs, "wide/10"), ITEM_INODE, 0), &first);
+    flip_bit(sim, path.step[0].ref.addr, 1000);
+    flip_bit(sim, path.step[1].ref.addr, 1000);
+    specimen_close(fs);
+    struct outcome outcome = check_as(sim, CHECK_ONLY);
+    assert_non_null(strstr(outcome.text, "tree first: LOSS"));
+    free(outcome.text);
+    repair(&subject, sim);
+    subject_free(&subject);
+}
+
+/* A page that has only ridden in the log leaves what was there before in its place. */
+static void a_stale_leaf_under_a_rider_is_not_taken(void **state)
+{
+    (void)state;
+    struct subject subject = subject_new(true);
+    struct sim_device *sim = sim_device_copy(subject.sim);
+    struct fs *fs = specimen_open(&subject.sim->device, true);
+    struct snapshot first;
+    struct tree_path path = path_in_first_snapshot(fs, KEY_FIRST, &first);
+    assert_true(fs->store->cache.dirty_count > 0);
+    list_each (rider, &fs->store->cache.dirty, struct page, link) {
+        uint8_t leaf[PAGE_BYTES];
+        memcpy(leaf, path.step[0].page->bytes, PAGE_BYTES);
+        node_stamp(leaf, subject.root.image_id, rider->addr, first.seq);
+        sim_device_poke(sim, rider->addr, leaf);
+    }
+    flip_bit(sim, path.step[1].ref.addr, 1000);
+    specimen_close(fs);
+    assert_int_equal(repair(&subject, sim).paths, 0);
+    subject_free(&subject);
+}
+
 static void snapshots_outlive_their_list(void **state)
 {
     (void)state;
@@ -443,6 +494,8 @@ int main(void)
         cmocka_unit_test(a_damaged_entry_is_forgotten),
         cmocka_unit_test(a_damaged_named_transaction_is_dropped),
         cmocka_unit_test(an_inner_node_costs_nothing),
+        cmocka_unit_test(a_lost_leaf_under_a_lost_inner_node_is_a_loss),
+        cmocka_unit_test(a_stale_leaf_under_a_rider_is_not_taken),
         cmocka_unit_test(snapshots_outlive_their_list),
         cmocka_unit_test_prestate(any_mix_of_damage_is_repaired_at_once, &dice),
         cmocka_unit_test_prestate(a_power_cut_leaves_a_repair_to_finish, &dice),
