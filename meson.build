@@ -12,6 +12,7 @@ add_project_arguments(
   '-D_FILE_OFFSET_BITS=64',
   '-DPACTFS_VERSION="@0@"'.format(meson.project_version()),
   cc.get_supported_arguments(
+    '-fno-semantic-interposition',
     '-Wshadow',
     '-Wstrict-prototypes',
     '-Wmissing-prototypes',

@@ -61,9 +61,21 @@ static struct pin *pin_needing(struct reclaim *reclaim, const struct dead_extent
     return NULL;
 }
 
+/* Redo takes a page from the record that carried it, so a dead one need not reach its own place. */
+static void spare_writing(struct store *store, struct extent dead)
+{
+    for (uint64_t i = 0; dead.count <= store->cache.dirty_count + i && i < dead.count; i++) {
+        const struct page *page = cache_find(&store->cache, dead.addr + i);
+        if (page && page->dirty && !page->unlogged)
+            cache_forget(&store->cache, (struct extent){page->addr, 1});
+    }
+}
+
 static void pass_on(struct store *store, struct dead_extent dead)
 {
     struct pin *pin = pin_needing(&store->reclaim, &dead);
+    if (!pin && !dead.is_held && !dead.is_node && !store->recovering)
+        spare_writing(store, dead.extent);
     if (pin)
         dead_list_add(&pin->kept, dead);
     else if (dead.is_held)
