@@ -56,6 +56,14 @@ static void doomed(struct txn *txn)
         fs->client.doomed(fs->client.context, view);
 }
 
+static int before_commit(struct txn *txn)
+{
+    const struct fs_client *client = &fs_of_txn(txn)->client;
+    if (client->committing)
+        client->committing(client->context, txn);
+    return history_before_commit(txn);
+}
+
 static int load(struct fs *fs, struct problem *problem)
 {
     struct item item;
@@ -88,7 +96,7 @@ int fs_open(struct device *device, const struct fs_options *options, struct fs *
         .exists = access_exists,
         .id_of = key_ino,
         .doomed = doomed,
-        .before_commit = history_before_commit,
+        .before_commit = before_commit,
         .after_commit = history_after_commit,
     };
     struct fs *fs = calloc(1, sizeof(*fs));

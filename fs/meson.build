@@ -2,6 +2,7 @@ fs_sources = files(
   'fs.c',
   'ops/apply.c',
   'ops/attr.c',
+  'ops/batch.c',
   'ops/create.c',
   'ops/dir.c',
   'ops/file.c',

@@ -21,6 +21,7 @@
 #define PACTFS_SNAP_DIR ".pactfs/snap"       /* a snapshot is its name here */
 #define PACTFS_RESCUED_DIR ".pactfs/rescued" /* uncommitted work from before a crash, by path */
 #define PACTFS_HISTORY_DIR ".pactfs/history" /* NUMBER/before and NUMBER/after are whole trees */
+#define PACTFS_APPLY_FILE ".pactfs/apply"    /* see `pactfs_apply_head`; it is not listed */
 
 #define PACTFS_DETACHED 1U   /* outlives the descriptor */
 #define PACTFS_READ_ONLY 2U  /* reads the state at its start; never waits or loses */
@@ -39,6 +40,12 @@
  * outer's. Inside a named transaction it is a step. ELOOP beyond 16 levels, counting savepoints.
  */
 #define PACTFS_NESTED 0x1000U
+/*
+ * It may start with what the kernel has cached for an earlier one that had PACTFS_IOC_VACATE.
+ * All that the earlier one read then counts as read. So unless it is read-only or has snapshot
+ * isolation, both must have given the same `id`, which stands for the work that they do.
+ */
+#define PACTFS_WARM 0x2000U
 
 #define PACTFS_SERIALIZABLE 0U
 #define PACTFS_SNAPSHOT 1U
@@ -56,7 +63,7 @@ struct pactfs_ioc_begin {
     uint32_t isolation;
     uint32_t reserved;
     uint64_t age;   /* in: 0, or what the attempt being retried got here; out: its age */
-    uint64_t id;    /* out */
+    uint64_t id;    /* in: see PACTFS_WARM; out */
     char label[64]; /* shown by status and in reasons */
 };
 
@@ -80,6 +87,9 @@ struct pactfs_ioc_lock {
  * Commit and abort. A commit that returns 0 is durable. After EDEADLK or ECANCELED the transaction
  * has lost, and stays only to tell why until it is aborted. After ENOSPC or EINTR it is as it was.
  * After EIO it may or may not survive a crash.
+ *
+ * VACATE comes before either. It vouches that, once the descriptors in the view are closed, no
+ * child or thread of the caller has a working directory, a mount or anything else in there.
  */
 struct pactfs_ioc_end {
     uint32_t version;
@@ -236,6 +246,39 @@ struct pactfs_ioc_named {
     char name[256];
 };
 
+#define PACTFS_APPLY_BYTES_MAX 1000000U
+
+/*
+ * One write() to PACTFS_APPLY_FILE is one transaction: this, and then `count` steps, with no
+ * padding. It is durable if the write succeeds, and has changed nothing if that fails, but as for a
+ * commit after EIO. A pread() at 0 then gives a uint32_t: the index of the step that failed, or
+ * `count`. Only the user who opened the file may write (EPERM).
+ */
+struct pactfs_apply_head {
+    uint32_t version;
+    uint32_t flags; /* PACTFS_RECORDED */
+    uint32_t count;
+    uint32_t reserved;
+};
+
+/* Gives the file these contents. If there is none it is made, with exactly `mode`. */
+#define PACTFS_APPLY_WRITE 1U
+#define PACTFS_APPLY_MKDIR 2U        /* likewise with `mode`; EEXIST */
+#define PACTFS_APPLY_RENAME 3U       /* to the path that is its data, with a zero byte at the end */
+#define PACTFS_APPLY_REMOVE 4U       /* a file, or an empty directory */
+#define PACTFS_APPLY_IF_ABSENT 5U    /* or else EEXIST */
+#define PACTFS_APPLY_IF_UNCHANGED 6U /* the file has exactly these contents, or else ESTALE */
+
+/*
+ * This, then the path with a zero byte at its end, then the data. A path is from the root of the
+ * mount, has no "..", and follows no symbolic link (ELOOP). Each step sees those before it.
+ */
+struct pactfs_apply_step {
+    uint32_t action;
+    uint32_t mode; /* at most 0777 */
+    uint32_t path_size, data_size;
+};
+
 /* How much of `pactfs_ioc_lock` is sent. These machines' request numbers cannot say 8,192. */
 #if defined(__powerpc__) || defined(__mips__) || defined(__alpha__)
 #define PACTFS_IOC_LOCK_BYTES 8184
@@ -257,5 +300,6 @@ struct pactfs_ioc_named {
 #define PACTFS_IOC_PATHS _IOW(PACTFS_IOCTL_TYPE, 11, struct pactfs_ioc_paths)
 #define PACTFS_IOC_SAVEPOINT _IOWR(PACTFS_IOCTL_TYPE, 12, struct pactfs_ioc_savepoint)
 #define PACTFS_IOC_NAMED _IOW(PACTFS_IOCTL_TYPE, 13, struct pactfs_ioc_named)
+#define PACTFS_IOC_VACATE _IOW(PACTFS_IOCTL_TYPE, 14, struct pactfs_ioc_end)
 
 #endif

@@ -29,7 +29,10 @@ struct view {
     ARRAY(gid_t) groups;
     time_t began;
     struct list cached; /* for the client: what it has cached of the view */
-    struct pin pin;     /* of VIEW_SNAPSHOT, until the snapshot is deleted */
+    size_t cached_count;
+    struct warmth *warmth; /* likewise */
+    bool used_after_end;
+    struct pin pin; /* of VIEW_SNAPSHOT, until the snapshot is deleted */
 
     uint64_t token;          /* random, or 0 until somebody in the view asks for it */
     struct view *outer;      /* of an inner transaction */
@@ -50,6 +53,8 @@ struct fs_client {
     bool (*in_use)(void *context, uint64_t ino);
     /* The view's transaction has lost a conflict. */
     void (*doomed)(void *context, struct view *view);
+    /* The transaction's changes are about to be committed. */
+    void (*committing)(void *context, const struct txn *txn);
     /* timers_run() has work by then. */
     void (*wake)(void *context, uint64_t when);
     /* What the process is called. Returns a number that is the same for all of one job, or 0. */

@@ -11,7 +11,7 @@
 static void take_disk(struct store *store)
 {
     while (store->disk_taken)
-        pthread_cond_wait(&store->disk_free, &store->mutex);
+        store_wait(store, &store->disk_free, NEVER);
     store->disk_taken = true;
 }
 
@@ -97,6 +97,7 @@ static int capture(struct store *store, struct root *root)
     struct tree *trees[] = {&store->files,  &store->meta,    &store->saves,
                             &store->shares, &store->history, &store->branches};
     int err = 0;
+    breath_allow(store);
     for (size_t i = 0; !err && i < COUNT_OF(trees); i++)
         err = tree_seal(trees[i]);
     if (!err)
@@ -196,7 +197,7 @@ int checkpoint_run(struct store *store, enum checkpoint_kind kind)
 int store_sync(struct store *store, uint64_t seq)
 {
     while (store->durable_seq < seq && store->disk_taken)
-        pthread_cond_wait(&store->disk_free, &store->mutex);
+        store_wait(store, &store->disk_free, NEVER);
     if (store->durable_seq >= seq)
         return 0;
     if (store->failure)

@@ -2,6 +2,7 @@ pager_sources = files(
   'base/message.c',
   'base/table.c',
   'branch.c',
+  'breath.c',
   'cache.c',
   'checkpoint.c',
   'commit.c',

@@ -65,6 +65,13 @@ int store_format(struct device *device, uint64_t max_bytes, struct problem *prob
     return err ? problem_set(problem, err, "cannot be written: %s", strerror(-err)) : 0;
 }
 
+void store_wait(struct store *store, pthread_cond_t *condition, uint64_t until)
+{
+    store->breaths.allowed = false;
+    clock_wait(condition, &store->mutex, until);
+    breath_outwait(store);
+}
+
 int store_create(struct device *device, const struct store_options *options,
                  const struct root *root, uint64_t length, struct store **created)
 {
@@ -74,6 +81,7 @@ int store_create(struct device *device, const struct store_options *options,
     /* It is held for less time than a sleep and a wake take, so it spins first. */
     store->mutex = (pthread_mutex_t)PTHREAD_ADAPTIVE_MUTEX_INITIALIZER_NP;
     pthread_cond_init(&store->disk_free, NULL);
+    pthread_cond_init(&store->breaths.over, NULL);
     store->device = device;
     store->options = *options;
     store->root = *root;
@@ -151,6 +159,7 @@ void store_abandon(struct store *store)
     free(store->pending.record.bytes);
     free(store->log_buffer);
     pthread_cond_destroy(&store->disk_free);
+    pthread_cond_destroy(&store->breaths.over);
     pthread_mutex_destroy(&store->mutex);
     free(store);
 }

@@ -13,6 +13,7 @@
 #pragma once
 
 #include "pager/base/clock.h"
+#include "pager/breath.h"
 #include "pager/log.h"
 #include "pager/reclaim.h"
 #include "pager/spacemap.h"
@@ -50,6 +51,7 @@ struct pending {
 
 struct store {
     pthread_mutex_t mutex;
+    struct breaths breaths;
     struct device *device;
     struct store_options options;
     struct recovery recovery;
@@ -117,14 +119,34 @@ int store_close(struct store *store);
 /* Frees the store and writes nothing, as a crash would. */
 void store_abandon(struct store *store);
 
-static inline void store_lock(struct store *store)
+/* See breath.h. */
+static inline void store_visit(struct store *store)
 {
     pthread_mutex_lock(&store->mutex);
 }
 
+static inline void store_lock(struct store *store)
+{
+    store_visit(store);
+    if (store->breaths.is_taken)
+        breath_outwait(store);
+}
+
 static inline void store_unlock(struct store *store)
 {
+    store->breaths.allowed = false;
     pthread_mutex_unlock(&store->mutex);
+}
+
+/* Lets go of the mutex until the condition is signalled, or until then. */
+void store_wait(struct store *store, pthread_cond_t *condition, uint64_t until);
+
+/* Wherever no pointer to a cached page is held. */
+static inline void store_trim(struct store *store)
+{
+    if (store->breaths.allowed)
+        breath_offer(store);
+    cache_trim(&store->cache);
 }
 
 static inline bool store_is_writable(const struct store *store)

@@ -90,7 +90,7 @@ static void *run(void *argument)
         if (syncer->interval && now < syncer->quiet_since + syncer->interval)
             when = MIN(when, now + syncer->interval / 2);
         syncer->sleeps_until = when;
-        clock_wait(&syncer->wake, &store->mutex, when);
+        store_wait(store, &syncer->wake, when);
         syncer->sleeps_until = 0;
     }
     store_unlock(store);

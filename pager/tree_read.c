@@ -109,7 +109,7 @@ int tree_seek(const struct tree *tree, struct key from, struct key last, struct 
 {
     for (;;) {
         struct tree_path path;
-        cache_trim(&tree->store->cache);
+        store_trim(tree->store);
         int err = tree_descend(tree, from, &path);
         if (err)
             return err;
@@ -128,7 +128,7 @@ int tree_seek_back(const struct tree *tree, struct key from, struct key first, s
 {
     for (;;) {
         struct tree_path path;
-        cache_trim(&tree->store->cache);
+        store_trim(tree->store);
         int err = tree_descend(tree, from, &path);
         if (err || !path.height)
             return err ? err : -ENOENT;
@@ -212,7 +212,7 @@ static int seek_difference(const struct tree *a, const struct tree *b, struct ke
         --*steps;
         struct tree_path in_a;
         struct tree_path in_b;
-        cache_trim(&a->store->cache);
+        store_trim(a->store);
         struct descent down_a = descent_begin(a, &in_a);
         struct descent down_b = descent_begin(b, &in_b);
         int err = descend_together(&down_a, &down_b, from);

@@ -64,7 +64,7 @@ static int prepare(struct tree *tree, struct key key, struct tree_path *path)
     if (store->cache.drafts > store->cache.limit / 2 && tree->drafts >= SPILL_MIN_DRAFTS &&
         store_may_allocate(store))
         err = tree_seal(tree);
-    cache_trim(&store->cache);
+    store_trim(store);
     if (!err)
         err = tree_descend(tree, key, path);
     if (!err && path->height == NODE_LEVELS)
@@ -246,6 +246,7 @@ static int seal(struct tree *tree, struct page_ref *ref)
         if (err)
             return err;
         node_set_child(page->bytes, i, child);
+        breath_offer(store);
     }
     struct extent home;
     int err = find_home(store, &home);

@@ -1,5 +1,6 @@
 #include "txn/claims.h"
 
+#include "txn/borrowing.h"
 #include "txn/nesting.h"
 #include "txn/scheduler.h"
 
@@ -24,12 +25,17 @@ bool txn_needs_claim(const struct txn *txn, enum access access)
     }
 }
 
-struct claim *txn_find_claim(const struct txn *txn, struct key key)
+struct claim *claims_find(const struct table *claims, struct key key)
 {
-    struct table_link *link = table_find(&txn->claims, resource_hash(key));
+    struct table_link *link = table_find(claims, resource_hash(key));
     while (link && !key_equal(claim_of(link)->key, key))
         link = table_find_next(link);
     return link ? claim_of(link) : NULL;
+}
+
+struct claim *txn_find_claim(const struct txn *txn, struct key key)
+{
+    return claims_find(&txn->claims, key);
 }
 
 bool txn_is_firming(const struct txn *txn)
@@ -71,6 +77,7 @@ static int strengthen(struct txn *txn, struct resource resource, enum lock_mode 
     if (err != ACCESS_OBSOLETE)
         (*claim)->mode |= mode;
     (*claim)->blind = blind;
+    txn->has_claimed_writes |= (mode & RIGHTS_TO_WRITE) != 0;
     return err;
 }
 
@@ -234,6 +241,9 @@ void txn_overtake_patient(struct txn *txn)
 int txn_lock(struct txn *txn, struct resource resource, enum lock_mode mode)
 {
     struct lock_manager *locks = &txn->manager->locks;
+    borrowing_reveal(txn->manager, resource.key);
+    if (txn->state != TXN_ACTIVE) /* for want of memory there */
+        return -EDEADLK;
     bool gives = txn->options.yields && !txn->claims_all;
     txn->locker.give = gives ? GIVES_TO_PLAIN : GIVES_TO_NOBODY;
     if (txn->may_not_write)
@@ -247,8 +257,13 @@ int txn_lock(struct txn *txn, struct resource resource, enum lock_mode mode)
 
 void txn_drop_claims(struct txn *txn)
 {
-    lock_release_all(&txn->manager->locks, &txn->locker);
-    table_each (link, &txn->claims)
+    struct txn_manager *manager = txn->manager;
+    lock_cancel_waits(&manager->locks, &txn->locker);
+    while (lock_release_one(&manager->locks, &txn->locker))
+        breath_offer(manager->store);
+    table_each (link, &txn->claims) {
         free(claim_of(link));
+        breath_offer(manager->store);
+    }
     table_clear(&txn->claims);
 }

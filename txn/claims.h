@@ -56,6 +56,7 @@ bool txn_is_firming(const struct txn *txn);
 
 /* NULL, or MODE_NONE, if it has none. */
 struct claim *txn_find_claim(const struct txn *txn, struct key key);
+struct claim *claims_find(const struct table *claims, struct key key);
 enum lock_mode txn_claimed(const struct txn *txn, struct key key);
 
 /*

@@ -293,6 +293,23 @@ int lock_try(struct lock_manager *manager, struct locker *locker, struct resourc
     return acquire(manager, locker, resource, mode, false);
 }
 
+int lock_assume(struct lock_manager *manager, struct locker *locker, struct resource resource,
+                enum lock_mode mode, enum lock_give give)
+{
+    bool party_holds = false;
+    struct lock *lock = lock_find(manager, resource.key);
+    if (lock && own_request(lock, locker, &party_holds))
+        return 0;
+    struct lock_request *request = add_request(manager, lock, locker, resource);
+    if (!request)
+        return -ENOMEM;
+    request->held = mode;
+    request->upgrade = true;
+    request->firm_to_plain = firm_part(mode, give >= GIVES_TO_PLAIN);
+    request->firm_to_rest = firm_part(mode, give == GIVES_TO_ALL);
+    return 0;
+}
+
 bool lock_is_free(const struct lock_manager *manager, struct locker *locker, struct key key,
                   enum lock_mode mode, uint64_t until)
 {
@@ -336,11 +353,19 @@ void lock_cancel_waits(struct lock_manager *manager, struct locker *locker)
         reduce(manager, request, request->held);
 }
 
+bool lock_release_one(struct lock_manager *manager, struct locker *locker)
+{
+    struct lock_request *request = list_first(&locker->requests, struct lock_request, in_requests);
+    if (request)
+        reduce(manager, request, MODE_NONE);
+    return request != NULL;
+}
+
 void lock_release_all(struct lock_manager *manager, struct locker *locker)
 {
     lock_cancel_waits(manager, locker);
-    list_each (request, &locker->requests, struct lock_request, in_requests)
-        reduce(manager, request, MODE_NONE);
+    while (lock_release_one(manager, locker))
+        continue;
 }
 
 static struct locker *next_to_yield(struct locker *locker, uint64_t began, uint64_t horizon)

@@ -139,6 +139,10 @@ int lock_acquire(struct lock_manager *manager, struct locker *locker, struct res
 int lock_try(struct lock_manager *manager, struct locker *locker, struct resource resource,
              enum lock_mode mode);
 
+/* Records a lock that is known to conflict with none, unless the locker has it. 0 or -ENOMEM. */
+int lock_assume(struct lock_manager *manager, struct locker *locker, struct resource resource,
+                enum lock_mode mode, enum lock_give give);
+
 /* Takes nothing, but waits until no holder with a stamp up to `until` conflicts with `mode`. */
 int lock_watch(struct lock_manager *manager, struct locker *locker, struct resource resource,
                enum lock_mode mode, uint64_t until);
@@ -153,6 +157,9 @@ void lock_downgrade(struct lock_manager *manager, struct locker *locker, struct 
 
 void lock_cancel_waits(struct lock_manager *manager, struct locker *locker);
 void lock_release_all(struct lock_manager *manager, struct locker *locker);
+
+/* For one that waits for none. False if it has none left to release. */
+bool lock_release_one(struct lock_manager *manager, struct locker *locker);
 
 struct lock *lock_find(const struct lock_manager *manager, struct key key);
 

@@ -1,4 +1,5 @@
 txn_sources = files(
+  'borrowing.c',
   'claims.c',
   'commit.c',
   'deadlock.c',

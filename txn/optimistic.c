@@ -3,6 +3,7 @@
  * commit if nothing that it claimed has been written since, and is then ordered at its commit.
  * Snapshot isolation is the same with no claims for reads.
  */
+#include "txn/borrowing.h"
 #include "txn/overtaking.h"
 #include "txn/scheduler.h"
 
@@ -34,6 +35,8 @@ static int wait_for_lockers(struct txn *txn)
         enum lock_mode mode = claim->mode;
         if (manager->scheduling == SCHEDULING_2PL && mode != MODE_X)
             mode = lock_covers(mode, MODE_IX) ? MODE_IX : MODE_NONE;
+        if (mode)
+            borrowing_reveal(manager, claim->key);
         int err =
             lock_watch(&manager->locks, &txn->locker, claim_resource(claim), mode, STAMP_LATEST);
         if (err)

@@ -3,6 +3,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "txn/borrowing.h"
 #include "txn/inheritance.h"
 #include "txn/nesting.h"
 #include "txn/overtaking.h"
@@ -53,6 +54,7 @@ void txn_manager_init(struct txn_manager *manager, struct store *store,
     manager->locks.evict = evict;
     list_init(&manager->active);
     list_init(&manager->waited);
+    list_init(&manager->borrowers);
 }
 
 void txn_manager_destroy(struct txn_manager *manager)
@@ -71,6 +73,7 @@ struct txn *txn_create(struct txn_manager *manager, const struct scheduler *sche
     locker_init(&txn->locker, 0, true);
     workspace_init(&txn->workspace, manager->store, manager->hooks.merge);
     list_init(&txn->inners);
+    list_init(&txn->in_borrowers);
     txn_restack(txn);
     return txn;
 }
@@ -246,6 +249,7 @@ void txn_end(struct txn *txn, enum txn_state state)
         overtaking_note_reads(txn);
     txn_end_nesting(txn);
     workspace_clear(&txn->workspace);
+    borrowing_end(txn);
     txn_drop_claims(txn);
     free_entries(&txn->losses);
     free_entries(&txn->known);
@@ -296,6 +300,7 @@ void txn_free(struct txn *txn)
     if (!txn)
         return;
     txn_abort(txn);
+    free_entries(&txn->past_reads);
     free_account(&txn->doom.full);
     free_account(&txn->doom.for_owner);
     free(txn);

@@ -117,6 +117,11 @@ struct txn {
     ARRAY(struct workspace) savepoints; /* the changes before each, the oldest first */
     const struct tree *branch;          /* what it reads instead of the files tree, or NULL */
 
+    /* These are for borrowing.h. */
+    bool offers_reads, has_claimed_writes;
+    struct table past_reads;
+    struct list in_borrowers;
+
     struct locker locker;
     struct table claims;
     bool no_wait;       /* for now, claims fail with -EAGAIN instead of waiting */
@@ -167,7 +172,8 @@ struct txn_manager {
     struct list active; /* explicit transactions */
     size_t open[2];     /* those, and the doomed ones; by whether they are guests' */
     size_t overtaken;
-    struct list waited;   /* plain work that has had to wait */
+    struct list borrowers; /* that may have claims with no lock yet */
+    struct list waited;    /* plain work that has had to wait */
     size_t contenders;    /* the active ones that may write; with none, plain work claims nothing */
     uint64_t last_reader; /* the id of the last read-only or optimistic transaction */
     struct stamps versions; /* for those with pins: the commit that last wrote each resource */

@@ -19,7 +19,7 @@ static bool decode_begin(const void *bytes, struct ioctl_request *request)
     struct pactfs_ioc_begin in;
     memcpy(&in, bytes, sizeof(in));
     unsigned known = PACTFS_DETACHED | PACTFS_READ_ONLY | PACTFS_OPTIMISTIC | PACTFS_SAME_INODES |
-                     PACTFS_YIELDING | PACTFS_RECORDED | PACTFS_NESTED |
+                     PACTFS_YIELDING | PACTFS_RECORDED | PACTFS_NESTED | PACTFS_WARM |
                      (in.flags & PACTFS_READ_ONLY ? PACTFS_BENEATH : 0);
     if ((in.flags & ~known) || in.reserved || in.isolation > PACTFS_READ_COMMITTED ||
         !is_string(in.label, sizeof(in.label)))
@@ -28,6 +28,8 @@ static bool decode_begin(const void *bytes, struct ioctl_request *request)
     request->same_inodes = in.flags & PACTFS_SAME_INODES;
     request->recorded = in.flags & PACTFS_RECORDED;
     request->nested = in.flags & PACTFS_NESTED;
+    request->warm = in.flags & PACTFS_WARM;
+    request->id = in.id;
     request->options.read_only = in.flags & PACTFS_READ_ONLY;
     request->options.optimistic = in.flags & PACTFS_OPTIMISTIC;
     request->options.isolation = in.isolation;
@@ -205,6 +207,7 @@ int ioctl_request_decode(unsigned command, const void *bytes, size_t size,
         {PACTFS_IOC_PATHS, decode_paths},
         {PACTFS_IOC_SAVEPOINT, decode_savepoint},
         {PACTFS_IOC_NAMED, decode_named},
+        {PACTFS_IOC_VACATE, decode_end},
     };
     memset(request, 0, offsetof(struct ioctl_request, locks));
     request->command = command;

@@ -19,7 +19,7 @@ struct ioctl_request {
     uint64_t entry; /* of the history; or a savepoint */
     uint32_t next;  /* PACTFS_HISTORY_NEXT_, or 0 */
     struct string_row strings;
-    bool detached, same_inodes, recorded, nested, force, excepts;
+    bool detached, same_inodes, recorded, nested, warm, force, excepts;
     struct txn_options options;
     size_t lock_count;
     struct path_lock locks[REQUEST_LOCKS_MAX];

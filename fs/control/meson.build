@@ -1,4 +1,5 @@
 fs_control_sources = files(
+  'batch_request.c',
   'ioctl_request.c',
   'report.c',
   'report_history.c',

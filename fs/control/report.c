@@ -334,10 +334,11 @@ static const char *type_name(uint32_t type)
     return S_ISLNK(type) ? "symlink" : "special";
 }
 
-static json_t *describe_changes(const path_changes *changes)
+static json_t *describe_changes(struct store *store, const path_changes *changes)
 {
     json_t *array = json_array();
     for (size_t i = 0; i < changes->count; i++) {
+        breath_offer(store);
         const struct path_change *change = &changes->at[i];
         json_t *object =
             json_pack("{ss# ss}", "status", &change->status, 1, "type", type_name(change->type));
@@ -353,12 +354,13 @@ int report_differences(const struct audience *audience, const struct overlay *be
 {
     struct onlooker who = onlooker_in(audience, txn);
     path_changes changes;
+    breath_allow(audience->fs->store);
     int err = changes_list_between(audience->fs, before, after, &who, &changes);
-    if (err)
-        return err;
-    *array = describe_changes(&changes);
+    if (!err)
+        *array = describe_changes(audience->fs->store, &changes);
     changes_free(&changes);
-    return 0;
+    breath_forbid(audience->fs->store);
+    return err;
 }
 
 int report_changes(const struct audience *audience, const struct view *view, json_t **report)

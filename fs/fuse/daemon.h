@@ -46,10 +46,12 @@ struct server {
     struct durable *durable;
     struct strict *strict;
     struct errands *errands;
+    struct bystanders *bystanders;
 
     struct publications *publications;
     struct removed_names *removed_names;
     struct events *events;
+    struct warm_views *warm;
 
     struct flocks *flocks;
     struct record_locks *record_locks;

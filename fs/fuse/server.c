@@ -10,6 +10,7 @@
 #include "fs/fuse/caches/events.h"
 #include "fs/fuse/caches/publish.h"
 #include "fs/fuse/caches/removed_names.h"
+#include "fs/fuse/caches/warm.h"
 #include "fs/fuse/kernel/attachment.h"
 #include "fs/fuse/kernel/probe.h"
 #include "fs/fuse/kernel/process.h"
@@ -18,6 +19,7 @@
 #include "fs/fuse/locks/record_locks.h"
 #include "fs/fuse/requests/requests.h"
 #include "fs/fuse/waiting/alarm.h"
+#include "fs/fuse/waiting/bystanders.h"
 #include "fs/fuse/waiting/durable.h"
 #include "fs/fuse/waiting/errand.h"
 #include "fs/fuse/waiting/late_closes.h"
@@ -100,8 +102,9 @@ static uint64_t keep_time(struct server *server)
     uint64_t names = removed_names_expire(server->removed_names, clock_now());
     uint64_t stuck = publish_watch(server);
     next = MIN(next, MIN(names, stuck));
+    uint64_t cooling = warm_expire(server, clock_now());
     uint64_t sweep = publish_sweep(server, clock_now());
-    next = MIN(next, sweep);
+    next = MIN(next, MIN(cooling, sweep));
     uint64_t timers = timers_run(server->fs, &server->options.timers);
     next = MIN(next, timers);
     stalls_break(server);
@@ -225,6 +228,7 @@ static void close_handles(struct server *server, bool commit)
     for (struct handle *handle; (handle = handles_next(server, NULL));)
         handle_close(&self, handle);
     handles_answer_releases(server);
+    warm_expire(server, NEVER);
     publish_sweep(server, NEVER);
     workers_run_last_jobs(&self);
     server->fs->client = (struct fs_client){0};
@@ -260,8 +264,8 @@ static int serve(struct server *server, int signal_fd)
         attachment_end(&attachment, server);
         return err;
     }
-    server->fs->client =
-        (struct fs_client){server, node_in_use, on_doomed, on_wake, process_describe};
+    server->fs->client = (struct fs_client){server,           node_in_use, on_doomed,
+                                            warm_note_commit, on_wake,     process_describe};
     errands_use_mount(server, attachment_copy_mount(server));
     err = workers_start(server);
     if (!err) {
@@ -289,6 +293,7 @@ static void tune_allocator(void)
 {
     mallopt(M_ARENA_MAX, 1);
     mallopt(M_TOP_PAD, MIB);
+    mallopt(M_MXFAST, 0); /* or the blocks that a large commit frees are all merged at one go */
 }
 
 static bool create_parts(struct server *server)
@@ -301,7 +306,8 @@ static bool create_parts(struct server *server)
            (server->durable = durable_create()) && (server->strict = strict_create()) &&
            (server->publications = publications_create()) &&
            (server->removed_names = removed_names_create()) &&
-           (server->errands = errands_create()) && (server->events = events_create()) &&
+           (server->errands = errands_create()) && (server->bystanders = bystanders_create()) &&
+           (server->events = events_create()) && (server->warm = warm_create()) &&
            (server->flocks = flocks_create()) && (server->record_locks = record_locks_create());
 }
 
@@ -324,7 +330,9 @@ static void free_parts(struct server *server)
     free(server->publications);
     free(server->removed_names);
     free(server->errands);
+    free(server->bystanders);
     free(server->events);
+    free(server->warm);
     free(server->flocks);
     free(server->record_locks);
 }

@@ -6,6 +6,7 @@
 #include "fs/records/inode.h"
 #include "fs/state.h"
 #include "fs/views/access.h"
+#include "fs/views/path.h"
 
 /* An owner could give itself the permission, so it need not have it. */
 static int lock_object(struct op *op, const struct inode *inode, bool exclusive)
@@ -29,22 +30,6 @@ static int lock_last(struct op *op, const struct inode *dir, const char *name, b
                              exclusive && !denied ? ACCESS_WRITE : ACCESS_READ);
 }
 
-/* Takes the next name off the path, passing over "." and empty ones. Empty at the end. */
-static int next_name(const char **path, char name[NAME_MAX + 1])
-{
-    size_t length;
-    do {
-        *path += strspn(*path, "/");
-        length = strcspn(*path, "/");
-        *path += length;
-    } while (length == 1 && (*path)[-1] == '.');
-    if (length > NAME_MAX)
-        return -ENAMETOOLONG;
-    memcpy(name, *path - length, length);
-    name[length] = '\0';
-    return 0;
-}
-
 static int lock_path(struct op *op, uint64_t start, const struct path_lock *lock)
 {
     const char *rest = lock->path;
@@ -53,13 +38,13 @@ static int lock_path(struct op *op, uint64_t start, const struct path_lock *lock
     struct inode dir;
     int err = inode_read(op_sees(op, start), start, &dir);
     if (!err)
-        err = next_name(&rest, name);
+        err = path_take_name(&rest, name);
     if (!err && !name[0])
         return lock_object(op, &dir, lock->exclusive);
     while (!err) {
         err = S_ISDIR(dir.mode) ? op_check_access(op, &dir, X_OK) : -ENOTDIR;
         if (!err)
-            err = next_name(&rest, next);
+            err = path_take_name(&rest, next);
         if (err || !next[0])
             return err ? err : lock_last(op, &dir, name, lock->exclusive);
         struct place place;

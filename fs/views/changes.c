@@ -183,8 +183,9 @@ static int list_inode(const struct listing *listing, uint64_t ino)
 }
 
 /* For one path: deleted, added, renamed, modified. */
-static int compare(const void *left, const void *right)
+static int compare(const void *left, const void *right, void *store)
 {
+    breath_offer(store);
     static const char order[] = "DARM";
     const struct path_change *a = left;
     const struct path_change *b = right;
@@ -212,12 +213,12 @@ static void fold(path_changes *changes)
     changes->count = kept;
 }
 
-static int finish(path_changes *changes, int err)
+static int finish(struct store *store, path_changes *changes, int err)
 {
     if (err) {
         changes_free(changes);
     } else if (changes->count) {
-        qsort(changes->at, changes->count, sizeof(*changes->at), compare);
+        qsort_r(changes->at, changes->count, sizeof(*changes->at), compare, store);
         fold(changes);
     }
     return err;
@@ -233,7 +234,7 @@ int changes_list_between(const struct fs *fs, const struct overlay *before,
     for (uint64_t ino = ROOT_INO;
          !(err = version_seek_changed(before, after, &ino)) && !(err = list_inode(&listing, ino));)
         ino++;
-    return finish(changes, err == -ENOENT ? 0 : err);
+    return finish(fs->store, changes, err == -ENOENT ? 0 : err);
 }
 
 struct change_counts changes_count(const struct fs *fs, const struct overlay *before,

@@ -26,6 +26,7 @@ int op_start(struct op *op)
     }
     if (view->kind == VIEW_RESCUED)
         op->committed.base = &view->fs->store->saves;
+    view->used_after_end |= view->txn && view->txn->state != TXN_ACTIVE;
     if (!view->txn || view->txn->state == TXN_COMMITTED)
         return view->outer ? -ESTALE : 0;
     view->txn->locker.patient = false;

@@ -129,3 +129,18 @@ bool path_is_within(const char *path, const char *top)
     return !strcmp(top, ".") ||
            (!strncmp(path, top, length) && (path[length] == '\0' || path[length] == '/'));
 }
+
+int path_take_name(const char **path, char name[NAME_MAX + 1])
+{
+    size_t length;
+    do {
+        *path += strspn(*path, "/");
+        length = strcspn(*path, "/");
+        *path += length;
+    } while (length == 1 && (*path)[-1] == '.');
+    if (length > NAME_MAX)
+        return -ENAMETOOLONG;
+    memcpy(name, *path - length, length);
+    name[length] = '\0';
+    return 0;
+}

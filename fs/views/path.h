@@ -32,3 +32,6 @@ struct string_row {
 
 /* Whether the path is `top`, or lies below it. */
 bool path_is_within(const char *path, const char *top);
+
+/* Takes the next name off the path, passing over "." and empty ones. Empty at the end. */
+int path_take_name(const char **path, char name[NAME_MAX + 1]);

@@ -75,6 +75,17 @@ FIELD(pactfs_ioc_named, flags, 8, 4);
 FIELD(pactfs_ioc_named, id, 16, 8);
 FIELD(pactfs_ioc_named, name, 24, 256);
 
+PIN(sizeof(struct pactfs_apply_head), 16);
+FIELD(pactfs_apply_head, version, 0, 4);
+FIELD(pactfs_apply_head, flags, 4, 4);
+FIELD(pactfs_apply_head, count, 8, 4);
+
+PIN(sizeof(struct pactfs_apply_step), 16);
+FIELD(pactfs_apply_step, action, 0, 4);
+FIELD(pactfs_apply_step, mode, 4, 4);
+FIELD(pactfs_apply_step, path_size, 8, 4);
+FIELD(pactfs_apply_step, data_size, 12, 4);
+
 PIN(PACTFS_IOC_BEGIN, _IOWR(0xe9, 1, char[96]));
 #if _IOC_SIZEBITS == 13 && !defined(__sparc__)
 PIN(PACTFS_IOC_LOCK, _IOW(0xe9, 2, char[8184]));
@@ -92,6 +103,7 @@ PIN(PACTFS_IOC_HISTORY, _IOW(0xe9, 10, char[8160]));
 PIN(PACTFS_IOC_PATHS, _IOW(0xe9, 11, char[8160]));
 PIN(PACTFS_IOC_SAVEPOINT, _IOWR(0xe9, 12, char[24]));
 PIN(PACTFS_IOC_NAMED, _IOW(0xe9, 13, char[280]));
+PIN(PACTFS_IOC_VACATE, _IOW(0xe9, 14, char[16]));
 
 PIN(PACTFS_IOCTL_VERSION, 1);
 PIN(PACTFS_DETACHED, 1);
@@ -139,6 +151,13 @@ PIN(PACTFS_NAMED_MERGE, 3);
 PIN(PACTFS_NAMED_SNAPSHOT, 1);
 PIN(PACTFS_NAMED_EXCEPT, 2);
 PIN(PACTFS_NAMED_FORCE, 4);
+PIN(PACTFS_WARM, 0x2000);
+PIN(PACTFS_APPLY_WRITE, 1);
+PIN(PACTFS_APPLY_MKDIR, 2);
+PIN(PACTFS_APPLY_RENAME, 3);
+PIN(PACTFS_APPLY_REMOVE, 4);
+PIN(PACTFS_APPLY_IF_ABSENT, 5);
+PIN(PACTFS_APPLY_IF_UNCHANGED, 6);
 
 #define WORD sizeof(void *)
 
@@ -161,3 +180,10 @@ FIELD(pactfs_named_request, flags, 4, 4);
 PIN(offsetof(struct pactfs_named_request, name), 8);
 PIN(offsetof(struct pactfs_named_request, paths), offsetof(struct pactfs_named_request, id) + 8);
 FIELD(pactfs_named_request, count, offsetof(struct pactfs_named_request, paths) + WORD, WORD);
+FIELD(pactfs_options, job, 16 + 3 * WORD + (WORD == 4 && _Alignof(uint64_t) == 8 ? 4 : 0), 8);
+PIN(sizeof(struct pactfs_step), 8 + 4 * WORD);
+FIELD(pactfs_step, action, 0, 4);
+FIELD(pactfs_step, mode, 4, 4);
+PIN(offsetof(struct pactfs_step, path), 8);
+PIN(offsetof(struct pactfs_step, data), 8 + WORD);
+FIELD(pactfs_step, size, 8 + 2 * WORD, WORD);

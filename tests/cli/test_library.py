@@ -1,5 +1,6 @@
 """libpactfs as it is installed, and all that programs built against release 1 rely on."""
 
+import errno
 import os
 import re
 
@@ -8,7 +9,8 @@ import pytest
 from harness import SOURCE, run, spawn
 
 EXPORTS = ("abort age attach begin close commit describe id lock report snapshot sync view").split()
-LATER = "compare history keep_only named release rollback savepoint".split()
+LATER = ("apply close_applier compare history keep_only named open_applier release rollback "
+         "savepoint vacate").split()
 
 
 @pytest.fixture
@@ -48,6 +50,26 @@ def test_savepoints_and_names(build, client_env, mount):
     run(build("tests/cli/library_nesting.c"), mount.path, env=client_env)
     assert sorted(os.listdir(mount.path)) == ["chosen", "first", "inner", "last"]
     assert mount.status()["transactions"] == mount.status()["named"] == []
+
+
+def test_apply(build, client_env, mount, workdir):
+    program = build("tests/cli/library_apply.c")
+
+    def error_of(*command):
+        return int(run(*command, env=client_env).stdout)
+
+    (mount / "sub").mkdir()
+    for top in mount.path, mount / "sub":
+        assert error_of(program, top) == 0
+        assert set(os.listdir(top)) - {"sub"} == {"applied", "large"}
+    assert error_of("pactfs", "run", mount.path, "--", program, mount.path) == errno.EALREADY
+    with mount.begin() as txn:
+        assert error_of(program, txn.path) == errno.EALREADY
+    run("mount", "-t", "tmpfs", "none", mount / "sub")
+    (mount / "sub/.pactfs").mkdir()
+    (mount / "sub/.pactfs/apply").touch()
+    assert error_of(program, mount / "sub") == error_of(program, workdir) == errno.ENOTTY
+    run("umount", mount / "sub")
 
 
 def test_example_keeps_the_sum(build, client_env, mount):

@@ -180,6 +180,8 @@ static enum outcome attempt(struct run *run)
         struct child_plan child = {run->command,  &run->plan.mount,  pactfs_view(txn),
                                    &run->outside, run->no_namespace, run->linger};
         run->end = child_run(&child);
+        if (run->end.has_vacated)
+            pactfs_vacate(txn);
         char *command = command_line_quote(run->command, HISTORY_COMMAND_MAX + 1);
         outcome = conclude(run, txn, command);
         free(command);
@@ -207,6 +209,7 @@ static int attempt_until_settled(struct run *run)
         if (run->end.signalled || !input_rewind(&input))
             break;
         cli_note("retrying (%u of %u)", retry + 1, run->retries);
+        run->plan.options.flags &= ~PACTFS_WARM; /* it may have lost by an earlier run's reads */
         back_off(retry);
         outcome = attempt(run);
     }
@@ -240,6 +243,16 @@ static void make_label(char *label, char **command)
     size_t used = 0;
     for (char **word = command; *word && used < LABEL_BYTES; word++)
         used += (size_t)snprintf(label + used, LABEL_BYTES - used, "%s%s", used ? " " : "", *word);
+}
+
+/* The same command in the same place is likely to read the same things. */
+static uint64_t job_of(char **command)
+{
+    char cwd[PATH_MAX];
+    uint64_t job = getcwd(cwd, sizeof(cwd)) ? checksum(cwd, strlen(cwd)) : 0;
+    for (char **word = command; *word; word++)
+        job = checksum_seeded(*word, strlen(*word), job);
+    return job;
 }
 
 /* The ways out of the transaction that look as if they were in it. */
@@ -295,6 +308,7 @@ int command_run(int argc, char **argv)
     int before_dashes = -1;
     const char *retries = NULL;
     const char *linger = NULL;
+    bool cold = false;
     const struct cli_option options[] = {
         {"in", 0, "NAME", "be a step of that named transaction; make it if need be",
          .value = &run.in},
@@ -309,6 +323,7 @@ int command_run(int argc, char **argv)
         {"dry-run", 0, NULL, "list the changes, and abort", .flag = &run.dry_run},
         {"review", 0, NULL, "list the changes, and ask which to commit", .flag = &run.review},
         {"json", 0, NULL, "list the changes as JSON", .flag = &run.json},
+        {"cold", 0, NULL, "take over nothing that an earlier run has read", .flag = &cold},
         {"no-namespace", 0, NULL, "only start in the view; absolute paths escape it",
          .flag = &run.no_namespace},
         {0},
@@ -344,7 +359,8 @@ int command_run(int argc, char **argv)
     make_label(label, run.command);
     /* Backup and build tools go by inode numbers, and there is no plain tree in sight to confuse.
      */
-    run.plan.options.flags = run.no_namespace ? 0 : PACTFS_SAME_INODES;
+    run.plan.options.flags = (run.no_namespace ? 0 : PACTFS_SAME_INODES) | (cold ? 0 : PACTFS_WARM);
+    run.plan.options.job = job_of(run.command);
     int status = run_command(&syntax, has_dir ? argv[0] : ".", &run);
     transaction_plan_free(&run.plan);
     outside_free(&run.outside);

@@ -1,7 +1,12 @@
 # Installed, the two public headers lie side by side.
 public_headers = include_directories('.', '../../fs')
 
-client_code = static_library('client', 'pactfs.c', include_directories: [top, public_headers])
+client_code = static_library(
+  'client',
+  'applier.c',
+  'pactfs.c',
+  include_directories: [top, public_headers],
+)
 
 # The command carries its own copy, so it runs from any prefix with no search path.
 client = declare_dependency(link_with: client_code, include_directories: [top, public_headers])

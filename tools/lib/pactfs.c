@@ -11,6 +11,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "tools/lib/mount_point.h"
 #include "tools/lib/view_path.h"
 
 struct pactfs_txn {
@@ -86,19 +87,6 @@ static int query(int fd, uint32_t what, uint64_t id, char **json)
     return ask(fd, PACTFS_IOC_QUERY, &request, json);
 }
 
-/* Cuts a resolved path down to its mount point; "" stands for the root. */
-static int cut_to_mount_point(char *path)
-{
-    for (char *slash; (slash = strrchr(path, '/')); *slash = '\0') {
-        struct statx st;
-        if (statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, 0, &st))
-            return -errno;
-        if (st.stx_attributes & STATX_ATTR_MOUNT_ROOT)
-            break;
-    }
-    return 0;
-}
-
 static int new_txn(const char *control, struct pactfs_txn **txn)
 {
     int fd = open_directory(control);
@@ -128,6 +116,7 @@ static int start(struct pactfs_txn *txn, const struct pactfs_options *options)
         .flags = options->flags,
         .isolation = options->isolation,
         .age = options->age,
+        .id = options->flags & PACTFS_WARM ? options->job : 0,
     };
     snprintf(request.label, sizeof(request.label), "%s", options->label ? options->label : "");
     int err = call(txn->control, PACTFS_IOC_BEGIN, &request);
@@ -144,7 +133,7 @@ static int enter(struct pactfs_txn *txn, const char *resolved)
 {
     char path[PATH_MAX];
     snprintf(path, sizeof(path), "%s", resolved);
-    int err = cut_to_mount_point(path);
+    int err = mount_point_cut(path);
     if (err)
         return err;
     int root = (int)(strlen(path) + view_path_length(resolved + strlen(path)));
@@ -215,7 +204,7 @@ static int locate(const char *view, char point[PATH_MAX], char steps[PATH_MAX], 
     size_t length = strlen(point);
     if (point[length - 1] == '/')
         point[--length] = '\0';
-    int err = cut_to_mount_point(point);
+    int err = mount_point_cut(point);
     return !err && *id && strlen(point) != length ? -EINVAL : err;
 }
 
@@ -304,6 +293,12 @@ int pactfs_commit(struct pactfs_txn *txn)
 int pactfs_abort(struct pactfs_txn *txn)
 {
     return end(txn, PACTFS_IOC_ABORT);
+}
+
+int pactfs_vacate(struct pactfs_txn *txn)
+{
+    struct pactfs_ioc_end request = {.version = PACTFS_IOCTL_VERSION, .id = txn->id};
+    return call(txn->control, PACTFS_IOC_VACATE, &request);
 }
 
 static int savepoint(struct pactfs_txn *txn, uint32_t action, int number)

@@ -47,6 +47,7 @@ struct pactfs_options {
     const char *label;  /* shown to those it blocks; cut to 63 bytes */
     const struct pactfs_lock *locks; /* taken all together, before anything else */
     size_t lock_count;
+    uint64_t job; /* read only with PACTFS_WARM: the same number for the same work */
 };
 
 /*
@@ -79,6 +80,12 @@ int pactfs_lock(struct pactfs_txn *txn, const struct pactfs_lock *locks, size_t 
 int pactfs_commit(struct pactfs_txn *txn);
 
 int pactfs_abort(struct pactfs_txn *txn);
+
+/*
+ * Before either of those two, for PACTFS_WARM: vouches that after pactfs_close() nothing of this
+ * process or its children is left in the view. What is would be in a later transaction.
+ */
+int pactfs_vacate(struct pactfs_txn *txn);
 
 /*
  * Sets a savepoint, and returns its number, from 1. Call fflush() first. -ELOOP beyond 16; -EBUSY
@@ -163,6 +170,34 @@ int pactfs_named(const char *dir, const struct pactfs_named_request *request);
  * directories. Each is a snapshot, a side of an entry of the history, or a transaction's view.
  */
 int pactfs_compare(int from, int to, char **json);
+
+struct pactfs_applier;
+
+/*
+ * For pactfs_apply() on paths from `dir`, by one thread at a time. -EALREADY inside a transaction.
+ * Closing takes NULL too.
+ */
+int pactfs_open_applier(const char *dir, struct pactfs_applier **applier);
+void pactfs_close_applier(struct pactfs_applier *applier);
+
+/* As `pactfs_apply_step`, which says what each action takes. All else is zero. */
+struct pactfs_step {
+    uint32_t action; /* PACTFS_APPLY_WRITE and so on */
+    uint32_t mode;
+    const char *path;
+    const void *data;
+    size_t size;
+    const char *to; /* for a rename */
+};
+
+/*
+ * Takes the steps as one transaction, in one request: all of them durably, or none. `flags` is 0 or
+ * PACTFS_RECORDED. After a failure `*failed`, unless NULL, is the index of the step, or else
+ * `count`. -E2BIG beyond PACTFS_APPLY_BYTES_MAX in all; -EDEADLK or -ECANCELED after a lost
+ * conflict.
+ */
+int pactfs_apply(struct pactfs_applier *applier, const struct pactfs_step *steps, size_t count,
+                 uint32_t flags, size_t *failed);
 
 #ifdef __cplusplus
 }

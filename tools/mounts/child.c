@@ -259,6 +259,7 @@ struct child_end child_run(const struct child_plan *plan)
         end = await(pid, &signals);
     if (!end.status)
         linger(plan, &signals, &end);
+    end.has_vacated = !has_children();
     free(stack);
     sigaction(SIGCHLD, &origin.on_child, NULL);
     sigprocmask(SIG_SETMASK, &origin.mask, NULL);

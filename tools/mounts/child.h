@@ -26,6 +26,7 @@ struct child_end {
     int status;        /* as a shell would give it */
     bool signalled;    /* we were asked to stop meanwhile */
     bool by_interrupt; /* Ctrl-C reached us both, and the command died of it */
+    bool has_vacated;  /* none of the processes that it started is left */
 };
 
 /* Passes signals on until the command has ended. A failure to start it has been explained. */

@@ -272,7 +272,7 @@ static int begin_somehow(const struct transaction_plan *plan, struct pactfs_txn 
     if (result != -EINVAL || *txn)
         return result;
     struct pactfs_options older = plan->options;
-    older.flags &= ~(PACTFS_SAME_INODES | PACTFS_YIELDING | PACTFS_RECORDED);
+    older.flags &= ~(PACTFS_SAME_INODES | PACTFS_YIELDING | PACTFS_RECORDED | PACTFS_WARM);
     return pactfs_begin(plan->root, &older, txn);
 }
 

@@ -35,36 +35,52 @@ static int collect_name(void *collection, const struct entry *entry, bool goes)
     return add(collection, entry->dir, entry->name, goes ? WENT : CAME, entry->type);
 }
 
+static int add_names(struct collection *collection, const struct txn *txn, uint64_t ino, bool known,
+                     unsigned what)
+{
+    struct entry link;
+    int err = 0;
+    for (uint64_t position = 0; !err && !link_seek(&txn->sees, ino, &position, &link);)
+        if (known || is_known(collection->server, link.dir))
+            err = add(collection, link.dir, link.name, what, 0);
+    return err;
+}
+
 /* A directory's own times change with its names, and a file's link count with its own. */
-static int collect_change(struct collection *collection, const struct txn *txn, uint64_t ino)
+static int collect_change(struct collection *collection, const struct txn *txn, uint64_t ino,
+                          bool known)
 {
     struct overlay committed = fs_committed(collection->server->fs);
     struct inode before;
     struct inode after;
     if (inode_read(&committed, ino, &before) || inode_read(&txn->sees, ino, &after))
         return 0;
-    bool known = is_known(collection->server, ino);
     if (!after.nlink)
         return known && !S_ISDIR(after.mode) ? add(collection, ino, "", TOUCHED, 0) : 0;
     bool written = changes_touch(txn, ino, ITEM_INLINE, ITEM_MAP) > 0 || before.size != after.size;
     if (S_ISDIR(after.mode) && before.mode == after.mode && before.uid == after.uid &&
         before.gid == after.gid && changes_touch(txn, ino, ITEM_ENTRY, ITEM_ENTRY))
         return 0;
-    struct entry link;
-    int err = 0;
-    for (uint64_t position = 0; !err && !link_seek(&txn->sees, ino, &position, &link);)
-        if (known || is_known(collection->server, link.dir))
-            err = add(collection, link.dir, link.name, written ? WRITTEN : TOUCHED, 0);
-    return err;
+    return add_names(collection, txn, ino, known, written ? WRITTEN : TOUCHED);
+}
+
+/* The usual case, which needs no look at the inode: its data has changed, and no name of it has. */
+static bool is_only_written(const struct txn *txn, uint64_t ino)
+{
+    struct edit edit;
+    return !workspace_seek(&txn->workspace, item_key(ino, ITEM_LINK, 0), item_last(ino, ITEM_MAP),
+                           &edit) &&
+           key_type(edit.item.key) >= ITEM_INLINE;
 }
 
 static int collect_inode(const struct txn *txn, uint64_t ino, void *context)
 {
     struct collection *collection = context;
-    int err = is_known(collection->server, ino)
-                  ? changes_each_name(txn, ino, collect_name, collection)
-                  : 0;
-    return err ? err : collect_change(collection, txn, ino);
+    bool known = is_known(collection->server, ino);
+    if (is_only_written(txn, ino))
+        return add_names(collection, txn, ino, known, WRITTEN);
+    int err = known ? changes_each_name(txn, ino, collect_name, collection) : 0;
+    return err ? err : collect_change(collection, txn, ino, known);
 }
 
 void event_list_collect(struct server *server, const struct txn *txn, struct list *events)

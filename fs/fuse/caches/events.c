@@ -10,7 +10,8 @@
 #include "fs/ops/dir.h"
 #include "fs/views/path.h"
 
-#define REST_PER_WORK 19
+/* Under a stream of commits it takes a fiftieth of the time. */
+#define REST_PER_WORK 49
 #define REST_MAX SECOND
 #define APPLY_PATIENCE (100 * MILLISECOND)
 #define TRIES_MAX 8

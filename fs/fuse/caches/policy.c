@@ -5,6 +5,11 @@
 
 /* All that changes behind the kernel's back is invalidated, so nothing need expire. */
 #define FOR_EVER 1e7
+/*
+ * Programs size their buffers by st_blksize when they open a file. A large one spares requests to
+ * those who fill a new file, but makes those who seek in an old one read and lock more.
+ */
+#define FILLING_BLOCK_BYTES (128 * KIB)
 
 /* A rescued file may have to give way in the middle of any call, with no chance to say so. */
 double view_cache_time(const struct view *view)
@@ -52,7 +57,7 @@ double node_attributes(const struct node *node, const struct inode *inode, struc
         .st_gid = inode->gid,
         .st_rdev = inode->rdev,
         .st_size = (off_t)(S_ISDIR(inode->mode) ? PAGE_BYTES : inode->size),
-        .st_blksize = PAGE_BYTES,
+        .st_blksize = S_ISREG(inode->mode) && !inode->size ? FILLING_BLOCK_BYTES : PAGE_BYTES,
         .st_blocks = (blkcnt_t)(inode->pages * (PAGE_BYTES / 512)),
         .st_atim = inode->atime,
         .st_mtim = inode->mtime,

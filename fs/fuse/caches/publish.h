@@ -7,6 +7,7 @@
  *
  * Nobody may read a new file and then follow an old name. So plain reads are held back until the
  * names are true, and plain opens until all is; an open then looks its path up again (retry.h).
+ * A large commit lets the opens of other files go on, unless it could have led them elsewhere.
  * Files that are open need more care than that: see open_files.h.
  *
  * A change that waits for some third transaction, and could not let go of its directory, would hold
@@ -15,7 +16,9 @@
  */
 #pragma once
 
+#include "fs/fuse/waiting/bystanders.h"
 #include "fs/fuse/waiting/call.h"
+#include "fs/fuse/waiting/durable.h"
 
 struct publication;
 
@@ -23,13 +26,15 @@ struct publications *publications_create(void);
 
 /*
  * Just before the commit of the call's transaction: notes what that will make stale. Gives NULL if
- * the kernel has none of it. May step aside, or fail with -EWAITING.
+ * the kernel has none of it. May step aside, or fail with -EWAITING. The caller ends the flux, once
+ * the publication has ended.
  */
-int publish_prepare(struct call *call, struct publication **prepared);
+int publish_prepare(struct call *call, struct flux *flux, struct publication **prepared);
 void publish_cancel(struct publication *publication);
 
-/* After it: invalidates, and gives the commit's ioctl its durable reply. Steps aside. */
-void publish_commit(struct worker *worker, struct publication *publication, fuse_req_t req);
+/* After it: invalidates, and gives the commit's request its durable reply. Steps aside. */
+void publish_commit(struct worker *worker, struct publication *publication,
+                    struct durable_answer answer);
 
 /*
  * The same two for a transaction's view, when the changes in the workspace of `txn` are about to
@@ -39,6 +44,10 @@ void publish_commit(struct worker *worker, struct publication *publication, fuse
 int publish_prepare_within(struct server *server, const struct view *view, const struct txn *txn,
                            struct publication **prepared);
 void publish_within(struct worker *worker, struct publication *publication);
+
+/* Or one for that, made by hand: of inodes, and with a `name` that is not empty, of their names. */
+struct publication *publish_begin_within(struct server *server, const struct view *view);
+int publish_add(struct publication *publication, uint64_t ino, const char *name, bool contents);
 
 /* A session was rolled back; `unborn` is its entry if it had created the file. Steps aside. */
 void publish_rollback(struct worker *worker, const struct node *node, const struct entry *unborn);

@@ -21,6 +21,11 @@ struct handle {
     struct selection *paths;    /* of PACTFS_IOC_PATHS; or NULL */
     struct strict_open *strict;
     struct flock_hold *flock;
+    struct {
+        uid_t uid; /* who opened it */
+        gid_t gid;
+        uint32_t failed; /* the step that its last write got to */
+    } batch;             /* of PACTFS_APPLY_FILE */
 };
 
 static inline struct handle *handle_of(const struct fuse_file_info *info)

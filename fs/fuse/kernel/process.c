@@ -47,6 +47,18 @@ pid_t process_of_thread(pid_t thread)
     return read_proc(thread, "status", &status) ? (pid_t)field(&status, "\nTgid:", 10) : thread;
 }
 
+bool process_is_or_is_child_of(pid_t thread, pid_t other)
+{
+    struct proc_file status;
+    if (!read_proc(thread, "status", &status))
+        return false;
+    pid_t own = (pid_t)field(&status, "\nTgid:", 10);
+    pid_t parent = (pid_t)field(&status, "\nPPid:", 10);
+    if (own != other && parent != other)
+        other = process_of_thread(other);
+    return other && (own == other || parent == other);
+}
+
 /* Capabilities count only over the users that the thread's namespace maps. */
 bool process_may_act_for(pid_t thread, uid_t owner)
 {

@@ -8,6 +8,9 @@
 
 pid_t process_of_thread(pid_t thread);
 
+/* Whether the thread is of the same process as the other, or of a child of that. */
+bool process_is_or_is_child_of(pid_t thread, pid_t other);
+
 /* Whether it has a capability that lets it act as if it were this owner of a file. */
 bool process_may_act_for(pid_t thread, uid_t owner);
 

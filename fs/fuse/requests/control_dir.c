@@ -4,6 +4,7 @@
 #include <stdio.h>
 
 #include "fs/fuse/caches/policy.h"
+#include "fs/fuse/caches/warm.h"
 #include "fs/fuse/kernel/probe.h"
 #include "fs/fuse/requests/ioctl.h"
 #include "fs/fuse/requests/reply.h"
@@ -21,6 +22,7 @@
 #define TRANSACTIONS_INO (INO_LIMIT + 3)       /* plus the user's id */
 #define HISTORY_INO (TRANSACTIONS_INO + USERS) /* likewise */
 #define ENTRIES_INO (HISTORY_INO + USERS)      /* plus the entry's number */
+#define BATCH_INO (UINT64_C(1) << 63)          /* plus a number that is new each time */
 #define FIRST_POSITION 2                       /* after "." and ".." */
 #define NAMED_POSITIONS (UINT64_C(1) << 62)    /* after those of the other transactions */
 
@@ -49,6 +51,8 @@ void control_dir_attributes(const struct server *server, uint64_t ino, struct in
         .mtime = server->started,
         .ctime = server->started,
     };
+    if (ino >= BATCH_INO)
+        inode->mode = S_IFREG | 0666;
 }
 
 /* Claiming the root's attributes spares the kernel a request for them. That is not worth a wait. */
@@ -100,7 +104,8 @@ static int look_up_transaction(struct call *call)
         return look_up_named(call, uid);
     if (view->outer != outer_of(call))
         return -ENOENT;
-    return view_admits(view, uid) ? reply_view_root(call, view) : -EACCES;
+    int err = view_admits(view, uid) ? warm_admit(call, view) : -EACCES;
+    return err ? err : reply_view_root(call, view);
 }
 
 /* Releases the view. */
@@ -223,6 +228,10 @@ int control_dir_look_up(struct call *call)
         return 0;
     }
     struct inode inode;
+    if (dir == CONTROL_INO && !strcmp(call->name, "apply")) {
+        control_dir_attributes(server, BATCH_INO + workers_requests_served(server), &inode);
+        return reply_entry(call, call->op.view, &inode, KEEP_ATTRIBUTES);
+    }
     bool is_history = !strcmp(call->name, "history");
     if (dir == CONTROL_INO && (is_history || !strcmp(call->name, "txn"))) {
         control_dir_attributes(

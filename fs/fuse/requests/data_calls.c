@@ -4,6 +4,8 @@
 #include "fs/fuse/caches/publish.h"
 #include "fs/fuse/kernel/probe.h"
 #include "fs/fuse/kernel/wire.h"
+#include "fs/fuse/requests/batch_calls.h"
+#include "fs/fuse/requests/control_dir.h"
 #include "fs/fuse/requests/reply.h"
 #include "fs/fuse/requests/requests.h"
 #include "fs/fuse/waiting/durable.h"
@@ -16,6 +18,20 @@
 #define LARGE_READ_BYTES (64 * KIB)
 /* After this many pages a file is being read through, and may as well be read ahead. */
 #define EXACT_READS_MAX 64
+
+static int refuse(struct call *call)
+{
+    (void)call;
+    return -EPERM;
+}
+
+/* The one regular file of the control directory is in no tree, and has a handler of its own. */
+static void run(struct call *call, int (*for_control)(struct call *call))
+{
+    if (node_is_control(call->node) || (call->other && node_is_control(call->other)))
+        call->handler = for_control;
+    call_run(call);
+}
 
 /*
  * Read-ahead would claim pages that the program never asked for, and so make two transactions that
@@ -41,7 +57,8 @@ static int read_and_reply(struct call *call)
 {
     struct server *server = call->server;
     struct read_request read = {call->offset, call->size, call->worker->scratch};
-    read.may_unlock = call->size >= LARGE_READ_BYTES || workers_expect_disk(server);
+    read.may_unlock = (call->size >= LARGE_READ_BYTES || workers_expect_disk(server)) &&
+                      !server->fs->store->breaths.is_taken;
     if (read.may_unlock && workers_should_share(server))
         worker_step_aside(call->worker);
     uint64_t began = clock_now();
@@ -85,7 +102,7 @@ static void on_read(fuse_req_t req, fuse_ino_t id, size_t size, off_t offset,
     call.flags = (unsigned)info->flags;
     call.size = size;
     call.offset = (uint64_t)offset;
-    call_run(&call);
+    run(&call, batch_calls_read);
 }
 
 /* The kernel syncs after a cached O_SYNC write, but leaves a direct one to the daemon. */
@@ -101,7 +118,8 @@ static int reply_written(struct call *call, const struct write_request *write)
     if (direct && (call->flags & O_DSYNC) && call_is_plain(call)) {
         int err = fs_commit_file(&call->op, node->ino);
         if (!err)
-            durable_reply(call->worker, call->req, DURABLE_WRITE, call->size);
+            durable_reply(call->worker,
+                          (struct durable_answer){call->req, DURABLE_WRITE, call->size});
         return err;
     }
     fuse_reply_write(call->req, call->size);
@@ -141,7 +159,7 @@ static void on_write(fuse_req_t req, fuse_ino_t id, const char *data, size_t siz
     call.cannot_fail = info->writepage;
     call.clears_setid = wire_clears_setid(call.worker->request);
     strict_note_write(call.handle, call.op.caller.pid);
-    call_run(&call);
+    run(&call, batch_calls_write);
 }
 
 /* For these two the kernel does not say whether the caller may keep set-id bits. */
@@ -167,7 +185,7 @@ static void on_fallocate(fuse_req_t req, fuse_ino_t id, int mode, off_t offset, 
     call.flags = (unsigned)mode;
     call.offset = (uint64_t)offset;
     call.size = (size_t)length;
-    call_run(&call);
+    run(&call, refuse);
 }
 
 static int copy(struct call *call)
@@ -202,7 +220,7 @@ static void on_copy_file_range(fuse_req_t req, fuse_ino_t from, off_t from_offse
     call.offset = (uint64_t)to_offset;
     call.size = size;
     strict_note_write(handle_of(to_info), call.op.caller.pid);
-    call_run(&call);
+    run(&call, refuse);
 }
 
 /*
@@ -243,7 +261,7 @@ static void on_lseek(fuse_req_t req, fuse_ino_t id, off_t offset, int whence,
     struct call call = call_on(req, id, seek);
     call.offset = (uint64_t)offset;
     call.flags = (unsigned)whence;
-    call_run(&call);
+    run(&call, refuse);
 }
 
 void data_calls_register(struct fuse_lowlevel_ops *ops)

@@ -9,13 +9,6 @@
 #include "fs/views/orphan.h"
 #include "pager/checkpoint.h"
 
-static int answer(struct call *call, json_t *report)
-{
-    struct byte_source *source;
-    int err = report_source(report, &source);
-    return err ? err : ioctl_answer_with(call, source);
-}
-
 static int list(struct call *call, const struct ioctl_request *request)
 {
     struct audience audience = ioctl_audience(call);
@@ -30,7 +23,7 @@ static int list(struct call *call, const struct ioctl_request *request)
                (audience.named || !(err = ioctl_give_turn(call, &turn_ends))))
             continue;
     if (!err || err == -ENOENT)
-        return answer(call, json_pack("{so}", "entries", array));
+        return ioctl_answer_with(call, json_pack("{so}", "entries", array));
     json_decref(array);
     return err;
 }
@@ -40,7 +33,7 @@ static int show(struct call *call, uint64_t number)
     struct audience audience = ioctl_audience(call);
     json_t *report;
     int err = report_entry_with_changes(&audience, number, &report);
-    return err ? err : answer(call, report);
+    return err ? err : ioctl_answer_with(call, report);
 }
 
 static void abandon_undo(struct call *call)

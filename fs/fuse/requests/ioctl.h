@@ -16,7 +16,7 @@ static inline int ioctl_reply(struct call *call, const void *data, size_t size)
 
 static inline int ioctl_reply_when_durable(struct call *call)
 {
-    durable_reply(call->worker, call->req, DURABLE_IOCTL, 0);
+    durable_reply(call->worker, (struct durable_answer){call->req, DURABLE_IOCTL});
     return 0;
 }
 
@@ -32,6 +32,10 @@ static inline struct asker ioctl_asker(const struct call *call)
     return (struct asker){call->op.caller, call_by_manager(call)};
 }
 
+/* Begins a transaction in the caller's name; inside `outer`, unless that is NULL. */
+int ioctl_begin_view(struct call *call, struct view *outer, struct txn_options *options,
+                     struct view **view);
+
 /* Moves the call into the transaction that the request names. */
 int ioctl_enter(struct call *call, uint64_t id);
 
@@ -41,12 +45,24 @@ int ioctl_enter(struct call *call, uint64_t id);
  */
 int ioctl_give_turn(struct call *call, uint64_t *turn_ends);
 
+/* PACTFS_IOC_COMMIT, PACTFS_IOC_ABORT and PACTFS_IOC_VACATE: commit_calls.c. */
+int ioctl_commit(struct call *call, const struct ioctl_request *request);
+int ioctl_abort_request(struct call *call, const struct ioctl_request *request);
+int ioctl_vacate(struct call *call, const struct ioctl_request *request);
+
+/* Each commits the transaction that the call is in, and answers once it is durable. */
+int ioctl_commit_view(struct call *call, struct durable_answer answer);
+int ioctl_commit_and_reply(struct call *call);
+
+/* After either has waited, and the call has then failed. */
+void ioctl_abandon_commit(struct call *call);
+
 /* PACTFS_IOC_QUERY and PACTFS_IOC_READ: queries.c. */
 int ioctl_query(struct call *call, const struct ioctl_request *request);
 int ioctl_read_answer(struct call *call);
 
-/* Makes the source the descriptor's answer, and replies. */
-int ioctl_answer_with(struct call *call, struct byte_source *source);
+/* Makes the report the descriptor's answer, and replies. Takes it over, and may step aside. */
+int ioctl_answer_with(struct call *call, json_t *report);
 
 /* PACTFS_IOC_HISTORY: history_calls.c. */
 int ioctl_history(struct call *call, const struct ioctl_request *request);

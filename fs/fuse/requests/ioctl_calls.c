@@ -2,10 +2,8 @@
 #include <unistd.h>
 
 #include "fs/control/ioctl_request.h"
-#include "fs/fuse/caches/events.h"
-#include "fs/fuse/caches/invalidate.h"
 #include "fs/fuse/caches/publish.h"
-#include "fs/fuse/locks/record_locks.h"
+#include "fs/fuse/caches/warm.h"
 #include "fs/fuse/requests/control_dir.h"
 #include "fs/fuse/requests/ioctl.h"
 #include "fs/fuse/requests/requests.h"
@@ -13,7 +11,6 @@
 #include "fs/ops/apply.h"
 #include "fs/ops/revert.h"
 #include "fs/views/history.h"
-#include "fs/views/history_limits.h"
 #include "fs/views/named.h"
 #include "fs/views/orphan.h"
 #include "fs/views/rescue.h"
@@ -22,7 +19,6 @@
 #include "fs/views/view.h"
 #include "pager/checkpoint.h"
 #include "pager/snapshot.h"
-#include "txn/nesting.h"
 
 /* How long long work holds the mutex before it lets others have a turn. */
 #define TURN (5 * MILLISECOND)
@@ -42,6 +38,21 @@ int ioctl_enter(struct call *call, uint64_t id)
     return view_is_open(call->held) ? 0 : -ECANCELED;
 }
 
+int ioctl_begin_view(struct call *call, struct view *outer, struct txn_options *options,
+                     struct view **view)
+{
+    options->uid = call->op.caller.uid;
+    options->is_guest = !call_by_manager(call);
+    options->pid = call->op.caller.pid;
+    int err = outer ? view_begin_inner(outer, options, view)
+                    : view_begin(call->server->fs, options, view);
+    if (!err && options->is_guest) {
+        gid_t groups[CALL_GROUPS_MAX];
+        view_set_groups(*view, call->op.caller.gid, groups, call_groups(call->req, groups));
+    }
+    return err;
+}
+
 static int begin(struct call *call, struct ioctl_request *request)
 {
     struct handle *handle = call->handle;
@@ -51,18 +62,10 @@ static int begin(struct call *call, struct ioctl_request *request)
         return -EALREADY;
     if (outer && (request->options.beneath || !view_admits(outer, call->op.caller.uid)))
         return request->options.beneath ? -EINVAL : -EPERM;
-    request->options.uid = call->op.caller.uid;
-    request->options.is_guest = !call_by_manager(call);
-    request->options.pid = call->op.caller.pid;
     struct view *view;
-    int err = outer ? view_begin_inner(outer, &request->options, &view)
-                    : view_begin(call->server->fs, &request->options, &view);
+    int err = ioctl_begin_view(call, outer, &request->options, &view);
     if (err)
         return err;
-    if (request->options.is_guest) {
-        gid_t groups[CALL_GROUPS_MAX];
-        view_set_groups(view, call->op.caller.gid, groups, call_groups(call->req, groups));
-    }
     view->detached = request->detached;
     view->same_inodes = request->same_inodes;
     if (request->recorded)
@@ -73,6 +76,8 @@ static int begin(struct call *call, struct ioctl_request *request)
     out.age = view->txn->locker.age;
     view_release(handle->owned);
     handle->owned = view->detached ? NULL : view_hold(view);
+    if (request->warm)
+        warm_begin(call->worker, view, request->id);
     view_release(view);
     return ioctl_reply(call, &out, sizeof(out));
 }
@@ -92,101 +97,9 @@ static int lock(struct call *call, const struct ioctl_request *request)
     return err ? err : ioctl_reply(call, NULL, 0);
 }
 
-static int try_commit(struct call *call, struct publication **publication, struct list *events)
-{
-    struct view *view = call->op.view;
-    *publication = NULL;
-    int err = view_is_open(view) ? txn_flatten(view->txn) : -ECANCELED;
-    if (!err)
-        err = record_locks_take(call);
-    if (!err)
-        err = events_admit_commit(call);
-    if (!err)
-        err = publish_prepare(call, publication);
-    if (err)
-        return err;
-    event_list_collect(call->server, view->txn, events);
-    struct view *ending =
-        view->merging && !view->merging->settling ? view->merging->named->view : NULL;
-    if (ending)
-        view_hold(ending);
-    err = view_commit(view);
-    if (ending && !err)
-        publish_retire_view(call->server, ending, NULL, true);
-    view_release(ending);
-    if (err) {
-        event_list_clear(events);
-        publish_cancel(*publication);
-        record_locks_release(call->server, view);
-    }
-    return err;
-}
-
-/* Commits the transaction that the call is in. */
-static int commit_view(struct call *call)
-{
-    struct server *server = call->server;
-    struct view *view = call->op.view;
-    struct publication *publication;
-    struct relief relief = room_relief_for(view);
-    struct list events;
-    list_init(&events);
-    int err;
-    history_expect_commit(view);
-    do
-        err = try_commit(call, &publication, &events);
-    while (err == -ENOSPC && (room_make(server->fs, &relief) || history_do_without(view)));
-    if (err)
-        return err;
-    /* Even one that changed nothing waits until what it read is durable, unless it is read-only. */
-    if (view->txn->options.read_only)
-        ioctl_reply(call, NULL, 0);
-    else
-        publish_commit(call->worker, publication, call->req);
-    record_locks_release(server, view);
-    events_raise(server, &events);
-    publish_retire_view(server, view, NULL, false);
-    orphan_reap_all(server->fs);
-    history_mind_growth(server->fs);
-    return 0;
-}
-
-static void abandon_commit(struct call *call)
-{
-    record_locks_release(call->server, call->op.view);
-}
-
-static int commit(struct call *call, const struct ioctl_request *request)
-{
-    int err = ioctl_enter(call, request->id);
-    if (!err && !call->flushed)
-        err = invalidate_mappings(call->worker, call->op.view);
-    call->flushed = true;
-    if (!err && (call->op.view->outer || call->op.view->named))
-        return call->op.view->named ? -EINVAL : ioctl_commit_inner(call);
-    call->abandon = err ? NULL : abandon_commit;
-    return err ? err : commit_view(call);
-}
-
-void ioctl_abort(struct server *server, struct view *view)
-{
-    view_abort(view);
-    publish_retire_view(server, view, NULL, true);
-    orphan_reap_all(server->fs); /* it may have had one of them locked */
-}
-
-static int abort_transaction(struct call *call, const struct ioctl_request *request)
-{
-    int err = ioctl_enter(call, request->id);
-    if (err || call->op.view->named)
-        return err ? err : -EINVAL;
-    ioctl_abort(call->server, call->op.view);
-    return ioctl_reply(call, NULL, 0);
-}
-
 static void abandon_restore(struct call *call)
 {
-    abandon_commit(call);
+    ioctl_abandon_commit(call);
     revert_free(call->revert);
 }
 
@@ -226,7 +139,7 @@ static int restore_snapshot(struct call *call, const char *name)
     }
     int err = undo_differences(call);
     if (!err)
-        err = commit_view(call);
+        err = ioctl_commit_and_reply(call);
     if (!err)
         revert_free(call->revert);
     /* The transaction goes with this call, and its reason with it. */
@@ -358,9 +271,11 @@ static int run_ioctl(struct call *call)
     case PACTFS_IOC_LOCK:
         return lock(call, &request);
     case PACTFS_IOC_COMMIT:
-        return commit(call, &request);
+        return ioctl_commit(call, &request);
     case PACTFS_IOC_ABORT:
-        return abort_transaction(call, &request);
+        return ioctl_abort_request(call, &request);
+    case PACTFS_IOC_VACATE:
+        return ioctl_vacate(call, &request);
     case PACTFS_IOC_QUERY:
         return ioctl_query(call, &request);
     case PACTFS_IOC_READ:

@@ -50,8 +50,11 @@ static void on_lookup(fuse_req_t req, fuse_ino_t dir, const char *name)
 static void on_forget_multi(fuse_req_t req, size_t count, struct fuse_forget_data *forgets)
 {
     struct server *server = fuse_req_userdata(req);
-    for (size_t i = 0; i < count; i++)
+    breath_allow(server->fs->store);
+    for (size_t i = 0; i < count; i++) {
         node_forget(server, node_of_id(server, forgets[i].ino), forgets[i].nlookup);
+        breath_offer(server->fs->store);
+    }
     fuse_reply_none(req);
 }
 

@@ -4,6 +4,7 @@
 #include "fs/fuse/kernel/wire.h"
 #include "fs/fuse/locks/flocks.h"
 #include "fs/fuse/locks/record_locks.h"
+#include "fs/fuse/requests/batch_calls.h"
 #include "fs/fuse/requests/control_dir.h"
 #include "fs/fuse/requests/ioctl.h"
 #include "fs/fuse/requests/reply.h"
@@ -161,6 +162,8 @@ static int open_file(struct call *call)
 static void on_open(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *info)
 {
     struct call call = call_on(req, id, open_file);
+    if (node_is_control(call.node))
+        call.handler = batch_calls_open;
     call.abandon = abandon_open;
     call.flags = (unsigned)info->flags;
     call.clears_setid = wire_clears_setid(call.worker->request);
@@ -270,7 +273,7 @@ static int sync_file(struct call *call)
         err = ioctl_save_named(call);
     if (err || !(call_is_plain(call) || is_named))
         return reply_status(call, err);
-    durable_reply(call->worker, call->req, DURABLE_STATUS, 0);
+    durable_reply(call->worker, (struct durable_answer){call->req, DURABLE_STATUS});
     return 0;
 }
 

@@ -6,6 +6,7 @@
 #include "fs/control/report_history.h"
 #include "fs/control/report_rescued.h"
 #include "fs/fuse/caches/invalidate.h"
+#include "fs/fuse/caches/warm.h"
 #include "fs/fuse/kernel/probe.h"
 #include "fs/fuse/requests/ioctl.h"
 #include "fs/fuse/waiting/parking.h"
@@ -13,6 +14,8 @@
 #include "fs/transfer/backup.h"
 #include "fs/views/access.h"
 #include "fs/views/view.h"
+
+#define LONG_REPORT_CHANGES 1000 /* that are put into words without the mutex */
 
 static json_t *rescue_status(const struct call *call)
 {
@@ -32,19 +35,19 @@ static json_t *status(const struct call *call, const struct audience *audience)
     const struct server_options *options = &server->options;
     const struct fs *fs = server->fs;
     json_t *object = report_status(audience);
-    json_t *own = json_pack("{si s{ss ss ss sf sf sf sI sf sb ss sf} s{sI sI}}", "pid", getpid(),
-                            "options", "sessions", options->strict ? "strict" : "shared",
-                            "scheduler", txn_scheduling_names[fs->txns.scheduling], "deadlock",
-                            txn_deadlock_names[fs->txns.locks.policy], "lock_timeout",
-                            (double)options->lock_timeout / SECOND, "commit_interval",
-                            (double)options->commit_interval / SECOND, "max_session",
-                            (double)options->timers.max_session / SECOND, "cache_size",
-                            (json_int_t)fs->store->cache.limit * (json_int_t)PAGE_BYTES, "poll",
-                            (double)options->poll / SECOND, "notify", options->notify, "read_locks",
-                            fs->firm_reads ? "firm" : "yield", "stop_timeout",
-                            (double)options->stop_timeout / SECOND, "counters", "requests",
-                            (json_int_t)workers_requests_served(server), "kernel_inodes",
-                            (json_int_t)nodes_count(server));
+    json_t *own = json_pack(
+        "{si s{ss ss ss sf sf sf sI sf sb ss sf} s{sI sI sI}}", "pid", getpid(), "options",
+        "sessions", options->strict ? "strict" : "shared", "scheduler",
+        txn_scheduling_names[fs->txns.scheduling], "deadlock",
+        txn_deadlock_names[fs->txns.locks.policy], "lock_timeout",
+        (double)options->lock_timeout / SECOND, "commit_interval",
+        (double)options->commit_interval / SECOND, "max_session",
+        (double)options->timers.max_session / SECOND, "cache_size",
+        (json_int_t)fs->store->cache.limit * (json_int_t)PAGE_BYTES, "poll",
+        (double)options->poll / SECOND, "notify", options->notify, "read_locks",
+        fs->firm_reads ? "firm" : "yield", "stop_timeout", (double)options->stop_timeout / SECOND,
+        "counters", "requests", (json_int_t)workers_requests_served(server), "kernel_inodes",
+        (json_int_t)nodes_count(server), "warm_starts", (json_int_t)warm_starts(server));
     int err = json_object_update_recursive(object, own) ||
               json_object_set_new(object, "kernel", kernel_report(server));
     json_decref(own);
@@ -124,8 +127,7 @@ static int differences(struct call *call, const struct audience *audience, uint6
     return -ESTALE;
 }
 
-static int open_answer(struct call *call, const struct ioctl_request *request,
-                       struct byte_source **source)
+static int make_report(struct call *call, const struct ioctl_request *request, json_t **made)
 {
     struct server *server = call->server;
     struct audience audience = ioctl_audience(call);
@@ -133,10 +135,6 @@ static int open_answer(struct call *call, const struct ioctl_request *request,
     json_t *report = NULL;
     int err = 0;
     switch (request->what) {
-    case PACTFS_QUERY_BACKUP:
-        return call_by_manager(call)
-                   ? backup_open(server->fs->store, request->name, request->since, source)
-                   : -EPERM;
     case PACTFS_QUERY_STATUS:
         report = status(call, &audience);
         break;
@@ -169,7 +167,26 @@ static int open_answer(struct call *call, const struct ioctl_request *request,
     default:
         err = report_snapshots(server->fs, &report);
     }
-    return err ? err : report_source(report, source);
+    *made = report;
+    return err;
+}
+
+static int answer_from(struct call *call, struct byte_source *source)
+{
+    struct handle *handle = call->handle;
+    if (handle->answer)
+        handle->answer->close(handle->answer);
+    handle->answer = source;
+    return ioctl_reply(call, NULL, 0);
+}
+
+static int back_up(struct call *call, const struct ioctl_request *request)
+{
+    struct byte_source *source;
+    int err = call_by_manager(call)
+                  ? backup_open(call->server->fs->store, request->name, request->since, &source)
+                  : -EPERM;
+    return err ? err : answer_from(call, source);
 }
 
 int ioctl_query(struct call *call, const struct ioctl_request *request)
@@ -178,18 +195,26 @@ int ioctl_query(struct call *call, const struct ioctl_request *request)
         request->what == PACTFS_QUERY_STATUS || request->what == PACTFS_QUERY_SNAPSHOTS;
     if (tells_space && call_await_forgets(call))
         return -EWAITING;
-    struct byte_source *source;
-    int err = open_answer(call, request, &source);
-    return err ? err : ioctl_answer_with(call, source);
+    if (request->what == PACTFS_QUERY_BACKUP)
+        return back_up(call, request);
+    json_t *report;
+    int err = make_report(call, request, &report);
+    return err ? err : ioctl_answer_with(call, report);
 }
 
-int ioctl_answer_with(struct call *call, struct byte_source *source)
+int ioctl_answer_with(struct call *call, json_t *report)
 {
-    struct handle *handle = call->handle;
-    if (handle->answer)
-        handle->answer->close(handle->answer);
-    handle->answer = source;
-    return ioctl_reply(call, NULL, 0);
+    struct store *store = call->server->fs->store;
+    struct byte_source *source;
+    bool is_long = json_array_size(json_object_get(report, "changes")) >= LONG_REPORT_CHANGES;
+    if (is_long) {
+        worker_step_aside(call->worker);
+        store_unlock(store);
+    }
+    int err = report_source(report, &source);
+    if (is_long)
+        store_lock(store);
+    return err ? err : answer_from(call, source);
 }
 
 int ioctl_read_answer(struct call *call)

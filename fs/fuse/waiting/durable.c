@@ -22,20 +22,18 @@ struct durable {
 
 struct waiter {
     struct list link;
-    fuse_req_t req;
+    struct durable_answer answer;
     uint64_t seq;
-    enum durable_reply kind;
-    size_t size;
 };
 
-static void answer(const struct waiter *waiter, int err)
+static void give(struct durable_answer answer, int err)
 {
-    if (err || waiter->kind == DURABLE_STATUS)
-        fuse_reply_err(waiter->req, -err);
-    else if (waiter->kind == DURABLE_IOCTL)
-        fuse_reply_ioctl(waiter->req, 0, NULL, 0);
+    if (err || answer.kind == DURABLE_STATUS)
+        fuse_reply_err(answer.req, -err);
+    else if (answer.kind == DURABLE_IOCTL)
+        fuse_reply_ioctl(answer.req, 0, NULL, 0);
     else
-        fuse_reply_write(waiter->req, waiter->size);
+        fuse_reply_write(answer.req, answer.size);
 }
 
 static void sync_and_answer(struct job *job, struct worker *worker)
@@ -51,7 +49,7 @@ static void sync_and_answer(struct job *job, struct worker *worker)
             break;
         list_remove(&waiter->link);
         durable->count--;
-        answer(waiter, is_durable ? 0 : err);
+        give(waiter->answer, is_durable ? 0 : err);
         free(waiter);
     }
     durable->since = clock_now();
@@ -102,20 +100,19 @@ static void note_committer(struct durable *durable, pid_t thread, uint64_t now)
     durable->committer_count = kept;
 }
 
-void durable_reply(struct worker *worker, fuse_req_t req, enum durable_reply kind, size_t size)
+void durable_reply(struct worker *worker, struct durable_answer answer)
 {
     struct durable *durable = worker->server->durable;
     struct store *store = worker->server->fs->store;
-    struct waiter own = {.req = req, .seq = store->seq, .kind = kind, .size = size};
     struct waiter *waiter = store->durable_seq < store->seq ? malloc(sizeof(*waiter)) : NULL;
     if (!waiter) { /* there is nothing to wait for, or no memory to wait in */
-        answer(&own, store_sync(store, own.seq));
+        give(answer, store_sync(store, store->seq));
         return;
     }
-    *waiter = own;
+    *waiter = (struct waiter){.answer = answer, .seq = store->seq};
     list_insert(&durable->waiters, &waiter->link);
     uint64_t now = clock_now();
-    note_committer(durable, fuse_req_ctx(req)->pid, now);
+    note_committer(durable, fuse_req_ctx(answer.req)->pid, now);
     if (durable->count++ == 0)
         durable->since = now;
 }

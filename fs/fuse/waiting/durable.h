@@ -18,11 +18,16 @@ enum durable_reply {
     DURABLE_WRITE, /* of `size` bytes */
 };
 
+struct durable_answer {
+    fuse_req_t req;
+    enum durable_reply kind;
+    size_t size; /* of a write */
+};
+
 struct durable *durable_create(void);
 
 /* Replies once every commit so far is durable. */
-void durable_reply(struct worker *worker, struct fuse_req *req, enum durable_reply kind,
-                   size_t size);
+void durable_reply(struct worker *worker, struct durable_answer answer);
 
 bool durable_has_waiters(const struct server *server);
 bool durable_is_put_off(const struct server *server);

@@ -116,7 +116,7 @@ bool errand_must_end(const struct errand *errand)
 
 void errands_sleep(struct server *server, uint64_t until)
 {
-    clock_wait(&server->errands->wake, &server->fs->store->mutex, until);
+    store_wait(server->fs->store, &server->errands->wake, until);
 }
 
 void errands_wake(struct server *server)

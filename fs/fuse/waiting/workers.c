@@ -9,6 +9,8 @@
 
 #include "fs/fuse/kernel/wire.h"
 #include "fs/fuse/waiting/alarm.h"
+#include "fs/fuse/waiting/backlog.h"
+#include "fs/fuse/waiting/bystanders.h"
 #include "fs/fuse/waiting/durable.h"
 #include "fs/fuse/waiting/late_closes.h"
 #include "fs/fuse/waiting/parking.h"
@@ -23,10 +25,12 @@
 #define SLOW_READ_PER_BYTE 1 /* nanoseconds */
 #define COLD_READS 64
 #define COLD_READERS_MAX 8
+#define BACKLOG_CHECK_MILLISECONDS 1
 
 struct workers {
     struct list all, jobs;
-    struct worker *leader; /* or NULL */
+    struct worker *leader;    /* or NULL */
+    struct worker *displaced; /* a leader that has given way only to take a breath; or NULL */
     unsigned idle, away;
     unsigned processors;
     int device_fd, epoll_fd, job_fd, stop_fd;
@@ -41,6 +45,7 @@ struct workers {
     uint64_t next_offer; /* of its processor to others, while it polls */
     unsigned misses;     /* recent polls that found nothing */
     unsigned rest;       /* how many more times to sleep at once, without polling */
+    struct backlog backlog;
 };
 
 struct workers *workers_create(void)
@@ -117,8 +122,21 @@ static ssize_t receive(struct worker *worker, bool may_poll)
     return -EAGAIN;
 }
 
+static void stop_holding_back(struct worker *worker)
+{
+    if (worker->server->workers->displaced == worker)
+        worker->server->workers->displaced = NULL;
+}
+
+static bool is_held_back(const struct server *server)
+{
+    return server->fs->store->breaths.is_taken || server->workers->displaced;
+}
+
 static void come_back(struct worker *worker)
 {
+    stop_holding_back(worker);
+    breath_forbid(store_of(worker));
     worker->server->workers->away -= worker->away;
     worker->away = false;
     parking_wake(worker->server);
@@ -136,14 +154,54 @@ static bool run_job(struct worker *worker)
     return true;
 }
 
-static void dispatch(struct worker *worker, size_t size)
+static void run_request(struct worker *worker, size_t size)
 {
     struct server *server = worker->server;
     server->workers->requests++;
     wire_note_request(server, worker->request, size);
     fuse_session_process_buf(server->session,
                              &(struct fuse_buf){.size = size, .mem = worker->request});
+}
+
+static void dispatch(struct worker *worker, size_t size)
+{
+    struct server *server = worker->server;
+    bool is_ahead = is_held_back(server) || !backlog_is_empty(&server->workers->backlog);
+    if (is_ahead && !bystanders_admit(server, worker->request)) {
+        backlog_add(&server->workers->backlog, worker->request, size);
+        return;
+    }
+    run_request(worker, size);
+    if (!server->fs->store->breaths.is_taken)
+        come_back(worker);
+}
+
+/* A long backlog is long work too, so newcomers get every other turn. */
+static void work_off_backlog(struct worker *worker)
+{
+    struct workers *workers = worker->server->workers;
+    run_request(worker, backlog_take(&workers->backlog, worker->request));
     come_back(worker);
+}
+
+/* While there is a backlog, or may come to be, the leader neither sleeps nor finds a lull. */
+static void lead_past_long_work(struct worker *worker)
+{
+    struct server *server = worker->server;
+    struct workers *workers = server->workers;
+    if (!is_held_back(server)) {
+        work_off_backlog(worker);
+        if (workers->leader != worker)
+            return;
+    }
+    bool may_read = backlog_has_room(&workers->backlog, REQUEST_BYTES);
+    int patience = is_held_back(server) ? BACKLOG_CHECK_MILLISECONDS : 0;
+    store_unlock(store_of(worker));
+    poll(&(struct pollfd){may_read ? workers->device_fd : -1, POLLIN}, 1, patience);
+    ssize_t size = may_read ? receive(worker, false) : -EAGAIN;
+    store_visit(store_of(worker));
+    if (size > 0)
+        dispatch(worker, (size_t)size);
 }
 
 /*
@@ -172,16 +230,20 @@ static bool lead(struct worker *worker)
     struct server *server = worker->server;
     struct workers *workers = server->workers;
     while (workers->leader == worker && !workers->stopping) {
-        if (run_job(worker))
+        if (!is_held_back(server) && run_job(worker))
             continue;
+        if (is_held_back(server) || !backlog_is_empty(&workers->backlog)) {
+            lead_past_long_work(worker);
+            continue;
+        }
         bool draining = workers->awaits_drain || handles_owe_answers(server);
         bool alone = !workers->away;
         store_unlock(store_of(worker));
         ssize_t size = receive(worker, server->options.poll && !draining);
-        store_lock(store_of(worker));
+        store_visit(store_of(worker));
         if (size > 0) {
             dispatch(worker, (size_t)size);
-        } else if (size == -EAGAIN && use_lull(server, alone)) {
+        } else if (is_held_back(server) || (size == -EAGAIN && use_lull(server, alone))) {
             continue;
         } else if (size != -EINTR && size != -ENOENT) { /* ENOENT: withdrawn as it was read */
             workers->disconnected = size != -EAGAIN;
@@ -203,7 +265,7 @@ static void *work(void *argument)
 {
     struct worker *worker = argument;
     struct workers *workers = worker->server->workers;
-    store_lock(store_of(worker));
+    store_visit(store_of(worker));
     workers->idle--;
     for (bool drained = false;;) {
         if (!drained)
@@ -212,7 +274,12 @@ static void *work(void *argument)
             drained = lead(worker);
             continue;
         }
-        if (run_job(worker)) {
+        if (store_of(worker)->breaths.is_taken) {
+            breath_outwait(store_of(worker));
+            drained = false;
+            continue;
+        }
+        if (!workers->displaced && run_job(worker)) {
             drained = false;
             continue;
         }
@@ -222,7 +289,7 @@ static void *work(void *argument)
         workers->idle++;
         store_unlock(store_of(worker));
         epoll_wait(workers->epoll_fd, &event, 1, -1);
-        store_lock(store_of(worker));
+        store_visit(store_of(worker));
         workers->idle--;
         if (event.data.fd == workers->device_fd)
             workers->armed = false;
@@ -276,20 +343,41 @@ void workers_nudge(struct server *server)
     eventfd_write(server->workers->job_fd, 1);
 }
 
-void worker_step_aside(struct worker *worker)
+static void find_leader(struct server *server)
 {
-    struct server *server = worker->server;
-    struct workers *workers = server->workers;
+    if (!server->workers->leader && !server->workers->disconnected) {
+        keep_one_idle(server);
+        arm(server->workers);
+    }
+    if (!server->workers->leader && !backlog_is_empty(&server->workers->backlog))
+        eventfd_write(server->workers->job_fd, 1);
+}
+
+static void give_way(struct worker *worker)
+{
+    struct workers *workers = worker->server->workers;
     workers->away += !worker->away;
     worker->away = true;
     if (workers->leader == worker)
         workers->leader = NULL;
-    if (!workers->leader && !workers->disconnected) {
-        keep_one_idle(server);
-        arm(workers);
-    }
-    parking_wake(server);
-    workers_nudge(server);
+}
+
+void worker_step_aside(struct worker *worker)
+{
+    give_way(worker);
+    stop_holding_back(worker);
+    find_leader(worker->server);
+    parking_wake(worker->server);
+    workers_nudge(worker->server);
+}
+
+static void invite(void *context)
+{
+    struct server *server = context;
+    struct worker *leader = server->workers->leader;
+    if (leader && pthread_equal(leader->thread, pthread_self()))
+        give_way(server->workers->displaced = leader);
+    find_leader(server);
 }
 
 void worker_return(struct worker *worker)
@@ -320,8 +408,10 @@ int workers_start(struct server *server)
     if (!err)
         err = watch(workers, workers->stop_fd, EPOLLIN);
     store_lock(server->fs->store);
-    if (!err)
-        err = hire(server);
+    if (!err && !(err = hire(server))) {
+        server->fs->store->breaths.invite = invite;
+        server->fs->store->breaths.context = server;
+    }
     store_unlock(server->fs->store);
     return err;
 }
@@ -331,6 +421,7 @@ void workers_stop(struct server *server)
     struct workers *workers = server->workers;
     store_lock(server->fs->store);
     workers->stopping = true;
+    server->fs->store->breaths.invite = NULL;
     store_unlock(server->fs->store);
     eventfd_write(workers->stop_fd, 1);
     list_each (worker, &workers->all, struct worker, link) {
@@ -391,13 +482,14 @@ bool workers_are_drained(const struct server *server)
 {
     const struct workers *workers = server->workers;
     struct pollfd device = {workers->device_fd, POLLIN};
-    return workers->disconnected || (!workers->leader && !poll(&device, 1, 0));
+    return workers->disconnected ||
+           (!workers->leader && backlog_is_empty(&workers->backlog) && !poll(&device, 1, 0));
 }
 
 bool workers_are_quiet(const struct server *server)
 {
-    return !server->workers->away && list_empty(&server->workers->jobs) &&
-           !durable_has_waiters(server);
+    return !server->workers->away && backlog_is_empty(&server->workers->backlog) &&
+           list_empty(&server->workers->jobs) && !durable_has_waiters(server);
 }
 
 void workers_run_last_jobs(struct worker *self)

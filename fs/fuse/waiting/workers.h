@@ -6,6 +6,8 @@
  *    before whatever was asked after close() returned.
  * 2. A worker steps aside before it blocks on the disk or on the kernel. Another takes over only
  *    if a request arrives meanwhile, so a lone client never pays for waking a second thread.
+ * 3. During a breath of long work the leader serves only bystanders, and the rest keep their order
+ *    in a backlog. If that work is a leader's, so it stays until that ends or steps aside.
  */
 #pragma once
 

@@ -1,0 +1,121 @@
+#include "fs/fuse/waiting/bystanders.h"
+
+#include <linux/fuse.h>
+
+#include "fs/fuse/kernel/nodes.h"
+#include "fs/fuse/waiting/errand.h"
+#include "fs/records/entry.h"
+#include "fs/records/inode.h"
+#include "fs/records/place.h"
+#include "fs/views/changes.h"
+
+/* A commit of fewer nodes of edits than this takes a few milliseconds. */
+#define LARGE_NODES 32
+
+struct bystanders {
+    struct list fluxes;
+};
+
+struct bystanders *bystanders_create(void)
+{
+    struct bystanders *bystanders = calloc(1, sizeof(*bystanders));
+    if (bystanders)
+        list_init(&bystanders->fluxes);
+    return bystanders;
+}
+
+/* A directory that moves or gets other permissions, or a symbolic link that gets a name. */
+static bool reroutes(const struct txn *txn, uint64_t ino)
+{
+    struct overlay beneath = txn_beneath(txn);
+    struct inode before;
+    struct inode after;
+    if (inode_read(&txn->sees, ino, &after) || !after.nlink || S_ISREG(after.mode))
+        return false;
+    if (!S_ISDIR(after.mode))
+        return S_ISLNK(after.mode);
+    return !inode_is_new(txn, ino) && !inode_read(&beneath, ino, &before) &&
+           (before.mode != after.mode || before.uid != after.uid || before.gid != after.gid ||
+            changes_touch(txn, ino, ITEM_LINK, ITEM_XATTR));
+}
+
+static int add(const struct txn *txn, uint64_t ino, void *context)
+{
+    struct flux *flux = context;
+    flux->reroutes = flux->reroutes || reroutes(txn, ino);
+    return array_push(&flux->inodes, ino);
+}
+
+bool flux_begin(struct server *server, struct flux *flux, const struct txn *txn)
+{
+    struct store *store = server->fs->store;
+    flux_end(flux);
+    if (txn->workspace.tree.nodes >= LARGE_NODES) {
+        breath_allow(store);
+        if (!changes_each_inode(txn, add, flux)) {
+            list_insert(&server->bystanders->fluxes, &flux->link);
+            return true;
+        }
+    }
+    breath_forbid(store);
+    return false;
+}
+
+void flux_end(struct flux *flux)
+{
+    if (flux->link.next)
+        list_remove(&flux->link);
+    array_free(&flux->inodes);
+    *flux = (struct flux){0};
+}
+
+bool flux_has(const struct flux *flux, uint64_t ino)
+{
+    return flux->inodes.count &&
+           bsearch(&ino, flux->inodes.at, flux->inodes.count, sizeof(ino), array_compare_numbers);
+}
+
+static bool is_steady(const struct server *server, uint64_t ino)
+{
+    list_each (flux, &server->bystanders->fluxes, struct flux, link)
+        if (flux_has(flux, ino))
+            return false;
+    return true;
+}
+
+/* A name that changes takes its inode along. */
+static bool finds_steady(const struct server *server, uint64_t dir, const char *name)
+{
+    struct overlay committed = fs_committed(server->fs);
+    struct place place;
+    return !place_find_in(&committed, server->fs->seed, dir, name, &place) &&
+           is_steady(server, place.exists ? place.entry.ino : dir) &&
+           (place.exists || dir != ROOT_INO); /* the control directory is there */
+}
+
+/* Every walk through it needs these, and the kernel is told to ask again afterwards. */
+static bool is_directory(const struct server *server, uint64_t ino)
+{
+    struct overlay committed = fs_committed(server->fs);
+    struct inode inode;
+    return !inode_read(&committed, ino, &inode) && S_ISDIR(inode.mode);
+}
+
+bool bystanders_admit(struct server *server, const uint8_t *request)
+{
+    const struct fuse_in_header *header = (const void *)request;
+    const void *body = header + 1;
+    uint32_t opcode = header->opcode;
+    bool reads = opcode == FUSE_LOOKUP || opcode == FUSE_GETATTR || opcode == FUSE_GETXATTR ||
+                 opcode == FUSE_READLINK || opcode == FUSE_READ || opcode == FUSE_OPENDIR ||
+                 (opcode == FUSE_OPEN &&
+                  !(((const struct fuse_open_in *)body)->flags & (O_ACCMODE | O_TRUNC)));
+    const struct node *node = reads ? node_of_id(server, header->nodeid) : NULL;
+    if (!node || node->view->kind != VIEW_PLAIN || node->ino >= CONTROL_INO || node->mappers ||
+        server->options.strict || errand_of_thread(server, (pid_t)header->pid))
+        return false;
+    if (opcode == FUSE_LOOKUP)
+        return finds_steady(server, node->ino, body);
+    return is_steady(server, node->ino) ||
+           ((opcode == FUSE_GETATTR || opcode == FUSE_GETXATTR) && is_directory(server, node->ino));
+}
