@@ -28,8 +28,8 @@ workload = declare_dependency(
 crash_programs = {
   'simulate': {'args': [get_option('b_sanitize') == 'none' ? '12000' : '3000']},
   'sweep': {
-    'args': ['2'],
-    'wraps': ['malloc', 'calloc', 'strdup', 'reallocarray', 'free', 'share_drop'],
+    'args': [get_option('b_sanitize') == 'none' ? '2' : '1'],
+    'wraps': ['malloc', 'calloc', 'strdup', 'reallocarray', 'free', 'share_drop', 'branch_free'],
   },
   'test_cases': {},
   'test_sabotage': {

@@ -10,6 +10,7 @@
  */
 #include "fs/check/check.h"
 #include "fs/fs.h"
+#include "pager/branch.h"
 #include "pager/share.h"
 #include "tests/crash/powercut.h"
 #include "tests/crash/wrap.h"
@@ -92,18 +93,27 @@ WRAP(void, free, void *memory)
     real_free(memory);
 }
 
-static bool count_was_unreadable;
+static bool left_pages_to_fsck;
 
 WRAP(int, share_drop, struct store *store, uint64_t segment, uint64_t *pages)
 {
     int err = real_share_drop(store, segment, pages);
-    count_was_unreadable |= err == -EIO;
+    left_pages_to_fsck |= err == -EIO;
     return err;
+}
+
+WRAP(uint64_t, branch_free, const struct tree *version, uint64_t since, const struct tree *next)
+{
+    const struct sim_device *sim = container_of(version->store->device, struct sim_device, device);
+    uint64_t faults = heap.faults + sim->faults;
+    uint64_t freed = real_branch_free(version, since, next);
+    left_pages_to_fsck |= heap.faults + sim->faults > faults;
+    return freed;
 }
 
 static void arm(struct sim_device *sim, const struct fault *fault)
 {
-    count_was_unreadable = false;
+    left_pages_to_fsck = false;
     heap.faults = 0;
     heap.for_good = fault->for_good;
     if (fault->call == ALLOCATION)
@@ -125,7 +135,7 @@ static void judge(struct workload *w, struct sim_device *sim, enum sim_cut cut)
     struct sim_device *image = sim_device_cut(sim, cut, w->dice.state);
     struct problem problem;
     struct sighting sighting;
-    if (count_was_unreadable) /* it writes nothing if anything has been lost */
+    if (left_pages_to_fsck) /* it writes nothing if anything has been lost */
         check_image(&image->device, &(struct check_options){CHECK_PREEN}, &(struct check_result){0},
                     &problem);
     if (powercut_recover(image, w->buffer, &sighting, &problem))
@@ -138,6 +148,7 @@ static void judge(struct workload *w, struct sim_device *sim, enum sim_cut cut)
 static struct workload *begin(uint64_t seed)
 {
     struct workload_options options = powercut_options(seed);
+    options.named |= seed % 2 == 0;
     struct workload *w = workload_new(&options);
     workload_crash_with_saves(w);
     return w;

@@ -17,7 +17,7 @@ test(
 )
 
 # Every build compiles the targets; only the one that ./run sets up can link them.
-foreach name : ['image', 'ioctl', 'log', 'stream']
+foreach name : ['apply', 'image', 'ioctl', 'log', 'stream']
   sources = ['fuzz_' + name + '.c', 'target.c']
   if '-fsanitize=fuzzer-no-link' in get_option('c_args')
     wraps = name == 'stream' ? ['-Wl,--wrap=new_image_device,--wrap=new_image_overwrites,--wrap=new_image_is'] : []

@@ -9,7 +9,7 @@ from pathlib import Path
 
 VERSION = 1
 DETACHED, READ_ONLY, OPTIMISTIC = 1, 2, 4
-BENEATH, YIELDING, RECORDED, NESTED = 0x200, 0x400, 0x800, 0x1000
+BENEATH, YIELDING, RECORDED, NESTED, WARM = 0x200, 0x400, 0x800, 0x1000, 0x2000
 ISOLATIONS = ["serializable", "snapshot", "repeatable-read", "read-committed"]
 STATUS, LOCKS, TRANSACTION, CHANGES, SNAPSHOTS, BACKUP = range(1, 7)
 RESCUED, WAITS = 8, 9
@@ -18,6 +18,7 @@ APPLY, DISCARD = range(1, 3)
 LIST, SHOW, UNDO, REDO, FORGET, FORGET_ALL, RECORD = range(1, 8)
 SET, ROLLBACK, RELEASE, KEEP_ONLY = range(1, 5)
 MERGE = 3
+WRITE, MKDIR, RENAME, REMOVE, IF_ABSENT, IF_UNCHANGED = range(1, 7)
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -58,6 +59,7 @@ IOC_HISTORY = Request(1, 10, "IIIIQQ8128s")
 IOC_PATHS = Request(1, 11, "II8152s")
 IOC_SAVEPOINT = Request(3, 12, "IIQQ")
 IOC_NAMED = Request(1, 13, "IIIIQ256s")
+IOC_VACATE = Request(1, 14, "IIQ")
 
 
 @contextlib.contextmanager
@@ -106,18 +108,43 @@ def named(path, action, name, flags=0, id=0):
         IOC_NAMED(fd, VERSION, action, flags, 0, id, os.fsencode(name))
 
 
+def encode_step(action, path, data=b"", mode=None):
+    if action == RENAME:
+        data = os.fsencode(data) + b"\0"
+    if mode is None:
+        mode = {WRITE: 0o644, MKDIR: 0o755}.get(action, 0)
+    path = os.fsencode(path) + b"\0"
+    return struct.pack("=IIII", action, mode, len(path), len(data)) + path + data
+
+
+def encode_steps(*steps, flags=0):
+    return struct.pack("=IIII", VERSION, flags, len(steps), 0) + b"".join(
+        encode_step(*step) for step in steps)
+
+
+def apply(root, *steps, flags=0):
+    """Each step is the arguments of encode_step(). Returns None, or the errno and the step."""
+    with open(Path(root) / ".pactfs/apply", "r+b", buffering=0) as file:
+        try:
+            file.write(encode_steps(*steps, flags=flags))
+        except OSError as error:
+            return error.errno, struct.unpack("=I", os.pread(file.fileno(), 4, 0))[0]
+    return None
+
+
 class Transaction:
     """Work under `path`, or `transaction / name`. A `with` block commits unless it raises."""
 
     def __init__(self, root, *, detached=False, read_only=False, optimistic=False,
-                 isolation="serializable", age=0, label="", yielding=False, flags=0):
+                 isolation="serializable", age=0, label="", yielding=False, flags=0, job=None):
         flags |= DETACHED * detached | READ_ONLY * read_only | OPTIMISTIC * optimistic
-        flags |= YIELDING * yielding
+        flags |= YIELDING * yielding | WARM * (job is not None)
         self.root = Path(root)
         self.fd = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
         try:
             *_, self.age, self.id, _ = IOC_BEGIN(
-                self.fd, VERSION, flags, ISOLATIONS.index(isolation), 0, age, 0, os.fsencode(label))
+                self.fd, VERSION, flags, ISOLATIONS.index(isolation), 0, age, job or 0,
+                os.fsencode(label))
         except OSError:
             self.close()
             raise
@@ -140,6 +167,9 @@ class Transaction:
 
     def begin(self, **flags):
         return Transaction(self.path, flags=NESTED, **flags)
+
+    def vacate(self):
+        IOC_VACATE(self.fd, VERSION, 0, self.id)
 
     def commit(self):
         """If it fails, the transaction stays, to be asked why."""

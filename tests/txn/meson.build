@@ -15,7 +15,11 @@ foreach name : ['endurance', 'lock', 'lock_random', 'schedule', 'serial']
   )
 endforeach
 
-wrong_daemons = {'read_locks': 'lock_acquire', 'overtaking_check': 'overtaking_validate'}
+wrong_daemons = {
+  'borrowed_reads': 'txn_borrow_reads',
+  'overtaking_check': 'overtaking_validate',
+  'read_locks': 'lock_acquire',
+}
 foreach name, function : wrong_daemons
   executable(
     'pactfs_without_' + name,

@@ -53,6 +53,16 @@ def populate(top, *names, pages=1, value=0):
             (top / name).write_bytes(page_of(value) * pages)
 
 
+def pad(mount):
+    """Enough files for a view that has seen them to be worth keeping."""
+    populate(mount.path, *(f"pad/{number}" for number in range(260)), pages=0)
+
+
+def warm_up(txn):
+    for number in range(260):
+        os.stat(txn / f"pad/{number}")
+
+
 def waiters(mount):
     """The ids of the transactions that wait, with None for plain work."""
     return {edge["waiter"]["transaction"] for edge in mount.locks()["waits_for"]}
@@ -141,6 +151,8 @@ def result(step):
 
 
 class Stage:
+    reuses_views = False
+
     def __init__(self, mount):
         self.mount = mount
         self.actors = []

@@ -8,8 +8,8 @@ import pytest
 
 from harness import BUILD, wait_until
 from txn.history import Record, find_cycle
-from txn.stage import (LOST, PAGE, SCHEDULERS, assert_idle, page_of, populate, read,
-                       wait_for_sessions_to_end, write)
+from txn.stage import (LOST, PAGE, SCHEDULERS, assert_idle, pad, page_of, populate, read,
+                       wait_for_sessions_to_end, warm_up, write)
 
 PAGES = [(file, page) for file in ("x", "y") for page in (0, 1)]
 NAMES = ["m", "n"]
@@ -31,7 +31,8 @@ class Program:
     def __init__(self, stage, home, number, kind, rng):
         self.kind = kind
         self.record = Record(number)
-        self.actor = stage.plain() if kind == "plain" else stage.begin(**KINDS[kind])
+        job = {"job": rng.randrange(2)} if stage.reuses_views else {}
+        self.actor = stage.plain() if kind == "plain" else stage.begin(**KINDS[kind], **job)
         self.home = self.actor / home
         self.fd = None
         self.overtaken = False
@@ -83,6 +84,9 @@ class Program:
 
     def commit(self, _):
         self.overtaken = self.actor.txn.describe()["overtaken"]
+        if self.actor.stage.reuses_views:
+            warm_up(self.actor)
+            self.actor.txn.vacate()
         self.actor.txn.commit()
 
     def open(self, item):
@@ -267,6 +271,37 @@ def test_random_histories_of_yielding_transactions_are_serializable(stages, sche
             break
     assert bool(overtaken) == (scheduler == "2pl")
     assert_idle(stage.mount)
+
+
+@pytest.mark.parametrize("count", [3, pytest.param(200, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("usual", ["usual", "yielding"])
+def test_random_histories_in_reused_views_are_serializable(stage, usual, rng, count):
+    pad(stage.mount)
+    stage.reuses_views = True
+    for index in range(count):
+        history = History(stage, str(index), "2pl", rng, usual)
+        assert history.play(20) is None, "\n".join(history.log)
+    assert stage.mount.counter("warm_starts") > count
+    assert_idle(stage.mount)
+
+
+@pytest.mark.parametrize("daemon", [None, "pactfs_without_borrowed_reads"])
+def test_the_reads_that_come_with_a_view_are_what_prevents_a_cycle(stages, workdir, monkeypatch,
+                                                                   rng, daemon):
+    if daemon:
+        use_daemon(daemon, workdir, monkeypatch)
+    stage = stages()
+    pad(stage.mount)
+    stage.reuses_views = True
+    monkeypatch.setattr(rng, "randrange", lambda *_: 1)
+    history = History(stage, "0", "2pl", rng)
+    x, y = ("x", 0), ("y", 0)
+    history.play_script({"optimistic": [("read", x), ("commit", None)]}, "optimistic optimistic")
+    cycle = history.play_script({
+        "optimistic": [("read", x), ("write", y), ("commit", None)],
+        "usual": [("read", y), ("write", x), ("commit", None)],
+    }, "optimistic usual usual usual optimistic optimistic")
+    assert bool(cycle) == bool(daemon) and stage.mount.counter("warm_starts") == 1
 
 
 @pytest.mark.parametrize("daemon", [None, "pactfs_without_overtaking_check"])
