@@ -6,6 +6,7 @@ executable(
   'workload/atomic.c',
   'workload/blobs.c',
   'workload/contents.c',
+  'workload/latencies.c',
   'workload/main.c',
   'workload/plain.c',
   dependencies: [client, sqlite, threads],

@@ -39,7 +39,8 @@ def result(workdir):
 def test_section_measures_all_its_workloads(command, workdir, section):
     # One peer is enough for real programs: the other sections mount them all.
     subjects = ["pactfs", "pactfs-run", "bindfs"] if section == "programs" else main.FILESYSTEMS
-    printed = run(*command, "-s", section, "-w", ",".join(QUICK), "-f", ",".join(subjects)).stdout
+    printed = run(*command, "-s", section, "-w", ",".join(QUICK), "-f", ",".join(subjects),
+                  "--against", BUILD).stdout
     samples = result(workdir)["samples"]
     expected = set(main.SECTIONS[section].workloads) & set(QUICK)
     assert {sample["workload"] for sample in samples} == expected

@@ -59,9 +59,8 @@ def committers(bench):
     return table(["Workload", *header, "Eight against one", "Target"], rows)
 
 
-def move_money(bench, subject, row):
+def move_money(bench, subject, row, optimistic):
     accounts = min(CONTENTION[row], bench.scaled(CONTENTION[row], 50))
-    _, optimistic = SCHEDULERS[subject.name]
     with subject.fresh():
         trial = Trial(bench, subject)
         trial.untimed("deposit", files=accounts)
@@ -77,7 +76,7 @@ def schedulers(bench):
     header, rows = ["Scheduler"], {name: [name] for name in SCHEDULERS}
     for row in filter(bench.wants, CONTENTION):
         for subject in bench.turns(subjects):
-            move_money(bench, subject, row)
+            move_money(bench, subject, row, SCHEDULERS[subject.name][1])
         header += [f"Commits per s, {row.replace('-', ' ')}", "Attempts aborted"]
         for name, cells in rows.items():
             aborted = bench.median(abort_percentage, row, name)

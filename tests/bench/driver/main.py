@@ -11,7 +11,8 @@ import time
 from pathlib import Path
 from typing import Callable
 
-from . import concurrency, history, host, named, rates, realwork, report, storage
+from . import (bystander, concurrency, conditions, history, host, named, rates, realwork, release,
+               report, storage, warm)
 from .bench import PACTFS, WORKLOAD, Bench
 from .process import STOP_SIGNALS, Failure, words
 from .subjects import EVERY
@@ -30,12 +31,15 @@ class Section:
 
 
 SECTIONS = {
+    "warm": Section(warm.measure, warm.ROWS, ("git",)),
+    "bystander": Section(bystander.measure, tuple(bystander.ROWS)),
     "rates": Section(rates.compare, (*rows_of(BASIC), "sqlite"), compares=True),
     "fsync": Section(storage.durability, storage.SYNCED, ("strace",), compares=True),
     "programs": Section(
         realwork.compare, rows_of(realwork.PROGRAMS), ("git", "make", "dbench"), compares=True
     ),
     "start-up": Section(realwork.start_up, ("run-true",)),
+    "conditions": Section(conditions.measure, conditions.ROWS, ("bindfs",)),
     "history": Section(history.measure, history.ROWS),
     "named": Section(named.measure, named.ROWS),
     "committers": Section(concurrency.committers, tuple(concurrency.COMMITTERS)),
@@ -44,6 +48,7 @@ SECTIONS = {
     "ageing": Section(rates.ageing, rows_of(BASIC)),
     "space": Section(storage.space, tuple(storage.STORED), ("git",)),
     "schedulers": Section(concurrency.schedulers, tuple(concurrency.CONTENTION)),
+    "release": Section(release.measure, release.ROWS, ("git", "make", "dbench")),
 }
 
 
@@ -85,6 +90,7 @@ def make_parser():
     add("-o", dest="mount_options", default="", metavar="OPTIONS", help="for pactfs mount")
     add("--dir", type=Path, default="/var/tmp", help="where to work, on the disk (/var/tmp)")
     add("--build", type=Path, metavar="DIR", help="measure this build instead of making one")
+    add("--against", type=Path, metavar="DIR", help="the other build, for the section release")
     add("--json", type=Path, metavar="FILE", help="write every sample there")
     add("--write-docs", action="store_true", help="put the tables into docs/")
     add("--wrap", default="", metavar="COMMAND",
@@ -97,6 +103,9 @@ def make_parser():
 def parse_options():
     parser = make_parser()
     options = parser.parse_args()
+    if not options.against and options.sections == ["release"]:
+        parser.error("the section release needs --against")
+    options.sections = [name for name in options.sections if options.against or name != "release"]
     if options.workloads:
         wanted = set(options.workloads)
         options.sections = [s for s in options.sections if wanted & set(SECTIONS[s].workloads)]
@@ -157,8 +166,10 @@ def measure(bench):
         result = {"hardware": machine, "tables": tables, "failures": failures, "samples": samples}
         options.json.write_text(json.dumps(result, indent=1) + "\n")
     if options.write_docs and tables:
-        for name, text in {"hardware": hardware, **tables}.items():
-            report.fill_region(host.TOP / "docs", name, text)
+        lines = [line for line in hardware.splitlines() if not line.startswith("- Kernel")]
+        report.fill_region(host.TOP / "docs", "hardware", "\n".join(lines))
+        for name, text in tables.items():
+            report.fill_region(host.TOP / "docs", name, f"{text}\n\n*On {machine['Kernel']}.*")
     return 1 if failures else 0
 
 

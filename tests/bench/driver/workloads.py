@@ -93,8 +93,8 @@ def replacements(trial, _factor):
     trial.check(files=REPLACED_FILES, version=sample.amount)
 
 
-def blobs(trial, _factor):
-    trial.work("sqlite", "sqlite", files=REPLACED_FILES, ms=trial.bench.milliseconds(1000))
+def blobs(trial, _factor, row="sqlite"):
+    trial.work(row, "sqlite", files=REPLACED_FILES, ms=trial.bench.milliseconds(1000))
 
 
 MANY_FILES = Group(("create", "read", "remove"), many_files)

@@ -10,6 +10,7 @@
 #include "tools/lib/pactfs.h"
 
 #define OPENING_BALANCE 1000
+#define APPLIED_MAX 16
 
 struct account {
     int64_t balance;
@@ -51,8 +52,31 @@ static void replace_all(struct job *job, int dir)
 
 void atomic_replace(struct job *job)
 {
-    for (; workload_has_time(job); job->done++)
+    for (; workload_has_time(job); latencies_count(job))
         transact(job, replace_all);
+}
+
+void atomic_apply(struct job *job)
+{
+    struct pactfs_applier *applier;
+    struct pactfs_step steps[APPLIED_MAX];
+    struct file_name names[APPLIED_MAX];
+    uint8_t blocks[APPLIED_MAX][BLOCK_BYTES];
+    uint64_t count = job->settings->files;
+    if (count > APPLIED_MAX)
+        workload_fail("at most %d files are applied", APPLIED_MAX);
+    must(pactfs_open_applier(job->path, &applier), "open an applier", job);
+    for (; workload_has_time(job); latencies_count(job)) {
+        for (uint64_t file = 0; file < count; file++) {
+            names[file] = contents_name(job, file);
+            contents_fill(job, (struct contents){file, job->done + 1}, 0, BLOCK_BYTES);
+            steps[file] =
+                (struct pactfs_step){PACTFS_APPLY_WRITE, 0644, names[file].text,
+                                     memcpy(blocks[file], job->buffer, BLOCK_BYTES), BLOCK_BYTES};
+        }
+        must(pactfs_apply(applier, steps, count, 0, NULL), "apply", job);
+    }
+    pactfs_close_applier(applier);
 }
 
 static void append_block(struct job *job, int dir)
@@ -65,7 +89,7 @@ static void append_block(struct job *job, int dir)
 
 void atomic_append(struct job *job)
 {
-    for (; workload_has_time(job); job->done++)
+    for (; workload_has_time(job); latencies_count(job))
         transact(job, append_block);
 }
 

@@ -63,7 +63,7 @@ void blobs_replace(struct job *job)
     store_all(job, db, put, 0);
 
     job->began = clock_now();
-    for (; workload_has_time(job); job->done++)
+    for (; workload_has_time(job); latencies_count(job))
         store_all(job, db, put, job->done + 1);
     job->ended = clock_now();
 

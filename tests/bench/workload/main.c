@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
+#include <signal.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -15,13 +16,23 @@ static const struct workload {
     const char *name;
     workload_fn *run;
 } workloads[] = {
-    {"create", plain_create},         {"read", plain_read},
-    {"remove", plain_remove},         {"append", plain_append},
-    {"replace", plain_replace},       {"age", plain_age},
-    {"atomic-create", atomic_create}, {"atomic-replace", atomic_replace},
-    {"atomic-append", atomic_append}, {"deposit", atomic_deposit},
-    {"transfer", atomic_transfer},    {"audit", atomic_audit},
-    {"sqlite", blobs_replace},        {NULL},
+    {"create", plain_create},
+    {"read", plain_read},
+    {"remove", plain_remove},
+    {"append", plain_append},
+    {"replace", plain_replace},
+    {"age", plain_age},
+    {"atomic-create", atomic_create},
+    {"atomic-replace", atomic_replace},
+    {"atomic-append", atomic_append},
+    {"deposit", atomic_deposit},
+    {"transfer", atomic_transfer},
+    {"audit", atomic_audit},
+    {"sqlite", blobs_replace},
+    {"apply", atomic_apply},
+    {"random", plain_read_at_random},
+    {"watch-opens", plain_watch_opens},
+    {NULL},
 };
 
 struct thread {
@@ -136,8 +147,12 @@ static void report(const struct thread *threads, uint64_t count)
         done += job->done;
         aborts += job->aborts;
     }
-    printf("{\"done\": %" PRIu64 ", \"aborts\": %" PRIu64 ", \"seconds\": %.9f}\n", done, aborts,
-           (double)(ended - began) / SECOND);
+    const struct latencies *latencies = threads[0].job.latencies;
+    printf("{\"done\": %" PRIu64 ", \"aborts\": %" PRIu64 ", \"seconds\": %.9f, \"median\": %.9f, "
+           "\"p99\": %.9f, \"p99.9\": %.9f, \"longest\": %.9f}\n",
+           done, aborts, (double)(ended - began) / SECOND, latencies_quantile(latencies, 0.5),
+           latencies_quantile(latencies, 0.99), latencies_quantile(latencies, 0.999),
+           latencies_quantile(latencies, 1));
 }
 
 int main(int argc, char **argv)
@@ -147,16 +162,27 @@ int main(int argc, char **argv)
     workload_fn *run = find_workload(argv[1]);
     struct settings settings = parse_settings(argv + 3);
 
+    sigset_t stop; /* for watch-opens */
+    sigemptyset(&stop);
+    sigaddset(&stop, SIGUSR1);
+    pthread_sigmask(SIG_BLOCK, &stop, NULL);
+
     uint8_t pool[POOL_BYTES + BLOCK_BYTES];
     uint64_t state = 1;
     for (size_t i = 0; i < sizeof pool; i++)
         pool[i] = (uint8_t)contents_random(&state);
 
+    struct latencies *latencies = latencies_new();
     struct thread threads[JOBS_MAX];
     for (uint64_t i = 0; i < settings.jobs; i++) {
         threads[i] = (struct thread){
             .run = run,
-            .job = {.settings = &settings, .pool = pool, .path = argv[2], .index = i, .random = i},
+            .job = {.settings = &settings,
+                    .pool = pool,
+                    .path = argv[2],
+                    .index = i,
+                    .random = i,
+                    .latencies = latencies},
         };
         if (pthread_create(&threads[i].id, NULL, run_thread, &threads[i]))
             workload_fail("cannot start a thread");
@@ -164,5 +190,6 @@ int main(int argc, char **argv)
     for (uint64_t i = 0; i < settings.jobs; i++)
         pthread_join(threads[i].id, NULL);
     report(threads, settings.jobs);
+    free(latencies);
     return 0;
 }

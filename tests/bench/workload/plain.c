@@ -1,6 +1,7 @@
 /* Workloads that run on any filesystem. */
 #include <fcntl.h>
 #include <inttypes.h>
+#include <signal.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -25,7 +26,7 @@ void plain_populate(struct job *job, int dir)
         snprintf(name, sizeof name, "d%" PRIu64, i);
         workload_must(mkdirat(dir, name, 0755), "make", name);
     }
-    for (; job->done < settings->files; job->done++)
+    for (; job->done < settings->files; latencies_count(job))
         contents_store(job, dir, contents_name(job, job->done).text,
                        (struct contents){job->done, settings->version},
                        job->done + 1 == settings->files);
@@ -55,13 +56,13 @@ static void read_file(struct job *job, uint64_t file)
 
 void plain_read(struct job *job)
 {
-    for (; job->done < job->settings->files; job->done++)
+    for (; job->done < job->settings->files; latencies_count(job))
         read_file(job, job->done);
 }
 
 void plain_remove(struct job *job)
 {
-    for (; job->done < job->settings->files; job->done++) {
+    for (; job->done < job->settings->files; latencies_count(job)) {
         struct file_name name = contents_name(job, job->done);
         workload_must(unlinkat(job->dir, name.text, 0), "remove", name.text);
     }
@@ -71,7 +72,7 @@ void plain_remove(struct job *job)
 void plain_append(struct job *job)
 {
     int fd = open_file(job, job->index, O_WRONLY | O_APPEND);
-    for (; workload_has_time(job); job->done++) {
+    for (; workload_has_time(job); latencies_count(job)) {
         contents_write(job, fd, (struct contents){job->index, 0}, job->done * BLOCK_BYTES,
                        BLOCK_BYTES);
         workload_must(fsync(fd), "sync in", job->path);
@@ -83,7 +84,7 @@ void plain_append(struct job *job)
 void plain_replace(struct job *job)
 {
     int parent = (int)workload_must(openat(job->dir, "d0", O_RDONLY | O_DIRECTORY), "open", "d0");
-    for (; workload_has_time(job); job->done++) {
+    for (; workload_has_time(job); latencies_count(job)) {
         for (uint64_t file = 0; file < job->settings->files; file++) {
             struct file_name name = contents_name(job, file);
             contents_store(job, parent, "new", (struct contents){file, job->done + 1}, true);
@@ -108,4 +109,35 @@ void plain_age(struct job *job)
             workload_must(fsync(fd), "sync in", job->path);
     }
     workload_must(close(fd), "close in", job->path);
+}
+
+/* Blocks of the first file. */
+void plain_read_at_random(struct job *job)
+{
+    int fd = open_file(job, 0, O_RDONLY);
+    uint64_t blocks = job->settings->size / BLOCK_BYTES;
+    posix_fadvise(fd, 0, 0, POSIX_FADV_RANDOM);
+    for (; blocks && workload_has_time(job); latencies_count(job)) {
+        uint64_t offset = contents_random(&job->random) % blocks * BLOCK_BYTES;
+        if (pread(fd, job->buffer, BLOCK_BYTES, (off_t)offset) != BLOCK_BYTES)
+            workload_fail("cannot read a whole block in %s", job->path);
+        contents_check(job, (struct contents){0, 0}, offset, job->buffer, BLOCK_BYTES);
+    }
+    close(fd);
+}
+
+/* Says when it has begun, and reads the first file about every millisecond until SIGUSR1. */
+void plain_watch_opens(struct job *job)
+{
+    sigset_t stop;
+    sigemptyset(&stop);
+    sigaddset(&stop, SIGUSR1);
+    read_file(job, 0);
+    puts("watching");
+    fflush(stdout);
+    do {
+        job->began = job->last_done = clock_now();
+        read_file(job, 0);
+        latencies_count(job);
+    } while (sigtimedwait(&stop, NULL, &(struct timespec){.tv_nsec = MILLISECOND}) < 0);
 }

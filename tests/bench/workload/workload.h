@@ -34,8 +34,9 @@ struct job {
     int dir;
     uint64_t index, random;
     uint8_t *buffer; /* `call` bytes */
-    uint64_t began, ended;
+    uint64_t began, ended, last_done;
     uint64_t done, aborts;
+    struct latencies *latencies; /* of all jobs */
 };
 
 typedef void workload_fn(struct job *job);
@@ -44,6 +45,13 @@ typedef void workload_fn(struct job *job);
 _Noreturn void workload_fail(const char *format, ...) __attribute__((format(printf, 1, 2)));
 int64_t workload_must(int64_t result, const char *doing, const char *name); /* of a system call */
 bool workload_has_time(const struct job *job);
+
+/* latencies.c. Counts one operation as done, and notes the time since the one before. */
+struct latencies *latencies_new(void);
+void latencies_count(struct job *job);
+
+/* In seconds, and at most a sixteenth too much. A `share` of 1 gives the longest. */
+double latencies_quantile(const struct latencies *latencies, double share);
 
 /* contents.c. Each block depends on its file, its version and its place, and none compresses. */
 struct contents {
@@ -67,11 +75,12 @@ void contents_store(struct job *job, int dir, const char *name, struct contents 
 
 /* plain.c */
 void plain_populate(struct job *job, int dir);
-workload_fn plain_create, plain_read, plain_remove, plain_append, plain_replace, plain_age;
+workload_fn plain_create, plain_read, plain_remove, plain_append, plain_replace, plain_age,
+    plain_read_at_random, plain_watch_opens;
 
 /* atomic.c */
-workload_fn atomic_create, atomic_replace, atomic_append, atomic_deposit, atomic_transfer,
-    atomic_audit;
+workload_fn atomic_create, atomic_replace, atomic_apply, atomic_append, atomic_deposit,
+    atomic_transfer, atomic_audit;
 
 /* blobs.c */
 workload_fn blobs_replace;
