@@ -99,3 +99,12 @@ def change(rng, top):
         rng.choice(changes)()
     except OSError as error:
         assert error.errno in EXPECTED
+
+
+def rounds_until(least, counts, *kinds):
+    """Counts that many rounds, and then goes on until each kind of thing has happened."""
+    for number in range(least + 100):
+        if number >= least and all(counts[kind] for kind in kinds):
+            return
+        yield number
+    raise AssertionError(f"not all of {kinds} happened: {counts}")

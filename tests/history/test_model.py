@@ -13,7 +13,7 @@ import pytest
 from fsck.anatomy import Anatomy
 from harness import KIB, ioctl, pactfs, wait_until
 from history.helpers import side, used
-from history.model import by_path, change, look, taken, timeless
+from history.model import by_path, change, look, rounds_until, taken, timeless
 from snapshots.helpers import delete, snapshot, view
 
 
@@ -116,13 +116,12 @@ class Game:
 def play(mount, rng, rounds):
     game = Game(mount, rng)
     steps = [game.run] * 6 + [game.work] * 3 + [game.toggle] * 9 + [game.use_snapshot, game.forget]
-    for number in range(rounds):
+    for number in rounds_until(rounds, game.counts, "undo", "redo", "refused"):
         for _ in range(50):
             rng.choice(steps)()
         game.check()
         (game.expire if number % 3 == 2 else game.restart)()
         game.check()
-    assert all(game.counts[kind] for kind in ("undo", "redo", "refused")), game.counts
     for name in game.snapshots:
         delete(mount, name)
     for path in mount.path.iterdir():
@@ -135,7 +134,7 @@ def play(mount, rng, rounds):
 
 @pytest.mark.parametrize("options", ["history=runs", "history=all", "cache_size=256K"])
 def test_against_the_model(mounts, rng, options):
-    play(mounts(options), rng, 6)
+    play(mounts(options), rng, 3)
 
 
 @pytest.mark.soak

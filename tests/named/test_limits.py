@@ -1,5 +1,7 @@
 """Names are untrusted text, limits are refused at once, and each user has only their own."""
 
+import collections
+import concurrent.futures
 import errno
 import json
 import os
@@ -42,15 +44,19 @@ def test_other_names_are_refused(mount, name):
 def test_their_number_is_limited(mounts, user):
     mount = mounts("allow_other")
 
-    def fill(stem):
-        for count in range(5000):
-            try:
-                ioctl.named(mount.path, ioctl.CREATE, f"{stem}{count}")
-            except OSError as error:
-                return count, error.errno
+    def make(name):
+        try:
+            ioctl.named(mount.path, ioctl.CREATE, name)
+        except OSError as error:
+            return error.errno
+        return 0
 
-    assert tuple(user.call(fill, "guest")) == (256, errno.EMFILE)
-    assert fill("own") == (4096 - 256, errno.EMFILE)
+    def fill(stem, count):
+        with concurrent.futures.ThreadPoolExecutor(16) as pool:  # so that they share syncs
+            return dict(collections.Counter(pool.map(make, (f"{stem}{n}" for n in range(count)))))
+
+    assert user.call(fill, "guest", 260) == {0: 256, errno.EMFILE: 4}
+    assert fill("own", 4096 - 250) == {0: 4096 - 256, errno.EMFILE: 6}
     assert "too many" in step(mount.remount(), "more", "true", status=125).stderr
     step(mount, "own7", "touch a")
     at(mount, "commit", "own7")

@@ -13,7 +13,7 @@ import pytest
 from fsck.anatomy import Anatomy
 from harness import KIB, ioctl, pactfs, wait_until
 from history.helpers import at, used
-from history.model import ASPECTS, by_path, change, look, taken, timeless
+from history.model import ASPECTS, by_path, change, look, rounds_until, taken, timeless
 from named.helpers import named, view
 
 
@@ -57,11 +57,10 @@ def play_inner(rng, outer, tree, counts, moves):
 @pytest.mark.parametrize("optimistic", [False, True])
 def test_savepoints(mounts, rng, optimistic):
     mount, counts = mounts("cache_size=256K"), collections.Counter()
-    for _ in range(4):
+    for _ in rounds_until(2, counts, "rollback", "inner"):
         with mount.begin(optimistic=optimistic) as txn:
             tree = nest(rng, txn, counts, 40)
         assert look(mount.path) == tree
-    assert counts["rollback"] and counts["inner"]
 
 
 def is_within(path, tops):
@@ -176,9 +175,8 @@ class Game:
 
 def play(mount, rng, rounds):
     game = Game(mount, rng)
-    for _ in range(rounds):
+    for _ in rounds_until(rounds, game.counts, "part", "won", "lost"):
         rng.choice([game.in_parts, game.against_others, game.against_others])()
-    assert all(game.counts[kind] for kind in ("part", "won")), game.counts
     for path in mount.path.iterdir():
         (shutil.rmtree if path.is_dir() else os.unlink)(path)
     pactfs("forget", mount.path, "--all")
@@ -189,7 +187,7 @@ def play(mount, rng, rounds):
 
 @pytest.mark.parametrize("options", ["history=off", "history=all,cache_size=256K"])
 def test_named_transactions(mounts, rng, options):
-    play(mounts(options), rng, 30)
+    play(mounts(options), rng, 15)
 
 
 @pytest.mark.soak

@@ -48,7 +48,10 @@ def headers():
 
 
 @pytest.mark.bulk
-@pytest.mark.parametrize("copy", ["cp -a", "rsync -aHAX"])
+@pytest.mark.parametrize("anyone, copy", [
+    ("root", "cp -a"), pytest.param("user", "cp -a", marks=pytest.mark.soak),
+    ("user", "rsync -aHAX"), pytest.param("root", "rsync -aHAX", marks=pytest.mark.soak),
+], indirect=["anyone"])
 def test_copying_the_system_headers(mount, shell, headers, copy):
     shell(f"{copy} {HEADERS} .")
     mount.remount()
@@ -82,6 +85,8 @@ def test_git(mount, shell, sources):
 
 @pytest.mark.bulk
 @pytest.mark.timeout(600)
+@pytest.mark.parametrize("anyone", ["user", pytest.param("root", marks=pytest.mark.soak)],
+                         indirect=True)
 def test_building_pactfs(mount, shell, sources):
     shell('cp -a "$1" .; cd sources; meson setup build -Dtests=false -Dbuildtype=plain; '
           'ninja -C build', sources)
