@@ -16,6 +16,7 @@ int pactfs_lock(struct pactfs_txn *txn,
                 const struct pactfs_lock *locks, size_t count);
 int pactfs_commit(struct pactfs_txn *txn);
 int pactfs_abort(struct pactfs_txn *txn);
+int pactfs_vacate(struct pactfs_txn *txn);
 void pactfs_close(struct pactfs_txn *txn);
 
 int pactfs_savepoint(struct pactfs_txn *txn);
@@ -23,6 +24,12 @@ int pactfs_rollback(struct pactfs_txn *txn, int number);
 int pactfs_release(struct pactfs_txn *txn, int number);
 int pactfs_keep_only(struct pactfs_txn *txn,
                      const char *const *paths, size_t count);
+
+int pactfs_open_applier(const char *dir, struct pactfs_applier **applier);
+int pactfs_apply(struct pactfs_applier *applier,
+                 const struct pactfs_step *steps, size_t count,
+                 uint32_t flags, size_t *failed);
+void pactfs_close_applier(struct pactfs_applier *applier);
 
 uint64_t pactfs_id(const struct pactfs_txn *txn);
 uint64_t pactfs_age(const struct pactfs_txn *txn);
@@ -61,6 +68,15 @@ would see without its own changes.
 *pactfs_commit*() is atomic, and durable on return. *pactfs_close*() aborts a
 transaction that is still open, unless it is detached, and so does the death of
 the process. *pactfs_attach*() finds an open transaction by a path in its view.
+
+With *PACTFS_WARM* a transaction takes over the kernel's caches, and the reads, of
+an earlier one with the same _job_ that called *pactfs_vacate*() before its end.
+
+*pactfs_apply*() takes a list of steps as one transaction, in one request: it
+writes whole files, makes directories, renames and removes, on condition that
+names are absent or that files have given contents. Paths follow no symbolic
+links and have no "..". The list may have 1,000,000 bytes. A condition that fails
+gives *EEXIST* or *ESTALE*, and _failed_ says which.
 
 *pactfs_savepoint*() returns a number that *pactfs_rollback*() goes back to, and
 that *pactfs_release*() ends. *pactfs_keep_only*() takes back all changes but those

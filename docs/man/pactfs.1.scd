@@ -198,6 +198,11 @@ work, and its commit goes into the outer one. They may be parallel, and 16 deep.
 	using the view; 10 seconds by default. Then name them and commit. None is
 	killed.
 
+*--cold*
+	Start with nothing cached. Otherwise a run takes over what the kernel has
+	cached for the last one of the same command in the same directory, and
+	all that this read counts as read again.
+
 *--dry-run*
 	List the changes as *diff* does, and abort.
 
