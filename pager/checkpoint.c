@@ -3,6 +3,7 @@
 /* Up to here, copying pages into the record costs less than a second place to sync. */
 #define RIDERS_MAX 64
 #define AGING_DUE_PAGES (8 * MIB / PAGE_BYTES)
+#define AGING_OVERDUE_PAGES (10 * AGING_DUE_PAGES)
 /* Redoing a mark keeps its new nodes in memory. */
 #define MARKED_DUE_PAGES (8 * MIB / PAGE_BYTES)
 /* What a busy store keeps of the host's space, so as not to give back what it soon needs. */
@@ -223,6 +224,12 @@ bool checkpoint_is_due(const struct store *store)
     return logged >= store->root.log_pages / 3 || store->reclaim.fresh.pages >= aging_due ||
            store->files.drafts >= store->cache.limit / 4 ||
            (store->newest_mark > store->checkpoint_seq && store->sealed >= MARKED_DUE_PAGES);
+}
+
+bool checkpoint_is_overdue(const struct store *store, uint64_t pages)
+{
+    return reclaim_aging_pages(&store->reclaim) >= AGING_OVERDUE_PAGES &&
+           store->space.available < store_room_kept(store) + pages;
 }
 
 bool checkpoint_make_room(struct store *store)

@@ -23,3 +23,7 @@ bool checkpoint_is_due(const struct store *store);
 
 /* After -ENOSPC: frees the pages that only wait for checkpoints. False if there were none. */
 bool checkpoint_make_room(struct store *store);
+
+/* Whether the image would have to grow for that many pages, while it has plenty that wait for one.
+ */
+bool checkpoint_is_overdue(const struct store *store, uint64_t pages);

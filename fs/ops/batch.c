@@ -35,7 +35,7 @@ static int search(struct op *op, struct end *end)
 static int walk(struct op *op, const char *path, struct batch_trail *trail, struct end *end)
 {
     const char *rest = path;
-    char next[NAME_MAX + 1];
+    char next[NAME_MAX + 1] = "";
     bool resumes =
         trail->length && !strncmp(path, trail->path, trail->length) && path[trail->length] == '/';
     if (resumes) {
@@ -98,7 +98,7 @@ static int write_whole(struct op *op, struct end *end, const struct batch_step *
 
 static int move(struct op *op, const struct end *from, const char *path)
 {
-    struct end to;
+    struct end to = {0};
     int err = walk(op, path, &(struct batch_trail){0}, &to);
     if (err || (err = check_name(op, from)) || (err = check_name(op, &to)))
         return err;

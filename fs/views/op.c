@@ -5,6 +5,7 @@
 #include "fs/views/orphan.h"
 #include "fs/views/room.h"
 #include "fs/views/session.h"
+#include "pager/checkpoint.h"
 
 /* For the tree nodes that one operation may come to change. */
 #define OP_PAGES 12
@@ -65,6 +66,8 @@ int op_start_change(struct op *op, uint64_t pages, enum room room)
     history_expect_change(op);
     if (op->view->named)
         named_expect_change(fs);
+    if (checkpoint_is_overdue(fs->store, pages + OP_PAGES)) /* the disk is slower than the writer */
+        checkpoint_make_room(fs->store);
     do {
         err = check_writable(op);
         if (!err)
