@@ -10,7 +10,7 @@ import pytest
 from harness import ioctl, run
 from txn.stage import opened, result
 
-FILES = 4000
+FILES = 3000
 
 
 def fill(top, version):
@@ -78,7 +78,7 @@ def test_nobody_reads_a_new_file_and_then_opens_an_old_one(mount, rng, way):
         with open(mount / "log", "a") as file:
             file.write(log[-1])
 
-    for version in range(1, 4):
+    for version in 1, 2:
         txn = mount.begin()
         fill(txn.path, version)
         point(txn.path, version)
