@@ -88,9 +88,9 @@ def growth(bench):
 class Aged(Pactfs):
     """One image for all trials: each finds it as full as the last did, and a little older."""
 
-    def __init__(self, bench):
+    def __init__(self, bench, name="aged", options=""):
         # The tenth left free must hold the largest workload.
-        super().__init__(bench, "aged", max_size=bench.scaled(7168, 128) * MIB)
+        super().__init__(bench, name, options, max_size=bench.scaled(7168, 128) * MIB)
 
     def fullness(self):
         usage = os.statvfs(self.path)

@@ -1,12 +1,18 @@
 """This build against another, on the workloads that the first release had."""
 
-from . import concurrency, realwork, workloads
-from .bench import PACTFS, rate
-from .report import number, quotient, table, times, verdict
-from .subjects import Pactfs, PactfsRun
+import dataclasses
+import statistics
+
+from . import concurrency, rates, realwork, storage, workloads
+from .bench import PACTFS, Trial, rate
+from .report import number, table, times, verdict
+from .subjects import MIB, Pactfs, PactfsRun
 from .workloads import Group, rows_of, run_groups
 
 TARGET = 0.9
+# Rounds are cheap where they take a second, and there they vary most.
+SHORT_REPEATS = 3
+AGES = ("new", "old")
 
 
 def run_true(trial, _factor):
@@ -14,36 +20,69 @@ def run_true(trial, _factor):
         trial.measure("run-true", [trial.subject.program, "run", trial.subject.path, "--", "true"])
 
 
+def repeated(groups, repeats):
+    return tuple(dataclasses.replace(group, repeats=repeats) for group in groups)
+
+
 PLAIN = (*workloads.BASIC, workloads.ONE_DIRECTORY, workloads.ONE_TRANSACTION,
          Group(("run-true",), run_true))
-# One round of the build is enough to tell a tenth.
-PROGRAMS = tuple(Group(group.rows, group.run) for group in realwork.PROGRAMS)
-ROWS = (*rows_of(PLAIN), *rows_of(PROGRAMS), *concurrency.COMMITTERS, *concurrency.CONTENTION)
+UNPOLLED = realwork.POLLED[:1]
+ROWS = (*rows_of(PLAIN), *rows_of(realwork.PROGRAMS), *concurrency.COMMITTERS,
+        *concurrency.CONTENTION, *storage.STORED)
 
 
 def pair(bench, kind, name, options=""):
     """Returns them with this build first."""
-    ours, theirs = (kind(bench, f"{name}, {which}", options) for which in ("new", "old"))
+    ours, theirs = (kind(bench, f"{name}, {age}", options) for age in AGES)
     theirs.program = bench.options.against.resolve() / PACTFS
     return [ours, theirs]
 
 
-def measure(bench):
+def measure_files(bench):
     plain, inside = pair(bench, Pactfs, "plain"), pair(bench, PactfsRun, "in `run`")
-    run_groups(bench, plain, PLAIN)
-    run_groups(bench, plain + inside, PROGRAMS)
+    run_groups(bench, plain, repeated(PLAIN, 2))
+    run_groups(bench, plain + inside, repeated(realwork.PROGRAMS, 1))
+    run_groups(bench, pair(bench, Pactfs, "`poll=0`", "poll=0"), repeated(UNPOLLED, 2))
+    run_groups(bench, pair(bench, Pactfs, "10×"), rates.GROWING, lambda subject: 10)
+    ours, theirs = pair(bench, rates.Aged, "aged")
+    with ours.aged(), theirs.aged():
+        run_groups(bench, [ours, theirs], workloads.BASIC)
+
+
+def measure_commits(bench):
+    repeats = bench.repeats(SHORT_REPEATS)
     for jobs, name in (1, "one thread"), (concurrency.CLIENTS, "eight threads"):
         for row in filter(bench.wants, concurrency.COMMITTERS):
-            for subject in bench.turns(pair(bench, Pactfs, name)):
+            for subject in bench.turns(pair(bench, Pactfs, name), repeats):
                 concurrency.commit_together(bench, subject, row, jobs)
     for name, (options, optimistic) in concurrency.SCHEDULERS.items():
         for row in filter(bench.wants, concurrency.CONTENTION):
-            for subject in bench.turns(pair(bench, Pactfs, name, options)):
+            for subject in bench.turns(pair(bench, Pactfs, name, options), repeats):
                 concurrency.move_money(bench, subject, row, optimistic)
+
+
+def measure_space(bench):
+    for row in filter(bench.wants, storage.STORED):
+        for subject in pair(bench, Pactfs, "KiB stored per MiB of image"):
+            with subject.fresh():
+                trial = Trial(bench, subject)
+                stored = storage.store(trial, row)
+                trial.record(row, stored / 1024, storage.allocated(subject) / MIB, 0, 0, {})
+
+
+def measure(bench):
+    measure_files(bench)
+    measure_commits(bench)
+    measure_space(bench)
+    found = {}
+    for sample in bench.samples:
+        if sample.section == bench.section:
+            name, _, age = sample.subject.rpartition(", ")
+            found.setdefault((sample.workload, name), {}).setdefault(age, []).append(rate(sample))
     rows = []
-    for row, name in dict.fromkeys((sample.workload, sample.subject.rpartition(", ")[0])
-                                   for sample in bench.samples if sample.section == bench.section):
-        new, old = (bench.median(rate, row, f"{name}, {which}") for which in ("new", "old"))
-        rows.append([f"`{row}`, {name}", number(new), number(old), times(quotient(new, old)),
-                     verdict(quotient(new, old), least=TARGET)])
+    for (row, name), rounds in found.items():
+        # The machine's pace drifts, so each round is set against its own.
+        ratio = statistics.median(new / old for new, old in zip(*map(rounds.get, AGES)))
+        rows.append([f"`{row}`, {name}", *(number(statistics.median(rounds[age])) for age in AGES),
+                     times(ratio), verdict(ratio, least=TARGET)])
     return table(["Workload", "Rate now", "In the first release", "Ratio", "Target"], rows)
