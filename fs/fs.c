@@ -20,13 +20,17 @@ static int commit_root(struct store *store, uid_t uid, gid_t gid)
     assert(root.ino == ROOT_INO);
     clock_gettime(CLOCK_REALTIME, &root.ctime);
     root.atime = root.mtime = root.ctime;
+    inode_set_birth(&root);
 
     struct item item;
     commit_begin(store);
     settings_encode(store->root.image_id, &item); /* so that repair can guess the seed */
     int err = commit_put(store, item.key, item.value, item.size);
     inode_encode(&root, &item);
-    return commit_end(store, err ? err : commit_put(store, item.key, item.value, item.size));
+    if (!err)
+        err = commit_put(store, item.key, item.value, item.size);
+    store->objects = 1;
+    return commit_end(store, err);
 }
 
 int fs_format(struct device *device, uint64_t max_bytes, uid_t uid, gid_t gid,
@@ -175,4 +179,27 @@ void fs_abandon(struct fs *fs)
 int fs_sync(struct fs *fs)
 {
     return store_sync(fs->store, fs->store->seq);
+}
+
+/* An image that an earlier release has written does not say. */
+static int count_inodes(struct store *store)
+{
+    struct item item;
+    uint64_t count = 0;
+    int err;
+    for (struct key at = item_key(ROOT_INO, 0, 0);
+         !(err = tree_seek(&store->files, at, KEY_LAST, &item));
+         at = item_key(key_ino(item.key) + 1, 0, 0))
+        count += key_is_object(item.key);
+    store->objects = err == -ENOENT ? count : 0;
+    return err == -ENOENT ? 0 : err;
+}
+
+uint64_t fs_count_inodes(struct fs *fs)
+{
+    struct store *store = fs->store;
+    if (!store->objects && !fs->is_uncountable)
+        fs->is_uncountable = count_inodes(store) != 0;
+    uint64_t count = store->objects ? MIN(store->objects, store->next_id) : store->next_id;
+    return count - MIN(count, fs->lingering.count);
 }

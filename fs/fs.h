@@ -37,3 +37,6 @@ void fs_abandon(struct fs *fs);
 
 /* Makes every commit so far durable. Lets go of the mutex. */
 int fs_sync(struct fs *fs);
+
+/* Of the newest version. Where damage prevents counting, as many as there have ever been. */
+uint64_t fs_count_inodes(struct fs *fs);

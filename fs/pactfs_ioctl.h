@@ -110,6 +110,11 @@ struct pactfs_ioc_end {
 #define PACTFS_QUERY_TOKEN 10U
 /* As CHANGES: from the view whose token is `id` to the descriptor's. */
 #define PACTFS_QUERY_DIFFERENCES 11U
+/*
+ * Takes one step of the descriptor's scrub, beginning one if need be, and tells what that found.
+ * For the mount's owner and root (EPERM). Closing the descriptor ends the scrub.
+ */
+#define PACTFS_QUERY_SCRUB 12U
 
 /* Starts an answer, for PACTFS_IOC_READ on the same descriptor, and drops the one before. */
 struct pactfs_ioc_query {

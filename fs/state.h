@@ -103,6 +103,7 @@ struct fs {
     bool rescuing;         /* the saves that opening has found are not all rescued yet */
     uint64_t sessions_due; /* the timers need not look at the sessions before this */
     uint64_t expiry_at;    /* no rescued file expires before this */
+    bool is_uncountable;   /* see fs_count_inodes() */
     struct history history;
     ARRAY(uint64_t) lingering; /* in order: see orphan.h */
     uint64_t lingering_for;    /* the entry whose undo or redo would bring them back, or 0 */

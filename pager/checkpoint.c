@@ -121,6 +121,8 @@ static int capture(struct store *store, struct root *root)
     root->history = store->history.root;
     root->last_note = store->last_note;
     root->branches = store->branches.root;
+    root->objects = store->objects;
+    root->scrubbed = store->scrubbed;
     store->sealed = 0;
     reclaim_checkpoint_begun(store);
     return 0;
@@ -215,6 +217,25 @@ int store_sync_ahead(struct store *store)
     int err = store->failure ? -EIO : write_and_sync(store, NULL, NULL);
     give_disk(store);
     return err;
+}
+
+unsigned checkpoint_verify_roots(struct store *store, uint8_t *page)
+{
+    take_disk(store);
+    struct root newer = store->root;
+    unsigned newer_slot = store->root_slot;
+    unsigned bad = 0;
+    store_unlock(store);
+    for (unsigned slot = 0; slot < 2; slot++) {
+        struct root root;
+        if (device_read_through(store->device, root_addr(newer.log_pages, slot), 1, page) ||
+            root_decode(page, &root) || root.image_id != newer.image_id ||
+            (slot == newer_slot && root.seq != newer.seq))
+            bad |= 1U << slot;
+    }
+    store_lock(store);
+    give_disk(store);
+    return bad;
 }
 
 bool checkpoint_is_due(const struct store *store)

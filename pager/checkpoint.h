@@ -18,6 +18,9 @@ enum checkpoint_kind {
 
 int checkpoint_run(struct store *store, enum checkpoint_kind kind);
 
+/* Reads the roots from the medium, into a page-aligned page. Returns a bit for each bad slot. */
+unsigned checkpoint_verify_roots(struct store *store, uint8_t *page);
+
 /* Whether enough log, drafts or dead pages have built up for a checkpoint. */
 bool checkpoint_is_due(const struct store *store);
 

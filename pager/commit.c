@@ -91,8 +91,11 @@ static int apply_to(struct tree *tree, const struct change *change)
 
 int commit_apply(struct store *store, const struct change *change)
 {
+    uint64_t growth = store->files.growth;
     int err =
         change_is_to_files(change) ? apply_to(&store->files, change) : mark_apply(store, change);
+    if (store->objects && key_is_object(change->key))
+        store->objects += store->files.growth - growth;
     if (!err)
         err = deaths_record(store);
     return err ? err : store->reclaim.error;

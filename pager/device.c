@@ -33,11 +33,10 @@ static const struct host_file *host_of(struct device *device)
     return &container_of(device, struct file_device, device)->host;
 }
 
-static int file_read(struct device *device, void *buffer, size_t size, uint64_t offset)
+static int read_all(int fd, void *buffer, size_t size, uint64_t offset)
 {
     for (size_t done = 0; done < size;) {
-        ssize_t n =
-            pread(fd_of(device), (char *)buffer + done, size - done, (off_t)(offset + done));
+        ssize_t n = pread(fd, (char *)buffer + done, size - done, (off_t)(offset + done));
         if (n < 0 && errno == EINTR)
             continue;
         if (n <= 0)
@@ -45,6 +44,22 @@ static int file_read(struct device *device, void *buffer, size_t size, uint64_t 
         done += (size_t)n;
     }
     return 0;
+}
+
+static int file_read(struct device *device, void *buffer, size_t size, uint64_t offset)
+{
+    return read_all(fd_of(device), buffer, size, offset);
+}
+
+/* Where the host refuses O_DIRECT, or the alignment, it is asked to drop what it has cached. */
+static int file_read_through(struct device *device, void *buffer, size_t size, uint64_t offset)
+{
+    int fd = container_of(device, struct file_device, device)->direct_fd;
+    int err = fd < 0 ? -EINVAL : read_all(fd, buffer, size, offset);
+    if (err != -EINVAL)
+        return err;
+    posix_fadvise(fd_of(device), (off_t)offset, (off_t)size, POSIX_FADV_DONTNEED);
+    return file_read(device, buffer, size, offset);
 }
 
 static int write_all(int fd, const struct iovec *parts, int count, uint64_t offset)
@@ -139,6 +154,7 @@ static const struct device_ops file_ops = {
     .read = file_read,
     .write = file_write,
     .write_through = file_write_through,
+    .read_through = file_read_through,
     .sync = file_sync,
     .reserve = file_reserve,
     .release = file_release,
@@ -230,7 +246,7 @@ int device_open(const char *path, unsigned flags, struct device **device, struct
     }
     char same[32];
     snprintf(same, sizeof(same), "/proc/self/fd/%d", file->fd);
-    file->direct_fd = flags ? open(same, O_WRONLY | O_DIRECT | O_CLOEXEC) : -1;
+    file->direct_fd = open(same, (flags ? O_RDWR : O_RDONLY) | O_DIRECT | O_CLOEXEC);
     *device = &file->device;
     return 0;
 }

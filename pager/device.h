@@ -25,6 +25,8 @@ struct device_ops {
     /* The same, from page-aligned memory, for what is synced next and then not read. Or NULL. */
     int (*write_through)(struct device *device, const struct iovec *parts, int count,
                          uint64_t offset);
+    /* As read(), into page-aligned memory, from the medium and not from a cache. Or NULL. */
+    int (*read_through)(struct device *device, void *buffer, size_t size, uint64_t offset);
     int (*sync)(struct device *device);
     /*
      * Grows the medium as needed so that writes to the range will find room, or fails with
@@ -67,6 +69,13 @@ static inline bool device_is_out_of_room(int err)
 static inline int device_read(struct device *device, uint64_t addr, uint64_t pages, void *buffer)
 {
     return device->ops->read(device, buffer, pages * PAGE_BYTES, addr * PAGE_BYTES);
+}
+
+static inline int device_read_through(struct device *device, uint64_t addr, uint64_t pages,
+                                      void *buffer)
+{
+    return (device->ops->read_through ? device->ops->read_through : device->ops->read)(
+        device, buffer, pages * PAGE_BYTES, addr * PAGE_BYTES);
 }
 
 static inline int device_write(struct device *device, uint64_t addr, uint64_t pages,

@@ -17,6 +17,14 @@ static inline bool key_is_map(struct key key)
     return (key.major & 0xff) == MAP_KEY_TAG;
 }
 
+/* Likewise, of the one item that each object has. The store counts those. */
+#define OBJECT_KEY_TAG 3U
+
+static inline bool key_is_object(struct key key)
+{
+    return (key.major & 0xff) == OBJECT_KEY_TAG;
+}
+
 static inline uint64_t map_bit(unsigned slot)
 {
     return UINT64_C(1) << slot;

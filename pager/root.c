@@ -47,6 +47,10 @@ void root_encode(const struct root *root, uint8_t page[PAGE_BYTES])
     put_page_ref(&w, root->history);
     put64(&w, root->last_note);
     put_page_ref(&w, root->branches);
+    put64(&w, root->objects);
+    put64(&w, root->scrubbed.time);
+    put64(&w, root->scrubbed.repaired);
+    put64(&w, root->scrubbed.left);
     save64(page + SUM_AT, body_sum(page));
 }
 
@@ -93,6 +97,10 @@ int root_decode(const uint8_t page[PAGE_BYTES], struct root *root)
     root->history = get_page_ref(&r);
     root->last_note = get64(&r);
     root->branches = get_page_ref(&r);
+    root->objects = get64(&r);
+    root->scrubbed.time = get64(&r);
+    root->scrubbed.repaired = get64(&r);
+    root->scrubbed.left = get64(&r);
     return is_plausible(root) ? 0 : -EUCLEAN;
 }
 

@@ -23,6 +23,12 @@
 /* What a reader must know too, but only while the log may use it. */
 #define FEATURES_READABLE FEATURE_HISTORY
 
+/* How the last scrub ended. */
+struct scrub_record {
+    uint64_t time;           /* seconds since 1970; 0 if there has been none */
+    uint64_t repaired, left; /* findings */
+};
+
 struct root {
     uint32_t version;
     bool clean;              /* closed in order: the log holds nothing newer */
@@ -40,6 +46,9 @@ struct root {
     struct page_ref files, meta, space, saves, shares, history, branches;
     uint64_t save_nodes, share_nodes;
     uint64_t last_note; /* the highest number that the history tree has had */
+    /* These need no feature: a release that does not know them writes zeros, which say nothing. */
+    uint64_t objects; /* in `files`, or 0 if they have not been counted */
+    struct scrub_record scrubbed;
 };
 
 static inline uint64_t root_addr(uint64_t log_pages, unsigned slot)

@@ -60,7 +60,7 @@ int spacemap_load(struct store *store, struct page_ref first_index)
         uint8_t index[PAGE_BYTES];
         int err = read_map_page(store, next, index); /* refuses a cycle: the page is busy */
         if (!err)
-            err = array_push(&store->spacemap.index, next.addr);
+            err = array_push(&store->spacemap.index, next);
         if (err)
             return err;
         struct reader r = reader_on(index, PAGE_BYTES);
@@ -111,7 +111,7 @@ int spacemap_save(struct store *store, struct page_ref *first_index)
 {
     struct spacemap *map = &store->spacemap;
     for (size_t i = 0; i < map->index.count; i++)
-        reclaim_after_checkpoints(store, (struct extent){map->index.at[i], 1});
+        reclaim_after_checkpoints(store, (struct extent){map->index.at[i].addr, 1});
     map->index.count = 0;
 
     /* From the last index page to the first, since each holds the checksum of the next. */
@@ -131,7 +131,7 @@ int spacemap_save(struct store *store, struct page_ref *first_index)
         if (!err)
             err = write_map_page(store, index, first_index);
         if (!err)
-            err = array_push(&map->index, first_index->addr);
+            err = array_push(&map->index, *first_index);
         if (err)
             return err;
     }

@@ -10,7 +10,7 @@
 struct store;
 
 struct spacemap {
-    ARRAY(uint64_t) index; /* the addresses of the last checkpoint's index pages */
+    ARRAY(struct page_ref) index; /* the last checkpoint's index pages */
 };
 
 /* The most pages that one save allocates. */

@@ -94,6 +94,8 @@ int store_create(struct device *device, const struct store_options *options,
     store->shares = (struct tree){store, TREE_SHARES, root->shares, .nodes = root->share_nodes};
     store->history = (struct tree){store, TREE_HISTORY, root->history, .nodes = 0};
     store->last_note = root->last_note;
+    store->objects = root->objects;
+    store->scrubbed = root->scrubbed;
     store->branches = (struct tree){store, TREE_BRANCHES, root->branches, .nodes = 0};
     uint64_t cache_bytes = options->cache_bytes ? options->cache_bytes : STORE_CACHE_DEFAULT;
     cache_init(&store->cache, device, MAX(cache_bytes, STORE_CACHE_MIN) / PAGE_BYTES);

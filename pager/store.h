@@ -69,7 +69,8 @@ struct store {
     uint64_t next_id;         /* numbers that the layers above draw; never repeated once durable */
     uint64_t newest_snapshot; /* its seq, or 0 */
     uint64_t newest_mark, newest_base; /* likewise */
-    uint64_t last_note;                /* as in the root */
+    uint64_t last_note, objects;       /* as in the root */
+    struct scrub_record scrubbed;      /* likewise */
     uint64_t promised;  /* pages that uncommitted work will need in order to commit */
     uint64_t shortfall; /* the pages that store_room() lacked when it was last asked */
 

@@ -21,7 +21,8 @@ struct tree {
     enum tree_kind kind;
     struct page_ref root;
     uint64_t nodes, drafts;
-    bool broken; /* holds part of a commit, and so must not be read */
+    uint64_t growth; /* items added, less those deleted; it wraps */
+    bool broken;     /* holds part of a commit, and so must not be read */
 };
 
 static inline bool tree_is_empty(const struct tree *tree)

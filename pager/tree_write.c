@@ -149,6 +149,8 @@ int tree_put(struct tree *tree, struct key key, const void *value, size_t size)
     draft_path(tree, &path);
     if (tree_path_found(&path, key))
         node_remove(path.step[0].page->bytes, path.step[0].index);
+    else
+        tree->growth++;
     insert(tree, &path, key, value, size);
     return 0;
 }
@@ -222,6 +224,7 @@ int tree_delete(struct tree *tree, struct key key)
     draft_path(tree, &path);
     node_remove(path.step[0].page->bytes, path.step[0].index);
     rebalance(tree, &path);
+    tree->growth--;
     return 0;
 }
 

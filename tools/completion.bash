@@ -18,7 +18,7 @@ _pactfs_mount_options()
         sessions={shared,strict} scheduler={2pl,to,mvto} deadlock={detect,wait-die,wound-wait} \
         {lock_timeout,commit_interval,max_session,max_append,save_interval,keep_rescued}= \
         {stop_timeout,cache_size,max_size,poll}= read_locks={yield,firm} notify={yes,no} \
-        history={runs,all,off} history_{age,size}=)
+        history={runs,all,off} history_{age,size}= {setuid,devices}={yes,no})
     # Readline replaces only what follows the last "=".
     COMPREPLY=("${COMPREPLY[@]/#/"${cur%"$last"}"}")
     [[ $cur == *=* ]] && COMPREPLY=("${COMPREPLY[@]#"${cur%=*}="}")
@@ -84,7 +84,7 @@ _pactfs()
     _init_completion -n = || return
     if ((cword == 1)); then
         _pactfs_offer "$cur" < <(printf '%s\n' --help --version
-            "$1" --help | sed -n '/^Commands:/,/^$/s/^  \([a-z]*\) .*/\1/p')
+            "$1" --help | sed -n 's/^  \([a-z]*\)  .*/\1/p')
         return
     fi
 
@@ -93,7 +93,7 @@ _pactfs()
         --) [[ ${words[1]} == run ]] && _command_offset $((i + 1)) && return ;;
         -o | --options | --lock | --lock-shared | --isolation | --retry | --since) ((i++)) ;;
         --max-size | --from | --salvage | --snapshot | --only | --path) ((i++)) ;;
-        --in | --keep | --name | --except | --color) ((i++)) ;;
+        --in | --keep | --name | --except | --color | --rate) ((i++)) ;;
         -*) ;;
         *) operands+=("${words[i]}") ;;
         esac
@@ -109,7 +109,7 @@ _pactfs()
     --color) _pactfs_offer "$cur" < <(printf '%s\n' auto always never) ;;
     --from | --salvage) _filedir -d ;;
     --since) _pactfs_entries "${operands[0]-}" snap ;;
-    --max-size | --retry | --snapshot | --keep | --name) ;;
+    --max-size | --retry | --snapshot | --keep | --name | --rate) ;;
     *)
         if [[ $cur == -* ]]; then
             _pactfs_offer "$cur" < <("$1" "${words[1]}" --help 2>/dev/null |

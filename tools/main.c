@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "pager/base/bytes.h"
+#include "tools/adoption/working_dir.h"
 #include "tools/cli/cli.h"
 #include "tools/commands/commands.h"
 
@@ -10,30 +11,40 @@ struct command {
     const char *name;
     int (*run)(int argc, char **argv);
     const char *summary;
+    const char *group; /* that begins with this one, in the overview */
 };
 
 static const struct command commands[] = {
+    {"adopt", command_adopt, "turn a directory into a pactfs mount, in its place",
+     "Start and stop"},
+    {"eject", command_eject, "turn it back into an ordinary directory"},
     {"mkfs", command_mkfs, "make an image"},
-    {"mount", command_mount, "mount an image on a directory"},
+    {"mount", command_mount, "mount an adopted directory again, or an image on a directory"},
     {"umount", command_umount, "unmount it, and wait until the image is durable and free"},
-    {"sync", command_sync, "make every commit so far durable"},
-    {"run", command_run, "run a command as one transaction"},
+
+    {"run", command_run, "run a command as one transaction", "Make a change all or nothing"},
     {"begin", command_begin, "begin a transaction, and print the path of its view"},
     {"diff", command_diff, "list what a transaction has changed, or compare snapshots and entries"},
     {"commit", command_commit, "commit a transaction, or a part of a named one"},
     {"abort", command_abort, "abort a transaction"},
-    {"log", command_log, "list what can be undone"},
+
+    {"log", command_log, "list what can be undone", "Take a change back"},
     {"show", command_show, "list what an entry of the log changed"},
     {"undo", command_undo, "take a committed command back"},
     {"redo", command_redo, "reverse an undo"},
     {"forget", command_forget, "drop entries of the log, and the old contents that they keep"},
-    {"status", command_status, "show space, transactions, open file sessions and counters"},
-    {"locks", command_locks, "show who holds locks and who waits"},
-    {"rescue", command_rescue, "list, apply or discard the uncommitted work that a crash left"},
-    {"snapshot", command_snapshot, "create, list, delete or restore snapshots"},
+
+    {"snapshot", command_snapshot, "create, list, delete or restore snapshots", "Keep copies"},
     {"backup", command_backup, "write a snapshot as a stream"},
-    {"restore", command_restore, "make an image from streams"},
+    {"restore", command_restore, "make an image from streams, or bring a standby up to date"},
     {"export", command_export, "copy the files out of an image, without FUSE"},
+
+    {"status", command_status, "show space, transactions, open file sessions and counters",
+     "Look after it"},
+    {"locks", command_locks, "show who holds locks and who waits"},
+    {"sync", command_sync, "make every commit so far durable"},
+    {"scrub", command_scrub, "verify every page of a mount, while it is in use"},
+    {"rescue", command_rescue, "list, apply or discard the uncommitted work that a crash left"},
     {"fsck", command_fsck, "check, repair or salvage an image"},
 };
 
@@ -57,12 +68,15 @@ static const struct command *find(const struct command *table, size_t count, con
 static int print_overview(FILE *out, int status)
 {
     fputs("Usage: pactfs COMMAND [ARGUMENT...]\n\n"
-          "A transactional filesystem in one image file.\n\nCommands:\n",
+          "A transactional filesystem in one image file.\n",
           out);
-    for (size_t i = 0; i < COUNT_OF(commands); i++)
+    for (size_t i = 0; i < COUNT_OF(commands); i++) {
+        if (commands[i].group)
+            fprintf(out, "\n%s:\n", commands[i].group);
         fprintf(out, "  %-10s%s\n", commands[i].name, commands[i].summary);
+    }
     fputs("\nExample:\n"
-          "  pactfs mount --create data.img data\n"
+          "  pactfs adopt data\n"
           "  pactfs run data -- ./migrate.sh\n"
           "  pactfs undo data\n\n"
           "Where DIR is left out, it is the working directory.\n"
@@ -101,7 +115,10 @@ static int dispatch(int argc, char **argv)
     if (!strcmp(argv[1], "help") || !strcmp(argv[1], "--help") || !strcmp(argv[1], "-h"))
         return print_overview(stdout, EXIT_SUCCESS);
     command = find(commands, COUNT_OF(commands), argv[1]);
-    return command ? command->run(argc - 1, argv + 1) : refuse_unknown(argv[1]);
+    if (!command)
+        return refuse_unknown(argv[1]);
+    working_dir_catch_up();
+    return command->run(argc - 1, argv + 1);
 }
 
 /* Otherwise an image could be opened as descriptor 2, and a message be written into it. */

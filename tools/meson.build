@@ -1,8 +1,16 @@
 subdir('lib')
+subdir('python')
 
 pactfs_dependencies = [client, fs, fs_check, fs_fuse, fs_transfer, jansson]
 
 pactfs_sources = files(
+  'adoption/copy.c',
+  'adoption/home.c',
+  'adoption/occupants.c',
+  'adoption/serve.c',
+  'adoption/survey.c',
+  'adoption/unit.c',
+  'adoption/working_dir.c',
   'changes/comparison.c',
   'changes/history.c',
   'changes/line_counts.c',
@@ -23,10 +31,12 @@ pactfs_sources = files(
   'cli/terminal.c',
   'cli/units.c',
   'commands/abort.c',
+  'commands/adopt.c',
   'commands/backup.c',
   'commands/begin.c',
   'commands/commit.c',
   'commands/diff.c',
+  'commands/eject.c',
   'commands/export.c',
   'commands/forget.c',
   'commands/fsck.c',
@@ -38,6 +48,7 @@ pactfs_sources = files(
   'commands/rescue.c',
   'commands/restore.c',
   'commands/run.c',
+  'commands/scrub.c',
   'commands/show.c',
   'commands/snapshot.c',
   'commands/status.c',
@@ -64,8 +75,11 @@ pactfs_sources = files(
   'mounts/paths.c',
   'mounts/programs.c',
   'mounts/query.c',
+  'mounts/remount.c',
   'mounts/show.c',
+  'mounts/stub.c',
   'mounts/transaction.c',
+  'mounts/unmount.c',
 )
 
 pactfs = executable('pactfs', pactfs_sources, dependencies: pactfs_dependencies, install: true)
@@ -83,3 +97,6 @@ install_data(
   rename: 'pactfs',
   install_dir: get_option('datadir') / 'bash-completion/completions',
 )
+
+# Neither can go where it takes effect on every system: see docs/installing.md.
+install_data('system/apparmor', 'system/magic', install_dir: get_option('datadir') / 'pactfs')

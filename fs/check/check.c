@@ -65,7 +65,7 @@ static int begin(struct checker *checker)
         page_set_init(&checker->mentioned, space->length))
         return -ENOMEM;
     for (size_t i = 0; i < store->spacemap.index.count; i++)
-        page_set_add(&checker->structure, store->spacemap.index.at[i]);
+        page_set_add(&checker->structure, store->spacemap.index.at[i].addr);
     for (size_t i = 0; i < space->groups.count; i++)
         page_set_add(&checker->structure, space->groups.at[i]->saved.addr);
     return checker->rootless ? rootless_guess_tree(checker) : 0;

@@ -28,6 +28,7 @@ static const struct {
     [FAULT_SHARES] = {"allocation", false, "the counts of shared pages are wrong"},
     [FAULT_FEATURES] = {"root", false, "the root's feature flags are wrong"},
     [FAULT_NODE_COUNT] = {"counter", false, "the count of tree pages is wrong"},
+    [FAULT_INODE_COUNT] = {"counter", false, "the count of inodes is wrong"},
     [FAULT_NEXT_ID] = {"counter", false, "an inode number in use would be given out again"},
     [FAULT_NODE_REBUILT] = {"tree", false,
                             "a tree page is damaged; all it held is found elsewhere"},

@@ -254,6 +254,17 @@ static int count_file(struct hierarchy *hierarchy, struct record *record)
     return 0;
 }
 
+/* Any other finding may be the reason, and its repair has them counted anew. */
+static void check_inode_count(const struct hierarchy *hierarchy)
+{
+    struct checker *checker = hierarchy->checker;
+    uint64_t count = 0;
+    for (size_t i = 0; i < hierarchy->records.count; i++)
+        count += hierarchy->records.at[i]->type != 0;
+    if (checker->store->objects && checker->store->objects != count && !checker->result->findings)
+        findings_add(checker, NULL, FAULT_INODE_COUNT, (struct check_finding){0});
+}
+
 /* After this every link has its entry, and every directory one way up. */
 static int make_paths_sound(struct hierarchy *hierarchy)
 {
@@ -311,6 +322,8 @@ int hierarchy_check(struct checker *checker, struct version *version)
         err = report_losses(&hierarchy);
     if (!err)
         err = settle_names(&hierarchy);
+    if (!err && version == checker_newest(checker))
+        check_inode_count(&hierarchy);
     for (size_t i = 0; i < hierarchy.findings.count; i++)
         free(hierarchy.findings.at[i].name);
     for (size_t i = 0; i < hierarchy.records.count; i++)

@@ -115,6 +115,8 @@ static int write_repair(struct checker *checker)
         err = rebuild_meta(checker);
     store->files.nodes = checker_newest(checker)->nodes;
     store->saves.nodes = checker->saves.nodes;
+    store->objects = 0;
+    store->scrubbed = (struct scrub_record){0};
     return err;
 }
 

@@ -77,7 +77,7 @@ static bool decode_query(const void *bytes, struct ioctl_request *request)
     bool takes_id = in.what == PACTFS_QUERY_TRANSACTION || in.what == PACTFS_QUERY_CHANGES ||
                     in.what == PACTFS_QUERY_DIFFERENCES;
     bool is_known = (in.what >= PACTFS_QUERY_STATUS && in.what <= PACTFS_QUERY_BACKUP) ||
-                    (in.what >= PACTFS_QUERY_RESCUED && in.what <= PACTFS_QUERY_DIFFERENCES);
+                    (in.what >= PACTFS_QUERY_RESCUED && in.what <= PACTFS_QUERY_SCRUB);
     return is_known && (takes_id || !in.id) && is_string(in.name, sizeof(in.name)) &&
            is_string(in.since, sizeof(in.since)) &&
            (in.what == PACTFS_QUERY_BACKUP || (!in.name[0] && !in.since[0]));
@@ -222,4 +222,21 @@ int ioctl_request_decode(unsigned command, const void *bytes, size_t size,
         return version == PACTFS_IOCTL_VERSION && decoders[i].decode(bytes, request) ? 0 : -EINVAL;
     }
     return _IOC_TYPE(command) == PACTFS_IOCTL_TYPE ? -EINVAL : -ENOTTY;
+}
+
+bool ioctl_request_writes(const struct ioctl_request *request)
+{
+    switch (request->command) {
+    case PACTFS_IOC_BEGIN:
+        return !request->options.read_only;
+    case PACTFS_IOC_HISTORY:
+        return request->what != PACTFS_HISTORY_LIST && request->what != PACTFS_HISTORY_SHOW &&
+               request->what != PACTFS_HISTORY_RECORD;
+    case PACTFS_IOC_SNAPSHOT:
+    case PACTFS_IOC_RESCUE:
+    case PACTFS_IOC_NAMED:
+        return true;
+    default:
+        return false;
+    }
 }

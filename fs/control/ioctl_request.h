@@ -28,3 +28,6 @@ struct ioctl_request {
 /* -ENOTTY for an ioctl that is not ours, -EINVAL for a malformed one. */
 int ioctl_request_decode(unsigned command, const void *bytes, size_t size,
                          struct ioctl_request *request);
+
+/* Whether it is for changing the image. Of a commit, only its transaction can tell. */
+bool ioctl_request_writes(const struct ioctl_request *request);

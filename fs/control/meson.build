@@ -4,9 +4,10 @@ fs_control_sources = files(
   'report.c',
   'report_history.c',
   'report_rescued.c',
+  'report_scrub.c',
 )
 
 fs_control = declare_dependency(
-  link_with: static_library('fs_control', fs_control_sources, dependencies: [fs, jansson]),
-  dependencies: [fs, jansson],
+  link_with: static_library('fs_control', fs_control_sources, dependencies: [fs, fs_check, jansson]),
+  dependencies: [fs, fs_check, jansson],
 )

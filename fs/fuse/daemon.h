@@ -27,6 +27,7 @@ struct server {
     struct server_options options;
     struct fuse_session *session;
     enum phase phase;
+    bool is_remounted_read_only;
     uid_t owner;
     gid_t group;
     struct timespec started;

@@ -7,6 +7,7 @@
 #include <sys/signalfd.h>
 #include <unistd.h>
 
+#include "fs/fs.h"
 #include "fs/fuse/caches/events.h"
 #include "fs/fuse/caches/publish.h"
 #include "fs/fuse/caches/removed_names.h"
@@ -50,7 +51,7 @@ static void on_init(void *context, struct fuse_conn_info *connection)
     unsigned wanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_DONT_MASK |
                       FUSE_CAP_IOCTL_DIR | FUSE_CAP_READDIRPLUS | FUSE_CAP_READDIRPLUS_AUTO |
                       FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_POSIX_ACL | FUSE_CAP_CACHE_SYMLINKS |
-                      FUSE_CAP_FLOCK_LOCKS;
+                      FUSE_CAP_FLOCK_LOCKS | FUSE_CAP_EXPORT_SUPPORT;
     connection->want = wanted & connection->capable;
     connection->max_read = WIRE_READ_BYTES_MAX;
     connection->max_write = IO_BYTES_MAX;
@@ -160,6 +161,15 @@ static bool may_stop(const struct fs *fs, struct stopping *stopping)
     return now >= MIN(stopping->deadline, stopping->quiet_since + STOP_QUIET);
 }
 
+/* The kernel tells nobody of a remount. At a shutdown the power may go soon after. */
+static void follow_remount(struct server *server, const struct attachment *attachment)
+{
+    bool is_news = attachment->read_only && !server->is_remounted_read_only;
+    server->is_remounted_read_only = attachment->read_only;
+    if (is_news && store_is_writable(server->fs->store))
+        fs_sync(server->fs);
+}
+
 /* The main thread's work, until it is time to stop or the kernel hangs up. */
 static void supervise(struct server *server, struct attachment *attachment, int signal_fd)
 {
@@ -187,6 +197,7 @@ static void supervise(struct server *server, struct attachment *attachment, int 
         if (fds[1].revents)
             attachment_check(attachment);
         store_lock(store);
+        follow_remount(server, attachment);
         if (fds[0].revents)
             take_signal(server, signal_fd, &stopping);
     }

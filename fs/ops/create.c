@@ -7,6 +7,7 @@
 #include "fs/records/inode.h"
 #include "fs/records/xattr.h"
 #include "fs/views/access.h"
+#include "fs/views/orphan.h"
 #include "fs/views/session.h"
 
 /* A default ACL takes the place of the umask. */
@@ -51,7 +52,7 @@ int create_inode(struct op *op, struct txn *txn, struct place *place, const stru
         .mode = what->mode & (S_IFMT | ALLPERMS),
         .uid = op->caller.uid,
         .gid = op->caller.gid,
-        .nlink = S_ISDIR(what->mode) ? 2 : 1,
+        .nlink = place->entry.name[0] ? 1 + S_ISDIR(what->mode) : 0,
         .size = S_ISLNK(what->mode) ? strlen(what->target) : 0,
         .rdev = S_ISCHR(what->mode) || S_ISBLK(what->mode) ? what->rdev : 0,
         .atime = op->now,
@@ -59,6 +60,7 @@ int create_inode(struct op *op, struct txn *txn, struct place *place, const stru
         .ctime = op->now,
     };
     place->entry.type = what->mode & S_IFMT;
+    inode_set_birth(inode);
     int err = check_unused(op, inode->ino);
     if (!err)
         err = inherit(op, txn, &place->dir, inode);
@@ -66,7 +68,9 @@ int create_inode(struct op *op, struct txn *txn, struct place *place, const stru
         err = content_write(txn, inode, 0, (const uint8_t *)what->target, inode->size, NULL);
     if (!err)
         err = inode_put(txn, inode);
-    return err ? err : link_put(txn, &place->entry);
+    if (err)
+        return err;
+    return inode->nlink ? link_put(txn, &place->entry) : orphan_add(txn, inode->ino);
 }
 
 /* The directory's times change at once; the file and its name wait for the session to commit. */
@@ -119,5 +123,27 @@ int fs_create(struct op *op, uint64_t dir, const char *name, const struct creati
     err = op_finish(op, err ? err : create(op, dir, name, what, inode, &session));
     if (err && session)
         session_end(session);
+    return err;
+}
+
+static int create_nameless(struct op *op, uint64_t dir, mode_t mode, struct inode *inode)
+{
+    struct place place = {0};
+    int err = inode_read(op_sees(op, dir), dir, &place.dir);
+    if (!err)
+        err = access_attributes(op_txn(op), &place.dir, ACCESS_READ);
+    if (err)
+        return err;
+    place.entry.ino = op->view->fs->store->next_id++;
+    struct creation what = {.mode = S_IFREG | (mode & ALLPERMS)};
+    return create_inode(op, op_txn(op), &place, &what, inode);
+}
+
+int fs_create_nameless(struct op *op, uint64_t dir, mode_t mode, struct inode *inode)
+{
+    op->is_chore = true;
+    int err = op_start_change(op, 0, ROOM_TO_GROW);
+    err = op_finish(op, err ? err : create_nameless(op, dir, mode, inode));
+    op->is_chore = false;
     return err;
 }

@@ -5,6 +5,7 @@
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
 #include "fs/views/access.h"
+#include "fs/views/orphan.h"
 #include "fs/views/session.h"
 #include "fs/views/visible.h"
 
@@ -46,7 +47,7 @@ int fs_list(struct op *op, uint64_t dir, uint64_t position,
     return op_finish(op, err == -ENOENT ? 0 : err);
 }
 
-static int add_link(struct op *op, uint64_t ino, uint64_t dir, const char *name,
+static int add_link(struct op *op, uint64_t ino, uint64_t dir, const char *name, bool is_first,
                     struct inode *inode)
 {
     struct place place;
@@ -61,10 +62,12 @@ static int add_link(struct op *op, uint64_t ino, uint64_t dir, const char *name,
         return err;
     if (S_ISDIR(inode->mode))
         return -EPERM;
-    if (inode->nlink == 0 || inode->nlink >= LINKS_MAX)
+    if ((inode->nlink == 0 && !is_first) || inode->nlink >= LINKS_MAX)
         return inode->nlink ? -EMLINK : -ENOENT;
 
     err = dir_settle(op, ino, true);
+    if (!err && !inode->nlink)
+        err = orphan_remove(op_txn(op), ino);
     if (!err)
         err = dir_enter(op, &place, inode);
     if (!err)
@@ -77,7 +80,14 @@ static int add_link(struct op *op, uint64_t ino, uint64_t dir, const char *name,
 int fs_link(struct op *op, uint64_t ino, uint64_t dir, const char *name, struct inode *inode)
 {
     int err = op_start_change(op, 0, ROOM_TO_GROW);
-    return op_finish(op, err ? err : add_link(op, ino, dir, name, inode));
+    return op_finish(op, err ? err : add_link(op, ino, dir, name, false, inode));
+}
+
+int fs_link_nameless(struct op *op, uint64_t ino, uint64_t dir, const char *name,
+                     struct inode *inode)
+{
+    int err = op_start_change(op, 0, ROOM_TO_GROW);
+    return op_finish(op, err ? err : add_link(op, ino, dir, name, true, inode));
 }
 
 static int remove_name(struct op *op, uint64_t dir, const char *name, bool directory)

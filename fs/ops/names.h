@@ -23,6 +23,14 @@ int fs_create(struct op *op, uint64_t dir, const char *name, const struct creati
               struct inode *inode);
 int fs_link(struct op *op, uint64_t ino, uint64_t dir, const char *name, struct inode *inode);
 
+/*
+ * O_TMPFILE: a regular file that is an orphan from the start, so the caller must have it in use
+ * before letting go of the mutex. Only such a one may be given to fs_link_nameless().
+ */
+int fs_create_nameless(struct op *op, uint64_t dir, mode_t mode, struct inode *inode);
+int fs_link_nameless(struct op *op, uint64_t ino, uint64_t dir, const char *name,
+                     struct inode *inode);
+
 /* An inode that loses its last name becomes an orphan: see orphan.h. */
 int fs_unlink(struct op *op, uint64_t dir, const char *name);
 int fs_rmdir(struct op *op, uint64_t dir, const char *name);

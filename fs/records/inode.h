@@ -28,6 +28,16 @@ static inline bool inode_has_links(const struct inode *inode)
     return !S_ISDIR(inode->mode) && inode->nlink > 1;
 }
 
+/* The first release would hand that of any other kind of file to mknod(2). */
+static inline void inode_set_birth(struct inode *inode)
+{
+    if (inode->ctime.tv_sec < 0 ||
+        !(S_ISREG(inode->mode) || S_ISDIR(inode->mode) || S_ISLNK(inode->mode)))
+        return;
+    inode->flags |= INODE_HAS_BIRTH;
+    inode->birth = (uint64_t)inode->ctime.tv_sec * SECOND + (uint64_t)inode->ctime.tv_nsec;
+}
+
 static inline bool time_equal(struct timespec a, struct timespec b)
 {
     return a.tv_sec == b.tv_sec && a.tv_nsec == b.tv_nsec;

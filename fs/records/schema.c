@@ -65,7 +65,7 @@ void inode_put_fields(struct writer *w, const struct inode *inode)
     put_varint(w, inode->nlink);
     put_varint(w, inode->size);
     put_varint(w, inode->pages);
-    put_varint(w, inode->rdev);
+    put_varint(w, inode->flags & INODE_HAS_BIRTH ? inode->birth : inode->rdev);
     put_time(w, inode->atime);
     put_time(w, inode->mtime);
     put_time(w, inode->ctime);
@@ -80,7 +80,8 @@ void inode_get_fields(struct reader *r, struct inode *inode)
     inode->nlink = get_varint(r);
     inode->size = get_below(r, FILE_SIZE_MAX + 1);
     inode->pages = get_varint(r);
-    inode->rdev = get_varint(r);
+    inode->rdev = inode->birth = 0;
+    *(inode->flags & INODE_HAS_BIRTH ? &inode->birth : &inode->rdev) = get_varint(r);
     inode->atime = get_time(r);
     inode->mtime = get_time(r);
     inode->ctime = get_time(r);

@@ -22,9 +22,9 @@ enum item_type {
     ITEM_SETTINGS = 1, /* minor 0: the seed of all name hashes */
     ITEM_ORPHAN = 2,   /* minor: an inode with no name left, to delete once nobody has it open */
     /* Of the others: */
-    ITEM_INODE = 3,  /* minor 0 */
-    ITEM_LINK = 4,   /* minor: link_hash(). One for each entry that names this inode */
-    ITEM_XATTR = 5,  /* minor: xattr_hash() + the number of the part */
+    ITEM_INODE = OBJECT_KEY_TAG, /* minor 0 */
+    ITEM_LINK = 4,               /* minor: link_hash(). One for each entry that names this inode */
+    ITEM_XATTR = 5,              /* minor: xattr_hash() + the number of the part */
     ITEM_ENTRY = 6,  /* minor: entry_hash() + a slot; this is the position that readdir gives */
     ITEM_INLINE = 7, /* minor 0: page 0 without its trailing zeros, if the map has a hole there */
     ITEM_MAP = MAP_KEY_TAG,
@@ -66,6 +66,8 @@ uint64_t link_hash(uint64_t seed, uint64_t dir, const char *name);
 uint64_t xattr_hash(uint64_t seed, const char *name);
 
 #define INODE_HAS_XATTRS 1U /* has, or once had: without it there is no need to look */
+/* Its `rdev` holds `birth` instead, which releases that know no better keep and never show. */
+#define INODE_HAS_BIRTH 2U
 
 struct inode {
     uint64_t ino;
@@ -74,6 +76,7 @@ struct inode {
     uint64_t size;  /* of a file or a symbolic link, whose data is 0 from there on; else 0 */
     uint64_t pages; /* of data that are no holes, an inline one included */
     uint64_t rdev;
+    uint64_t birth; /* nanoseconds since 1970 */
     struct timespec atime, mtime, ctime;
 };
 

@@ -63,6 +63,27 @@ static int read_frame(struct chain *chain, uint32_t *kind, struct reader *payloa
     return err;
 }
 
+/* The program that unpacks what begins with these bytes, or NULL. */
+static const char *unpacker_for(const uint8_t *bytes, size_t size)
+{
+    static const struct {
+        const char *magic, *program;
+    } formats[] = {
+        {"\x1f\x8b", "gzip"},
+        {"\3757zXZ", "xz"},
+        {"\x28\xb5\x2f\xfd", "zstd"},
+        {"\x50\x2a\x4d\x18", "zstd"}, /* pzstd begins with a frame to skip */
+        {"BZh", "bzip2"},
+        {"\x04\x22\x4d\x18", "lz4"},
+    };
+    for (size_t i = 0; i < COUNT_OF(formats); i++) {
+        size_t length = strlen(formats[i].magic);
+        if (size >= length && !memcmp(bytes, formats[i].magic, length))
+            return formats[i].program;
+    }
+    return NULL;
+}
+
 /* As chain_next_stream(). */
 static int read_preamble(struct chain *chain, struct problem *problem)
 {
@@ -79,6 +100,13 @@ static int read_preamble(struct chain *chain, struct problem *problem)
     if (err && start)
         return problem_set(problem, err, "has foreign data after its end, from byte %" PRIu64,
                            start);
+    const char *unpacker = err ? unpacker_for(chain->frame, (size_t)n) : NULL;
+    if (unpacker)
+        return problem_set(
+            problem, err,
+            "is compressed with %s; unpack it on the way: '%s -dc STREAM... | pactfs "
+            "restore %sIMAGE -'",
+            unpacker, unpacker, chain->continues ? "--onto " : "");
     if (err)
         return problem_set(problem, err,
                            "is not a pactfs backup stream; 'pactfs backup' makes one");
@@ -94,10 +122,15 @@ static int check_order(const struct chain *chain, const struct stream_header *ne
                        struct problem *problem)
 {
     const struct snapshot *last = &chain->header.snapshot;
-    if (!chain->streams && next->incremental)
+    if (chain->continues && !next->incremental)
+        return problem_set(problem, -EILSEQ,
+                           "is a full stream, of snapshot '%s'; --onto takes those made with "
+                           "--since, and a full one makes a new image",
+                           next->snapshot.name);
+    if (!chain->streams && next->incremental && !chain->continues)
         return problem_set(problem, -EILSEQ,
                            "is out of order: it holds only the changes since snapshot '%s'; give "
-                           "a full stream first",
+                           "a full stream first, or use --onto",
                            next->base.name);
     if (chain->streams && !next->incremental)
         return problem_set(problem, -EILSEQ,

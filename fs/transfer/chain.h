@@ -7,6 +7,7 @@
 struct chain {
     struct stream_header header; /* of the stream in hand */
     uint64_t streams;            /* begun so far */
+    bool continues;              /* an image, so the first is incremental too */
     int fd;
     uint64_t offset; /* in the input */
     uint64_t sum;

@@ -1,13 +1,16 @@
 fs_transfer_sources = files(
   'backup.c',
   'chain.c',
+  'compare.c',
   'export.c',
   'extract.c',
   'frame.c',
   'host.c',
+  'host_tree.c',
   'import.c',
   'new_image.c',
   'restore.c',
+  'standby.c',
   'uncommitted.c',
 )
 

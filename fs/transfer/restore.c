@@ -1,14 +1,18 @@
 /*
- * Each delta is a commit of its own, made straight to the store. A new image is thrown away whole,
- * so there is nothing to log and nothing to take back.
+ * Each delta is a commit of its own, made straight to the store, and none is logged. A new image is
+ * thrown away whole after a failure. One that is taken further gets no checkpoint until the end, so
+ * until then its roots, and all that they reach, stay as they were.
  */
 #include "fs/transfer/restore.h"
 
 #include <fcntl.h>
+#include <inttypes.h>
 #include <unistd.h>
 
+#include "fs/check/changes.h"
 #include "fs/check/check.h"
 #include "fs/transfer/chain.h"
+#include "fs/transfer/standby.h"
 #include "pager/checkpoint.h"
 #include "pager/commit.h"
 #include "pager/data.h"
@@ -26,6 +30,8 @@ struct restorer {
     struct store *store; /* locked while it is open */
     bool image_failed;   /* as opposed to an input */
     struct chain chain;
+    struct rewind
+        rewind; /* if the chain continues an image; its base is that of the stream in hand */
 };
 
 static int open_store(struct restorer *r, uint64_t max_bytes)
@@ -53,10 +59,16 @@ static bool may_raise_limit(const struct restorer *r)
     return !r->job->max_bytes && !r->device->fixed_size;
 }
 
-static int raise_limit(struct restorer *r, uint64_t max_bytes)
+/* Keeps the memory that the changes take within bounds. */
+static int write_out(struct restorer *r)
 {
-    int err = close_store(r);
-    return err ? err : open_store(r, max_bytes);
+    struct store *store = r->store;
+    if (!r->chain.continues)
+        return checkpoint_is_due(store) ? checkpoint_run(store, CHECKPOINT_FLIP) : 0;
+    if (store->cache.drafts < store->cache.limit / 4)
+        return 0;
+    int err = tree_seal(&store->files);
+    return err ? err : tree_seal(&store->meta);
 }
 
 static bool is_at_limit(const struct store *store, uint64_t pages)
@@ -68,19 +80,19 @@ static bool is_at_limit(const struct store *store, uint64_t pages)
 /* The source may have deleted snapshots that are all kept here, so its limit may be too low. */
 static int find_room(struct restorer *r, uint64_t pages)
 {
-    int err = checkpoint_is_due(r->store) ? checkpoint_run(r->store, CHECKPOINT_FLIP) : 0;
+    int err = write_out(r);
     while (!err && (err = store_room(r->store, pages, ROOM_TO_GROW)) == -ENOSPC) {
         uint64_t limit = r->store->space.capacity * PAGE_BYTES;
         if (!is_at_limit(r->store, pages))
             return -ENOSPC;
         if (may_raise_limit(r) && limit < STORE_SIZE_MAX) {
             r->result->raised_to = MIN(divide_up(limit + limit / 4, MIB) * MIB, STORE_SIZE_MAX);
-            err = raise_limit(r, r->result->raised_to);
-        } else if (checkpoint_run(r->store, CHECKPOINT_SETTLE) || is_at_limit(r->store, pages)) {
+            r->store->space.capacity = r->result->raised_to / PAGE_BYTES;
+        } else if (r->chain.continues || checkpoint_run(r->store, CHECKPOINT_SETTLE) ||
+                   is_at_limit(r->store, pages)) {
             return -EFBIG;
-        } else {
-            err = 0;
         }
+        err = 0;
     }
     return err;
 }
@@ -91,6 +103,8 @@ static int image_failure(struct restorer *r, int err)
     if (err == -EFBIG)
         return problem_set(r->problem, err, "is too small for these streams; give it a larger %s",
                            r->job->max_bytes ? "--max-size" : "device");
+    if (r->store && !r->store->failure && r->store->counters.damaged_reads)
+        return problem_set(r->problem, err, "is damaged; run 'pactfs fsck'");
     int cause = r->store && r->store->failure ? r->store->failure : err;
     return problem_set(r->problem, err, "cannot be written: %s", strerror(-cause));
 }
@@ -142,8 +156,43 @@ static int prepare_store(struct restorer *r)
     if (!may_raise_limit(r) || named / PAGE_BYTES <= r->store->space.capacity)
         return 0;
     r->result->raised_to = 0;
-    int err = raise_limit(r, named);
-    return err ? image_failure(r, err) : 0;
+    r->store->space.capacity = named / PAGE_BYTES;
+    return 0;
+}
+
+static int go_back_to_base(struct restorer *r)
+{
+    struct snapshot base;
+    int more = standby_find_base(r->store, &r->chain.header, &base, r->problem);
+    r->image_failed = more != 0;
+    if (more)
+        return more;
+    r->rewind.base = (struct tree){r->store, TREE_FILES, base.root};
+    r->rewind.discards_changes = r->job->discards_changes;
+    struct delta delta;
+    while ((more = standby_rewind(&r->rewind, &delta)) > 0 && !(more = apply(r, &delta)))
+        continue;
+    r->image_failed = more != 0;
+    if (more == -EEXIST)
+        return problem_set(r->problem, more,
+                           "has been changed since its snapshot '%s'; --force drops those changes",
+                           base.name);
+    return more ? image_failure(r, more) : 0;
+}
+
+/* The base is still a snapshot: the stream's own, which may take its name, comes afterwards. */
+static int check_stream(struct restorer *r)
+{
+    uint64_t ino;
+    int err = tree_seal(&r->store->files); /* no two drafts can be told apart */
+    if (!err)
+        err = check_changes(r->store, &r->rewind.base, &ino);
+    if (err != -EUCLEAN)
+        return err ? image_failure(r, err) : 0;
+    return problem_set(r->problem, err,
+                       "would make an inconsistent filesystem (at inode %" PRIu64 "); run 'pactfs "
+                       "fsck' on the image that it was taken from",
+                       ino);
 }
 
 /* For the source to use a name again, it had to delete the snapshot that had it. */
@@ -160,6 +209,8 @@ static int take_snapshot(struct restorer *r)
 static int redo_stream(struct restorer *r)
 {
     int more = prepare_store(r);
+    if (!more && r->chain.continues && r->chain.streams == 1)
+        more = go_back_to_base(r);
     if (more)
         return more;
     struct delta delta;
@@ -173,7 +224,10 @@ static int redo_stream(struct restorer *r)
         watcher_progress(&r->job->watcher, r->chain.offset - offset);
         offset = r->chain.offset;
     }
+    if (!more && r->chain.continues)
+        more = check_stream(r);
     int err = more ? 0 : take_snapshot(r);
+    r->rewind.base.root = r->result->last.root;
     return err ? image_failure(r, err) : more;
 }
 
@@ -236,7 +290,7 @@ static int find_inputs(struct restorer *r, const struct new_image *made)
         int err = restore_stat_input(input, &st);
         if (err)
             return problem_set(r->problem, err, "%s", strerror(-err));
-        if (new_image_is(made, &st))
+        if (made && new_image_is(made, &st))
             return problem_set(r->problem, -EINVAL, "is named as the image too; choose another");
     }
     r->result->culprit = NULL;
@@ -258,31 +312,69 @@ static int check_result(struct restorer *r)
                        found.first);
 }
 
-int restore_image(struct new_image *made, const struct restore_job *job,
-                  struct restore_result *result, struct problem *problem)
+static struct restorer *restorer_create(struct device *device, const struct restore_job *job,
+                                        struct restore_result *result, struct problem *problem)
 {
     assert(job->count > 0);
     *result = (struct restore_result){0};
     struct restorer *r = calloc(1, sizeof(*r));
-    if (!r)
-        return problem_set(problem, -ENOMEM, "out of memory");
-    r->device = new_image_device(made);
-    r->job = job;
-    r->result = result;
-    r->problem = problem;
-    int err = find_inputs(r, made);
-    if (!err && new_image_overwrites(made))
-        err = read_inputs(r, verify_input);
-    if (!err)
-        err = read_inputs(r, redo_input);
-    if (!err && (err = close_store(r)))
-        image_failure(r, err);
-    if (!err)
-        err = check_result(r);
+    if (r) {
+        r->device = device;
+        r->job = job;
+        r->result = result;
+        r->problem = problem;
+    }
+    return r;
+}
+
+static void restorer_free(struct restorer *r)
+{
     if (r->store) {
         store_unlock(r->store);
         store_abandon(r->store);
     }
     free(r);
+}
+
+static int redo_inputs(struct restorer *r)
+{
+    int err = read_inputs(r, redo_input);
+    return !err && (err = close_store(r)) ? image_failure(r, err) : err;
+}
+
+int restore_image(struct new_image *made, const struct restore_job *job,
+                  struct restore_result *result, struct problem *problem)
+{
+    struct restorer *r = restorer_create(new_image_device(made), job, result, problem);
+    if (!r)
+        return problem_set(problem, -ENOMEM, "out of memory");
+    int err = find_inputs(r, made);
+    if (!err && new_image_overwrites(made))
+        err = read_inputs(r, verify_input);
+    if (!err)
+        err = redo_inputs(r);
+    if (!err)
+        err = check_result(r);
+    restorer_free(r);
+    return err;
+}
+
+int restore_onto(struct device *device, const struct restore_job *job,
+                 struct restore_result *result, struct problem *problem)
+{
+    struct restorer *r = restorer_create(device, job, result, problem);
+    if (!r)
+        return problem_set(problem, -ENOMEM, "out of memory");
+    r->chain.continues = true;
+    int err = find_inputs(r, NULL);
+    if (!err && !(err = open_store(r, job->max_bytes)))
+        err = redo_inputs(r);
+    bool is_left_open = r->store != NULL;
+    restorer_free(r);
+    /* As after a crash: this closes it in order, and gives the host its room back. */
+    struct store *store;
+    if (is_left_open &&
+        !store_open(device, &(struct store_options){0}, &store, &(struct problem){0}))
+        store_close(store);
     return err;
 }

@@ -1,4 +1,4 @@
-/* Rebuilding an image from backup streams. */
+/* Rebuilding an image from backup streams, or bringing one up to date. */
 #pragma once
 
 #include "fs/transfer/new_image.h"
@@ -10,6 +10,7 @@ struct restore_job {
     size_t count;
     uint64_t max_bytes; /* 0 for the limit that the streams name, raised if they need more */
     struct watcher watcher;
+    bool discards_changes; /* for restore_onto(): those made to the image since the first's base */
 };
 
 struct restore_result {
@@ -33,3 +34,10 @@ int restore_stat_input(const char *input, struct stat *st);
  */
 int restore_image(struct new_image *made, const struct restore_job *job,
                   struct restore_result *result, struct problem *problem);
+
+/*
+ * Takes an image on from the snapshot that the first stream follows, through all of them or none.
+ * It reads and checks only what they change.
+ */
+int restore_onto(struct device *device, const struct restore_job *job,
+                 struct restore_result *result, struct problem *problem);

@@ -33,13 +33,15 @@ def syslog(workdir):
     dev.mkdir()
     run("mount", "-n", "-t", "tmpfs", "-o", "mode=755", "tmpfs", dev)
     run("cp", "-a", *(f"/dev/{name}" for name in "null zero full urandom tty fuse fd".split()), dev)
+    run("mount", "-n", "--mkdir", "-t", "devpts", "-o", "ptmxmode=666", "devpts", dev / "pts")
+    (dev / "ptmx").symlink_to("pts/ptmx")
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as listener:
         listener.bind(str(dev / "log"))
         (dev / "log").chmod(0o666)
         reader = threading.Thread(target=collect, args=(listener, lines))
         reader.start()
         try:
-            with mounted("/dev", "--bind", dev):
+            with mounted("/dev", "--rbind", dev):
                 yield lines
         finally:
             listener.shutdown(socket.SHUT_RD)
@@ -91,4 +93,5 @@ def client_env(staged, build_options, workdir):
         "PKG_CONFIG_PATH": libdir / "pkgconfig",
         "PKG_CONFIG_SYSROOT_DIR": str(staged).removesuffix(build_options["prefix"]),
         "LD_LIBRARY_PATH": libdir,
+        "PYTHONPATH": next(staged.rglob("py.typed")).parents[1],
     }

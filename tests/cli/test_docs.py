@@ -9,8 +9,9 @@ from harness import SOURCE, pactfs
 
 MANUAL = SOURCE / "docs/man"
 PAGES = ["README.md", "docs/recipes.md", "docs/rescue.md", "docs/in-use.md", "docs/undo.md",
-         "docs/named.md", "docs/man/pactfs.1.scd", "docs/man/mkfs.pactfs.8.scd",
-         "docs/man/mount.pactfs.8.scd", "docs/man/fsck.pactfs.8.scd"]
+         "docs/named.md", "docs/adopt.md", "docs/python.md", "docs/man/pactfs.1.scd",
+         "docs/man/mkfs.pactfs.8.scd", "docs/man/mount.pactfs.8.scd",
+         "docs/man/fsck.pactfs.8.scd"]
 
 MOUNTED = "pactfs mount --create data.img data -o max_size=16M\n"
 BACKED_UP = MOUNTED + """
@@ -20,7 +21,7 @@ pactfs backup data tuesday --since monday > tuesday.inc
 """
 UNMOUNTED = BACKED_UP + "pactfs umount data\n"
 UNMOUNT_ALL = """
-for dir in data new; do if mountpoint -q $dir; then pactfs umount $dir; fi; done
+for dir in data new project; do if mountpoint -q $dir; then pactfs umount $dir; fi; done
 """
 
 
@@ -33,8 +34,9 @@ def test_page(page, workdir, syslog, client_env, user):
 def test_example_in_help(command, workdir, syslog):
     example = pactfs(command, "--help").stdout.partition("\nExample:\n")[2]
     assert f"pactfs {command} " in example
-    setting = {"mkfs": "", "mount": "", "backup": BACKED_UP, "restore": UNMOUNTED,
-               "export": UNMOUNTED, "fsck": UNMOUNTED}.get(command, MOUNTED)
+    setting = {"mkfs": "", "mount": "", "adopt": "", "eject": "", "backup": BACKED_UP,
+               "restore": UNMOUNTED, "export": UNMOUNTED,
+               "fsck": UNMOUNTED}.get(command, MOUNTED)
     run_script(setting + example + UNMOUNT_ALL, workdir / "home")
 
 

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from cli.helpers import COMMANDS, run_script, script_of
-from harness import SOURCE, pactfs, run
+from cli.helpers import COMMANDS, refused, run_script, script_of
+from harness import SOURCE, ioctl, pactfs, run, wait_until
 from harness.sandbox import mount_table
+from snapshots.helpers import backup, save, snapshot
 
 SYSTEM_PATH = {"PATH": "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"}
 
@@ -50,7 +51,11 @@ def use_as_a_system_filesystem(workdir, user):
 def test_installed_files(staged, build_options):
     lib = build_options["libdir"]
     files = {str(path.relative_to(staged)) for path in staged.rglob("*") if path.is_file()}
-    assert files == {
+    package = {name for name in files if "-packages/pactfs/" in name and "__pycache__" not in name}
+    assert {Path(name).name for name in package} == {
+        path.name for path in (SOURCE / "tools/python/pactfs").iterdir() if path.is_file()}
+    assert {name for name in files if "-packages/" not in name} == {
+        "share/pactfs/apparmor", "share/pactfs/magic",
         "bin/pactfs", "sbin/mkfs.pactfs", "sbin/fsck.pactfs", "sbin/mount.pactfs",
         "sbin/mount.fuse.pactfs", "include/pactfs.h", "include/pactfs_ioctl.h",
         f"{lib}/libpactfs.so", f"{lib}/libpactfs.so.1", f"{lib}/libpactfs.so.1.0.0",
@@ -65,6 +70,59 @@ def test_installed_files(staged, build_options):
 def test_mount_fstab_mkfs_and_fsck(staged, system, workdir, user):
     run("cp", "-a", staged / "bin", staged / "sbin", "/usr")
     use_as_a_system_filesystem(workdir, user)
+
+
+def test_remounting(staged, system, workdir):
+    run("cp", "-a", staged / "bin", staged / "sbin", "/usr")
+    image, path = workdir / "image", workdir / "mnt"
+    pactfs("mkfs", image)
+    Path("/etc/fstab").write_text(f"{image} {path} pactfs commit_interval=1h,X-mount.mkdir 0 0\n")
+    system_run("mount", path)
+    view = Path(pactfs("begin", path).stdout.strip())
+    (view / "late").touch()
+    with open(path / "file", "w") as file:
+        file.write("kept")
+        system_run("mount", "-o", "remount,ro", path, status=32)
+    system_run("mount", "-o", "remount,ro", path)
+    status = ioctl.query(path, ioctl.STATUS)
+    assert status["read_only"] and status["commits"]["durable"] == status["commits"]["last"]
+    assert os.statvfs(path).f_flag & (os.ST_RDONLY | os.ST_NOSUID) == os.ST_RDONLY | os.ST_NOSUID
+    for words in ["commit", view], ["snapshot", "create", path, "s"], ["begin", path]:
+        refused(*words, saying="read-only")
+    assert pactfs("run", path, "--read-only", "--", "cat", path / "file").stdout == "kept"
+    system_run("mount", "-o", "remount,rw,noexec", path)
+    pactfs("run", path, "--", "touch", path / "again")
+    assert os.statvfs(path).f_flag & os.ST_NOEXEC
+
+    run("mount", "--internal-only", "-o", "remount,ro", path)  # as a shutdown does it
+    wait_until(lambda: ioctl.query(path, ioctl.STATUS)["read_only"])
+    pactfs("umount", "--force", path)
+    system_run("mount", "-o", "ro", path)
+    assert "only for reading" in run("mount", "-o", "remount,rw", path, status=32).stderr
+    system_run("umount", path)
+
+
+@pytest.mark.parametrize("options, flags", [
+    ("defaults", os.ST_NOSUID | os.ST_NODEV), ("setuid=yes", os.ST_NODEV),
+    ("setuid=yes,devices=yes", 0), ("nosuid,setuid=yes,devices=yes", os.ST_NOSUID),
+])
+def test_suid_and_dev_by_way_of_mount(staged, system, workdir, options, flags):
+    run("cp", "-a", staged / "bin", staged / "sbin", "/usr")
+    pactfs("mkfs", workdir / "image", "--max-size", "4M")
+    system_run("mount", "--mkdir", "-t", "pactfs", "-o", options, workdir / "image",
+               workdir / "mnt")
+    assert os.statvfs(workdir / "mnt").f_flag & (os.ST_NOSUID | os.ST_NODEV) == flags
+    system_run("umount", workdir / "mnt")
+
+
+def test_file_knows_images_and_streams(staged, system, mount, workdir):
+    run("sh", "-c", 'cat "$0" >> /etc/magic', staged / "share/pactfs/magic")
+    snapshot(mount, "s")
+    stream = save(workdir / "stream", backup(mount, "s"))
+    assert system_run("file", "-b", mount.image).endswith("format 1, mounted or not closed\n")
+    mount.stop()
+    assert system_run("file", "-b", mount.image, stream).splitlines() == [
+        "pactfs image, format 1", "pactfs backup stream, format 1"]
 
 
 def test_completion(staged, mount):
@@ -101,7 +159,7 @@ def test_installed_from_a_clone_that_is_gone(how, system, workdir, user):
         system_run("meson", "setup", "build", "-Dtests=false", "--prefix=/usr", cwd=clone)
         system_run("meson", "install", "-C", "build", cwd=clone)
     run("rm", "-rf", clone)
-    for page in "README.md", "docs/recipes.md":
+    for page in "README.md", "docs/recipes.md", "docs/python.md":
         run_script(script_of(SOURCE / page), workdir / Path(page).stem, user, SYSTEM_PATH)
     assert "lock_timeout" in system_run("man", "mount.pactfs")
     use_as_a_system_filesystem(workdir, user)

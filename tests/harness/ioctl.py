@@ -80,10 +80,14 @@ def _answer(fd):
         answer += data[:size]
 
 
+def query_on(fd, what, id=0):
+    IOC_QUERY(fd, VERSION, what, id, b"", b"")
+    return _answer(fd)
+
+
 def query(path, what, id=0):
     with directory(path) as fd:
-        IOC_QUERY(fd, VERSION, what, id, b"", b"")
-        return _answer(fd)
+        return query_on(fd, what, id)
 
 
 def history(path, action, entry=0, id=0, strings=(), flags=0):

@@ -46,7 +46,11 @@ def tear_down_mounts(top):
 
 def remove_tree(top):
     tear_down_mounts(top)
-    shutil.rmtree(top)
+    try:
+        shutil.rmtree(top)
+    except PermissionError:  # what root has adopted is immutable beneath its mount
+        run("chattr", "-R", "-f", "-i", top, status=None)
+        shutil.rmtree(top)
 
 
 class Sandbox:

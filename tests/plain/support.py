@@ -4,9 +4,10 @@ import contextlib
 import ctypes
 import errno
 import os
+import re
 import struct
 
-from harness import KIB, ioctl, raises_errno
+from harness import KIB, ioctl, raises_errno, run
 
 KEEP_SIZE, PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE = 1, 2, 8, 16
 NOREPLACE, EXCHANGE = 1, 2
@@ -16,17 +17,18 @@ YEAR_2020 = 1_577_836_800_123_456_789
 libc = ctypes.CDLL(None, use_errno=True)
 
 
-def _checked(result):
+def checked(result):
     if result < 0:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return result
 
 
 def fallocate(fd, mode, offset, length):
-    _checked(libc.fallocate(fd, mode, ctypes.c_int64(offset), ctypes.c_int64(length)))
+    checked(libc.fallocate(fd, mode, ctypes.c_int64(offset), ctypes.c_int64(length)))
 
 
 def renameat2(old, new, flags):
-    _checked(libc.renameat2(AT_FDCWD, os.fsencode(old), AT_FDCWD, os.fsencode(new), flags))
+    checked(libc.renameat2(AT_FDCWD, os.fsencode(old), AT_FDCWD, os.fsencode(new), flags))
 
 
 def acl(owner, group, other, mask, users=()):
@@ -49,6 +51,15 @@ def opened(path, flags=os.O_RDWR | os.O_CREAT, mode=0o644):
 
 def permissions(path):
     return os.stat(path).st_mode & 0o7777
+
+
+def birth_of(path):
+    """0 if it has none."""
+    return float(run("stat", "-c", "%.9W", path).stdout)
+
+
+def kernel_asks_for_births():
+    return [int(part) for part in re.findall(r"\d+", os.uname().release)[:2]] >= [6, 6]
 
 
 def crash(mount, sync=True):

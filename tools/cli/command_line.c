@@ -42,6 +42,11 @@ char *command_line_quote(char **words, size_t size)
     return text;
 }
 
+char *command_line_word(const char *word)
+{
+    return command_line_quote((char *[]){(char *)word, NULL}, SIZE_MAX);
+}
+
 static bool is_program_in(const char *dir, const char *name)
 {
     struct stat st;

@@ -6,15 +6,6 @@
 #include "tools/commands/commands.h"
 #include "tools/images/fsck_job.h"
 
-/* Those of fsck(8). */
-enum {
-    FSCK_CLEAN = 0,
-    FSCK_CORRECTED = 1,
-    FSCK_UNCORRECTED = 4,
-    FSCK_FAILED = 8,
-    FSCK_USAGE = 16,
-};
-
 static void show_progress(void *context, uint64_t done, uint64_t total)
 {
     struct fsck_job *job = context;

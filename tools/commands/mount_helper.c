@@ -2,6 +2,7 @@
 #include "tools/commands/commands.h"
 #include "tools/mounts/mount_image.h"
 #include "tools/mounts/mount_table.h"
+#include "tools/mounts/remount.h"
 
 /* From mount(8). */
 enum {
@@ -51,6 +52,8 @@ int command_mount_helper(int argc, char **argv)
     array_free(&lists.list);
     request.image = argv[0];
     request.dir = argv[1];
+    if (request.daemon.remount && !fake)
+        return remount(request.dir, &request.daemon) ? HELPER_FAILURE : EXIT_SUCCESS;
     if (fake || is_mounted_already(&request))
         return EXIT_SUCCESS;
     return mount_image(&request) ? HELPER_FAILURE : EXIT_SUCCESS;

@@ -45,6 +45,21 @@ static int rebuild(const char *image, bool replace, const struct restore_job *jo
     return err;
 }
 
+static int advance(const char *image, const struct restore_job *job, struct restore_result *result,
+                   struct problem *problem)
+{
+    struct device *device;
+    int err = device_open(image, DEVICE_WRITE, &device, problem);
+    if (err == -ENOENT)
+        return problem_set(problem, err,
+                           "no such image; make it from a full stream, without --onto");
+    if (err)
+        return err;
+    err = restore_onto(device, job, result, problem);
+    device_close(device);
+    return err;
+}
+
 /* Only the user can know whether a later stream exists, so say how far these went. */
 static int report(const char *image, const struct restore_result *result, bool json)
 {
@@ -64,30 +79,36 @@ static int report(const char *image, const struct restore_result *result, bool j
 int command_restore(int argc, char **argv)
 {
     const char *max_size = NULL;
+    bool onto = false;
     bool force = false;
     bool json = false;
     const struct cli_option options[] = {
         {"max-size", 0, "SIZE", "the most it may grow to (as the original, or all of a device)",
          .value = &max_size},
-        {"force", 0, NULL, "replace whatever IMAGE holds, if the streams are sound",
+        {"onto", 0, NULL, "apply incremental streams to an IMAGE that exists", .flag = &onto},
+        {"force", 0, NULL, "replace whatever IMAGE holds; with --onto, drop its own changes",
          .flag = &force},
         CLI_JSON_OPTION(&json),
         {0},
     };
     const struct cli_syntax syntax = {
         .name = "restore",
-        .operands = "IMAGE STREAM... [--max-size SIZE] [--force] [--json]",
+        .operands = "[--onto] IMAGE STREAM... [--max-size SIZE] [--force] [--json]",
         .least = 2,
         .most = -1,
         .about = "Make IMAGE from a full stream of 'pactfs backup', then each later one in order.\n"
+                 "With --onto, take an image further by later ones: by all of them, or none.\n"
                  "A STREAM of - is standard input. To take a live mount back to one of its\n"
                  "snapshots, see 'pactfs snapshot restore'.",
-        .example = "pactfs restore new.img monday.full tuesday.inc",
+        .example = "pactfs restore new.img monday.full tuesday.inc\n"
+                   "pactfs restore standby.img monday.full\n"
+                   "pactfs restore --onto standby.img tuesday.inc",
         .options = options,
     };
     int operands = cli_parse(&syntax, argc, argv);
     struct meter meter = meter_start("restoring");
     struct restore_job job = {argv + 1, (size_t)operands - 1, .watcher = meter_watcher(&meter)};
+    job.discards_changes = force;
     if (max_size)
         job.max_bytes = image_parse_limit(&syntax, "--max-size", max_size);
     check_standard_input(&syntax, &job);
@@ -96,7 +117,8 @@ int command_restore(int argc, char **argv)
     signal(SIGXFSZ, SIG_IGN);
     struct restore_result result = {0};
     struct problem problem;
-    int err = rebuild(argv[0], force, &job, &result, &problem);
+    int err = onto ? advance(argv[0], &job, &result, &problem)
+                   : rebuild(argv[0], force, &job, &result, &problem);
     cli_progress_clear(&meter.progress);
     if (!err)
         return report(argv[0], &result, json);

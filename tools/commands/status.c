@@ -82,6 +82,17 @@ static void print_members(const char *title, json_t *object)
     }
 }
 
+static void print_scrub(const json_t *scrub)
+{
+    if (!json_is_object(scrub)) {
+        puts("Scrub:    none yet; 'pactfs scrub' verifies every page");
+        return;
+    }
+    cli_line(stdout, "Scrub:    %s, at %s%s", cli_json_text(scrub, "state"),
+             cli_format_time(cli_json_number(scrub, "time")).text,
+             cli_json_number(scrub, "left") ? "; 'pactfs scrub' lists the damage" : "");
+}
+
 static void print_status(const json_t *status)
 {
     const json_t *space = json_object_get(status, "space");
@@ -112,6 +123,7 @@ static void print_status(const json_t *status)
     if (files)
         printf("Rescued:  %" PRIu64 " %s, %s, in " PACTFS_RESCUED_DIR "; see 'pactfs rescue'\n",
                files, files == 1 ? "file" : "files", size_of(rescued, "bytes").text);
+    print_scrub(json_object_get(status, "scrub"));
     show_section("Transactions", json_object_get(status, "transactions"), print_transaction);
     if (json_array_size(json_object_get(status, "named")))
         show_section("Named transactions", json_object_get(status, "named"), print_named);

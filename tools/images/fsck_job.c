@@ -2,9 +2,6 @@
 
 #include <limits.h>
 
-/* Room for the longest path that a finding has, with every byte escaped. */
-#define LINE_BYTES (20 * PATH_MAX)
-
 /* There may be a finding for each file, so the object is printed as it grows. */
 static void print_json_finding(const struct fsck_job *job, const struct check_finding *finding)
 {
@@ -27,7 +24,7 @@ static void print_json_finding(const struct fsck_job *job, const struct check_fi
 void fsck_report(void *context, const struct check_finding *finding)
 {
     struct fsck_job *job = context;
-    char line[LINE_BYTES];
+    char line[FSCK_LINE_BYTES];
     check_describe(finding, line, sizeof(line));
     cli_progress_clear(&job->progress);
     if (job->json)

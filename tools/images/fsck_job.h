@@ -5,6 +5,18 @@
 #include "fs/transfer/export.h"
 #include "tools/cli/cli.h"
 
+/* The exit statuses of fsck(8). */
+enum {
+    FSCK_CLEAN = 0,
+    FSCK_CORRECTED = 1,
+    FSCK_UNCORRECTED = 4,
+    FSCK_FAILED = 8,
+    FSCK_USAGE = 16,
+};
+
+/* Room for the longest path that a finding has, with every byte escaped. */
+#define FSCK_LINE_BYTES (20 * PATH_MAX)
+
 struct fsck_job {
     const char *image;
     bool json;

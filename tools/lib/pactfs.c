@@ -457,3 +457,8 @@ int pactfs_compare(int from, int to, char **json)
                   : -EXDEV;
     return err ? err : query(to, PACTFS_QUERY_DIFFERENCES, token, json);
 }
+
+int pactfs_scrub(int dir, char **json)
+{
+    return query(dir, PACTFS_QUERY_SCRUB, 0, json);
+}

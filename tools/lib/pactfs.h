@@ -171,6 +171,9 @@ int pactfs_named(const char *dir, const struct pactfs_named_request *request);
  */
 int pactfs_compare(int from, int to, char **json);
 
+/* One step, as PACTFS_QUERY_SCRUB. `dir` is an open directory of the mount, the same for all. */
+int pactfs_scrub(int dir, char **json);
+
 struct pactfs_applier;
 
 /*

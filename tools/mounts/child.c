@@ -49,8 +49,8 @@ static const char *why_forbidden(int err)
     if (err == ENOSPC)
         return "a limit in /proc/sys/user (max_user_namespaces or max_mnt_namespaces) is reached";
     if (err == EPERM || err == EACCES)
-        return "they are forbidden here, by a container, a chroot, AppArmor or the sysctl "
-               "kernel.unprivileged_userns_clone";
+        return "they are forbidden here, by a container, a chroot, the sysctl "
+               "kernel.unprivileged_userns_clone, or AppArmor (see RUN in pactfs(1))";
     return strerror(err);
 }
 

@@ -32,6 +32,8 @@ static void announce(void *context)
 {
     const struct daemon_options *options = context;
     logger_say(&options->fs.store.logger, LOG_INFO, "%s: mounted", options->server.mountpoint);
+    if (options->mounted)
+        options->mounted(options->context);
 }
 
 static void release_parent(void *context)
@@ -154,5 +156,7 @@ int daemon_run(const struct daemon_options *options)
     if (!status)
         status = await_mount(pid, ready[0]);
     close(ready[0]);
+    if (!status && options->mounted)
+        options->mounted(options->context);
     return status;
 }

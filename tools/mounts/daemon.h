@@ -7,16 +7,24 @@
 
 struct daemon_options {
     struct fs_options fs;
-    struct server_options server; /* but for `mount_options` and `ready` */
-    unsigned kernel_flags;        /* for daemon_kernel_options() */
+    struct server_options server;  /* but for `mount_options` and `ready` */
+    unsigned long imposed, lifted; /* MS_NOSUID and the like; the first prevails */
+    bool has_settings, remount;    /* any NAME=VALUE of the daemon's was given; "remount" was */
     bool foreground;
+    /* Called in this process, once the mount is usable. May be NULL. */
+    void (*mounted)(void *context);
+    void *context;
 };
 
-/* Sets the defaults, then applies each -o list. Exits on a usage error. */
+/*
+ * Sets the defaults, then applies each -o list. Exits on a usage error. A remount ignores what is
+ * unknown, since mount(8) passes on what the kernel's table shows.
+ */
 void daemon_parse_options(const struct cli_syntax *syntax, const struct cli_strings *lists,
                           bool ignore_unknown, struct daemon_options *options);
 
-/* The options that go on to the kernel, as a string to free. */
+/* The options that go on to the kernel: for mount(2), and as a string to free. */
+unsigned long daemon_kernel_flags(const struct daemon_options *options);
 char *daemon_kernel_options(const struct daemon_options *options);
 
 /*

@@ -1,4 +1,6 @@
 /* The options of a mount. */
+#include <sys/mount.h>
+
 #include "fs/views/history.h"
 #include "fs/views/history_limits.h"
 #include "tools/images/create.h"
@@ -6,12 +8,16 @@
 
 #define POLL_MICROSECONDS_MAX 100000
 
-/* The bit for each in `kernel_flags` is its index; when it is clear, libfuse's default holds. */
+/* As in libfuse. */
+#define KERNEL_FLAGS_DEFAULT (MS_NOSUID | MS_NODEV)
+
 static const struct {
+    unsigned long flag;
     const char *on, *off;
 } kernel_switches[] = {
-    {"suid", "nosuid"},   {"dev", "nodev"},  {"noexec", "exec"},
-    {"noatime", "atime"}, {"sync", "async"},
+    {MS_NOSUID, "nosuid", "suid"},     {MS_NODEV, "nodev", "dev"},
+    {MS_NOEXEC, "noexec", "exec"},     {MS_NOATIME, "noatime", "atime"},
+    {MS_SYNCHRONOUS, "sync", "async"},
 };
 
 /* These speak to mount(8) and the init system, or ask for what happens anyway. */
@@ -41,6 +47,8 @@ enum setting {
     SET_HISTORY,
     SET_HISTORY_AGE,
     SET_HISTORY_SIZE,
+    SET_SETUID,
+    SET_DEVICES,
 };
 
 static const char *const settings[] = {
@@ -62,7 +70,14 @@ static const char *const settings[] = {
     [SET_HISTORY] = "history",
     [SET_HISTORY_AGE] = "history_age",
     [SET_HISTORY_SIZE] = "history_size",
+    [SET_SETUID] = "setuid",
+    [SET_DEVICES] = "devices",
 };
+
+static void set_flag(unsigned long *flags, unsigned long flag, bool on)
+{
+    *flags = on ? *flags | flag : *flags & ~flag;
+}
 
 static void apply_setting(const struct cli_syntax *syntax, enum setting setting, const char *value,
                           struct daemon_options *options)
@@ -71,6 +86,7 @@ static void apply_setting(const struct cli_syntax *syntax, enum setting setting,
     static const char *const read_locks[] = {"yield", "firm", NULL};
     static const char *const answers[] = {"yes", "no", NULL};
     const char *name = settings[setting];
+    options->has_settings |= setting != SET_SETUID && setting != SET_DEVICES;
     switch (setting) {
     case SET_SESSIONS:
         options->server.strict = cli_choice(syntax, name, value, sessions) != 0;
@@ -128,6 +144,11 @@ static void apply_setting(const struct cli_syntax *syntax, enum setting setting,
             cli_usage(syntax, "%s: '%s' is less than 64 KiB; for none, use history=off", name,
                       value);
         break;
+    case SET_SETUID: /* mount(8) takes suid and dev for the default, and passes neither on */
+    case SET_DEVICES:
+        set_flag(&options->lifted, setting == SET_SETUID ? MS_NOSUID : MS_NODEV,
+                 cli_choice(syntax, name, value, answers) == 0);
+        break;
     case SET_POLL:
         options->server.poll = cli_number(syntax, name, value, POLL_MICROSECONDS_MAX) * MICROSECOND;
         break;
@@ -143,18 +164,19 @@ static bool is_named(struct cli_guess *guess, const char *name)
 static bool apply_switch(struct cli_guess *guess, struct daemon_options *options)
 {
     for (size_t i = 0; i < COUNT_OF(kernel_switches); i++) {
-        if (is_named(guess, kernel_switches[i].on))
-            options->kernel_flags |= 1U << i;
-        else if (is_named(guess, kernel_switches[i].off))
-            options->kernel_flags &= ~(1U << i);
-        else
+        bool on = is_named(guess, kernel_switches[i].on);
+        if (!on && !is_named(guess, kernel_switches[i].off))
             continue;
+        set_flag(&options->imposed, kernel_switches[i].flag, on);
+        set_flag(&options->lifted, kernel_switches[i].flag, !on);
         return true;
     }
     if (is_named(guess, "ro") || is_named(guess, "rw"))
         options->fs.store.read_only = !strcmp(guess->typed, "ro");
     else if (is_named(guess, "allow_other"))
         options->server.allow_other = true;
+    else if (!strcmp(guess->typed, "remount"))
+        options->remount = true;
     else
         return false;
     return true;
@@ -178,8 +200,6 @@ static bool apply_option(const struct cli_syntax *syntax, struct cli_guess *gues
             cli_usage(syntax, "the mount option %s takes no value", name);
         return true;
     }
-    if (!strcmp(name, "remount"))
-        cli_usage(syntax, "a mount's options cannot be changed; unmount it and mount it again");
     for (size_t i = 0; i < COUNT_OF(without_effect); i++) {
         if (is_named(guess, without_effect[i]))
             return true;
@@ -187,21 +207,23 @@ static bool apply_option(const struct cli_syntax *syntax, struct cli_guess *gues
     return !*name || !strncasecmp(name, "x-", 2);
 }
 
-static void apply_list(const struct cli_syntax *syntax, const char *list, bool ignore_unknown,
-                       struct daemon_options *options)
+/* Returns a complaint about the first option that is unknown, or NULL. */
+static char *apply_list(const struct cli_syntax *syntax, const char *list,
+                        struct daemon_options *options)
 {
     char *copy = cli_format("%s", list);
+    char *complaint = NULL;
     for (char *rest = copy; rest;) {
         char *value = strsep(&rest, ",");
         struct cli_guess guess = {.typed = strsep(&value, "=")};
-        if (apply_option(syntax, &guess, value, options) || ignore_unknown)
+        if (apply_option(syntax, &guess, value, options) || complaint)
             continue;
-        if (guess.best)
-            cli_usage(syntax, "unknown mount option '%s'; did you mean '%s'?", guess.typed,
-                      guess.best);
-        cli_usage(syntax, "unknown mount option '%s'", guess.typed);
+        complaint = guess.best ? cli_format("unknown mount option '%s'; did you mean '%s'?",
+                                            guess.typed, guess.best)
+                               : cli_format("unknown mount option '%s'", guess.typed);
     }
     free(copy);
+    return complaint;
 }
 
 void daemon_parse_options(const struct cli_syntax *syntax, const struct cli_strings *lists,
@@ -215,10 +237,20 @@ void daemon_parse_options(const struct cli_syntax *syntax, const struct cli_stri
     options->server.timers.save_interval = SAVE_INTERVAL_DEFAULT;
     options->server.timers.keep_rescued = KEEP_RESCUED_DEFAULT;
     options->fs.history.age = HISTORY_AGE_DEFAULT;
-    for (size_t i = 0; i < lists->list.count; i++)
-        apply_list(syntax, lists->list.at[i], ignore_unknown, options);
-    if (options->fs.store.read_only && options->fs.store.max_bytes)
+    for (size_t i = 0; i < lists->list.count; i++) {
+        char *complaint = apply_list(syntax, lists->list.at[i], options);
+        if (complaint && !ignore_unknown && !options->remount)
+            cli_usage(syntax, "%s", complaint);
+        free(complaint);
+    }
+    if (options->fs.store.read_only && options->fs.store.max_bytes && !options->remount)
         cli_usage(syntax, "max_size changes the image, so it cannot go with ro");
+}
+
+unsigned long daemon_kernel_flags(const struct daemon_options *options)
+{
+    return (KERNEL_FLAGS_DEFAULT & ~options->lifted) | options->imposed |
+           (options->fs.store.read_only ? MS_RDONLY : 0);
 }
 
 char *daemon_kernel_options(const struct daemon_options *options)
@@ -226,9 +258,11 @@ char *daemon_kernel_options(const struct daemon_options *options)
     char *text = cli_format("%s%s", options->fs.store.read_only ? "ro" : "rw",
                             options->server.allow_other ? ",allow_other" : "");
     for (size_t i = 0; i < COUNT_OF(kernel_switches); i++) {
-        if (!(options->kernel_flags & 1U << i))
+        bool on = daemon_kernel_flags(options) & kernel_switches[i].flag;
+        if (on == ((KERNEL_FLAGS_DEFAULT & kernel_switches[i].flag) != 0))
             continue;
-        char *longer = cli_format("%s,%s", text, kernel_switches[i].on);
+        char *longer =
+            cli_format("%s,%s", text, on ? kernel_switches[i].on : kernel_switches[i].off);
         free(text);
         text = longer;
     }

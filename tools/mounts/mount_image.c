@@ -7,7 +7,7 @@
 
 #include "tools/images/create.h"
 #include "tools/mounts/daemon.h"
-#include "tools/mounts/mount_table.h"
+#include "tools/mounts/stub.h"
 
 #define FUSE_DEVICE "/dev/fuse"
 #define FUSE_CONFIG "/etc/fuse.conf"
@@ -25,7 +25,7 @@ static bool users_may_allow_others(void)
     return allowed;
 }
 
-static int check_fuse(const struct mount_request *request)
+int mount_check_fuse(const struct daemon_options *options)
 {
     int fd = open(FUSE_DEVICE, O_RDWR | O_CLOEXEC);
     if (fd < 0 && (errno == EACCES || errno == EPERM))
@@ -37,7 +37,7 @@ static int check_fuse(const struct mount_request *request)
                                      "reads an image without it",
                          strerror(errno));
     close(fd);
-    if (request->daemon.server.allow_other && geteuid() != 0 && !users_may_allow_others())
+    if (options->server.allow_other && geteuid() != 0 && !users_may_allow_others())
         return cli_error("allow_other: only root may use it, unless " FUSE_CONFIG
                          " has the line 'user_allow_other'");
     return EXIT_SUCCESS;
@@ -59,12 +59,8 @@ static int check_image(const struct mount_request *request)
     return EXIT_SUCCESS;
 }
 
-/* Leaves `entry` describing a directory that is no pactfs mount point. */
-static int prepare_point(const struct mount_request *request, struct mount_entry *entry)
+int mount_clear_point(const char *dir, struct mount_entry *entry)
 {
-    const char *dir = request->dir;
-    if (request->create && mkdir(dir, 0777) && errno != EEXIST)
-        return cli_error("%s: cannot be made: %s", dir, strerror(errno));
     int err = mount_table_find(dir, entry);
     while (!err && mount_entry_is_point(entry)) {
         if (!mount_entry_is_stale(entry))
@@ -84,8 +80,16 @@ static int prepare_point(const struct mount_request *request, struct mount_entry
         return cli_error("%s: no such directory; make it with mkdir, or add --create", dir);
     if (err == -ENOTDIR)
         return cli_error("%s: not a directory; the order is 'pactfs mount IMAGE DIR'", dir);
-    if (err)
-        return cli_error("%s: %s", dir, strerror(-err));
+    return err ? cli_error("%s: %s", dir, strerror(-err)) : EXIT_SUCCESS;
+}
+
+static int prepare_point(const struct mount_request *request, struct mount_entry *entry)
+{
+    const char *dir = request->dir;
+    if (request->create && mkdir(dir, 0777) && errno != EEXIST)
+        return cli_error("%s: cannot be made: %s", dir, strerror(errno));
+    if (mount_clear_point(dir, entry))
+        return EXIT_FAILURE;
     if (geteuid() != 0 && access(entry->path, W_OK))
         return cli_error("%s: only root may mount on a directory that it cannot write to; choose "
                          "one of your own",
@@ -120,13 +124,13 @@ static int create_if_absent(const struct mount_request *request)
 int mount_image(const struct mount_request *request)
 {
     struct mount_entry entry;
-    if (check_image(request) || check_fuse(request) || prepare_point(request, &entry) ||
-        (request->create && create_if_absent(request)))
+    if (check_image(request) || mount_check_fuse(&request->daemon) ||
+        prepare_point(request, &entry) || (request->create && create_if_absent(request)))
         return EXIT_FAILURE;
     char image[PATH_MAX];
     if (!realpath(request->image, image))
         return cli_error("%s: %s", request->image, strerror(errno));
-    if (holds_files(entry.path))
+    if (holds_files(entry.path) && !stub_is_at(entry.path))
         cli_note("%s: not empty; what it holds is hidden until you unmount", request->dir);
     struct daemon_options options = request->daemon;
     options.server.image = image;

@@ -3,6 +3,7 @@
 #include "tools/cli/cli.h"
 #include "tools/lib/pactfs.h"
 #include "tools/mounts/mount_table.h"
+#include "tools/mounts/stub.h"
 
 static int explain_refusal(const char *dir)
 {
@@ -18,17 +19,22 @@ int mount_error(const char *dir, int err)
 {
     switch (-err) {
     case ENOTTY:
-        return cli_error("%s: not on a pactfs mount; 'findmnt -t fuse.pactfs' lists them, and "
-                         "'pactfs mount IMAGE DIR' makes one",
-                         dir);
+        if (stub_is_at(dir))
+            return cli_error("%s: adopted, but not mounted; 'pactfs mount DIR' mounts it", dir);
+        return cli_error(
+            "%s: not on a pactfs mount; 'pactfs adopt DIR' turns a directory into one, "
+            "and 'pactfs mount IMAGE DIR' mounts an image",
+            dir);
     case ENOTDIR:
         return cli_error("%s: not a directory; name the directory where the image is mounted", dir);
     case ENOENT:
         return cli_error("%s: no such directory; 'findmnt -t fuse.pactfs' lists the mounts", dir);
     case ENOTCONN:
     case ECONNABORTED:
-        return cli_error("%s: the daemon has gone; 'pactfs mount IMAGE DIR' recovers the image",
-                         dir);
+        return cli_error(
+            "%s: the daemon has gone; 'pactfs mount IMAGE DIR' recovers the image, and "
+            "for an adopted directory DIR alone will do",
+            dir);
     case EACCES:
         return explain_refusal(dir);
     case EALREADY:

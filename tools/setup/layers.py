@@ -33,6 +33,7 @@ PARTS = [
     "tools/images/",
     "tools/mounts/",
     "tools/changes/",
+    "tools/adoption/",
     "tools/commands/",
     "tools/main.c",
 ]

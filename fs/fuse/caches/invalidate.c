@@ -5,7 +5,7 @@
 void invalidate_pages(struct worker *worker, const struct node *node, uint64_t offset, size_t size)
 {
     struct server *server = worker->server;
-    fuse_ino_t id = node_id(server, node);
+    fuse_ino_t id = node->id;
     worker_step_aside(worker);
     store_unlock(server->fs->store);
     fuse_lowlevel_notify_inval_inode(server->session, id, (off_t)offset, (off_t)size);
@@ -19,7 +19,7 @@ int invalidate_mappings(struct worker *worker, const struct view *view)
     int err = 0;
     for (struct handle *handle = NULL; !err && (handle = handles_next_mappable(server, handle));)
         if (handle->node->view == view)
-            err = array_push(&ids, node_id(server, handle->node));
+            err = array_push(&ids, handle->node->id);
     if (!err && ids.count) {
         worker_step_aside(worker);
         store_unlock(server->fs->store);

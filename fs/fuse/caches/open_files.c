@@ -130,8 +130,7 @@ static void stretch(struct server *server, struct open_files *files, struct open
     alarm_set(server, files->since + MILLISECOND);
     node->reads_begun++;
     store_unlock(server->fs->store);
-    fuse_lowlevel_notify_store(server->session, node_id(server, node), (off_t)read.offset, &last,
-                               0);
+    fuse_lowlevel_notify_store(server->session, node->id, (off_t)read.offset, &last, 0);
     store_lock(server->fs->store);
     node->reads_ended++;
     files->stretching = NULL;

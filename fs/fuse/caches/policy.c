@@ -70,12 +70,12 @@ double node_attributes(const struct node *node, const struct inode *inode, struc
     return may_change || node->uncached ? 0 : view_cache_time(view);
 }
 
-struct fuse_entry_param node_entry(const struct server *server, const struct node *node,
-                                   const struct inode *inode)
+struct fuse_entry_param node_entry(const struct node *node, const struct inode *inode)
 {
     struct fuse_entry_param entry = {
-        .ino = node_id(server, node),
-        .generation = node->generation,
+        .ino = node->id,
+        /* After a crash the number of an inode that was not durable is given out again. */
+        .generation = (uint32_t)inode->birth + node->generation,
         .entry_timeout = view_cache_time(node->view),
     };
     entry.attr_timeout = node_attributes(node, inode, &entry.attr);
@@ -85,10 +85,10 @@ struct fuse_entry_param node_entry(const struct server *server, const struct nod
 int reply_entry(struct call *call, struct view *view, const struct inode *inode, enum kept kept)
 {
     struct server *server = call->server;
-    struct node *node = node_look_up(server, view, inode->ino, node_id(server, call->node));
+    struct node *node = node_look_up(server, view, inode->ino, call->node->id);
     if (!node)
         return -ENOMEM;
-    struct fuse_entry_param entry = node_entry(server, node, inode);
+    struct fuse_entry_param entry = node_entry(node, inode);
     if (kept != KEEP_ALL)
         entry.entry_timeout = 0;
     if (kept == KEEP_NOTHING)

@@ -20,8 +20,7 @@ uint64_t view_st_ino(const struct view *view, uint64_t ino);
 
 /* Returns how long the kernel may keep them. */
 double node_attributes(const struct node *node, const struct inode *inode, struct stat *st);
-struct fuse_entry_param node_entry(const struct server *server, const struct node *node,
-                                   const struct inode *inode);
+struct fuse_entry_param node_entry(const struct node *node, const struct inode *inode);
 
 /* The most that the kernel may keep of a reply. */
 enum kept {

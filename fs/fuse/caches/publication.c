@@ -111,8 +111,7 @@ void publish_cancel(struct publication *publication)
 
 int publication_add_inode(struct publication *publication, const struct node *node, bool contents)
 {
-    struct stale_inode stale = {node_id(publication->server, node),
-                                node->settled ? 0 : node->found_in, contents};
+    struct stale_inode stale = {node->id, node->settled ? 0 : node->found_in, contents};
     /* Only through a descriptor can a page be locked. */
     publication->may_block |= stale.racing_in || (contents && node->opens);
     publication->withholds |= contents && node->opens && node->opened;

@@ -54,8 +54,7 @@ static int note_program(struct publication *publication, struct node *node)
     for (uint64_t position = 0;
          !err && !(err = link_seek(&committed, node->ino, &position, &link));) {
         const struct node *dir = cached_node(publication, link.dir);
-        err = dir ? publication_add_name(publication, node_id(publication->server, dir), link.name)
-                  : 0;
+        err = dir ? publication_add_name(publication, dir->id, link.name) : 0;
     }
     return err == -ENOENT ? 0 : err;
 }
@@ -101,7 +100,7 @@ static void bring_forward(struct publication *publication)
 static int note_name(void *context, const struct entry *entry, bool goes)
 {
     struct publication *publication = context;
-    fuse_ino_t dir = node_id(publication->server, cached_node(publication, entry->dir));
+    fuse_ino_t dir = cached_node(publication, entry->dir)->id;
     if (!goes && is_last_name(publication, dir, entry->name))
         return 0;
     int err = publication_add_name(publication, dir, entry->name);
@@ -201,7 +200,7 @@ int publish_add(struct publication *publication, uint64_t ino, const char *name,
     const struct node *node = cached_node(publication, ino);
     if (!node)
         return 0;
-    return name[0] ? publication_add_name(publication, node_id(publication->server, node), name)
+    return name[0] ? publication_add_name(publication, node->id, name)
                    : publication_add_inode(publication, node, contents);
 }
 
@@ -246,7 +245,7 @@ void publish_rollback(struct worker *worker, const struct node *node, const stru
     /* Failing these, the stale name leads to -ESTALE, and the kernel then looks again. */
     struct node *dir = unborn ? cached_node(publication, unborn->dir) : NULL;
     if (dir && !publication_add_inode(publication, dir, true))
-        publication_add_name(publication, node_id(server, dir), unborn->name);
+        publication_add_name(publication, dir->id, unborn->name);
     publication_hold_opens(publication);
     publication_carry_out(worker, publication);
 }
@@ -256,7 +255,7 @@ void publish_name_later(struct server *server, const struct node *dir, const cha
     struct publication *publication = publication_create(server);
     if (publication)
         publication->doubts = true;
-    if (publication && !publication_add_name(publication, node_id(server, dir), name))
+    if (publication && !publication_add_name(publication, dir->id, name))
         publication_defer(publication);
     else
         publish_cancel(publication);
@@ -301,7 +300,7 @@ void publish_retire_view(struct server *server, struct view *view, const char *n
         if (at_once)
             node_expire_attributes(server, node);
         /* No later open keeps the cache, so only those already open can reach the pages. */
-        struct stale_inode stale = {.id = node_id(server, node), .contents = node->opens > 0};
+        struct stale_inode stale = {.id = node->id, .contents = node->opens > 0};
         if (!err && (stale.contents || node->ino == ROOT_INO))
             err = array_push(&publication->inodes, stale);
     }

@@ -120,12 +120,12 @@ void attachment_watch(struct attachment *attachment, struct server *server)
 }
 
 struct standing {
-    bool is_mounted, has_mounts_inside;
+    bool is_mounted, is_read_only, has_mounts_inside;
 };
 
 /*
- * A line begins with the mount's id, its parent's and its device. Parents come first. A table that
- * cannot be read is taken to lack the device.
+ * A line begins with the mount's id, its parent's and its device. It ends with the filesystem's
+ * options. Parents come first. A table that cannot be read is taken to lack the device.
  */
 static struct standing look_in_table(dev_t device)
 {
@@ -142,7 +142,9 @@ static struct standing look_in_table(dev_t device)
         if (standing.is_mounted) {
             standing.has_mounts_inside = parent == own;
         } else if (*at && makedev(major, strtoul(at + 1, NULL, 10)) == device) {
+            const char *options = strrchr(line, ' ');
             standing.is_mounted = true;
+            standing.is_read_only = options && !strncmp(options, " ro,", strlen(" ro,"));
             own = id;
         }
     }
@@ -159,7 +161,9 @@ bool attachment_has_mounts_inside(const struct server *server)
 
 void attachment_check(struct attachment *attachment)
 {
-    attachment->detached = !look_in_table(attachment->device).is_mounted;
+    struct standing standing = look_in_table(attachment->device);
+    attachment->detached = !standing.is_mounted;
+    attachment->read_only = standing.is_read_only;
     if (attachment->detached)
         close_if_open(&attachment->table_fd);
 }

@@ -17,10 +17,11 @@ struct server;
 
 struct attachment {
     dev_t device;
-    bool detached; /* from this mount namespace */
-    int hold_fd;   /* or -1 */
-    int table_fd;  /* has POLLPRI when mounts change; or -1 */
-    int watch_fd;  /* has an event when the filesystem has gone; or -1 */
+    bool detached;  /* from this mount namespace */
+    bool read_only; /* the filesystem is, perhaps by a remount */
+    int hold_fd;    /* or -1 */
+    int table_fd;   /* has POLLPRI when mounts change; or -1 */
+    int watch_fd;   /* has an event when the filesystem has gone; or -1 */
 };
 
 /* All of these are for the main thread, without the mutex. This one while there is no other. */

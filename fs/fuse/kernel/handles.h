@@ -19,6 +19,7 @@ struct handle {
     struct view *owned;         /* the transaction that was begun on it */
     struct byte_source *answer; /* of its last query */
     struct selection *paths;    /* of PACTFS_IOC_PATHS; or NULL */
+    struct scrub *scrub;
     struct strict_open *strict;
     struct flock_hold *flock;
     struct {

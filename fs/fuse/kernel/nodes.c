@@ -25,10 +25,14 @@ static bool is_exposed_to_removal(const struct view *view)
            (view->txn && view->txn->options.isolation == ISOLATION_READ_COMMITTED);
 }
 
-/* The nodes that node_in_use() asks about share a hash. The rest, which may be many, do not. */
+/*
+ * The nodes that node_in_use() asks about share a hash, with those that have an odd id. The rest,
+ * which may be many, do not.
+ */
 static uint64_t node_hash(const struct view *view, uint64_t ino)
 {
-    return hash_number(is_exposed_to_removal(view) ? ino : ino + hash_number((uintptr_t)view));
+    bool is_shared = is_exposed_to_removal(view) || view->retained;
+    return hash_number(is_shared ? ino : ino + hash_number((uintptr_t)view));
 }
 
 struct node *node_find(const struct server *server, const struct view *view, uint64_t ino)
@@ -41,12 +45,23 @@ struct node *node_find(const struct server *server, const struct view *view, uin
 
 struct node *node_of_id(const struct server *server, fuse_ino_t id)
 {
-    return id == FUSE_ROOT_ID ? server->nodes->root : (struct node *)(uintptr_t)id;
+    if (id == FUSE_ROOT_ID)
+        return server->nodes->root;
+    if (id % 2 == 0)
+        return (struct node *)(uintptr_t)id;
+    struct table_link *link =
+        table_find(&server->nodes->table, hash_number(node_ino_of_handle(id)));
+    while (link && node_of_link(link)->id != id)
+        link = table_find_next(link);
+    return link ? node_of_link(link) : NULL;
 }
 
-fuse_ino_t node_id(const struct server *server, const struct node *node)
+/* A program that is running may have taken the inode's own id along to an old version. */
+static fuse_ino_t choose_id(const struct server *server, const struct node *node)
 {
-    return node == server->nodes->root ? FUSE_ROOT_ID : (uintptr_t)node;
+    fuse_ino_t lasting = 2 * node->ino - 1;
+    bool may_last = node->view->kind == VIEW_PLAIN && node->ino < INO_LIMIT;
+    return may_last && !node_of_id(server, lasting) ? lasting : (uintptr_t)node;
 }
 
 struct node *node_look_up(struct server *server, struct view *view, uint64_t ino, fuse_ino_t dir)
@@ -57,6 +72,7 @@ struct node *node_look_up(struct server *server, struct view *view, uint64_t ino
         if (!node)
             return NULL;
         *node = (struct node){.view = view_hold(view), .ino = ino};
+        node->id = choose_id(server, node);
         table_insert(&server->nodes->table, &node->link, node_hash(view, ino));
         list_insert(&view->cached, &node->in_view);
         view->cached_count++;
@@ -137,5 +153,5 @@ size_t nodes_count(const struct server *server)
 
 void node_expire_attributes(struct server *server, const struct node *node)
 {
-    fuse_lowlevel_notify_inval_inode(server->session, node_id(server, node), -1, 0);
+    fuse_lowlevel_notify_inval_inode(server->session, node->id, -1, 0);
 }

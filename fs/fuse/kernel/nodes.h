@@ -1,6 +1,8 @@
 /*
- * The inodes that the kernel knows. Each view has nodes of its own, and so caches of its own. A
- * node's id is its address.
+ * The inodes that the kernel knows. Each view has nodes of its own, and so caches of its own.
+ *
+ * The kernel makes file handles of the ids. So in the plain view an id is odd, follows from the
+ * inode's number, and outlasts the mount. Any other is the node's address.
  */
 #pragma once
 
@@ -12,6 +14,7 @@ struct node {
     struct table_link link;
     struct list in_view;
     struct view *view;
+    fuse_ino_t id;
     uint64_t ino; /* from CONTROL_INO on, a directory of control_dir.h */
     uint64_t lookups;
     uint64_t found_in;   /* the id of the directory where it was last looked up */
@@ -24,11 +27,12 @@ struct node {
     uint16_t reads_begun, reads_ended; /* these four are for open_files.h */
     uint16_t emptying, outgrown;
     uint8_t exact_reads;
-    bool opened;  /* ever; until then the kernel has no pages of it */
-    bool updated; /* has been open for reading and writing */
-    bool listed;  /* a directory that has not changed since it was last opened */
-    bool settled; /* the kernel has used it, so it has finished making its inode */
-    bool crowded; /* has been open twice at once, since it was last closed */
+    bool opened;      /* ever; until then the kernel has no pages of it */
+    bool updated;     /* has been open for reading and writing */
+    bool listed;      /* a directory that has not changed since it was last opened */
+    bool settled;     /* the kernel has used it, so it has finished making its inode */
+    bool crowded;     /* has been open twice at once, since it was last closed */
+    bool is_nameless; /* made by O_TMPFILE, and not linked yet */
 };
 
 struct nodes *nodes_create(void);
@@ -37,7 +41,12 @@ void nodes_stop(struct server *server);
 
 struct node *node_find(const struct server *server, const struct view *view, uint64_t ino);
 struct node *node_of_id(const struct server *server, fuse_ino_t id);
-fuse_ino_t node_id(const struct server *server, const struct node *node);
+
+/* The inode of the plain view that a file handle with this id is of, or 0. The id is untrusted. */
+static inline uint64_t node_ino_of_handle(fuse_ino_t id)
+{
+    return id % 2 && id / 2 + 1 < INO_LIMIT ? id / 2 + 1 : 0;
+}
 
 /* Counts one more lookup, making the node if need be. NULL if out of memory. */
 struct node *node_look_up(struct server *server, struct view *view, uint64_t ino, fuse_ino_t dir);

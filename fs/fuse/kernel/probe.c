@@ -54,7 +54,7 @@ static bool try_forgetting(struct server *server, int root)
     look_for_probe(server, root);
     store_lock(server->fs->store);
     const struct node *node = node_find(server, &server->fs->plain, CONTROL_INO);
-    fuse_ino_t dir = node ? node_id(server, node) : 0;
+    fuse_ino_t dir = node ? node->id : 0;
     store_unlock(server->fs->store);
     return dir &&
            !fuse_lowlevel_notify_inval_entry(server->session, dir, KERNEL_PROBE_NAME,

@@ -2,7 +2,7 @@
 
 #include <linux/fuse.h>
 
-#include "pager/base/bytes.h"
+#include "fs/fuse/kernel/wire.h"
 
 /*
  * Only exclusive locks are listed, and those that are held only sometimes. A request that is not
@@ -21,6 +21,7 @@ static const struct request_kind kinds[] = {
                      .ends_walk = true},
     [FUSE_RENAME2] = {HOLDS_NODE | HOLDS_OTHER | HOLDS_RENAME, .follows_closes = true,
                       .ends_walk = true},
+    [WIRE_TMPFILE] = {0, .ends_walk = true},
     [FUSE_OPEN] = {0, .ends_walk = true},
     [FUSE_OPENDIR] = {0, .ends_walk = true},
 

@@ -4,9 +4,9 @@
 #include <linux/fuse.h>
 #include <poll.h>
 #include <stdatomic.h>
+#include <sys/sysmacros.h>
 #include <unistd.h>
 
-#include "fs/fuse/daemon.h"
 #include "fs/fuse/kernel/probe.h"
 
 /* Newer than the kernel headers that this must build with. */
@@ -43,7 +43,7 @@ struct wire *wire_create(void)
     return wire;
 }
 
-uint32_t wire_opcode(const uint8_t *request)
+static uint32_t opcode_of(const uint8_t *request)
 {
     return ((const struct fuse_in_header *)(const void *)request)->opcode;
 }
@@ -53,9 +53,51 @@ static const void *body_of(const uint8_t *request)
     return request + sizeof(struct fuse_in_header);
 }
 
+uint32_t wire_translate(uint8_t *request)
+{
+    struct fuse_in_header *header = (void *)request;
+    uint32_t opcode = header->opcode;
+    if (opcode == WIRE_TMPFILE || opcode == WIRE_STATX)
+        header->opcode = opcode == WIRE_TMPFILE ? FUSE_CREATE : FUSE_GETATTR;
+    return opcode;
+}
+
+static struct statx_timestamp stamp_of(struct timespec time)
+{
+    return (struct statx_timestamp){.tv_sec = time.tv_sec, .tv_nsec = (uint32_t)time.tv_nsec};
+}
+
+/* The protocol's statx is laid out as that of the system call. */
+void wire_reply_statx(fuse_req_t req, const struct stat *st, uint64_t birth, double seconds)
+{
+    struct {
+        uint64_t seconds;
+        uint64_t unused[3];
+        struct statx st;
+    } out = {(uint64_t)seconds};
+    out.st = (struct statx){
+        .stx_mask = STATX_BASIC_STATS | (birth ? STATX_BTIME : 0),
+        .stx_blksize = (uint32_t)st->st_blksize,
+        .stx_nlink = (uint32_t)st->st_nlink,
+        .stx_uid = st->st_uid,
+        .stx_gid = st->st_gid,
+        .stx_mode = (uint16_t)st->st_mode,
+        .stx_ino = st->st_ino,
+        .stx_size = (uint64_t)st->st_size,
+        .stx_blocks = (uint64_t)st->st_blocks,
+        .stx_atime = stamp_of(st->st_atim),
+        .stx_btime = {.tv_sec = (int64_t)(birth / SECOND), .tv_nsec = birth % SECOND},
+        .stx_ctime = stamp_of(st->st_ctim),
+        .stx_mtime = stamp_of(st->st_mtim),
+        .stx_rdev_major = major(st->st_rdev),
+        .stx_rdev_minor = minor(st->st_rdev),
+    };
+    fuse_reply_buf(req, (const char *)&out, sizeof(out));
+}
+
 void wire_note_request(struct server *server, const uint8_t *request, size_t size)
 {
-    if (wire_opcode(request) != FUSE_INIT)
+    if (opcode_of(request) != FUSE_INIT)
         return;
     struct fuse_init_in init = {0};
     memcpy(&init, body_of(request), MIN(size - sizeof(struct fuse_in_header), sizeof(init)));
@@ -159,7 +201,7 @@ void wire_remove(struct server *server)
 
 bool wire_clears_setid(const uint8_t *request)
 {
-    if (wire_opcode(request) == FUSE_WRITE)
+    if (opcode_of(request) == FUSE_WRITE)
         return ((const struct fuse_write_in *)body_of(request))->write_flags &
                FUSE_WRITE_KILL_SUIDGID;
     return ((const struct fuse_open_in *)body_of(request))->open_flags & FUSE_OPEN_KILL_SUIDGID;

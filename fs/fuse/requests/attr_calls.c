@@ -1,8 +1,10 @@
 /* The requests for attributes, extended attributes and link targets. */
+#include "fs/fs.h"
 #include "fs/fuse/caches/invalidate.h"
 #include "fs/fuse/caches/open_files.h"
 #include "fs/fuse/caches/policy.h"
 #include "fs/fuse/kernel/process.h"
+#include "fs/fuse/kernel/wire.h"
 #include "fs/fuse/requests/control_dir.h"
 #include "fs/fuse/requests/reply.h"
 #include "fs/fuse/requests/requests.h"
@@ -16,7 +18,10 @@ static int reply_attributes(struct call *call, const struct inode *inode)
 {
     struct stat st;
     double seconds = node_attributes(call->node, inode, &st);
-    fuse_reply_attr(call->req, &st, seconds);
+    if (call->opcode == WIRE_STATX)
+        wire_reply_statx(call->req, &st, inode->birth, seconds);
+    else
+        fuse_reply_attr(call->req, &st, seconds);
     return 0;
 }
 
@@ -181,7 +186,7 @@ static void on_removexattr(fuse_req_t req, fuse_ino_t id, const char *name)
     on_setxattr(req, id, name, NULL, 0, 0);
 }
 
-/* Inodes are limited only by space, so none are counted. */
+/* Inodes are limited only by space, so one is counted as free for each page that is. */
 static int measure(struct call *call)
 {
     /* Answered, umount(8) takes the type to be plain "fuse", and misses its helper for ours. */
@@ -189,6 +194,9 @@ static int measure(struct call *call)
         return -EOPNOTSUPP;
     if (call_await_forgets(call))
         return -EWAITING;
+    breath_allow(call->server->fs->store);
+    uint64_t inodes = fs_count_inodes(call->server->fs);
+    breath_forbid(call->server->fs->store);
     struct store_usage usage = store_usage(call->server->fs->store);
     struct statvfs st = {
         .f_bsize = PAGE_BYTES,
@@ -196,6 +204,8 @@ static int measure(struct call *call)
         .f_blocks = usage.total,
         .f_bfree = usage.total - usage.used,
         .f_bavail = usage.available,
+        .f_files = inodes + usage.available,
+        .f_ffree = usage.available,
         .f_namemax = NAME_MAX,
     };
     fuse_reply_statfs(call->req, &st);

@@ -20,6 +20,8 @@ static int try_commit(struct call *call, struct flux *flux, struct publication *
     struct view *view = call->op.view;
     *publication = NULL;
     int err = view_is_open(view) ? txn_flatten(view->txn) : -ECANCELED;
+    if (!err && call->server->is_remounted_read_only && txn_has_changes(view->txn))
+        err = -EROFS;
     if (!err)
         err = record_locks_take(call);
     if (!err)

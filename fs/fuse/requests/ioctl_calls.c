@@ -265,6 +265,8 @@ static int run_ioctl(struct call *call)
     int err = ioctl_request_decode(call->flags, call->data, call->size, &request);
     if (err)
         return err;
+    if (call->server->is_remounted_read_only && ioctl_request_writes(&request))
+        return -EROFS;
     switch (request.command) {
     case PACTFS_IOC_BEGIN:
         return begin(call, &request);

@@ -10,6 +10,7 @@
 #include "fs/fuse/waiting/retry.h"
 #include "fs/ops/attr.h"
 #include "fs/ops/names.h"
+#include "fs/records/entry.h"
 #include "txn/claims.h"
 
 #define REFUSALS_MAX 100
@@ -40,10 +41,32 @@ static int look_up(struct call *call)
     return reply_entry(call, call->op.view, &inode, KEEP_ALL);
 }
 
+/*
+ * "." or "..", for a file handle. The kernel locks no directory meanwhile, so a publication could
+ * not wait for the answer to be applied, and nothing of it may be kept.
+ */
+static int look_up_by_handle(struct call *call)
+{
+    struct overlay committed = fs_committed(call->server->fs);
+    uint64_t ino = node_ino_of_handle(call->offset);
+    struct inode inode;
+    int err = ino ? 0 : -ESTALE;
+    if (!err && !strcmp(call->name, ".."))
+        err = entry_parent(&committed, ino, &ino);
+    if (!err)
+        err = fs_getattr(&call->op, ino, &inode);
+    if (err || !inode.nlink)
+        return err ? err : -ESTALE;
+    return reply_entry(call, call->op.view, &inode, KEEP_NOTHING);
+}
+
 static void on_lookup(fuse_req_t req, fuse_ino_t dir, const char *name)
 {
-    struct call call = call_on(req, dir, look_up);
+    bool is_by_handle = !strcmp(name, ".") || !strcmp(name, "..");
+    struct call call =
+        is_by_handle ? call_on(req, FUSE_ROOT_ID, look_up_by_handle) : call_on(req, dir, look_up);
     call.name = name;
+    call.offset = dir;
     call_run(&call);
 }
 
@@ -78,10 +101,9 @@ static void look_up_listed(struct listing *listing, const struct entry *entry,
     struct inode inode;
     if (fs_getattr(&op, entry->ino, &inode) || (inode.mode & S_IFMT) != entry->type)
         return;
-    struct node *node =
-        node_look_up(call->server, op.view, entry->ino, node_id(call->server, call->node));
+    struct node *node = node_look_up(call->server, op.view, entry->ino, call->node->id);
     if (node)
-        *found = node_entry(call->server, node, &inode);
+        *found = node_entry(node, &inode);
 }
 
 static bool add_listed(void *context, const struct entry *entry)
@@ -209,7 +231,10 @@ static void on_symlink(fuse_req_t req, const char *target, fuse_ino_t dir, const
 static int add_link(struct call *call)
 {
     struct inode inode;
-    int err = fs_link(&call->op, call->other->ino, call->node->ino, call->name, &inode);
+    struct node *file = call->other;
+    int err = (file->is_nameless ? fs_link_nameless : fs_link)(&call->op, file->ino,
+                                                               call->node->ino, call->name, &inode);
+    file->is_nameless &= err != 0;
     return err ? retry_change(call, CHANGE_MAKES, err)
                : reply_entry(call, call->op.view, &inode, KEEP_ALL);
 }

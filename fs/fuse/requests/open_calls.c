@@ -1,4 +1,5 @@
 /* The requests that open, lock, sync and close files and directories. */
+#include "fs/check/scrub.h"
 #include "fs/fuse/caches/policy.h"
 #include "fs/fuse/caches/publish.h"
 #include "fs/fuse/kernel/wire.h"
@@ -52,6 +53,7 @@ void handle_close(struct worker *worker, struct handle *handle)
     flocks_release(server, handle);
     if (handle->answer)
         handle->answer->close(handle->answer);
+    scrub_free(handle->scrub);
     if (handle->owned && view_is_open(handle->owned))
         ioctl_abort(server, handle->owned);
     view_release(handle->owned);
@@ -99,8 +101,7 @@ static void send_ahead(struct call *call)
         return;
     struct fuse_bufvec data = FUSE_BUFVEC_INIT(read.size);
     data.buf[0].mem = read.data;
-    fuse_lowlevel_notify_store(call->server->session, node_id(call->server, call->node), 0, &data,
-                               0);
+    fuse_lowlevel_notify_store(call->server->session, call->node->id, 0, &data, 0);
 }
 
 static void watch_session(struct server *server)
@@ -170,14 +171,12 @@ static void on_open(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *info)
     call_run(&call);
 }
 
-/* The file exists by now, so with no memory for its handle it is closed again, and stays. */
-static int open_created(struct call *call, const struct inode *inode)
+/* Takes over a lookup of the node, and a writer of its file. */
+static int reply_created(struct call *call, struct node *node, const struct inode *inode)
 {
     struct server *server = call->server;
-    struct node *node =
-        node_look_up(server, call->op.view, inode->ino, node_id(server, call->node));
     struct handle *handle = node ? handle_create(server, node, (int)call->flags) : NULL;
-    if (!handle) {
+    if (!handle) { /* the file exists by now, so it is closed again, and stays */
         bool rolled_back;
         fs_close_writer(call->op.view, inode->ino, &rolled_back);
         if (node)
@@ -186,13 +185,35 @@ static int open_created(struct call *call, const struct inode *inode)
     }
     handle->writer = node->opened = true;
     watch_session(server);
-    struct fuse_entry_param entry = node_entry(server, node, inode);
+    struct fuse_entry_param entry = node_entry(node, inode);
     int err = strict_open(server, handle, call->op.caller.pid);
     struct fuse_file_info info = choose_caching(handle, true);
     if (err || fuse_reply_create(call->req, &entry, &info)) {
         handle_close(call->worker, handle);
         node_forget(server, node, 1);
     }
+    return err;
+}
+
+static struct node *look_up_created(const struct call *call, const struct inode *inode)
+{
+    return node_look_up(call->server, call->op.view, inode->ino, call->node->id);
+}
+
+static int create_nameless(struct call *call)
+{
+    struct inode inode;
+    int err = node_is_control(call->node)
+                  ? -EPERM
+                  : fs_create_nameless(&call->op, call->node->ino, call->attributes.mode, &inode);
+    struct node *node = err ? NULL : look_up_created(call, &inode);
+    if (!node)
+        return err ? err : -ENOMEM;
+    node->is_nameless = true;
+    err = fs_open_writer(&call->op, inode.ino, 0);
+    if (!err)
+        return reply_created(call, node, &inode);
+    node_forget(call->server, node, 1);
     return err;
 }
 
@@ -208,14 +229,18 @@ static int create_file(struct call *call)
      */
     if (err == -EEXIST && !(call->flags & O_EXCL))
         return retry_walk(call) ? -ESTALE : err;
-    return err ? retry_change(call, CHANGE_MAKES, err) : open_created(call, &inode);
+    return err ? retry_change(call, CHANGE_MAKES, err)
+               : reply_created(call, look_up_created(call, &inode), &inode);
 }
 
 static void on_create(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode,
                       struct fuse_file_info *info)
 {
     struct call call = call_on(req, dir, create_file);
-    call.name = name;
+    if (call.opcode == WIRE_TMPFILE)
+        call.handler = create_nameless;
+    else
+        call.name = name;
     call.attributes.mode = mode;
     call.flags = (unsigned)info->flags;
     call.node->listed = false;

@@ -5,6 +5,7 @@
 #include "fs/control/report.h"
 #include "fs/control/report_history.h"
 #include "fs/control/report_rescued.h"
+#include "fs/control/report_scrub.h"
 #include "fs/fuse/caches/invalidate.h"
 #include "fs/fuse/caches/warm.h"
 #include "fs/fuse/kernel/probe.h"
@@ -36,7 +37,7 @@ static json_t *status(const struct call *call, const struct audience *audience)
     const struct fs *fs = server->fs;
     json_t *object = report_status(audience);
     json_t *own = json_pack(
-        "{si s{ss ss ss sf sf sf sI sf sb ss sf} s{sI sI sI}}", "pid", getpid(), "options",
+        "{si s{ss ss ss sf sf sf sI sf sb ss sf sb} s{sI sI sI}}", "pid", getpid(), "options",
         "sessions", options->strict ? "strict" : "shared", "scheduler",
         txn_scheduling_names[fs->txns.scheduling], "deadlock",
         txn_deadlock_names[fs->txns.locks.policy], "lock_timeout",
@@ -46,11 +47,15 @@ static json_t *status(const struct call *call, const struct audience *audience)
         (json_int_t)fs->store->cache.limit * (json_int_t)PAGE_BYTES, "poll",
         (double)options->poll / SECOND, "notify", options->notify, "read_locks",
         fs->firm_reads ? "firm" : "yield", "stop_timeout", (double)options->stop_timeout / SECOND,
-        "counters", "requests", (json_int_t)workers_requests_served(server), "kernel_inodes",
+        "ro", fs->store->options.read_only, "counters", "requests",
+        (json_int_t)workers_requests_served(server), "kernel_inodes",
         (json_int_t)nodes_count(server), "warm_starts", (json_int_t)warm_starts(server));
     int err = json_object_update_recursive(object, own) ||
-              json_object_set_new(object, "kernel", kernel_report(server));
+              json_object_set_new(object, "kernel", kernel_report(server)) ||
+              json_object_set_new(object, "scrub", report_scrub_record(&fs->store->scrubbed));
     json_decref(own);
+    if (server->is_remounted_read_only)
+        err |= json_object_set_new(object, "read_only", json_true());
     json_t *parts[] = {rescue_status(call), report_history_status(fs)};
     for (size_t i = 0; i < COUNT_OF(parts); i++) {
         err |= json_object_update_recursive(object, parts[i]);
@@ -127,6 +132,17 @@ static int differences(struct call *call, const struct audience *audience, uint6
     return -ESTALE;
 }
 
+static int scrub_on(struct call *call, json_t **report)
+{
+    struct handle *handle = call->handle;
+    if (!call_by_manager(call))
+        return -EPERM;
+    if (!handle->scrub && !(handle->scrub = scrub_create(call->server->fs)))
+        return -ENOMEM;
+    worker_step_aside(call->worker);
+    return report_scrub_step(handle->scrub, report);
+}
+
 static int make_report(struct call *call, const struct ioctl_request *request, json_t **made)
 {
     struct server *server = call->server;
@@ -149,6 +165,9 @@ static int make_report(struct call *call, const struct ioctl_request *request, j
         break;
     case PACTFS_QUERY_DIFFERENCES:
         err = differences(call, &audience, request->id, &report);
+        break;
+    case PACTFS_QUERY_SCRUB:
+        err = scrub_on(call, &report);
         break;
     case PACTFS_QUERY_LOCKS:
         report = report_locks(&audience);

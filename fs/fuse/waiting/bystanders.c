@@ -3,6 +3,7 @@
 #include <linux/fuse.h>
 
 #include "fs/fuse/kernel/nodes.h"
+#include "fs/fuse/kernel/wire.h"
 #include "fs/fuse/waiting/errand.h"
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
@@ -105,7 +106,9 @@ bool bystanders_admit(struct server *server, const uint8_t *request)
 {
     const struct fuse_in_header *header = (const void *)request;
     const void *body = header + 1;
-    uint32_t opcode = header->opcode;
+    uint32_t opcode = header->opcode == WIRE_STATX ? FUSE_GETATTR : header->opcode;
+    if (opcode == FUSE_LOOKUP && !name_is_valid(body)) /* for a file handle, of any id */
+        return false;
     bool reads = opcode == FUSE_LOOKUP || opcode == FUSE_GETATTR || opcode == FUSE_GETXATTR ||
                  opcode == FUSE_READLINK || opcode == FUSE_READ || opcode == FUSE_OPENDIR ||
                  (opcode == FUSE_OPEN &&

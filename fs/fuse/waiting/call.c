@@ -1,6 +1,5 @@
 #include "fs/fuse/waiting/call.h"
 
-#include "fs/fuse/kernel/wire.h"
 #include "fs/fuse/waiting/errand.h"
 #include "fs/fuse/waiting/late_closes.h"
 #include "fs/fuse/waiting/parking.h"
@@ -33,7 +32,7 @@ struct call call_on(fuse_req_t req, fuse_ino_t id, int (*handler)(struct call *c
     struct server *server = fuse_req_userdata(req);
     const struct fuse_ctx *from = fuse_req_ctx(req);
     struct node *node = node_of_id(server, id);
-    uint32_t opcode = wire_opcode(workers_leader(server)->request);
+    uint32_t opcode = workers_leader(server)->opcode;
     node->settled = true;
     return (struct call){
         .server = server,

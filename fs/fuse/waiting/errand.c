@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "fs/fuse/kernel/probe.h"
+#include "fs/fuse/kernel/wire.h"
 #include "fs/fuse/waiting/alarm.h"
 #include "fs/fuse/waiting/parking.h"
 
@@ -177,6 +178,7 @@ int errand_serve(struct call *call)
     switch (call->opcode) {
     case FUSE_LOOKUP:
     case FUSE_GETATTR:
+    case WIRE_STATX:
     case FUSE_GETXATTR:
         return call->handler(call);
     case FUSE_OPEN:

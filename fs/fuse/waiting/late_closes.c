@@ -35,8 +35,7 @@ static bool send_marker(struct server *server)
     handles_answer_releases(server);
     for (struct handle *handle = NULL; (handle = handles_next(server, handle));)
         if (handle->writer && handle->serial <= server->late_closes->newest_handle &&
-            !fuse_lowlevel_notify_retrieve(server->session, node_id(server, handle->node), 0, 0,
-                                           server))
+            !fuse_lowlevel_notify_retrieve(server->session, handle->node->id, 0, 0, server))
             return true;
     return false;
 }

@@ -239,8 +239,8 @@ bool parking_has(const struct server *server, bool (*test)(const struct call *ca
 static bool holds(const struct call *call, fuse_ino_t id)
 {
     unsigned locks = call_waits_for_lock(call) && call_is_plain(call) ? call->kind.holds : 0;
-    return ((locks & HOLDS_NODE) && (!id || id == node_id(call->server, call->node))) ||
-           ((locks & HOLDS_OTHER) && id == node_id(call->server, call->other));
+    return ((locks & HOLDS_NODE) && (!id || id == call->node->id)) ||
+           ((locks & HOLDS_OTHER) && id == call->other->id);
 }
 
 bool parking_holds(const struct server *server, fuse_ino_t id)

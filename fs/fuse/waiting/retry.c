@@ -114,7 +114,7 @@ static bool is_in_removed_directory(const struct call *call)
 int retry_lookup(struct call *call)
 {
     uint64_t now = clock_now();
-    fuse_ino_t dir = node_id(call->server, call->node);
+    fuse_ino_t dir = call->node->id;
     struct retry *retry = find(call);
     if (retry &&
         (retry->dir || retry->walks_until > now || (retry->walks_until && retry->missed_in == dir)))

@@ -24,6 +24,7 @@ struct worker {
     pthread_t thread;
     bool away;        /* has stepped aside */
     uint8_t *request; /* the kernel's message, while it is being run */
+    uint32_t opcode;  /* that this came with */
     uint8_t *scratch; /* READ_BUFFER_BYTES for building a reply */
 };
 

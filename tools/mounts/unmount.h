@@ -1,0 +1,11 @@
+/* Unmounting, until the image is durable and free. */
+#pragma once
+
+enum unmount_mode {
+    UNMOUNT_IF_IDLE,
+    UNMOUNT_IF_CLOSED, /* a working directory in it does not count */
+    UNMOUNT_BY_FORCE,
+};
+
+/* Leaves the working directory at the root. Returns the exit status. */
+int unmount(const char *dir, enum unmount_mode mode);
