@@ -1,9 +1,11 @@
 """pactfs restore --onto, and streams that are compressed."""
 
+import itertools
 import json
 import os
 import re
 import shutil
+import signal
 
 import pytest
 
@@ -16,6 +18,7 @@ from snapshots.helpers import (PAGE, backup, churn, image_of_files, populate, sa
                                snapshots, view)
 
 DELETE_ALL = "find . -mindepth 1 -delete"
+SECTOR = 512
 
 
 class Pair:
@@ -143,27 +146,66 @@ def test_its_limit_is_raised_unless_one_is_given(mounts, workdir, rng):
     assert_same_tree(pair.mount.path, pair.contents())
 
 
-def test_killed_at_any_write_it_is_old_or_new(pair, rng, workdir):
-    before = pair.contents()
-    churn(pair.mount.path, rng, 40)
-    second = pair.stream("second")
-    churn(pair.mount.path, rng, 40)
-    later = [second, pair.stream("third")]
-    sound = shutil.copy(pair.image, workdir / "sound")
-    after, seen = describe_tree(pair.mount.path), []
-    for call in "pwritev", "fdatasync":
-        for number in range(1, 100):
-            shutil.copy(sound, pair.image)
-            killed = run("strace", "-o/dev/null", f"--inject={call}:signal=KILL:when={number}",
-                         "pactfs", "restore", "--onto", pair.image, *later, status=None,
+def test_a_round_that_the_source_thinks_lost(pair, rng):
+    churn(pair.mount.path, rng, 20)
+    pair.onto(pair.stream("second"))
+    pair.last = "first"
+    churn(pair.mount.path, rng, 20)
+    third = pair.stream("third")
+    pair.refuses(third, saying="--force")
+    pair.onto("--force", third)
+    assert_same_tree(pair.mount.path, pair.contents())
+
+
+class Interrupted:
+    """A restore of two streams, to be stopped on its way."""
+
+    def __init__(self, pair, rng):
+        self.pair, self.before, self.sound = pair, pair.contents(), pair.image.read_bytes()
+        self.later = []
+        for name in "second", "third":
+            churn(pair.mount.path, rng, 40)
+            self.later.append(pair.stream(name))
+        self.after = describe_tree(pair.mount.path)
+
+    def before_each(self, call):
+        """Yields the image as it is before each such system call, and at the end."""
+        for number in itertools.count(1):
+            self.pair.image.write_bytes(self.sound)
+            status = run("strace", "-o/dev/null", f"--inject={call}:signal=KILL:when={number}",
+                         "pactfs", "restore", "--onto", self.pair.image, *self.later, status=None,
                          env={"ASAN_OPTIONS": "detect_leaks=0"}).returncode
-            seen.append(pair.contents() == before)
-            if seen[-1]:
-                pair.onto(*later)
-            assert_same_tree(after, pair.contents())
-            if not killed:
-                break
-    assert seen.count(True) > 3 and seen.count(False) > 2
+            assert status in (0, -signal.SIGKILL)
+            yield self.pair.image.read_bytes()
+            if status == 0:
+                return
+
+    def outcome(self, image):
+        self.pair.image.write_bytes(image)
+        old = self.pair.contents() == self.before
+        if old:
+            self.pair.onto(*self.later)
+        assert_same_tree(self.after, self.pair.contents())
+        return "old" if old else "new"
+
+
+def test_killed_at_any_write_it_is_old_or_new(pair, rng):
+    restore = Interrupted(pair, rng)
+    assert {restore.outcome(image) for image in restore.before_each("pwritev")} == {"old", "new"}
+
+
+def test_after_a_power_cut_it_is_old_or_new(pair, rng):
+    """Of what was written since the last flush, any sectors may have reached the disk."""
+    restore = Interrupted(pair, rng)
+    flushed, outcomes = restore.sound, set()
+    for written in restore.before_each("fdatasync"):
+        flushed = flushed.ljust(len(written), b"\0")
+        for share in (0.1, 0.5, 0.9, 1) if written != flushed else ():
+            outcomes.add(restore.outcome(b"".join(
+                (written if rng.random() < share else flushed)[start:start + SECTOR]
+                for start in range(0, len(written), SECTOR))))
+        flushed = written
+    assert outcomes == {"old", "new"}
 
 
 def forgeries(stream):
