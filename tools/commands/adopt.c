@@ -194,8 +194,9 @@ static void print_report(const struct job *job, const char *image, const char *o
 {
     const char *dir = job->home.mount.path;
     if (job->is_new)
-        cli_line(stdout, "Adopted %s: %" PRIu64 " files and directories, %s", dir,
-                 job->survey.files, cli_format_size(job->survey.bytes).text);
+        cli_line(stdout, "Adopted %s: %" PRIu64 " %s, %s", dir, job->survey.files,
+                 job->survey.files == 1 ? "file" : "files",
+                 cli_format_size(job->survey.bytes).text);
     else
         cli_line(stdout, "%s is adopted and mounted", dir);
     cli_line(stdout, "Its image is %s", image);
