@@ -44,6 +44,7 @@ int pactfs_history(const char *dir,
 int pactfs_named(const char *dir,
                  const struct pactfs_named_request *request);
 int pactfs_compare(int from, int to, char **json);
+int pactfs_scrub(int dir, char **json);
 ```
 
 Compile and link with *pkg-config --cflags --libs pactfs*.
@@ -89,7 +90,8 @@ between two views, snapshots or sides of entries.
 
 *pactfs_describe*() gives a transaction's state, with why it lost, or its
 changes. *pactfs_report*() gives a mount's status, locks, waits, snapshots or
-rescued files. Both give JSON in a string to *free*(3).
+rescued files. *pactfs_scrub*() checks the next pages of a mounted image, and
+says how far it has come. All three give JSON in a string to *free*(3).
 
 *pactfs_history*() lists, shows, undoes, redoes or forgets entries of the history.
 An undo is done within a transaction, and takes effect when that commits.

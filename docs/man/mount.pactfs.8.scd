@@ -6,7 +6,7 @@ mount.pactfs - mount a pactfs image
 
 # SYNOPSIS
 
-*pactfs mount* _IMAGE_ _DIR_ [*--create*] [*-f*] [*-o* _OPTION_,...]++
+*pactfs mount* [_IMAGE_] _DIR_ [*--create*] [*-f*] [*-o* _OPTION_,...]++
 *mount -t pactfs* _IMAGE_ _DIR_ [*-o* _OPTION_,...]
 
 # DESCRIPTION
@@ -14,6 +14,9 @@ mount.pactfs - mount a pactfs image
 Recovers the image if need be, starts a daemon for it, and returns when the
 mount is usable. The daemon logs to syslog as *pactfs*. It unmounts and closes
 the image on SIGTERM, SIGINT or SIGHUP.
+
+A directory that *pactfs adopt* has made needs no _IMAGE_, and gets its own
+options before those of *-o*.
 
 If files that were open at a crash have been rescued, it says so; see
 *pactfs*(1).
@@ -43,7 +46,7 @@ These are for *pactfs mount*.
 # MOUNT OPTIONS
 
 A _TIME_ is in seconds and may have a fraction, or ends in *ms*, *s*, *m*, *h*
-or *d*. A _SIZE_ is as in *mkfs.pactfs*(8). Options cannot be changed by a remount.
+or *d*. A _SIZE_ is as in *mkfs.pactfs*(8).
 
 *sessions*=*shared*|*strict*
 	With *shared*, the default, programs see each other's writes at once. With
@@ -131,13 +134,24 @@ or *d*. A _SIZE_ is as in *mkfs.pactfs*(8). Options cannot be changed by a remou
 
 *suid*, *dev*
 	Honour set-user-ID bits and device files; for root only. The defaults are
-	*nosuid* and *nodev*, also with *defaults*.
+	*nosuid* and *nodev*, also with *defaults*. *mount*(8) passes neither on, so
+	there and in fstab write the next two.
+
+*setuid*=*yes*|*no*, *devices*=*yes*|*no*
+	The same, unless *nosuid* or *nodev* is given too.
 
 *noexec*, *noatime*, *sync*
 	As in *mount*(8), like their opposites.
 
 The options that speak to *mount*(8) or the init system, such as *defaults*,
 *noauto*, *nofail* and *x-systemd.automount*, are accepted.
+
+# REMOUNTING
+
+*mount -o remount,ro* _DIR_ makes every commit durable, and the mount read-only,
+also for transactions and snapshots. It is refused while a file is open for
+writing. The daemon keeps the image. A remount can also set *rw*, *noexec* and
+their like, but no option of the daemon.
 
 # UNMOUNTING
 

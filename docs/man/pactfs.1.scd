@@ -6,28 +6,45 @@ pactfs - a transactional filesystem in one image file
 
 # SYNOPSIS
 
+Start and stop:
+
+*pactfs adopt* _DIR_ [*--at-login*] [*-o* _OPTION_,...]++
+*pactfs eject* _DIR_++
 *pactfs mkfs* _IMAGE_ [*--max-size* _SIZE_] [*--from* _DIR_] [*--force*]++
-*pactfs mount* _IMAGE_ _DIR_ [*--create*] [*-f*] [*-o* _OPTION_,...]++
-*pactfs umount* [_DIR_] [*--force*]++
-*pactfs sync* [_DIR_]++
+*pactfs mount* [_IMAGE_] _DIR_ [*--create*] [*-f*] [*-o* _OPTION_,...]++
+*pactfs umount* [_DIR_] [*--force*]
+
+Make a change all or nothing:
+
 *pactfs run* [_DIR_] [_OPTION_...] *--* _COMMAND_...++
 *pactfs begin* [_DIR_] [_OPTION_...]++
 *pactfs diff* [_DIR_] _FROM_ [_TO_] [*--patch*|*--stat*] [[*--*] _PATH_...]++
 *pactfs commit* _VIEW_|[_DIR_] _NAME_ [*--only*|*--except* _PATH_...]++
-*pactfs abort* _VIEW_|[_DIR_] _NAME_++
+*pactfs abort* _VIEW_|[_DIR_] _NAME_
+
+Take a change back:
+
 *pactfs log* [_DIR_] [*--path* _PATH_]...++
 *pactfs show* [_DIR_] _N_ [*--patch*]++
 *pactfs undo* [_DIR_] [_N_] [*--only* _PATH_]... [*--dry-run*]++
 *pactfs redo* [_DIR_] [_N_] [*--dry-run*]++
-*pactfs forget* [_DIR_] _N_|*--all*++
-*pactfs status* [_DIR_]++
-*pactfs locks* [_DIR_] [*--dot*]++
-*pactfs rescue* [_DIR_ [_PATH_...]] [*--apply* [*--force*]|*--discard*]++
+*pactfs forget* [_DIR_] _N_|*--all*
+
+Keep copies:
+
 *pactfs snapshot* *create*|*delete*|*restore* [_DIR_] _NAME_++
 *pactfs snapshot list* [_DIR_]++
 *pactfs backup* [_DIR_] _SNAPSHOT_ [*--since* _SNAPSHOT_] > _STREAM_++
-*pactfs restore* _IMAGE_ _STREAM_...++
-*pactfs export* _IMAGE_ _DIR_++
+*pactfs restore* [*--onto*] _IMAGE_ _STREAM_...++
+*pactfs export* _IMAGE_ _DIR_
+
+Look after it:
+
+*pactfs status* [_DIR_]++
+*pactfs locks* [_DIR_] [*--dot*]++
+*pactfs sync* [_DIR_]++
+*pactfs scrub* [_DIR_] [*--rate* _SIZE_]++
+*pactfs rescue* [_DIR_ [_PATH_...]] [*--apply* [*--force*]|*--discard*]++
 *pactfs fsck* _IMAGE_ [*-n*|*-p*|*-y*] [*--salvage* _DIR_]
 
 # DESCRIPTION
@@ -51,10 +68,28 @@ one JSON object. Options may come before or after the operands and are never
 abbreviated. In messages and reports, control characters and stray bytes of a
 name are shown as \\x_NN_.
 
-# IMAGES AND MOUNTS
+# STARTING AND STOPPING
 
-*mkfs*, *mount* and *fsck* are described in *mkfs.pactfs*(8), *mount.pactfs*(8)
-and *fsck.pactfs*(8).
+*adopt* _DIR_ [*--at-login*] [*-o*|*--options* _OPTION_,...] [*--json*]
+	Turn a directory into a mount with the same path and contents. It checks for
+	room, copies, compares and only then switches. It refuses while programs use
+	the directory, or if that changes meanwhile. The image, the mount options and
+	the original are kept beside it, in ._NAME_.pactfs. The options are
+	*history=all*, *max_append=5*, for root *allow_other*, and those given.
+
+	*pactfs mount* _DIR_ mounts it again; until then it refuses writes.
+	*--at-login* installs a *systemd*(1) unit that does so at each login, or for
+	root at boot, and that stops after other services.
+
+*eject* _DIR_ [*--json*]
+	Turn it back into an ordinary directory, in the same way. It refuses while
+	there are transactions or rescued files. The image is kept in
+	._NAME_.pactfs-ejected.
+
+If either is cut off, run it again. Afterwards a shell that was in _DIR_ is in the
+old one, and needs *cd "$PWD"*.
+
+*mkfs* and *mount* are described in *mkfs.pactfs*(8) and *mount.pactfs*(8).
 
 *umount* [_DIR_] [*--force*]
 	Unmount, and return when the image is durable and free. It refuses while
@@ -62,41 +97,6 @@ and *fsck.pactfs*(8).
 	transactions, and cuts off programs that are writing: *rescue* has what
 	they had not committed. If the last commits could not be made durable it
 	still unmounts, says so and exits 1. *umount*(8) works too.
-
-*sync* [_DIR_]
-	Make every commit so far durable. *sync*(1) and *syncfs*(2) do not reach a
-	FUSE daemon; *fsync*(2) does. A file that is still open for writing has
-	not committed, but is saved for *rescue*.
-
-*status* [_DIR_] [*--json*]
-	Show space, open transactions and why any has lost, open file sessions,
-	rescued files, the history, waits, options and counters.
-
-*locks* [_DIR_] [*--dot*|*--json*]
-	Show the holders of each lock, its waiters, and who waits for whom.
-	*--dot* prints that graph for *dot*(1).
-
-# RESCUED FILES
-
-What a file that is held open has not committed is saved every 5 seconds. After
-a crash or a forced stop it can be read at _MOUNT_/.pactfs/rescued/_PATH_, by
-those who could read the file then. It expires after 7 days, and gives way
-sooner, oldest first, if a write needs the space. An older version of the same
-path is kept as _NAME_.~1~.
-
-*rescue* [_DIR_ [_PATH_...]] [*--json*]
-	List the rescued files at or below each _PATH_, or else below _DIR_. Each
-	is *ready*, or the file at its path has *changed* since, or is *open* for
-	writing.
-
-*rescue* [_DIR_ [_PATH_...]] *--apply* [*--force*]
-	Put the newest version of each in its place, all in one transaction. This
-	takes permission to write them, then and now. If one is not *ready*,
-	nothing is applied. *--force* replaces a file that has changed, and waits
-	for one that is open.
-
-*rescue* [_DIR_ [_PATH_...]] *--discard*
-	Delete them.
 
 # TRANSACTIONS
 
@@ -163,8 +163,15 @@ that file too. After waiting a second for a lock, it says for whom.
 The view is bound over the mount point in a mount namespace of the command's
 own, and the working directory is entered again, so absolute paths are inside
 the transaction. *PACTFS_VIEW* holds the path of the view's root. For a user
-other than root this takes a user namespace, in which set-user-ID programs such
-as *sudo*(8) gain nothing and other users' files appear to be nobody's.
+other than root this takes a user namespace. Where AppArmor restricts those, load
+the profile /usr/share/pactfs/apparmor. In there, other users and all but the
+primary group appear as nobody and nogroup, so:
+
+- *sudo*(8) and other set-user-ID programs gain nothing;
+- *ssh*(1) refuses the files in /etc/ssh/ssh_config.d; give it *-F* ~/.ssh/config
+  or *-F none*, for git in *GIT_SSH_COMMAND*;
+- your other groups still give access, but no file can be given to one; start
+  *run* under *sg*(1), or use *--no-namespace*.
 
 These are *not* in the transaction:
 
@@ -304,11 +311,61 @@ backups.
 *restore* _IMAGE_ _STREAM_... [*--max-size* _SIZE_] [*--force*] [*--json*]
 	Make an image from a full stream and the incremental ones after it, in
 	order. A _STREAM_ of - is standard input. An existing image is replaced
-	only with *--force*.
+	only with *--force*. Unpack compressed streams into a pipe.
+
+*restore --onto* _IMAGE_ _STREAM_... [*--force*]
+	With *--onto*, take an unmounted image on from one of its snapshots by
+	incremental streams: all of them or none, at the cost of what they change.
+	If its files have changed since, *--force* drops those changes.
 
 *export* _IMAGE_ _DIR_ [*--snapshot* _NAME_] [*--json*]
 	Copy the files of an unmounted image, or of one of its snapshots, into a
 	new or empty directory. This needs no FUSE.
+
+# LOOKING AFTER IT
+
+*sync* [_DIR_]
+	Make every commit so far durable. *sync*(1) and *syncfs*(2) do not reach a
+	FUSE daemon; *fsync*(2) does. A file that is still open for writing has
+	not committed, but is saved for *rescue*.
+
+*status* [_DIR_] [*--json*]
+	Show space, open transactions and why any has lost, open file sessions,
+	rescued files, the history, the last scrub, waits, options and counters.
+
+*locks* [_DIR_] [*--dot*|*--json*]
+	Show the holders of each lock, its waiters, and who waits for whom.
+	*--dot* prints that graph for *dot*(1).
+
+*scrub* [_DIR_] [*--rate* _SIZE_] [*--json*]
+	Verify every page in use as the disk has it, while work goes on, reading at
+	most _SIZE_ a second (100M; 0 for no limit). Name what is damaged, and
+	rewrite a damaged root record or allocation map. For the mount's owner and
+	root.
+
+*fsck*, for an image that is not mounted, is described in *fsck.pactfs*(8).
+
+# RESCUED FILES
+
+What a file that is held open has not committed is saved every 5 seconds. After
+a crash or a forced stop it can be read at _MOUNT_/.pactfs/rescued/_PATH_, by
+those who could read the file then. It expires after 7 days, and gives way
+sooner, oldest first, if a write needs the space. An older version of the same
+path is kept as _NAME_.~1~.
+
+*rescue* [_DIR_ [_PATH_...]] [*--json*]
+	List the rescued files at or below each _PATH_, or else below _DIR_. Each
+	is *ready*, or the file at its path has *changed* since, or is *open* for
+	writing.
+
+*rescue* [_DIR_ [_PATH_...]] *--apply* [*--force*]
+	Put the newest version of each in its place, all in one transaction. This
+	takes permission to write them, then and now. If one is not *ready*,
+	nothing is applied. *--force* replaces a file that has changed, and waits
+	for one that is open.
+
+*rescue* [_DIR_ [_PATH_...]] *--discard*
+	Delete them.
 
 # EXIT STATUS
 
@@ -329,15 +386,15 @@ backups.
 	was not found. Otherwise *run* gives the command's status, or 128 plus the
 	signal that killed it.
 
-*fsck* has the codes of *fsck*(8).
+*fsck* and *scrub* have the codes of *fsck*(8).
 
 # EXAMPLES
 
-Mount a new image, and see what a command would do:
+Adopt a directory, and see what a command would do:
 
 ```
-pactfs mount --create data.img data
-echo 1 > data/version
+mkdir data && echo 1 > data/version
+pactfs adopt data
 pactfs run data --dry-run -- rm data/version
 ```
 

@@ -6,7 +6,7 @@ import select
 import subprocess
 from pathlib import Path
 
-from harness import ROOT, pactfs, run, spawn, wait_until
+from harness import ROOT, SOURCE, pactfs, run, spawn, wait_until
 from harness.command import PATIENCE
 
 COMMANDS = ("adopt eject mkfs mount umount run begin diff commit abort log show undo redo forget "
@@ -104,3 +104,21 @@ def run_script(script, home, user=ROOT, env=None):
     home.mkdir()
     user.own(home)
     return run("bash", "-exc", script, user=user, cwd=home, env={**(env or {}), "HOME": home})
+
+
+CHECKOUT = """
+git init -q project && mkdir project/src && seq 9999 > project/src/main.c
+git -C project add . && git -C project -c user.name=n -c user.email=n@example.invalid commit -qm 1
+cp -a project before
+"""
+SAME_CHECKOUT = """
+test -z "$(git status --porcelain)" && ! mountpoint -q . && diff -r -x .git ~/before . || exit
+"""
+
+
+def run_page(page, home, user, env):
+    """The README starts from a git checkout, and must leave it as it was."""
+    script = script_of(SOURCE / page)
+    if page == "README.md":
+        script = CHECKOUT + script + SAME_CHECKOUT
+    run_script(script, home, user, env)

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from cli.helpers import COMMANDS, run_script, script_of
+from cli.helpers import COMMANDS, run_page, run_script
 from harness import SOURCE, pactfs
 
 MANUAL = SOURCE / "docs/man"
@@ -27,7 +27,7 @@ for dir in data new project; do if mountpoint -q $dir; then pactfs umount $dir; 
 
 @pytest.mark.parametrize("page", PAGES)
 def test_page(page, workdir, syslog, client_env, user):
-    run_script(script_of(SOURCE / page), workdir / "home", user, client_env)
+    run_page(page, workdir / "home", user, client_env)
 
 
 @pytest.mark.parametrize("command", COMMANDS)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from cli.helpers import COMMANDS, refused, run_script, script_of
+from cli.helpers import COMMANDS, refused, run_page
 from harness import SOURCE, ioctl, pactfs, run, wait_until
 from harness.sandbox import mount_table
 from snapshots.helpers import backup, save, snapshot
@@ -160,6 +160,6 @@ def test_installed_from_a_clone_that_is_gone(how, system, workdir, user):
         system_run("meson", "install", "-C", "build", cwd=clone)
     run("rm", "-rf", clone)
     for page in "README.md", "docs/recipes.md", "docs/python.md":
-        run_script(script_of(SOURCE / page), workdir / Path(page).stem, user, SYSTEM_PATH)
+        run_page(page, workdir / Path(page).stem, user, SYSTEM_PATH)
     assert "lock_timeout" in system_run("man", "mount.pactfs")
     use_as_a_system_filesystem(workdir, user)

@@ -2,11 +2,12 @@
 
 import os
 import signal
+from pathlib import Path
 
 import pytest
 
 from cli.helpers import Terminal, plain, shell, start_shell, wait_until_idle
-from harness import assert_same_tree, describe_tree, wait_until
+from harness import assert_same_tree, describe_tree, run, wait_until
 
 GIT = 'git -C "$1/repo" -c user.name=test -c user.email=test@example.invalid'
 SEED = 'mkdir -p "$1/d/e"; for i in 1 2 3; do seq ${i}000 > "$1/d/e/$i"; done; echo kept > "$1/f"'
@@ -130,3 +131,26 @@ def test_daemon_crash(mount, unharmed):
     mount.allow_log("recover|clean")
     mount.start()
     unharmed()
+
+
+def test_what_a_user_namespace_does_to_ssh_and_groups(mounts, user, system):
+    mount = mounts(user=user)
+    Path("/etc/ssh/ssh_config.d/site.conf").write_text("Compression no\n")
+    with open("/etc/group", "a") as groups:
+        groups.write("team:x:4321:daemon\n")
+    shared = mount.image.parent / "shared"
+    shared.touch(0o040)
+    os.chown(shared, 0, 4321)
+
+    def as_member(script, **options):
+        return run("setpriv", f"--reuid={user.uid}", f"--regid={user.gid}", "--groups=4321",
+                   "sh", "-ec", f'cd "$0"; {script}', mount.path, **options)
+
+    # -G only prints the configuration.
+    assert "Bad owner" in as_member("pactfs run -- ssh -G example.invalid", status=255).stderr
+    as_member("pactfs run -- ssh -F none -G example.invalid")
+    as_member(f"touch f; pactfs run -- cat {shared}")
+    as_member("pactfs run -- chgrp team f", status=1)
+    as_member("pactfs run --no-namespace -- chgrp team f; test $(stat -c %G f) = team")
+    as_member("mkdir d; chgrp team d; chmod g+s d; pactfs run -- touch d/f;"
+              "test $(stat -c %G d/f) = team")
