@@ -38,6 +38,15 @@ def test_truncated_bytes_come_back_as_zeros(site, size):
     assert (site / "f").read_bytes() == (b"x" * (size // 2)).ljust(size * 2, b"\0")
 
 
+@pytest.mark.parametrize("whence", [os.SEEK_DATA, os.SEEK_HOLE])
+def test_there_is_neither_data_nor_a_hole_outside_a_file(site, whence):
+    with opened(site / "f") as fd:
+        os.write(fd, b"x")
+        for offset in -1, -2, -2**63, 1, 2**62, 2**63 - 1:
+            with raises_errno(errno.ENXIO):
+                os.lseek(fd, offset, whence)
+
+
 def test_holes_are_found_and_take_no_space(site):
     stretches = [(MIB, MIB + 8 * KIB), (1024 * GIB, 1024 * GIB + 4 * KIB)]
 

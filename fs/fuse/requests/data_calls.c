@@ -238,6 +238,9 @@ static bool fill_hole(struct call *call, uint64_t *offset)
 
 static int seek(struct call *call)
 {
+    /* The kernel checks the sign of every offset but this one. */
+    if (call->offset > INT64_MAX)
+        return -ENXIO;
     int whence = (int)call->flags;
     uint64_t offset = call->offset;
     int err = fs_seek(&call->op, call->node->ino, whence, &offset);
