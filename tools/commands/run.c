@@ -259,7 +259,8 @@ static uint64_t job_of(char **command)
 static void note_escapes(const struct run *run)
 {
     struct mount_entry twin;
-    if (!run->no_namespace && mount_table_find_twin(&run->plan.mount, &twin))
+    if (!run->no_namespace && !run->plan.mount.is_alone &&
+        mount_table_find_twin(&run->plan.mount, &twin))
         cli_note("%s is the same filesystem, but is outside the transaction", twin.point);
     for (size_t i = 0; (run->dry_run || run->review) && i < run->outside.paths.count; i++)
         if (run->outside.paths.at[i].is_mount)

@@ -13,6 +13,9 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "pager/base/array.h"
+#include "tools/cli/cli.h"
+
 static const char *next_field(char **line)
 {
     const char *field = strsep(line, " \n");
@@ -54,8 +57,8 @@ static void parse_line(char *line, struct mount_entry *entry)
     entry->allow_other = strstr(options, "allow_other");
 }
 
-static int search(bool (*matches)(const struct mount_entry *entry, const void *context),
-                  const void *context, struct mount_entry *entry)
+static int search(bool (*matches)(const struct mount_entry *entry, void *context), void *context,
+                  struct mount_entry *entry)
 {
     FILE *table = fopen("/proc/self/mountinfo", "re");
     if (!table)
@@ -72,13 +75,37 @@ static int search(bool (*matches)(const struct mount_entry *entry, const void *c
     return found ? 0 : -ENOENT;
 }
 
-static bool is_same_mount(const struct mount_entry *entry, const void *context)
+struct survey {
+    unsigned id;
+    struct mount_entry *found;
+    bool has_inner;
+    ARRAY(dev_t) others; /* of the other pactfs mounts */
+};
+
+static bool survey_entry(const struct mount_entry *entry, void *context)
 {
-    const struct mount_entry *like = context;
-    return entry->id == like->id;
+    struct survey *survey = context;
+    survey->has_inner |= entry->parent == survey->id;
+    if (entry->id == survey->id)
+        *survey->found = *entry;
+    else if (entry->is_pactfs && array_push(&survey->others, entry->device))
+        cli_out_of_memory();
+    return false;
 }
 
-static bool is_twin(const struct mount_entry *entry, const void *context)
+/* In a chroot the table lacks the mount that holds the root: `entry` then stays as it is. */
+static void describe(unsigned id, struct mount_entry *entry)
+{
+    struct survey survey = {id, entry};
+    struct mount_entry each = *entry;
+    search(survey_entry, &survey, &each);
+    entry->is_alone = entry->is_pactfs && !survey.has_inner;
+    for (size_t i = 0; i < survey.others.count; i++)
+        entry->is_alone &= survey.others.at[i] != entry->device;
+    array_free(&survey.others);
+}
+
+static bool is_twin(const struct mount_entry *entry, void *context)
 {
     const struct mount_entry *like = context;
     return entry->id != like->id && entry->device == like->device;
@@ -111,19 +138,18 @@ int mount_table_find(const char *path, struct mount_entry *entry)
     snprintf(link, sizeof(link), "/proc/self/fd/%d", fd);
     char info[32];
     snprintf(info, sizeof(info), "/proc/self/fdinfo/%d", fd);
-    struct mount_entry like = {0};
-    int err = readlink(link, entry->path, PATH_MAX - 1) < 0 ? -errno
-                                                            : mount_table_read_id(info, &like.id);
+    unsigned id = 0;
+    int err =
+        readlink(link, entry->path, PATH_MAX - 1) < 0 ? -errno : mount_table_read_id(info, &id);
     close(fd);
-    /* In a chroot the table lacks the mount that holds the root. */
-    if (!err && search(is_same_mount, &like, entry))
-        entry->is_pactfs = false;
+    if (!err)
+        describe(id, entry);
     return err;
 }
 
 bool mount_table_find_twin(const struct mount_entry *entry, struct mount_entry *twin)
 {
-    return !search(is_twin, entry, twin);
+    return !search(is_twin, (void *)entry, twin);
 }
 
 struct inner_visit {
@@ -132,7 +158,7 @@ struct inner_visit {
     void *context;
 };
 
-static bool visit_if_inside(const struct mount_entry *entry, const void *context)
+static bool visit_if_inside(const struct mount_entry *entry, void *context)
 {
     const struct inner_visit *inner = context;
     if (entry->parent == inner->parent)

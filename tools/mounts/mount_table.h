@@ -15,6 +15,9 @@ struct mount_entry {
     bool is_pactfs;
     uid_t owner;
     bool allow_other;
+    /* A pactfs mount with no twin and none inside: reading the table again, which is slow, would
+     * find neither. Only from mount_table_find(). */
+    bool is_alone;
 };
 
 int mount_table_find(const char *path, struct mount_entry *entry);

@@ -41,6 +41,8 @@ static void say(struct notices *notices, const json_t *wait)
     char *holder = describe_holder(json_object_get(wait, "holder"));
     char *path = cli_json_name(wait, "path");
     char *line = cli_format("waiting for %s, which is using '%s'", holder, path);
+    if (!notices->said)
+        notices->said = cli_must(json_object());
     if (!json_object_get(notices->said, line))
         cli_note("%s", line);
     json_object_set_new_nocheck(notices->said, line, json_true());
@@ -93,8 +95,7 @@ static void *watch(void *argument)
 struct notices *notices_start(const char *path, uint64_t id)
 {
     struct notices *notices = cli_must(malloc(sizeof(*notices)));
-    *notices =
-        (struct notices){path, id, cli_must(json_object()), .mutex = PTHREAD_MUTEX_INITIALIZER};
+    *notices = (struct notices){path, id, .mutex = PTHREAD_MUTEX_INITIALIZER};
     clock_cond_init(&notices->wake);
     sigset_t all;
     sigset_t before;

@@ -73,7 +73,8 @@ static bool add_typed(const struct mount_entry *mount, const char *typed, struct
 bool outside_prepare(const struct mount_entry *mount, const struct cli_strings *typed,
                      struct outside *outside)
 {
-    mount_table_each_inside(mount, add_mount, &(struct finding){mount, outside});
+    if (!mount->is_alone)
+        mount_table_each_inside(mount, add_mount, &(struct finding){mount, outside});
     for (size_t i = 0; i < typed->list.count; i++)
         if (!add_typed(mount, typed->list.at[i], outside))
             return false;
