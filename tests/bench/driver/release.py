@@ -1,6 +1,8 @@
 """This build against another, on the workloads that the first release had."""
 
+import contextlib
 import dataclasses
+import shutil
 import statistics
 
 from . import concurrency, rates, realwork, storage, workloads
@@ -38,15 +40,33 @@ def pair(bench, kind, name, options=""):
     return [ours, theirs]
 
 
+class Borrower(rates.Aged):
+    """Works on another's image. Where the host has put a large file sways its pace by a seventh."""
+
+    @contextlib.contextmanager
+    def fresh(self):
+        self.lender.unmount()
+        self.home, self.path, self.store = self.lender.home, self.lender.path, self.lender.store
+        try:
+            self.mount()
+            yield
+            shutil.rmtree(self.path / "work")
+            self.unmount()
+        finally:
+            self.abandon()
+        self.lender.mount()
+
+
 def measure_files(bench):
     plain, inside = pair(bench, Pactfs, "plain"), pair(bench, PactfsRun, "in `run`")
     run_groups(bench, plain, repeated(PLAIN, 2))
     run_groups(bench, plain + inside, repeated(realwork.PROGRAMS, 1))
     run_groups(bench, pair(bench, Pactfs, "`poll=0`", "poll=0"), repeated(UNPOLLED, 2))
-    run_groups(bench, pair(bench, Pactfs, "10×"), rates.GROWING, lambda subject: 10)
-    ours, theirs = pair(bench, rates.Aged, "aged")
-    with ours.aged(), theirs.aged():
-        run_groups(bench, [ours, theirs], workloads.BASIC)
+    run_groups(bench, pair(bench, Pactfs, "10×"), repeated(rates.GROWING, 2), lambda subject: 10)
+    ours, theirs = pair(bench, rates.Aged, "aged")[0], pair(bench, Borrower, "aged")[1]
+    theirs.lender = ours
+    with ours.aged():
+        run_groups(bench, [ours, theirs], repeated(workloads.BASIC, 2))
 
 
 def measure_commits(bench):
