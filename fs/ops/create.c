@@ -53,7 +53,7 @@ int create_inode(struct op *op, struct txn *txn, struct place *place, const stru
         .uid = op->caller.uid,
         .gid = op->caller.gid,
         .nlink = place->entry.name[0] ? 1 + S_ISDIR(what->mode) : 0,
-        .size = S_ISLNK(what->mode) ? strlen(what->target) : 0,
+        .size = what->target && S_ISLNK(what->mode) ? strlen(what->target) : 0,
         .rdev = S_ISCHR(what->mode) || S_ISBLK(what->mode) ? what->rdev : 0,
         .atime = op->now,
         .mtime = op->now,

@@ -147,7 +147,7 @@ static int visit(void *context, struct host_walk *walk, const char *name, const 
         return errno == EACCES ? HOST_SKIP : -errno;
     if ((err = compare_xattrs(c, &inode, &file)))
         return err;
-    if (S_ISDIR(st->st_mode))
+    if (!name || S_ISDIR(st->st_mode))
         return array_push(&c->dirs, inode.ino);
     if (S_ISLNK(st->st_mode))
         return compare_target(c, &inode, &file);

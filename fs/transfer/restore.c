@@ -183,7 +183,7 @@ static int go_back_to_base(struct restorer *r)
 /* The base is still a snapshot: the stream's own, which may take its name, comes afterwards. */
 static int check_stream(struct restorer *r)
 {
-    uint64_t ino;
+    uint64_t ino = 0;
     int err = tree_seal(&r->store->files); /* no two drafts can be told apart */
     if (!err)
         err = check_changes(r->store, &r->rewind.base, &ino);
