@@ -104,8 +104,8 @@ static int read_preamble(struct chain *chain, struct problem *problem)
     if (unpacker)
         return problem_set(
             problem, err,
-            "is compressed with %s; unpack it on the way: '%s -dc STREAM... | pactfs "
-            "restore %sIMAGE -'",
+            "is not a pactfs backup stream as it is, but compressed with %s; unpack it on the way: "
+            "'%s -dc STREAM... | pactfs restore %sIMAGE -'",
             unpacker, unpacker, chain->continues ? "--onto " : "");
     if (err)
         return problem_set(problem, err,

@@ -10,7 +10,7 @@ from harness import SOURCE, run, spawn
 
 EXPORTS = ("abort age attach begin close commit describe id lock report snapshot sync view").split()
 LATER = ("apply close_applier compare history keep_only named open_applier release rollback "
-         "savepoint vacate").split()
+         "savepoint scrub vacate").split()
 
 
 @pytest.fixture
