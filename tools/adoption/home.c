@@ -148,6 +148,22 @@ int home_exchange(struct home *home, const char *name)
     return EXIT_SUCCESS;
 }
 
+int home_check_finished(const struct home *home)
+{
+    if (home_has(home, HOME_ADOPTING))
+        return cli_error("%s: its adoption is not finished; run 'pactfs adopt' on it again",
+                         home->typed);
+    return EXIT_SUCCESS;
+}
+
+int home_check_stub(const struct home *home)
+{
+    if (!stub_is_at(home->mount.path))
+        return cli_error("%s: beneath its mount is not what 'pactfs adopt' left there",
+                         home->typed);
+    return EXIT_SUCCESS;
+}
+
 int home_check_room(const struct home *home, uint64_t bytes)
 {
     struct statvfs host;

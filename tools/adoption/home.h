@@ -62,3 +62,7 @@ int home_check_room(const struct home *home, uint64_t bytes);
 
 /* Whether the directory can be exchanged at all, before hours are spent on a copy. */
 int home_check_exchange(const struct home *home);
+
+/* That no adoption was cut off; and, with nothing mounted, that the directory is the stub. */
+int home_check_finished(const struct home *home);
+int home_check_stub(const struct home *home);

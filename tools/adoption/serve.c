@@ -44,11 +44,8 @@ static int serve_with(const struct cli_syntax *syntax, const struct home *home,
     struct mount_request request = {.dir = home->mount.path, .daemon.foreground = foreground};
     daemon_parse_options(syntax, lists, false, &request.daemon);
     struct mount_entry beneath;
-    if (mount_clear_point(request.dir, &beneath))
+    if (mount_clear_point(request.dir, &beneath) || home_check_stub(home))
         return EXIT_FAILURE;
-    if (!stub_is_at(request.dir))
-        return cli_error("%s: beneath its mount is not what 'pactfs adopt' left there",
-                         home->typed);
     if (!foreground && lists->list.count == 1 && unit_start(home))
         return EXIT_SUCCESS;
     char *image = home_path_of(home, HOME_IMAGE);
@@ -61,9 +58,8 @@ static int serve_with(const struct cli_syntax *syntax, const struct home *home,
 int serve_adopted(const struct cli_syntax *syntax, const struct home *home,
                   const struct cli_strings *more, bool foreground)
 {
-    if (home_has(home, HOME_ADOPTING))
-        return cli_error("%s: its adoption is not finished; run 'pactfs adopt' on it again",
-                         home->typed);
+    if (home_check_finished(home))
+        return EXIT_FAILURE;
     char *own = home_read_options(home);
     if (!own)
         return EXIT_FAILURE;

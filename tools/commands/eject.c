@@ -52,9 +52,8 @@ static int stop_serving(struct job *job)
     if ((is_served && check_idle(home)) || unmount(home->mount.path, UNMOUNT_IF_CLOSED))
         return EXIT_FAILURE;
     job->was_served = is_served;
-    if (!stub_is_at(home->mount.path))
-        return cli_error("%s: beneath its mount is not what 'pactfs adopt' left there",
-                         home->typed);
+    if (home_check_stub(home))
+        return EXIT_FAILURE;
     home->state = DIR_UNMOUNTED;
     return EXIT_SUCCESS;
 }
@@ -138,11 +137,8 @@ static int eject(struct job *job)
     free(marker);
     if (!has_switched && home->state != DIR_MOUNTED && home->state != DIR_UNMOUNTED)
         return refuse_unadopted(home);
-    if (home_open(home, true))
+    if (home_open(home, true) || home_check_finished(home))
         return EXIT_FAILURE;
-    if (home_has(home, HOME_ADOPTING))
-        return cli_error("%s: its adoption is not finished; run 'pactfs adopt' on it again",
-                         home->typed);
     if (home->state == DIR_MOUNTED && stop_serving(job))
         return EXIT_FAILURE;
     return !has_switched && copy_and_switch(job) ? roll_back(job) : retire(job);
