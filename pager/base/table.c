@@ -3,15 +3,24 @@
 #include <stdlib.h>
 
 #define SHORT_CHAIN 8
+#define BUCKETS_MIN 64 /* that memory is taken for */
+#define SPLITS_PER_INSERT 4
+
+/* A bucket that is not in use yet still has its entries in its twin, in the lower half. */
+static size_t index_of(const struct table *table, uint64_t hash)
+{
+    size_t index = hash & table->mask;
+    return index <= table->last ? index : index & table->mask / 2;
+}
 
 static struct table_link **bucket(struct table *table, uint64_t hash)
 {
-    return table->buckets ? &table->buckets[hash & table->mask] : &table->only;
+    return table->buckets ? &table->buckets[index_of(table, hash)] : &table->only;
 }
 
 static struct table_link *chain(const struct table *table, uint64_t hash)
 {
-    return table->buckets ? table->buckets[hash & table->mask] : table->only;
+    return table->buckets ? table->buckets[index_of(table, hash)] : table->only;
 }
 
 static void push(struct table *table, struct table_link *link)
@@ -21,23 +30,37 @@ static void push(struct table *table, struct table_link *link)
     *head = link;
 }
 
-static void grow(struct table *table)
+static void double_buckets(struct table *table)
 {
-    size_t size = table->buckets ? (table->mask + 1) * 2 : 64;
-    struct table larger = {.mask = size - 1, .count = table->count};
-    larger.buckets = calloc(size, sizeof(struct table_link *));
-    if (!larger.buckets)
+    size_t size = (table->mask + 1) * 2;
+    struct table_link **buckets = reallocarray(
+        table->buckets, size < BUCKETS_MIN ? BUCKETS_MIN : size, sizeof(struct table_link *));
+    if (!buckets)
         return;
-    table_each (link, table)
-        push(&larger, link);
-    free(table->buckets);
-    *table = larger;
+    if (!table->buckets)
+        buckets[0] = table->only;
+    table->buckets = buckets;
+    table->mask = size - 1;
+}
+
+static void split_bucket(struct table *table)
+{
+    struct table_link **twin = bucket(table, table->last + 1);
+    struct table_link *link = *twin;
+    *twin = table->buckets[++table->last] = NULL;
+    while (link) {
+        struct table_link *next = link->next;
+        push(table, link);
+        link = next;
+    }
 }
 
 void table_insert(struct table *table, struct table_link *link, uint64_t hash)
 {
-    if (table->count > table->mask + SHORT_CHAIN)
-        grow(table);
+    if (table->last == table->mask && table->count > table->mask + SHORT_CHAIN)
+        double_buckets(table);
+    for (int i = 0; i < SPLITS_PER_INSERT && table->last < table->mask; i++)
+        split_bucket(table);
     link->hash = hash;
     push(table, link);
     table->count++;
@@ -73,7 +96,7 @@ struct table_link *table_walk(const struct table *table, const struct table_link
 {
     if (after && after->next)
         return after->next;
-    for (size_t i = after ? (after->hash & table->mask) + 1 : 0; i <= table->mask; i++)
+    for (size_t i = after ? index_of(table, after->hash) + 1 : 0; i <= table->last; i++)
         if (chain(table, i))
             return chain(table, i);
     return NULL;

@@ -1,4 +1,7 @@
-/* An intrusive hash table. The caller hashes, and compares the entries that share a hash. */
+/*
+ * An intrusive hash table. The caller hashes, and compares the entries that share a hash.
+ * It grows by a few buckets at each insertion (linear hashing), so that none takes long.
+ */
 #pragma once
 
 #include <stddef.h>
@@ -16,6 +19,7 @@ struct table {
     struct table_link **buckets; /* NULL while `only` serves as the one bucket */
     struct table_link *only;
     size_t mask, count;
+    size_t last; /* of the buckets in use; below `mask` while the table grows */
 };
 
 /* A bijection: two numbers never share a hash. */
