@@ -223,6 +223,26 @@ def test_a_view_that_has_ended_refuses_changes(mount, ending):
     assert os.listdir(mount.path) == ["f"] and read(mount / "f") == (ending == "commit")
 
 
+@pytest.mark.parametrize("flags", [os.O_RDONLY, os.O_RDWR, os.O_WRONLY])
+def test_what_was_aborted_cannot_be_read_through_an_open_file(mount, flags):
+    def is_refused(attempt):
+        try:
+            attempt()
+        except OSError as error:
+            return error.errno == errno.ECANCELED
+        return False
+
+    populate(mount, "f")
+    txn = mount.begin()
+    write(txn / "f", 1)
+    with opened(txn / "f", flags) as fd:
+        assert read(txn / "f") == 1
+        txn.abort()
+        assert is_refused(lambda: read(f"/proc/self/fd/{fd}"))
+        if flags != os.O_WRONLY:
+            wait_until(lambda: is_refused(lambda: os.pread(fd, PAGE, 0)), "its pages to go")
+
+
 def test_a_program_that_retries_a_cancelled_listing_comes_to_its_end(mount):
     libc = ctypes.CDLL(None, use_errno=True)
     libc.opendir.restype = libc.readdir.restype = ctypes.c_void_p

@@ -269,10 +269,10 @@ static int add_view_name(struct publication *publication, const struct view *vie
                                        : 0;
 }
 
-static bool has_open_files(const struct view *view)
+static bool has_readable_pages(const struct view *view)
 {
     list_each (node, &view->cached, struct node, in_view)
-        if (node->opens && node->opened)
+        if (node->readers && node->opened)
             return true;
     return false;
 }
@@ -292,7 +292,7 @@ void publish_retire_view(struct server *server, struct view *view, const char *n
     char id[24];
     if (!name)
         snprintf(id, sizeof(id), "%" PRIu64, view->txn->id);
-    bool urgent = at_once && has_open_files(view);
+    bool urgent = at_once && has_readable_pages(view);
     struct publication *publication = urgent ? publication_create(server) : next_sweep(server);
     int err = publication ? add_view_name(publication, view, name ? name : id) : -ENOMEM;
     list_each (node, &view->cached, struct node, in_view) {

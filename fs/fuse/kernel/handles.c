@@ -30,6 +30,7 @@ struct handle *handle_create(struct server *server, struct node *node, int flags
     list_init(&handle->mappable);
     if (node->view->txn && (flags & O_ACCMODE) == O_RDWR)
         list_insert(&server->handles->mappable, &handle->mappable);
+    node->readers += (flags & O_ACCMODE) != O_WRONLY;
     node->mappers += (flags & O_ACCMODE) == O_RDWR;
     node->updated |= (flags & O_ACCMODE) == O_RDWR;
     node->executions += (flags & OPEN_TO_EXECUTE) != 0;
@@ -42,6 +43,7 @@ void handle_unlist(struct handle *handle)
     list_remove(&handle->link);
     list_remove(&handle->mappable);
     handle->node->executions -= (handle->flags & OPEN_TO_EXECUTE) != 0;
+    handle->node->readers -= (handle->flags & O_ACCMODE) != O_WRONLY;
     handle->node->mappers -= (handle->flags & O_ACCMODE) == O_RDWR;
 }
 

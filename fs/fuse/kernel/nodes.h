@@ -22,6 +22,7 @@ struct node {
     uint32_t opens;
     uint32_t errand_opens, executions; /* among those */
     uint32_t onlookers;                /* among those: by guests who may not write it */
+    uint32_t readers;                  /* the opens through which its pages can be read */
     uint32_t mappers;                  /* the opens through which it can be mapped for writing */
     uint32_t uncached;                 /* reasons why the kernel must not keep its attributes */
     uint16_t reads_begun, reads_ended; /* these four are for open_files.h */
