@@ -1,29 +1,23 @@
 """This build against another, on the workloads that the first release had."""
 
 import contextlib
-import dataclasses
 import shutil
 import statistics
 
 from . import concurrency, rates, realwork, storage, workloads
-from .bench import PACTFS, Trial, rate
-from .report import number, table, times, verdict
+from .bench import PACTFS, Trial
+from .duel import Duel, interval
+from .report import ABSENT, number, table, times, verdict
 from .subjects import MIB, Pactfs, PactfsRun
-from .workloads import Group, rows_of, run_groups
+from .workloads import Group, rows_of
 
 TARGET = 0.9
-# Rounds are cheap where they take a second, and there they vary most.
-SHORT_REPEATS = 3
 AGES = ("new", "old")
 
 
 def run_true(trial, _factor):
     for _ in range(trial.bench.scaled(30, 3)):
         trial.measure("run-true", [trial.subject.program, "run", trial.subject.path, "--", "true"])
-
-
-def repeated(groups, repeats):
-    return tuple(dataclasses.replace(group, repeats=repeats) for group in groups)
 
 
 PLAIN = (*workloads.BASIC, workloads.ONE_DIRECTORY, workloads.ONE_TRANSACTION,
@@ -57,33 +51,45 @@ class Borrower(rates.Aged):
         self.lender.mount()
 
 
-def measure_files(bench):
-    plain, inside = pair(bench, Pactfs, "plain"), pair(bench, PactfsRun, "in `run`")
-    run_groups(bench, plain, repeated(PLAIN, 2))
-    run_groups(bench, plain + inside, repeated(realwork.PROGRAMS, 1))
-    run_groups(bench, pair(bench, Pactfs, "`poll=0`", "poll=0"), repeated(UNPOLLED, 2))
-    run_groups(bench, pair(bench, Pactfs, "10×"), repeated(rates.GROWING, 2), lambda subject: 10)
+def contest(duel, name, subjects, groups, factor=1):
+    for group in groups:
+        if duel.bench.wants(*group.rows):
+            for subject in duel.turns(name, subjects):
+                with subject.fresh():
+                    group.run(Trial(duel.bench, subject), factor)
+
+
+def measure_files(bench, duel):
+    for name, kind, options, groups, factor in (
+        ("plain", Pactfs, "", (*PLAIN, *realwork.PROGRAMS), 1),
+        ("in `run`", PactfsRun, "", realwork.PROGRAMS, 1),
+        ("`poll=0`", Pactfs, "poll=0", UNPOLLED, 1),
+        ("10×", Pactfs, "", rates.GROWING, 10),
+    ):
+        contest(duel, name, pair(bench, kind, name, options), groups, factor)
+    if not bench.wants(*rows_of(workloads.BASIC)):
+        return
     ours, theirs = pair(bench, rates.Aged, "aged")[0], pair(bench, Borrower, "aged")[1]
     theirs.lender = ours
     with ours.aged():
-        run_groups(bench, [ours, theirs], repeated(workloads.BASIC, 2))
+        contest(duel, "aged", [ours, theirs], workloads.BASIC)
 
 
-def measure_commits(bench):
-    repeats = bench.repeats(SHORT_REPEATS)
+def measure_commits(bench, duel):
     for jobs, name in (1, "one thread"), (concurrency.CLIENTS, "eight threads"):
         for row in filter(bench.wants, concurrency.COMMITTERS):
-            for subject in bench.turns(pair(bench, Pactfs, name), repeats):
+            for subject in duel.turns(name, pair(bench, Pactfs, name)):
                 concurrency.commit_together(bench, subject, row, jobs)
     for name, (options, optimistic) in concurrency.SCHEDULERS.items():
         for row in filter(bench.wants, concurrency.CONTENTION):
-            for subject in bench.turns(pair(bench, Pactfs, name, options), repeats):
+            for subject in duel.turns(name, pair(bench, Pactfs, name, options)):
                 concurrency.move_money(bench, subject, row, optimistic)
 
 
-def measure_space(bench):
+def measure_space(bench, duel):
+    name = "KiB stored per MiB of image"
     for row in filter(bench.wants, storage.STORED):
-        for subject in pair(bench, Pactfs, "KiB stored per MiB of image"):
+        for subject in duel.turns(name, pair(bench, Pactfs, name)):
             with subject.fresh():
                 trial = Trial(bench, subject)
                 stored = storage.store(trial, row)
@@ -91,18 +97,17 @@ def measure_space(bench):
 
 
 def measure(bench):
-    measure_files(bench)
-    measure_commits(bench)
-    measure_space(bench)
-    found = {}
-    for sample in bench.samples:
-        if sample.section == bench.section:
-            name, _, age = sample.subject.rpartition(", ")
-            found.setdefault((sample.workload, name), {}).setdefault(age, []).append(rate(sample))
+    duel = Duel(bench, TARGET)
+    measure_files(bench, duel)
+    measure_commits(bench, duel)
+    measure_space(bench, duel)
     rows = []
-    for (row, name), rounds in found.items():
-        # The machine's pace drifts, so each round is set against its own.
-        ratio = statistics.median(new / old for new, old in zip(*map(rounds.get, AGES)))
-        rows.append([f"`{row}`, {name}", *(number(statistics.median(rounds[age])) for age in AGES),
-                     times(ratio), verdict(ratio, least=TARGET)])
-    return table(["Workload", "Rate now", "In the first release", "Ratio", "Target"], rows)
+    for (row, name), rounds in duel.rates.items():
+        ratios = duel.ratios((row, name))
+        ratio, bounds = statistics.median(ratios), interval(ratios)
+        rows.append([f"`{row}`, {name}", *(number(statistics.median(of)) for of in zip(*rounds)),
+                     str(len(rounds)), times(ratio),
+                     "{:.2f} to {:.2f}".format(*bounds) if bounds else ABSENT,
+                     verdict(ratio, least=TARGET)])
+    return table(["Workload", "Rate now", "In the first release", "Rounds", "Ratio",
+                  "90% interval", "Target"], rows)
