@@ -119,6 +119,32 @@ def test_a_warm_reader_sees_each_write_at_once(site, access):
             assert os.pread(reader, 100, end) == mark
 
 
+@pytest.mark.parametrize("size", [100, 16 * KIB, 16 * KIB + 1])
+def test_a_cached_file_shows_what_a_lone_writer_wrote(site, size):
+    expected = bytearray(size)
+    (site / "f").write_bytes(expected)
+    for number in range(1, 20):
+        assert (site / "f").read_bytes() == expected
+        with opened(site / "f", os.O_WRONLY) as writer:
+            for offset in number, size - number:
+                os.pwrite(writer, bytes([number]), offset)
+                expected[offset] = number
+                if number % 2:
+                    assert (site / "f").read_bytes() == expected
+    site.remount()
+    assert (site / "f").read_bytes() == expected
+
+
+def test_appending_to_a_large_file_leaves_it_cached(site):
+    (site / "log").write_bytes(bytes(16 * MIB))
+    (site / "log").read_bytes()
+    with opened(site / "log", os.O_WRONLY | os.O_APPEND) as writer:
+        os.write(writer, b"line")
+    before = site.mount.counter("requests")
+    assert (site / "log").read_bytes() == bytes(16 * MIB) + b"line"
+    assert site.mount.counter("requests") - before < 16
+
+
 def test_a_write_only_writer_beside_a_dirty_mapping(site):
     (site / "f").write_bytes(b"....")
     with opened(site / "f") as fd, mmap.mmap(fd, 4) as mapping, \

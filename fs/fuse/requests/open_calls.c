@@ -17,6 +17,7 @@
 #include "fs/fuse/waiting/strict.h"
 #include "fs/ops/file.h"
 #include "fs/ops/names.h"
+#include "fs/records/inode.h"
 #include "fs/views/session.h"
 #include "fs/views/view.h"
 #include "pager/base/byte_source.h"
@@ -24,6 +25,7 @@
 #define SEND_AHEAD_BYTES (64 * KIB)
 /* In a transaction, no more than the kernel would claim by reading ahead of the first byte. */
 #define SEND_AHEAD_CLAIMED_BYTES (16 * KIB)
+#define ONE_READ_BYTES (16 * KIB) /* what the kernel asks for first */
 
 static void leave_session(struct worker *worker, struct handle *handle)
 {
@@ -66,18 +68,29 @@ static void abandon_open(struct call *call)
         handle_close(call->worker, call->handle);
 }
 
+/* Going past the page cache empties it. One request refills a small file, and one is saved. */
+static bool has_little_cached(struct call *call, const struct node *node)
+{
+    struct inode inode;
+    return !node->opened || (call->flags & O_TRUNC) ||
+           (!inode_read(op_sees(&call->op, node->ino), node->ino, &inode) &&
+            inode.size <= ONE_READ_BYTES);
+}
+
 /*
  * A file that is only being written gains nothing from the page cache. Should somebody else open
  * it meanwhile, each write invalidates what they have cached.
  */
-static struct fuse_file_info choose_caching(struct handle *handle, bool is_uncached)
+static struct fuse_file_info choose_caching(struct call *call, struct handle *handle)
 {
     /* Older kernels flush under the inode's lock, so any close would wait behind a waiting write.
      */
     bool needs_flush = handle->writer && (handle->strict || (handle->flags & O_ACCMODE) == O_RDWR);
     bool cacheable = view_cache_time(handle->node->view) > 0;
     bool write_only = (handle->flags & O_ACCMODE) == O_WRONLY && !(handle->flags & O_DSYNC);
-    handle->direct = !cacheable || (write_only && is_uncached && !handle->node->crowded);
+    handle->direct = !cacheable || (write_only && !handle->node->crowded &&
+                                    has_little_cached(call, handle->node));
+    handle->node->opened = true;
     return (struct fuse_file_info){
         .fh = (uintptr_t)handle,
         .direct_io = handle->direct,
@@ -153,8 +166,7 @@ static int open_file(struct call *call)
     }
     if (call->clears_setid)
         node_expire_attributes(server, call->node);
-    struct fuse_file_info info = choose_caching(handle, (flags & O_TRUNC) || !call->node->opened);
-    call->node->opened = true;
+    struct fuse_file_info info = choose_caching(call, handle);
     if (fuse_reply_open(call->req, &info))
         handle_close(call->worker, handle);
     return 0;
@@ -183,11 +195,11 @@ static int reply_created(struct call *call, struct node *node, const struct inod
             node_forget(server, node, 1);
         return -ENOMEM;
     }
-    handle->writer = node->opened = true;
+    handle->writer = true;
     watch_session(server);
     struct fuse_entry_param entry = node_entry(node, inode);
     int err = strict_open(server, handle, call->op.caller.pid);
-    struct fuse_file_info info = choose_caching(handle, true);
+    struct fuse_file_info info = choose_caching(call, handle);
     if (err || fuse_reply_create(call->req, &entry, &info)) {
         handle_close(call->worker, handle);
         node_forget(server, node, 1);
