@@ -5,10 +5,12 @@ import contextlib
 import errno
 import os
 import random
+import signal
+import time
 
 import pytest
 
-from harness import wait_until
+from harness import spawn, wait_until
 from txn.stage import LOST, assert_idle, populate, read, result, waiters, write
 
 
@@ -72,6 +74,53 @@ def test_a_deadlock_through_the_kernel_s_mutex_is_broken(stages):
                            for edge in stage.mount.locks()["waits_for"]), "the second wait")
     os.rename(third / "c/g", third / "d/g")
     assert moving.exception(60).errno in LOST
+
+
+def waiting_chmod(mount, holder):
+    """It keeps its directory locked in the kernel."""
+    holder.lock("a")
+    chmod = spawn("chmod", "750", mount / "a")
+    wait_until(lambda: waiters(mount) == {None}, "chmod to queue")
+    return chmod
+
+
+def test_a_deadlock_through_a_directory_s_lock_and_the_mutex_is_broken(mounts):
+    """A plain rename holds the mutex and wants the directory; the holder's wants the mutex."""
+    mount = mounts("lock_timeout=1000")
+    mount.allow_log("gave up waiting")
+    populate(mount, "a/f", "b/", "c/g", "d/")
+    holder = mount.begin()
+    chmod = waiting_chmod(mount, holder)
+    plain = spawn("mv", "-T", mount / "a/f", mount / "b/f")
+
+    def rename_once_more():
+        os.rename(holder / "c/g", holder / "d/g")
+        os.rename(holder / "d/g", holder / "c/g")
+        return chmod.poll() is not None
+
+    wait_until(rename_once_more, "chmod to give up")
+    holder.commit()
+    assert chmod.returncode == 1 and plain.wait(60) == 0
+
+
+def test_renames_that_are_blocked_on_another_filesystem_end_no_wait(mounts):
+    mount, other = mounts("lock_timeout=1000"), mounts()
+    populate(mount, "a/")
+    populate(other, "a/f", "a/g", "a/h", "b/")
+    holder = mount.begin()
+    chmod = waiting_chmod(mount, holder)
+    with concurrent.futures.ThreadPoolExecutor() as threads:
+        other.daemon.send_signal(signal.SIGSTOP)
+        try:
+            moves = [threads.submit(os.rename, other / "a" / name, other / "b" / name)
+                     for name in "fgh"]
+            time.sleep(2)  # five looks for stalls
+        finally:
+            other.daemon.send_signal(signal.SIGCONT)
+        for move in moves:
+            result(move)
+    holder.commit()
+    assert chmod.wait(60) == 0
 
 
 def shuffle(mount, seed, rounds, plain):

@@ -166,7 +166,8 @@ size_t process_list_blocked_renames(pid_t *threads, size_t room)
     DIR *all = opendir("/proc");
     size_t count = 0;
     for (const struct dirent *process; all && (process = readdir(all));)
-        if (isdigit((unsigned char)process->d_name[0]))
+        if (isdigit((unsigned char)process->d_name[0]) &&
+            strtol(process->d_name, NULL, 10) != getpid())
             count += add_blocked_threads(process->d_name, threads + count, room - count);
     if (all)
         closedir(all);

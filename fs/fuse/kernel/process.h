@@ -34,6 +34,6 @@ pid_t process_describe(pid_t thread, char *name, size_t size);
  */
 bool process_would_walk_again(pid_t thread, bool otherwise);
 
-/* These need the same right. The second looks at every thread, for those blocked in a rename. */
+/* These need the same right. The second looks at all threads but the daemon's own. */
 bool process_is_renaming(pid_t thread);
 size_t process_list_blocked_renames(pid_t *threads, size_t room);

@@ -1,22 +1,61 @@
 #include "fs/fuse/waiting/stalls.h"
 
+#include <stdio.h>
+
 #include "fs/fuse/kernel/process.h"
+#include "fs/fuse/waiting/errand.h"
 #include "fs/fuse/waiting/parking.h"
 #include "fs/fuse/waiting/retry.h"
+#include "fs/pactfs_ioctl.h"
 
 #define SUSPECT_AFTER (400 * MILLISECOND)
 #define LOOK_INTERVAL (400 * MILLISECOND)
 #define THREADS_MAX 64
 
-struct stalls {
-    uint64_t looked_at;
-    pid_t blocked[THREADS_MAX]; /* then */
+struct look {
+    uint64_t at;
+    pid_t blocked[THREADS_MAX];
     size_t count;
 };
 
+struct stalls {
+    struct look last;
+    struct errand errand; /* tries the mutex */
+    bool is_trying;       /* and stays so if it cannot */
+};
+
+/* The kernel takes the mutex before it finds that there is no such name. */
+static void try_mutex(struct errand *errand)
+{
+    if (errand_must_end(errand))
+        return;
+    store_unlock(errand->server->fs->store);
+    renameat(errand->root, PACTFS_CONTROL_DIR "/absent", errand->root, PACTFS_SNAP_DIR "/absent");
+    store_lock(errand->server->fs->store);
+    container_of(errand, struct stalls, errand)->is_trying = false;
+}
+
+static int serve_as_usual(struct call *call)
+{
+    (void)call;
+    return ERRAND_AS_USUAL;
+}
+
 struct stalls *stalls_create(void)
 {
-    return calloc(1, sizeof(struct stalls));
+    struct stalls *stalls = calloc(1, sizeof(*stalls));
+    if (stalls)
+        stalls->errand = (struct errand){try_mutex, serve_as_usual};
+    return stalls;
+}
+
+/* Whether a try that an earlier look began has still not got it. */
+static bool is_mutex_stuck(struct server *server)
+{
+    if (server->stalls->is_trying)
+        return true;
+    server->stalls->is_trying = !errand_start(server, &server->stalls->errand);
+    return !server->stalls->is_trying;
 }
 
 static bool holds_mutex(const struct call *call)
@@ -45,33 +84,33 @@ static struct call *find_suspect(const struct server *server, uint64_t now, bool
 /* How many threads are blocked in a rename now, and were the last time. */
 static size_t count_stuck(struct server *server, uint64_t now)
 {
-    struct stalls *stalls = server->stalls;
-    struct stalls last = *stalls;
+    struct look *last = &server->stalls->last;
+    struct look look = {now};
     store_unlock(server->fs->store);
-    stalls->count = process_list_blocked_renames(stalls->blocked, THREADS_MAX);
+    look.count = process_list_blocked_renames(look.blocked, THREADS_MAX);
     store_lock(server->fs->store);
     size_t stuck = 0;
-    for (size_t i = 0; i < stalls->count; i++)
-        for (size_t j = 0; j < last.count; j++)
-            stuck += stalls->blocked[i] == last.blocked[j];
-    stalls->looked_at = now;
+    for (size_t i = 0; i < look.count; i++)
+        for (size_t j = 0; j < last->count; j++)
+            stuck += look.blocked[i] == last->blocked[j];
+    *last = look;
     return stuck;
 }
 
 void stalls_break(struct server *server)
 {
-    struct stalls *stalls = server->stalls;
+    struct look *last = &server->stalls->last;
     uint64_t now = clock_now();
     bool has_mutex;
-    if (now < stalls->looked_at + LOOK_INTERVAL || parking_is_empty(server))
+    if (now < last->at + LOOK_INTERVAL || parking_is_empty(server))
         return;
     if (!find_suspect(server, now, &has_mutex)) {
-        *stalls = (struct stalls){now};
+        *last = (struct look){now};
         return;
     }
     size_t stuck = count_stuck(server, now);
     struct call *suspect = find_suspect(server, now, &has_mutex);
-    /* Behind an inode's lock, one is only the mutex's holder. */
-    if (suspect && stuck > !has_mutex)
+    /* Behind an inode's lock, one is only the mutex's holder, and all may be on another mount. */
+    if (suspect && (has_mutex ? stuck > 0 : last->count > 1 && is_mutex_stuck(server) && stuck > 1))
         parking_time_out(suspect);
 }
