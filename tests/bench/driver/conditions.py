@@ -9,10 +9,10 @@ from .history import trials_on
 from .process import execute
 from .report import number, quotient, table, times
 from .subjects import MIB, Bindfs, Pactfs, Subject
-from .workloads import REPLACED_FILES, Group, label, run_groups, spread
+from .workloads import REPLACED_FILES, Group, label, run_groups, spread, warm_memory
 
 KINDS = (Pactfs, Subject, Bindfs)
-AS_USER = ("user-create", "user-read", "user-remove", "user-write-1m", "user-read-1m")
+AS_USER = ("user-write-1m", "user-read-1m", "user-create", "user-read", "user-remove")
 COLD = ("cold-1m", "cold-random-1", "cold-random-8")
 TAILS = ("tail-create", "tail-append", "tail-sqlite")
 ROWS = (*AS_USER, *COLD, *TAILS)
@@ -27,9 +27,9 @@ user() {{ setpriv --reuid {uid} --regid {uid} --clear-groups "$@"; }}
 work() {{ user ./pactfs-workload "$@"; }}
 remount() {{ user ./pactfs umount mnt; user ./pactfs mount image mnt; }}
 user ./pactfs mount --create image mnt
-work create mnt {small}; remount; work read mnt {small}; work remove mnt {small}
 user mkdir mnt/large
 work create mnt/large {large}; remount; work read mnt/large {large}
+work create mnt {small}; remount; work read mnt {small}; work remove mnt {small}
 user ./pactfs umount mnt
 """
 
@@ -47,6 +47,7 @@ def as_user(bench):
                 shutil.copy(program, trial.path)
             script = SCRIPT.format(uid=users[name], small=small,
                                    large=f"size={mib * MIB} call={MIB}")
+            warm_memory(3 * mib)  # for the image and for the mount's own cache
             output = execute("unshare", "--mount", "--pid", "--kill-child", "--mount-proc",
                              "sh", "-ec", script, cwd=trial.path).output
             for row, counts in zip(AS_USER, map(json.loads, output.splitlines()), strict=True):
@@ -73,6 +74,7 @@ def read_cold(trial, _factor):
     mib = trial.bench.scaled(512)
     trial.untimed("create", size=mib * MIB, call=MIB)
     forget_host_cache(trial.subject)
+    warm_memory(3 * mib)
     trial.work("cold-1m", "read", mib, size=mib * MIB, call=MIB)
     for jobs in 1, 8:
         forget_host_cache(trial.subject)

@@ -9,7 +9,7 @@ from .history import trials_on
 from .process import Failure, execute
 from .report import number, quotient, table, times, verdict
 from .subjects import Pactfs, Subject
-from .workloads import REPLACED_FILES, Group, blobs, run_groups
+from .workloads import REPLACED_FILES, Group, blobs, run_groups, warm_memory
 
 # A title, the command, and how many times the plain mount's time it may take in a repeated run.
 COMMANDS = {
@@ -78,6 +78,7 @@ def small_commits(trial, _factor):
 
 def lines(trial, _factor):
     count = trial.bench.scaled(2_000_000)
+    warm_memory(trial.bench.scaled(200))
     trial.measure("lines", [sys.executable, "-c", LINES, count])
     trial.subject.remount()
     written = (trial.path / "lines").read_bytes()
@@ -87,7 +88,7 @@ def lines(trial, _factor):
 
 def writers(bench):
     run_groups(bench, [Pactfs(bench), Subject(bench)],
-               [Group(("apply", "blobs"), small_commits, 2), Group(("lines",), lines, 2)])
+               [Group(("apply", "blobs"), small_commits, 2), Group(("lines",), lines, 6)])
     ours, theirs = bench.median(rate, "apply", "pactfs"), bench.median(rate, "blobs", "ext4")
     rows = [["ten files by `pactfs_apply`, per s", number(ours), "SQLite's blobs", number(theirs),
              times(quotient(ours, theirs)), verdict(quotient(ours, theirs), least=1.2)]]
