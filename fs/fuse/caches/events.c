@@ -10,7 +10,7 @@
 #include "fs/ops/dir.h"
 #include "fs/views/path.h"
 
-/* Under a stream of commits it takes a fiftieth of the time. */
+/* Under a stream of commits it takes a fiftieth of the time, unless events would wait too long. */
 #define REST_PER_WORK 49
 #define REST_MAX SECOND
 #define APPLY_PATIENCE (100 * MILLISECOND)
