@@ -8,7 +8,7 @@ def test_a_new_file_is_filled_in_large_writes_and_an_old_one_read_by_pages(mount
         before = mount.counter("requests")
         with open(mount / "f", "w") as file:
             file.writelines(f"{number:63}\n" for number in range(65536))
-        assert mount.counter("requests") - before < 100
+        assert mount.counter("requests") - before < 20
         assert (mount / "f").stat().st_blksize == 4096
     with open(mount / "f", "r+b") as file:
         file.read(1)

@@ -9,7 +9,7 @@
  * Programs size their buffers by st_blksize when they open a file. A large one spares requests to
  * those who fill a new file, but makes those who seek in an old one read and lock more.
  */
-#define FILLING_BLOCK_BYTES (128 * KIB)
+#define FILLING_BLOCK_BYTES MIB
 
 /* A rescued file may have to give way in the middle of any call, with no chance to say so. */
 double view_cache_time(const struct view *view)
