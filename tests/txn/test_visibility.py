@@ -225,11 +225,11 @@ def test_a_view_that_has_ended_refuses_changes(mount, ending):
 
 @pytest.mark.parametrize("flags", [os.O_RDONLY, os.O_RDWR, os.O_WRONLY])
 def test_what_was_aborted_cannot_be_read_through_an_open_file(mount, flags):
-    def is_refused(attempt):
+    def is_unreadable(fd):
         try:
-            attempt()
+            os.pread(fd, PAGE, 0)
         except OSError as error:
-            return error.errno == errno.ECANCELED
+            return error.errno in (errno.ECANCELED, errno.EIO)  # Linux 7.0 gives the second
         return False
 
     populate(mount, "f")
@@ -238,9 +238,10 @@ def test_what_was_aborted_cannot_be_read_through_an_open_file(mount, flags):
     with opened(txn / "f", flags) as fd:
         assert read(txn / "f") == 1
         txn.abort()
-        assert is_refused(lambda: read(f"/proc/self/fd/{fd}"))
+        with raises_errno(errno.ECANCELED):
+            read(f"/proc/self/fd/{fd}")
         if flags != os.O_WRONLY:
-            wait_until(lambda: is_refused(lambda: os.pread(fd, PAGE, 0)), "its pages to go")
+            wait_until(lambda: is_unreadable(fd), "its pages to go")
 
 
 def test_a_program_that_retries_a_cancelled_listing_comes_to_its_end(mount):
