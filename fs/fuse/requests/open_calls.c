@@ -23,9 +23,7 @@
 #include "pager/base/byte_source.h"
 
 #define SEND_AHEAD_BYTES (64 * KIB)
-/* In a transaction, no more than the kernel would claim by reading ahead of the first byte. */
-#define SEND_AHEAD_CLAIMED_BYTES (16 * KIB)
-#define ONE_READ_BYTES (16 * KIB) /* what the kernel asks for first */
+#define FIRST_READ_BYTES (16 * KIB) /* what the kernel asks for, to read a file's first byte */
 
 static void leave_session(struct worker *worker, struct handle *handle)
 {
@@ -74,7 +72,7 @@ static bool has_little_cached(struct call *call, const struct node *node)
     struct inode inode;
     return !node->opened || (call->flags & O_TRUNC) ||
            (!inode_read(op_sees(&call->op, node->ino), node->ino, &inode) &&
-            inode.size <= ONE_READ_BYTES);
+            inode.size <= FIRST_READ_BYTES);
 }
 
 /*
@@ -107,7 +105,8 @@ static void send_ahead(struct call *call)
 {
     struct view *view = call->op.view;
     struct read_request read = {.buffer = call->worker->scratch};
-    read.size = view->txn ? SEND_AHEAD_CLAIMED_BYTES : SEND_AHEAD_BYTES;
+    /* A transaction claims no more by this than it would by reading. */
+    read.size = view->txn ? FIRST_READ_BYTES : SEND_AHEAD_BYTES;
     if (view_cache_time(view) == 0 || (call->flags & (O_DIRECT | O_TRUNC)) ||
         (call->flags & O_ACCMODE) != O_RDONLY ||
         fs_read_if_handy(&call->op, call->node->ino, &read) || !read.size)
