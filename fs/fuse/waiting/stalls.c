@@ -97,6 +97,15 @@ static size_t count_stuck(struct server *server, uint64_t now)
     return stuck;
 }
 
+/*
+ * One of those that are stuck is only the mutex's holder, and all may be on another mount. The try
+ * begins as soon as two are blocked, so that it has its answer when they count as stuck.
+ */
+static bool is_stalled_behind_inode(struct server *server, size_t stuck)
+{
+    return server->stalls->last.count > 1 && is_mutex_stuck(server) && stuck > 1;
+}
+
 void stalls_break(struct server *server)
 {
     struct look *last = &server->stalls->last;
@@ -110,7 +119,6 @@ void stalls_break(struct server *server)
     }
     size_t stuck = count_stuck(server, now);
     struct call *suspect = find_suspect(server, now, &has_mutex);
-    /* Behind an inode's lock, one is only the mutex's holder, and all may be on another mount. */
-    if (suspect && (has_mutex ? stuck > 0 : last->count > 1 && is_mutex_stuck(server) && stuck > 1))
+    if (suspect && (has_mutex ? stuck > 0 : is_stalled_behind_inode(server, stuck)))
         parking_time_out(suspect);
 }
