@@ -96,6 +96,19 @@ def mount(mounts):
     return mounts()
 
 
+@pytest.fixture
+def use_variant(workdir, monkeypatch):
+    """Makes `pactfs` mean a program that was built under tests/, with a function replaced."""
+    def use(name):
+        program = BUILD / "tests" / name
+        assert program.is_file(), f"{program} is missing"  # or PATH would find the usual one
+        (workdir / "bin").mkdir()
+        (workdir / "bin/pactfs").symlink_to(program)
+        monkeypatch.setenv("PATH", str(workdir / "bin"), prepend=os.pathsep)
+
+    return use
+
+
 @pytest.fixture(scope="session")
 def user():
     """An ordinary user. Every Debian system has this account and the next."""

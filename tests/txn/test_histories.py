@@ -6,7 +6,7 @@ import os
 
 import pytest
 
-from harness import BUILD, wait_until
+from harness import wait_until
 from txn.history import Record, find_cycle
 from txn.stage import (LOST, PAGE, SCHEDULERS, assert_idle, pad, page_of, populate, read,
                        wait_for_sessions_to_end, warm_up, write)
@@ -237,14 +237,8 @@ def test_random_mixed_histories_are_serializable(stages, scheduler, policy, rng,
     check_histories(stages(f"scheduler={scheduler},deadlock={policy}"), scheduler, rng, count)
 
 
-def use_daemon(name, workdir, monkeypatch):
-    (workdir / "bin").mkdir()
-    (workdir / "bin/pactfs").symlink_to(BUILD / "tests/txn" / name)
-    monkeypatch.setenv("PATH", str(workdir / "bin"), prepend=os.pathsep)
-
-
-def test_a_daemon_without_read_locks_is_caught(stages, rng, workdir, monkeypatch):
-    use_daemon("pactfs_without_read_locks", workdir, monkeypatch)
+def test_a_daemon_without_read_locks_is_caught(stages, rng, use_variant):
+    use_variant("txn/pactfs_without_read_locks")
     stage = stages()
 
     def has_cycle(index):
@@ -286,10 +280,10 @@ def test_random_histories_in_reused_views_are_serializable(stage, usual, rng, co
 
 
 @pytest.mark.parametrize("daemon", [None, "pactfs_without_borrowed_reads"])
-def test_the_reads_that_come_with_a_view_are_what_prevents_a_cycle(stages, workdir, monkeypatch,
-                                                                   rng, daemon):
+def test_the_reads_that_come_with_a_view_are_what_prevents_a_cycle(stages, use_variant, rng,
+                                                                   monkeypatch, daemon):
     if daemon:
-        use_daemon(daemon, workdir, monkeypatch)
+        use_variant(f"txn/{daemon}")
     stage = stages()
     pad(stage.mount)
     stage.reuses_views = True
@@ -305,10 +299,9 @@ def test_the_reads_that_come_with_a_view_are_what_prevents_a_cycle(stages, workd
 
 
 @pytest.mark.parametrize("daemon", [None, "pactfs_without_overtaking_check"])
-def test_the_check_of_overtaken_writers_is_what_prevents_a_cycle(stages, workdir, monkeypatch, rng,
-                                                                 daemon):
+def test_the_check_of_overtaken_writers_is_what_prevents_a_cycle(stages, use_variant, rng, daemon):
     if daemon:
-        use_daemon(daemon, workdir, monkeypatch)
+        use_variant(f"txn/{daemon}")
     stage = stages()
     history = History(stage, "0", "2pl", rng, "yielding")
     x, y = ("x", 0), ("y", 0)
