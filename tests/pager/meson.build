@@ -1,7 +1,7 @@
 pager_test_deps = [sim_device, cmocka]
 pager_rig = static_library('pager_rig', 'rig.c', dependencies: pager_test_deps)
 
-foreach name : ['recovery', 'share', 'snapshot', 'space', 'table', 'tree']
+foreach name : ['minmax', 'recovery', 'share', 'snapshot', 'space', 'table', 'tree']
   test(
     name,
     executable(

@@ -3,9 +3,9 @@
 #include <inttypes.h>
 #include <stdio.h>
 #include <string.h>
-#include <sys/param.h>
 #include <unistd.h>
 
+#include "pager/base/minmax.h"
 #include "tests/bench/workload/workload.h"
 
 uint64_t contents_random(uint64_t *state)

@@ -7,9 +7,9 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/param.h>
 #include <unistd.h>
 
+#include "pager/base/minmax.h"
 #include "tests/bench/workload/workload.h"
 
 static const struct workload {
