@@ -13,6 +13,11 @@ struct op actor_op(const struct actor *actor)
     return op_in(actor->view, (struct caller){.pid = 1});
 }
 
+void actor_retire(struct actor *actor)
+{
+    *actor = (struct actor){ACTOR_IDLE};
+}
+
 static bool has(uint32_t set, unsigned index)
 {
     return set >> index & 1;

@@ -7,6 +7,7 @@
 #define ACTOR_SKIPPED 1
 
 struct op actor_op(const struct actor *actor);
+void actor_retire(struct actor *actor);
 
 /* Makes the name and its object the actor's, unless that could conflict. */
 bool actor_claim(struct workload *w, struct actor *actor, unsigned name);

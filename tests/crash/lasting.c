@@ -6,6 +6,7 @@
 #include "fs/views/view.h"
 #include "tests/crash/actor.h"
 #include "tests/crash/naming.h"
+#include "tests/crash/turns.h"
 #include "tests/crash/undoing.h"
 
 static void create(struct workload *w, const char *name, struct model_named *named)
@@ -22,7 +23,7 @@ static void add_step(struct workload *w, const char *name, struct model_named *n
     if (!workload_worked(w, naming_begin_step(w->fs, name, &actor.view), "beginning a step"))
         return;
     for (uint64_t left = 1 + dice_below(&w->dice, 5); left > 0; left--)
-        workload_change(w, &actor, actor_pick_name(w));
+        turns_change(w, &actor, actor_pick_name(w));
     if (dice_one_in(&w->dice, 6)) {
         view_abort(actor.view);
         view_release(actor.view);
@@ -65,7 +66,7 @@ static void commit(struct workload *w, const char *name, struct model_named *nam
         to.object[to.name[i]] = *object_at(named->head, i);
         path_of(i, path);
     }
-    workload_finish_actors(w);
+    turns_finish(w);
     int err = naming_commit(w->fs, name, path[0] ? path : NULL, false);
     w->counts.merges_lost += err == -EDEADLK;
     if (!workload_worked(w, err, "committing a named transaction"))

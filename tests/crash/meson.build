@@ -16,6 +16,8 @@ workload = declare_dependency(
     'model.c',
     'naming.c',
     'powercut.c',
+    'steps.c',
+    'turns.c',
     'undoing.c',
     'workload.c',
     dependencies: workload_deps,

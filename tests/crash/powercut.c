@@ -2,6 +2,7 @@
 
 #include "fs/check/check.h"
 #include "fs/fs.h"
+#include "tests/crash/steps.h"
 
 #define STEPS 150
 #define DOUBTS_MAX 8
@@ -232,7 +233,7 @@ static void observe(void *context, enum sim_call call)
     if (run->w->failure[0])
         return;
     if (call == SIM_SYNC)
-        workload_overlap(run->w);
+        steps_overlap(run->w);
     cut_every_way(run, call);
 }
 
@@ -263,7 +264,7 @@ static void work(struct run *run)
     for (unsigned step = 0; step < STEPS && !w->failure[0]; step++) {
         size_t acknowledged = w->acknowledged + w->kept.acknowledged;
         watch(run);
-        workload_step(w);
+        steps_take(w);
         if (w->acknowledged + w->kept.acknowledged != acknowledged)
             cut_after_acknowledgement(run);
         settle_doubts(run);
@@ -289,7 +290,7 @@ bool powercut_run(uint64_t seed, struct powercut_counts *counts, struct problem 
     run->doubt_count = 0;
     w->counts = counts->work;
     if (seed % 3 == 1)
-        workload_crash_with_saves(w);
+        steps_crash_with_saves(w);
     work(run);
     counts->work = w->counts;
     counts->workloads++;

@@ -13,6 +13,8 @@
 #include "pager/branch.h"
 #include "pager/share.h"
 #include "tests/crash/powercut.h"
+#include "tests/crash/steps.h"
+#include "tests/crash/turns.h"
 #include "tests/crash/wrap.h"
 
 #define STEPS 70
@@ -150,14 +152,14 @@ static struct workload *begin(uint64_t seed)
     struct workload_options options = powercut_options(seed);
     options.named |= seed % 2 == 0;
     struct workload *w = workload_new(&options);
-    workload_crash_with_saves(w);
+    steps_crash_with_saves(w);
     return w;
 }
 
 static void work(struct workload *w)
 {
     for (unsigned step = 0; step < STEPS && !w->failure[0]; step++)
-        workload_step(w);
+        steps_take(w);
 }
 
 static bool fail_work(struct workload *w, const struct fault *fault)
@@ -236,7 +238,7 @@ int main(int argc, char **argv)
         sweep(seed, NULL, counts);
         struct workload *crashed = begin(seed);
         work(crashed);
-        workload_save(crashed);
+        turns_save(crashed);
         sweep(seed, crashed, counts);
         workload_free(crashed);
     }

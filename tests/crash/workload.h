@@ -1,5 +1,5 @@
 /*
- * Random work on a filesystem in this process, and the history of what it has committed.
+ * A filesystem in this process under random work (steps.h), and the history of its commits.
  *
  * 1. Work is done by actors: single plain changes, file sessions and transactions. Each changes
  *    its own draft of the model, and committing copies the part that it owns.
@@ -13,6 +13,7 @@
  */
 #pragma once
 
+#include "pager/checkpoint.h"
 #include "tests/crash/dice.h"
 #include "tests/crash/kept.h"
 #include "tests/crash/sim_device.h"
@@ -100,17 +101,6 @@ void workload_free(struct workload *w);
 
 /* All of these are called without the mutex. */
 
-void workload_step(struct workload *w);
-
-/* For the device to call during a sync: does what other threads might. */
-void workload_overlap(struct workload *w);
-
-/* Ends what is under way, and then begins some sessions and saves them durably. */
-void workload_save(struct workload *w);
-
-/* Leaves rescued files behind, and sessions with saves, by a short way. */
-void workload_crash_with_saves(struct workload *w);
-
 /* Unmounts. If that succeeds, it acknowledges everything. */
 void workload_close(struct workload *w);
 
@@ -136,8 +126,6 @@ void workload_fail(struct workload *w, const char *format, ...) PRINTF_LIKE(2, 3
 /* Whether the call worked. An error that nothing explains fails the workload. */
 bool workload_worked(struct workload *w, int err, const char *doing);
 
-/* Does something or other to a name that the actor owns. */
-void workload_change(struct workload *w, struct actor *actor, unsigned name);
-
-/* Commits all that is under way. */
-void workload_finish_actors(struct workload *w);
+/* If these succeed, they acknowledge what was committed when they began. */
+void workload_sync(struct workload *w);
+void workload_checkpoint(struct workload *w, enum checkpoint_kind kind);
