@@ -7,3 +7,11 @@ static_library(
   'library_nesting.c',
   dependencies: client,
 )
+
+executable(
+  'pactfs_watched_clone',
+  'watched_clone.c',
+  objects: pactfs.extract_all_objects(recursive: false),
+  link_args: '-Wl,--wrap=clone,--wrap=pthread_create,--wrap=pthread_join',
+  dependencies: pactfs_dependencies,
+)

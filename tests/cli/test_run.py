@@ -24,6 +24,12 @@ def test_statuses(mount):
     assert mount.status()["transactions"] == []
 
 
+def test_the_command_gets_no_copy_of_a_lock_that_is_held(mount, use_variant):
+    """Only the sanitizers' builds copy memory, so only they are at risk."""
+    use_variant("cli/pactfs_watched_clone")
+    assert pactfs("run", mount.path, "--", "true").stderr == "safe clone\n"
+
+
 def test_command_inherits_what_it_would_without_run(mounts, anyone):
     mount = mounts(user=anyone)
     probe = ["sh", "-c", "ls /proc/$$/fd; id -u; id -g; grep 'Sig[BI]' /proc/self/status; umask"]

@@ -32,6 +32,7 @@ struct run {
     unsigned retries, attempts;
     const char *in, *keep; /* at most one: the name of a transaction that it is a step of */
     struct named_place named;
+    struct notices *notices;
     bool no_namespace, dry_run, review, json;
     struct child_end end; /* of the latest attempt */
     char *advice;         /* after a loss that a retry will not mend; or NULL */
@@ -178,7 +179,8 @@ static enum outcome attempt(struct run *run)
         run->plan.options.age = pactfs_age(txn);
     if (outcome == OUTCOME_OK) {
         struct child_plan child = {run->command,  &run->plan.mount,  pactfs_view(txn),
-                                   &run->outside, run->no_namespace, run->linger};
+                                   &run->outside, run->no_namespace, run->linger,
+                                   run->notices};
         run->end = child_run(&child);
         if (run->end.has_vacated)
             pactfs_vacate(txn);
@@ -281,9 +283,9 @@ static int run_command(const struct cli_syntax *syntax, const char *dir, struct 
         return EXIT_RUN_FAILED;
     if (!(run->plan.options.flags & PACTFS_NESTED))
         note_escapes(run);
-    struct notices *notices = notices_start(run->plan.mount.point, 0);
+    run->notices = notices_start(run->plan.mount.point, 0);
     int status = attempt_until_settled(run);
-    notices_stop(notices);
+    notices_stop(run->notices);
     return status;
 }
 

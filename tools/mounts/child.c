@@ -253,7 +253,12 @@ struct child_end child_run(const struct child_plan *plan)
     sigprocmask(SIG_BLOCK, &signals, &origin.mask);
     char *stack = cli_must(malloc(STACK_BYTES));
     prctl(PR_SET_CHILD_SUBREAPER, 1);
+    /* A lock that another thread holds would stay locked in a copy of the memory. */
+    if (!SHARE_MEMORY)
+        notices_pause(plan->notices);
     pid_t pid = start(&origin, stack);
+    if (!SHARE_MEMORY)
+        notices_resume(plan->notices);
     struct child_end end = {.status = EXIT_RUN_FAILED};
     if (pid > 0)
         end = await(pid, &signals);

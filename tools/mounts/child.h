@@ -1,6 +1,7 @@
 /* Running a command inside a view. */
 #pragma once
 
+#include "tools/mounts/notices.h"
 #include "tools/mounts/outside.h"
 
 /* As in env(1). */
@@ -20,6 +21,7 @@ struct child_plan {
     const struct outside *outside;
     bool no_namespace;
     uint64_t linger; /* nanoseconds to wait, after success, for others that use the view */
+    struct notices *notices;
 };
 
 struct child_end {

@@ -92,11 +92,9 @@ static void *watch(void *argument)
 }
 
 /* Signals must reach the thread that is waiting. With no second thread, nothing is said. */
-struct notices *notices_start(const char *path, uint64_t id)
+void notices_resume(struct notices *notices)
 {
-    struct notices *notices = cli_must(malloc(sizeof(*notices)));
-    *notices = (struct notices){path, id, .mutex = PTHREAD_MUTEX_INITIALIZER};
-    clock_cond_init(&notices->wake);
+    notices->stopping = false;
     sigset_t all;
     sigset_t before;
     sigfillset(&all);
@@ -104,10 +102,9 @@ struct notices *notices_start(const char *path, uint64_t id)
     if (pthread_create(&notices->thread, NULL, watch, notices))
         notices->stopping = true;
     pthread_sigmask(SIG_SETMASK, &before, NULL);
-    return notices;
 }
 
-void notices_stop(struct notices *notices)
+void notices_pause(struct notices *notices)
 {
     pthread_mutex_lock(&notices->mutex);
     bool is_running = !notices->stopping;
@@ -116,6 +113,20 @@ void notices_stop(struct notices *notices)
     pthread_mutex_unlock(&notices->mutex);
     if (is_running)
         pthread_join(notices->thread, NULL);
+}
+
+struct notices *notices_start(const char *path, uint64_t id)
+{
+    struct notices *notices = cli_must(malloc(sizeof(*notices)));
+    *notices = (struct notices){path, id, .mutex = PTHREAD_MUTEX_INITIALIZER};
+    clock_cond_init(&notices->wake);
+    notices_resume(notices);
+    return notices;
+}
+
+void notices_stop(struct notices *notices)
+{
+    notices_pause(notices);
     json_decref(notices->said);
     free(notices);
 }
