@@ -113,6 +113,7 @@ int fs_open(struct device *device, const struct fs_options *options, struct fs *
     }
     txn_manager_init(&fs->txns, fs->store, &hooks, options->scheduling, options->deadlock);
     fs->firm_reads = options->firm_reads;
+    fs->commits_appends = options->commits_appends;
     fs->history.options = options->history;
     fs->plain = (struct view){.fs = fs, .kind = VIEW_PLAIN, .refs = 1};
     fs->rescued = (struct view){.fs = fs, .kind = VIEW_RESCUED, .refs = 1};

@@ -17,7 +17,8 @@ struct fs_options {
     struct store_options store;
     enum scheduling scheduling;
     enum deadlock_policy deadlock;
-    bool firm_reads; /* no read lock gives way */
+    bool firm_reads;      /* no read lock gives way */
+    bool commits_appends; /* see views/session_save.h */
     struct history_options history;
 };
 

@@ -100,7 +100,7 @@ struct fs {
     struct table sessions;
     struct tree unborn;    /* the entries of files whose first session has not committed */
     uint64_t rollbacks;    /* of sessions */
-    bool rescuing;         /* the saves that opening has found are not all rescued yet */
+    bool commits_appends;  /* see session_save.h */
     uint64_t sessions_due; /* the timers need not look at the sessions before this */
     uint64_t expiry_at;    /* no rescued file expires before this */
     bool is_uncountable;   /* see fs_count_inodes() */

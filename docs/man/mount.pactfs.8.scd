@@ -86,7 +86,8 @@ or *d*. A _SIZE_ is as in *mkfs.pactfs*(8).
 
 *max_append*=_TIME_
 	The same, but only for a file whose data has changed through O_APPEND
-	alone, such as a log. 0, the default, never does.
+	alone, such as a log; 5 by default. Such a file also commits whenever
+	another would be saved. With 0 it is treated like any other.
 
 *save_interval*=_TIME_
 	How soon the uncommitted changes of a file that is held open are saved,
@@ -94,8 +95,8 @@ or *d*. A _SIZE_ is as in *mkfs.pactfs*(8).
 	saved only when the daemon stops.
 
 *keep_rescued*=_TIME_
-	How long a rescued file is kept; 7d by default. 0 keeps it until its space
-	is needed.
+	How long a rescued file is kept. 0, the default, keeps it until it is
+	applied or discarded.
 
 *history*=*runs*|*all*|*off*
 	What *pactfs undo* can take back: commands and transactions (the default),

@@ -6,7 +6,6 @@
 #include "fs/ops/attr.h"
 #include "fs/records/inode.h"
 #include "fs/views/access.h"
-#include "fs/views/room.h"
 #include "fs/views/session.h"
 
 /* One call of fs_copy() holds the mutex for no more data than this. */
@@ -184,7 +183,7 @@ static int allocate(struct op *op, uint64_t ino, int mode, uint64_t start, uint6
         return err;
     bool clears = mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE);
     uint64_t pages = mode & FALLOC_FL_PUNCH_HOLE ? 0 : (end - start) / PAGE_BYTES;
-    if (pages > before.pages && !room_is_in_sight(op->view->fs, pages - before.pages))
+    if (pages > before.pages && pages - before.pages > store_usage(op->view->fs->store).available)
         return -ENOSPC;
     mode_t setid = setid_to_clear(op, &before, flags);
     err = clears && start < before.size ? access_tree(txn, &before, ACCESS_WRITE)

@@ -167,6 +167,8 @@ static int go_back_to_base(struct restorer *r)
     r->image_failed = more != 0;
     if (more)
         return more;
+    if ((more = standby_forget_history(r->store)))
+        return image_failure(r, more);
     r->rewind.base = (struct tree){r->store, TREE_FILES, base.root};
     r->rewind.discards_changes = r->job->discards_changes;
     struct delta delta;

@@ -1,5 +1,6 @@
 #include "fs/transfer/standby.h"
 
+#include "fs/records/history_entry.h"
 #include "fs/records/version.h"
 #include "pager/data.h"
 
@@ -27,6 +28,16 @@ int standby_find_base(struct store *store, const struct stream_header *header,
             problem, -EILSEQ, "lacks the snapshot '%s' that the stream follows%s%s%s",
             header->base.name, each.seq ? "; its newest is '" : "", each.name, each.seq ? "'" : "");
     return 0;
+}
+
+int standby_forget_history(struct store *store)
+{
+    struct history_entry entry = {0};
+    int err;
+    while (!(err = history_entry_after(history_book(store), entry.number, &entry)))
+        if ((err = mark_delete(store, entry.number, entry.before, entry.after)))
+            return err;
+    return err == -ENOENT ? 0 : err;
 }
 
 /* 1 if the item is of a file that has a name in either version, 0 if not. */

@@ -7,6 +7,12 @@
 int standby_find_base(struct store *store, const struct stream_header *header,
                       struct snapshot *base, struct problem *problem);
 
+/*
+ * Forgets the history, which knows files by their numbers. The source may have given the same
+ * numbers to other files.
+ */
+int standby_forget_history(struct store *store);
+
 /* The way from the newest version back to a snapshot. All zeros but `base` to begin with. */
 struct rewind {
     struct tree base;

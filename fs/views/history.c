@@ -131,7 +131,9 @@ static void join_burst(struct fs *fs, const struct txn *txn)
     struct history *history = &fs->history;
     uint64_t now = clock_now();
     meet_actor(fs, txn->options.pid);
-    bool same_job = !history->actor.job || history->actor.job == history->burst.job;
+    /* A writer that has exited may be of this job. One in another pid namespace has pid 0. */
+    bool same_job =
+        history->actor.pid && (!history->actor.job || history->actor.job == history->burst.job);
     if (history->open.uid != txn->options.uid ||
         now >= burst_end(history, same_job ? BURST_PAUSE : BURST_PAUSE_BETWEEN_JOBS))
         history_close(fs);

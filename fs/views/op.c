@@ -2,7 +2,6 @@
 
 #include "fs/views/history.h"
 #include "fs/views/named.h"
-#include "fs/views/orphan.h"
 #include "fs/views/room.h"
 #include "fs/views/session.h"
 #include "pager/checkpoint.h"
@@ -44,24 +43,10 @@ static int check_writable(struct op *op)
     return !view->txn || view->txn->options.read_only ? -EROFS : txn_check(view->txn);
 }
 
-/*
- * A removed file may be about to free its space. The client waits for that after -ENOSPC and then
- * runs the op again, so rescued files give way only the second time.
- */
-static bool make_room(struct op *op, struct relief *relief, bool is_second_run)
-{
-    struct fs *fs = op->view->fs;
-    relief->spares_rescued = room_relief_for(op->view).spares_rescued ||
-                             (!is_second_run && fs->client.in_use && orphan_any(fs));
-    op->lacked_room = true;
-    return room_make(fs, relief);
-}
-
 int op_start_change(struct op *op, uint64_t pages, enum room room)
 {
     struct fs *fs = op->view->fs;
     struct relief relief = {0};
-    bool is_second_run = op->lacked_room;
     int err;
     history_expect_change(op);
     if (op->view->named)
@@ -72,7 +57,7 @@ int op_start_change(struct op *op, uint64_t pages, enum room room)
         err = check_writable(op);
         if (!err)
             err = store_room(fs->store, pages + OP_PAGES, room);
-    } while (err == -ENOSPC && make_room(op, &relief, is_second_run));
+    } while (err == -ENOSPC && room_make(fs, &relief));
     if (err)
         return err;
     clock_gettime(CLOCK_REALTIME, &op->now);

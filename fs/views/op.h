@@ -29,7 +29,6 @@ struct op {
     uint64_t session_ino; /* the file whose session it went to, if any */
     uint64_t changes;     /* the count of that session's or the view's workspace, beforehand */
     bool changing;
-    bool lacked_room;     /* ever */
     uint64_t removed_dir; /* or 0 */
     struct overlay committed;
 };

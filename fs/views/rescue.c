@@ -246,7 +246,6 @@ static void handle_failure(struct fs *fs, const struct save *save, int err)
     }
 }
 
-/* Older rescued files give way to it; other saves do not. */
 static void rescue_leftover(struct fs *fs, const struct save *save)
 {
     struct relief relief = {0};
@@ -261,11 +260,9 @@ static void rescue_leftover(struct fs *fs, const struct save *save)
 void rescue_all(struct fs *fs)
 {
     struct save save = {0};
-    fs->rescuing = true;
     while (!save_next(fs->store, save.id, &save))
         if (!save.rescued)
             rescue_leftover(fs, &save);
-    fs->rescuing = false;
 }
 
 void rescue_settle(struct fs *fs, uint64_t id, bool wanted)
@@ -331,7 +328,7 @@ int rescue_repay(struct workspace *workspace)
 /* Somebody who is copying a file out must not lose it to the copy. */
 static bool may_go(struct fs *fs, const struct save *save)
 {
-    return (save->rescued || !fs->rescuing) && !rescue_is_lent(fs, save) &&
+    return !rescue_is_lent(fs, save) &&
            !(fs->client.in_use && fs->client.in_use(fs->client.context, save->id));
 }
 
@@ -357,37 +354,4 @@ uint64_t rescue_expire(struct fs *fs, uint64_t age)
                         ? NEVER
                         : clock_now() + (uint64_t)MIN(wait, EXPIRY_CHECK_SECONDS) * SECOND;
     return fs->expiry_at;
-}
-
-/* Each share is a pointer that can go without freeing a page. Small files lie in the nodes. */
-uint64_t rescue_yield(struct fs *fs)
-{
-    struct store *store = fs->store;
-    uint64_t pages = 0;
-    uint64_t all = 0;
-    uint64_t going = 0;
-    for (struct save save = {0}; !save_next(store, save.id, &save); all++) {
-        if (may_go(fs, &save)) {
-            pages += save.pages;
-            going++;
-        }
-    }
-    uint64_t shared;
-    if (!going || share_total(store, &shared))
-        return 0;
-    return pages - MIN(pages, shared) + MIN(store->saves.nodes, store->space.live) * going / all;
-}
-
-bool rescue_give_way(struct fs *fs, uint64_t pages)
-{
-    struct store *store = fs->store;
-    if (rescue_yield(fs) < pages)
-        return false;
-    uint64_t live = store->space.live;
-    bool any = false;
-    for (struct save save = {0};
-         store->space.live + pages > live && !save_next(store, save.id, &save);)
-        if (may_go(fs, &save))
-            any |= !discard_aloud(fs, &save, "since space is short");
-    return any;
 }

@@ -34,9 +34,3 @@ static inline int64_t rescue_expiry(const struct save *save, uint64_t age)
 
 /* Discards the files rescued `age` ago or more. Returns when to call it again, or NEVER. */
 uint64_t rescue_expire(struct fs *fs, uint64_t age);
-
-/* About how many pages discarding all that is neither lent nor open would free. */
-uint64_t rescue_yield(struct fs *fs);
-
-/* Discards the oldest until `pages` wait to be reclaimed; none, if all would not do. */
-bool rescue_give_way(struct fs *fs, uint64_t pages);

@@ -1,7 +1,7 @@
 /*
  * Making room after -ENOSPC, by ever stronger means: freeing the pages that only wait for a
- * checkpoint, then those that only an outdated save has, then the history, then the steps of
- * named transactions, and at last rescued files.
+ * checkpoint, then those that only an outdated save has, then the history, and at last the steps
+ * of named transactions. Nobody's only copy of some work ever gives way.
  *
  *   struct relief relief = {0};
  *   do
@@ -13,19 +13,14 @@
 #include "fs/state.h"
 
 struct relief {
-    bool spares_rescued;
     unsigned tries;
-    uint64_t shortfall; /* when rescued files last gave way, or 0 */
 };
 
-/* Applying one rescued file must not cost another. */
 static inline struct relief room_relief_for(const struct view *view)
 {
-    return (struct relief){.spares_rescued = view->txn && view->txn->workspace.lenders.count};
+    (void)view;
+    return (struct relief){0};
 }
 
 /* Whether to try again. It goes by the last refusal of store_room(), and lets go of the mutex. */
 bool room_make(struct fs *fs, struct relief *relief);
-
-/* Whether that many pages of data would fit, if need be in place of rescued files. */
-bool room_is_in_sight(struct fs *fs, uint64_t pages);

@@ -7,6 +7,9 @@
 #include "fs/views/room.h"
 #include "fs/views/session_save.h"
 
+/* The next piece of a write that the kernel has split comes well within this. */
+#define PIECE_PATIENCE (250 * MILLISECOND)
+
 struct session *session_find(const struct fs *fs, uint64_t ino)
 {
     struct table_link *link = table_find(&fs->sessions, hash_number(ino));
@@ -124,6 +127,11 @@ void session_note_write(const struct op *op, uint64_t end, size_t size, bool app
     session->piece_at = is_piece ? clock_now() : 0;
     session->appended |= appended;
     session->rewritten |= !appended;
+}
+
+bool session_is_within_write(const struct session *session, uint64_t now)
+{
+    return session->piece_at && now - session->piece_at < PIECE_PATIENCE;
 }
 
 int session_failure(const struct session *session)

@@ -60,6 +60,14 @@ void session_note_write(const struct op *op, uint64_t end, size_t size, bool app
 /* It changed the data or the size in some other way. */
 void session_note_rewrite(const struct op *op);
 
+static inline bool session_has_only_appended(const struct session *session)
+{
+    return session->appended && !session->rewritten;
+}
+
+/* Whether the kernel may be about to send the rest of the last write. */
+bool session_is_within_write(const struct session *session, uint64_t now);
+
 /* Why the session would be rolled back if it ended now, or 0. */
 int session_failure(const struct session *session);
 

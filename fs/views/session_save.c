@@ -187,6 +187,13 @@ int session_save(struct session *session, enum room room)
     return save_end_change(keeping.store, err ? err : write_inode(&keeping));
 }
 
+static int commit_or_save(struct fs *fs, struct session *session, enum room room)
+{
+    bool commits = fs->commits_appends && session_has_only_appended(session) &&
+                   !session_is_within_write(session, clock_now());
+    return commits && !session_commit(session) ? 0 : session_save(session, room);
+}
+
 /* Once for each run of failures. */
 static void log_outcome(struct fs *fs, struct session *session, int err)
 {
@@ -206,7 +213,7 @@ void session_save_all(struct fs *fs, uint64_t age)
         struct session *session = session_of(link);
         if (!session->unsaved_since || now - session->dirty_since < age)
             continue;
-        int err = session_save(session, ROOM_TO_SHRINK);
+        int err = commit_or_save(fs, session, ROOM_TO_SHRINK);
         session->unsaved_since = err ? now : 0;
         log_outcome(fs, session, err);
     }
@@ -230,7 +237,7 @@ void session_save_for_closing(struct fs *fs)
         struct relief relief = {0};
         int err;
         do
-            err = session_save(session, ROOM_TO_FINISH);
+            err = commit_or_save(fs, session, ROOM_TO_FINISH);
         while (err == -ENOSPC && room_make(fs, &relief));
         session->unsavable = false;
         log_outcome(fs, session, err);

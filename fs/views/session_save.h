@@ -2,6 +2,9 @@
  * Saving the uncommitted work of sessions. No data is copied: the workspace's pages become the
  * save's, and the workspace borrows them until its commit takes them back and deletes the save.
  * Each save is a commit, which the next sync makes durable with a checkpoint.
+ *
+ * With the filesystem's `commits_appends`, a session that has only appended commits instead of
+ * being saved, since a restarted server would write to its log before anybody applied the save.
  */
 #pragma once
 

@@ -6,8 +6,6 @@
 #include "fs/views/rescue.h"
 #include "fs/views/session_save.h"
 
-/* The next piece of a write that the kernel has split comes well within this. */
-#define PIECE_PATIENCE (250 * MILLISECOND)
 #define PIECE_CHECK (5 * MILLISECOND)
 
 static uint64_t or_never(uint64_t duration)
@@ -30,14 +28,14 @@ static uint64_t shortest(const struct timers *timers)
 static uint64_t commit_if_old(struct session *session, const struct timers *timers, uint64_t now)
 {
     uint64_t age = or_never(timers->max_session);
-    if (session->appended && !session->rewritten)
+    if (session_has_only_appended(session))
         age = MIN(age, or_never(timers->max_append));
     uint64_t due =
         after(session->dirty_since ? MAX(session->dirty_since, session->refused_at) : 0, age);
     if (now < due)
         return due;
     /* Every write of a stream of large ones may look like a piece, so this cannot wait for good. */
-    if (session->piece_at && now - session->piece_at < PIECE_PATIENCE && now - due < SECOND)
+    if (session_is_within_write(session, now) && now - due < SECOND)
         return now + PIECE_CHECK;
     if (!session_commit(session))
         return NEVER;

@@ -4,7 +4,7 @@
 #include "fs/state.h"
 
 #define SAVE_INTERVAL_DEFAULT (5 * SECOND)
-#define KEEP_RESCUED_DEFAULT (SECOND * 7 * 24 * 3600)
+#define MAX_APPEND_DEFAULT (5 * SECOND)
 
 /* In nanoseconds. 0 turns each off. */
 struct timers {

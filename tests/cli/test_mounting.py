@@ -188,7 +188,7 @@ def test_read_only_mount(mount):
 
 
 def test_mount_says_what_was_rescued(mount, syslog):
-    with (mount / "log").open("a", buffering=1) as log:
+    with (mount / "log").open("w", buffering=1) as log:
         log.write("a line\n")
         mount.stop("--force")
     said = pactfs("mount", mount.image, mount.path).stderr

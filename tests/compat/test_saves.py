@@ -12,7 +12,6 @@ from harness import assert_same_tree, pactfs
 from snapshots.helpers import delete, save, view
 
 RESCUED = ".pactfs/rescued"
-FOR_EVER = "keep_rescued=0"  # they would have expired a week after the fixture was made
 FEATURES = 0b110
 
 
@@ -30,7 +29,7 @@ def assert_holds(top, expected, ignore=()):
     assert_same_tree(expected, describe(top), ignore)
 
 
-@pytest.mark.parametrize("options", [FOR_EVER, "ro"])
+@pytest.mark.parametrize("options", ["", "ro"])
 def test_the_image_mounts(mounts, old, options):
     assert Anatomy(old.image).newest.features == FEATURES
     mount = mounts(options, image=old.image)
@@ -43,7 +42,7 @@ def test_the_image_mounts(mounts, old, options):
 def test_fsck_finds_it_clean_and_redoes_its_log(mounts, old):
     report = json.loads(pactfs("fsck", old.image, "-p", "--json").stdout)
     assert report["commits_redone"] > 0 and report["rescued"] == 6
-    assert_holds(mounts(FOR_EVER, image=old.image) / RESCUED, old.rescued, ignore=["inode"])
+    assert_holds(mounts(image=old.image) / RESCUED, old.rescued, ignore=["inode"])
 
 
 def test_it_exports(old, workdir):
@@ -52,7 +51,7 @@ def test_it_exports(old, workdir):
 
 
 def test_rescued_files_outlive_the_other_owners_of_their_pages(mounts, old):
-    mount = mounts(FOR_EVER, image=old.image)
+    mount = mounts(image=old.image)
     for name in "db/table", "table-again", "db/index", "notes":
         (mount / name).unlink()
     delete(mount, "first")
@@ -61,13 +60,14 @@ def test_rescued_files_outlive_the_other_owners_of_their_pages(mounts, old):
 
 
 def test_they_apply_and_take_the_flags_along(mounts, old):
-    mount = mounts(FOR_EVER, image=old.image)
+    mount = mounts(image=old.image)
     pactfs("rescue", mount.path, "db", "--apply", "--force")
     found = describe(mount.path)
     for name in "./db/table", "./db/index", "./db/log":
         for fact in "extents", "size", "mode", "xattrs":
             assert found[name][fact] == old.rescued[name][fact], (name, fact)
     pactfs("rescue", mount.path, "--discard")
+    pactfs("forget", mount.path, "--all")
     delete(mount, "first")  # db/table shares pages with it again
     mount.stop()
     anatomy = Anatomy(old.image)

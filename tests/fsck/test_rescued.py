@@ -173,6 +173,7 @@ def test_the_flags_go_with_the_last_of_them(mount):
     mount.stop()
     assert features(mount.image) == SAVES
     pactfs("rescue", mount.start().path, "--apply")
+    pactfs("forget", mount.path, "--all")
     mount.stop()
     assert features(mount.image) == 0
 

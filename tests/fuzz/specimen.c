@@ -276,7 +276,9 @@ static int change_everything(struct sim_device *sim)
     }
     take_snapshot(fs, "newer");
     view_delete_snapshot(fs, "new");
-    rescue_give_way(fs, 1);
+    struct save save;
+    if (!save_next(fs->store, 0, &save))
+        rescue_discard(fs, save.id);
     history_give_way(fs, UINT64_MAX);
     if (!fs_open_writer(&(struct op){.view = &fs->plain}, SPECIMEN_HELD, 0))
         fill(&(struct op){.view = &fs->plain}, SPECIMEN_HELD, 0, 10); /* for closing to save */

@@ -1,12 +1,14 @@
 """max_append commits a file that is only appended to, and no other."""
 
 import os
+import subprocess
 import threading
 
 import pytest
 
-from harness import KIB, wait_until
-from plain.support import KEEP_SIZE, PUNCH_HOLE, crash, fallocate, opened
+from harness import KIB, spawn, wait_until
+from history.helpers import plain
+from plain.support import KEEP_SIZE, PUNCH_HOLE, all_durable, crash, fallocate, opened
 
 APPEND = os.O_WRONLY | os.O_CREAT | os.O_APPEND
 
@@ -22,8 +24,29 @@ def outlast_the_limit(mount):
         wait_until(lambda: "clock" not in uncommitted(mount), "the log to commit")
 
 
-def test_it_is_off_by_default(mounts):
-    mount = mounts("save_interval=50ms")
+def test_a_restarted_server_finds_its_lines_in_the_log_by_default(mounts, anyone):
+    mount = mounts(user=anyone)
+    server = spawn("sh", "-c", "exec 3>> log; echo first >&3; echo; exec sleep 100", user=anyone,
+                   cwd=mount.path, stdout=subprocess.PIPE)
+    server.stdout.readline()
+    wait_until(lambda: not uncommitted(mount) and all_durable(mount), "the log to commit", 15)
+    crash(mount, sync=False)
+    assert plain(mount, "echo second >> log; cat log") == "first\nsecond\n"
+    assert mount.status()["rescued"]["files"] == 0
+
+
+@pytest.mark.parametrize("stop", [crash, lambda mount: mount.stop("--force") or mount.start()],
+                         ids=["sync and kill", "force"])
+def test_a_sync_or_a_stop_commits_the_youngest_lines(mounts, stop):
+    mount = mounts("max_append=1h")
+    with opened(mount / "log", APPEND) as fd:
+        os.write(fd, b"line")
+        stop(mount)
+    assert ((mount / "log").read_text(), mount.status()["rescued"]["files"]) == ("line", 0)
+
+
+def test_it_can_be_turned_off(mounts):
+    mount = mounts("max_append=0,save_interval=50ms")
     with opened(mount / "log", APPEND) as fd:
         os.write(fd, b"line")
         wait_until(lambda: mount.status()["sessions"][0]["saved"], "the save")

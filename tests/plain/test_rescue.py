@@ -11,11 +11,10 @@ import subprocess
 import pytest
 
 from harness import KIB, MIB, ROOT, ioctl, pactfs, raises_errno, run, spawn, wait_until
+from history.helpers import at, entries, plain, record
 from plain.support import (KEEP_SIZE, PUNCH_HOLE, acl, all_durable, crash, fallocate, fill, opened,
                            permissions)
-from plain.test_forgets import ROUNDS, right_after_removing
 
-APPEND = os.O_WRONLY | os.O_CREAT | os.O_APPEND
 ACCESS_ACL = "system.posix_acl_access"
 
 
@@ -31,11 +30,19 @@ def paths(mount, user=ROOT):
     return sorted(entry["path"] for entry in listed(mount, user))
 
 
+@contextlib.contextmanager
+def at_the_end(path):
+    """Not with O_APPEND, or the file would commit instead of being saved."""
+    with opened(path, os.O_WRONLY | os.O_CREAT) as fd:
+        os.lseek(fd, 0, os.SEEK_END)
+        yield fd
+
+
 def crash_while_appending(mount, texts):
     """Appends to each file, and kills the daemon once that is saved."""
     with contextlib.ExitStack() as stack:
         for name, text in texts.items():
-            os.write(stack.enter_context(opened(mount / name, APPEND)), text)
+            os.write(stack.enter_context(at_the_end(mount / name)), text)
         crash(mount)
 
 
@@ -59,7 +66,7 @@ def is_saved(mount):
 def test_a_log_is_saved_unasked_and_comes_back(mounts, user):
     mount = mounts("commit_interval=1h", user=user)
     run("mkdir", mount / "var", user=user)
-    writer = spawn("sh", "-c", "exec >> var/log; seq 5000; echo >&2; exec sleep 100", user=user,
+    writer = spawn("sh", "-c", "exec > var/log; seq 5000; echo >&2; exec sleep 100", user=user,
                    cwd=mount.path, stderr=subprocess.PIPE)
     writer.stderr.readline()
     wait_until(lambda: is_saved(mount), "the save")
@@ -72,7 +79,7 @@ def test_a_log_is_saved_unasked_and_comes_back(mounts, user):
     assert "var/log" in pactfs("rescue", mount.path, user=user).stdout
     [entry] = listed(mount, user)
     assert (entry["path"], entry["size"], entry["state"]) == ("var/log", len(lines), "ready")
-    assert 0 <= entry["expires"] - entry["rescued"] - 7 * 86400 <= 1
+    assert entry["expires"] is None
 
     pactfs("rescue", mount.path, "--apply", user=user)
     assert mount.call((mount / "var/log").read_text) == lines
@@ -83,7 +90,7 @@ def test_a_log_is_saved_unasked_and_comes_back(mounts, user):
 
 def test_saving_goes_on_and_costs_what_has_changed(mounts):
     mount = mounts("save_interval=50ms")
-    with opened(mount / "log", APPEND) as fd:
+    with at_the_end(mount / "log") as fd:
         for _ in range(64):
             os.write(fd, b"x" * MIB)
         mount.sync()
@@ -116,7 +123,7 @@ def test_many_sessions_share_a_checkpoint(mounts):
     texts = {f"log{number}": b"%d" % number * 3000 for number in range(300)}
     with contextlib.ExitStack() as stack:
         for name, text in texts.items():
-            os.write(stack.enter_context(opened(mount / name, APPEND)), text)
+            os.write(stack.enter_context(at_the_end(mount / name)), text)
         wait_until(lambda: is_saved(mount), "the saves")
         assert mount.counter("checkpoints") < 30
         crash(mount, sync=False)
@@ -187,9 +194,9 @@ def test_a_failed_replacement_is_rescued_at_once(mounts):
                 os.write(fd, b"x" * 64 * KIB)
     mount.wait_for_log("rolled back")
     assert rescued(mount, "f").read_bytes() == b"x" * MIB
-    assert fill(mount / "other") > 6 * MIB
+    assert fill(mount / "other") > 5 * MIB
     crash(mount)
-    assert ((mount / "f").read_text(), listed(mount)) == ("old", [])
+    assert ((mount / "f").read_text(), paths(mount)) == ("old", ["f"])
 
 
 def test_a_large_file_is_rescued_and_applied_without_room_for_a_copy(mounts, rng):
@@ -202,6 +209,8 @@ def test_a_large_file_is_rescued_and_applied_without_room_for_a_copy(mounts, rng
     assert (mount / "log").read_bytes() == old + new
     mount.remount()
     assert (mount / "log").read_bytes() == old + new
+    pactfs("forget", mount.path, "--all")
+    mount.remount()
     assert write_features(mount) == 0
 
 
@@ -225,7 +234,7 @@ def test_a_rescued_file_outlasts_the_file(mounts, rng):
 
 def test_a_read_only_mount_shows_it_and_writes_nothing(mount):
     (mount / "log").write_bytes(b"a" * 9000)
-    with opened(mount / "log", APPEND) as fd:
+    with at_the_end(mount / "log") as fd:
         os.write(fd, b"b")
         mount.sync()
         mount.kill()
@@ -275,7 +284,7 @@ def test_applying_spares_an_open_file_and_what_is_of_another_kind(mounts):
     mount = mounts("lock_timeout=0.1")
     mount.allow_log("waited|gave up")
     crash_while_appending(mount, {"log": b"lost"})
-    with opened(mount / "log", APPEND) as fd:
+    with at_the_end(mount / "log") as fd:
         os.write(fd, b"new")
         assert listed(mount)[0]["state"] == "open"
         refused(mount, "--apply", saying="open for writing")
@@ -362,12 +371,12 @@ def test_each_crash_keeps_its_own_version(mount):
     name = "n" * 255
     for text in b"first", b"second", b"third":
         crash_while_appending(mount, {name: text})
-    entries = listed(mount)
-    assert [rescued(mount, e["copy"]).read_text() for e in entries] == ["first", "second", "third"]
-    assert [e["path"] for e in entries] == [name] * 3 and entries[2]["copy"] == name
+    found = listed(mount)
+    assert [rescued(mount, e["copy"]).read_text() for e in found] == ["first", "second", "third"]
+    assert [e["path"] for e in found] == [name] * 3 and found[2]["copy"] == name
     assert "another version stays" in pactfs("rescue", mount.path, "--apply").stderr
     assert (mount / name).read_text() == "third"
-    pactfs("rescue", mount.path, "--apply", "--force", entries[0]["copy"])
+    pactfs("rescue", mount.path, "--apply", "--force", found[0]["copy"])
     assert (mount / name).read_text() == "first"
 
     os.unlink(mount / name)
@@ -449,10 +458,10 @@ def test_applying_takes_todays_permissions(mounts, user):
     assert (found.st_size, found.st_uid, found.st_mode & 0o7777) == (4, 0, 0o777)
 
 
-def test_it_expires_but_not_while_it_is_read(mount):
+def test_it_expires_if_asked_but_not_while_it_is_read(mount):
     crash_while_appending(mount, {"a": b"text", "b": b"text"})
-    mount.remount("keep_rescued=0")
-    assert listed(mount)[0]["expires"] is None
+    entry = listed(mount.remount("keep_rescued=7d"))[0]
+    assert 0 <= entry["expires"] - entry["rescued"] - 7 * 86400 <= 1
     mount.remount("keep_rescued=2")
     with rescued(mount, "a").open() as reader:
         mount.wait_for_log("b: its rescued work was discarded, since it has expired")
@@ -460,72 +469,37 @@ def test_it_expires_but_not_while_it_is_read(mount):
     wait_until(lambda: not listed(mount), "the other to expire")
 
 
-def three_crashes(mount):
-    for name in "oldest", "middle", "newest":
-        crash_while_appending(mount, {name: b"r" * 4 * MIB})
-
-
-def test_the_oldest_gives_way_before_a_write_fails(mounts):
-    mount = mounts(max_size="16M")
-    room = fill(mount / "f")
-    os.unlink(mount / "f")
-    three_crashes(mount)
-    (mount / "f").write_bytes(b"f" * 5 * MIB)
-    assert paths(mount) == ["middle", "newest"]
-    assert "oldest: its rescued work was discarded, since space is short" in mount.log()
-    assert fill(mount / "g") + 5 * MIB >= room - 128 * KIB
-    assert paths(mount) == []
-
-
-def test_fallocate_counts_on_its_room(mounts):
-    mount = mounts(max_size="16M")
-    three_crashes(mount)
-    with opened(mount / "f") as fd:
-        fallocate(fd, 0, 0, 14 * MIB)
-        with raises_errno(errno.ENOSPC):
-            fallocate(fd, 0, 0, 16 * MIB)
-    assert len(paths(mount)) == 3
-
-
-def test_it_gives_way_on_a_full_host(mounts, workdir):
+@pytest.mark.parametrize("full", ["image", "host"])
+def test_it_stays_until_it_is_discarded_though_room_is_short(mounts, workdir, full):
     host = workdir / "host"
     host.mkdir()
     run("mount", "-t", "tmpfs", "-o", "size=18M", "tmpfs", host)
     mount = mounts(image=host / "image", start=False)
-    mount.mkfs("--max-size", "32M")
-    three_crashes(mount.start())
-    fill(host / "hog")
+    mount.mkfs("--max-size", "16M" if full == "image" else "32M")
+    crash_while_appending(mount.start(), {"log": b"r" * 8 * MIB})
+    with opened(mount / "f") as fd, raises_errno(errno.ENOSPC):
+        fallocate(fd, 0, 0, 12 * MIB)
+    assert fill(mount / "f") < 10 * MIB
     crash(mount)
-    assert len(paths(mount)) == 3
-    assert fill(mount / "f") > 11 * MIB
-    assert paths(mount) == []
+    assert rescued(mount, "log").read_bytes() == b"r" * 8 * MIB
+    pactfs("rescue", mount.path, "--discard")
+    assert fill(mount / "g") > 7 * MIB
 
 
-def test_it_stays_where_other_room_will_do_or_its_own_would_not(mounts):
-    mount = mounts(max_size="16M")
-    (mount / "log").write_bytes(b"l" * 4 * MIB)
-    crash_while_appending(mount, {"log": b"tail"})
-    for _ in range(5):
-        (mount / "f").write_bytes(b"f" * 9 * MIB)
-        os.unlink(mount / "f")
-    with opened(mount / "f", APPEND) as fd:
-        while mount.status()["space"]["available"] > 400 * KIB:
-            os.write(fd, b"f" * 128 * KIB)
-        with raises_errno(errno.ENOSPC):
-            os.write(fd, b"f" * 768 * KIB)
-    assert paths(mount) == ["log"]
-
-
-def test_it_stays_while_a_removed_file_is_about_to_free_its_space(mounts):
-    mount = mounts(max_size="4M")
-    crash_while_appending(mount, {"log": b"r" * MIB})
-    daemon = mount.status()["pid"]
-    for _ in range(ROUNDS):
-        with opened(mount / "next", os.O_WRONLY | os.O_CREAT | os.O_TRUNC) as fd:
-            with rescued(mount, "log").open():
-                fill(mount / "filler", 16 * KIB)
-            right_after_removing(daemon, mount / "filler", os.write, fd, bytes(256 * KIB))
-    assert paths(mount) == ["log"]
+def test_applying_is_an_entry_that_undo_takes_back(mounts, anyone):
+    mount = mounts(user=anyone)
+    writer = spawn("sh", "-c", "exec 3> f; seq 9000 >&3; echo; exec sleep 100", user=anyone,
+                   cwd=mount.path, stdout=subprocess.PIPE)
+    writer.stdout.readline()
+    crash(mount)
+    record(mount, "echo newer > f")
+    record(mount, "touch unrelated")
+    at(mount, "rescue", "--apply", "--force")
+    assert entries(mount)[0]["command"] == "pactfs rescue --apply --force"
+    at(mount, "undo")
+    assert plain(mount, "cat f; ls") == "newer\nf\nunrelated\n"
+    at(mount.remount(), "redo")
+    assert plain(mount, "wc -l < f") == "9000\n"
 
 
 def test_it_is_not_lost_to_a_copy_of_itself(mounts):
@@ -553,7 +527,7 @@ def test_saves_take_no_room_from_their_writer(mounts):
 def test_a_log_that_filled_the_image_is_rescued(mounts):
     mount = mounts(max_size="8M")
     accepted = 0
-    with opened(mount / "log", APPEND) as fd:
+    with at_the_end(mount / "log") as fd:
         with raises_errno(errno.ENOSPC):
             while True:
                 accepted += os.write(fd, b"x" * 4000)
@@ -598,14 +572,14 @@ def test_random_work_against_a_model(mounts, rng):
         mount.fsck()
         mount.start()
         versions += [] if saved is None else [saved]
-        entries = listed(mount)
-        assert [rescued(mount, entry["copy"]).read_bytes() for entry in entries] == versions
+        found = listed(mount)
+        assert [rescued(mount, entry["copy"]).read_bytes() for entry in found] == versions
         assert (mount / "f").read_bytes() == committed
-        if entries and rng.random() < 0.6:
-            index = rng.randrange(len(entries))
+        if found and rng.random() < 0.6:
+            index = rng.randrange(len(found))
             action = rng.choice([["--discard"], ["--apply", "--force"]])
             with mount.begin(read_only=True) as reader:
-                pactfs("rescue", mount.path, *action, rescued(mount, entries[index]["copy"]))
+                pactfs("rescue", mount.path, *action, rescued(mount, found[index]["copy"]))
                 assert (reader / "f").read_bytes() == committed
             gone = versions.pop(index)
             committed = gone if "--apply" in action else committed

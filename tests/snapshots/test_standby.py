@@ -11,7 +11,7 @@ import pytest
 
 from cli.helpers import refused
 from harness import MIB, assert_same_tree, describe_tree, pactfs, run
-from history.helpers import at, plain
+from history.helpers import at, entries, plain, record
 from named.helpers import step
 from snapshots import streams
 from snapshots.helpers import (PAGE, backup, churn, image_of_files, populate, save, snapshot,
@@ -265,3 +265,20 @@ def test_a_compressed_stream_is_told_how_to_unpack(pair, workdir, program):
         advice = re.search(r"'(.* \| .*)'", said)[1]
         run("sh", "-ec", advice.replace("STREAM...", str(packed)).replace("IMAGE", str(image)))
         pactfs("fsck", image)
+
+
+@pytest.mark.parametrize("undone", [False, True])
+def test_its_own_history_cannot_touch_the_files_that_take_its_numbers(pair, mounts, undone):
+    standby = mounts(image=pair.image)
+    record(standby, "touch own; chmod 666 own")
+    record(standby, "chmod 600 own")
+    number = (standby / "own").stat().st_ino
+    for _ in range(2 * undone):
+        at(standby, "undo")
+    standby.stop()
+    plain(pair.mount, "umask 77; for n in $(seq 20); do touch new$n; done")
+    pair.onto(pair.stream("second"), "--force")
+    assert number in [path.stat().st_ino for path in standby.start().path.glob("new*")]
+    assert entries(standby) == []
+    at(standby, "redo" if undone else "undo", status=1)
+    assert_same_tree(describe_tree(pair.mount.path), standby.path)

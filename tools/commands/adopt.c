@@ -15,7 +15,7 @@
 #include "tools/mounts/mount_image.h"
 #include "tools/mounts/stub.h"
 
-#define OWN_OPTIONS "history=all,max_append=5"
+#define OWN_OPTIONS "history=all"
 
 struct job {
     const struct cli_syntax *syntax;

@@ -250,8 +250,11 @@ static int apply(struct job *job, int fd)
     enum outcome outcome = transaction_begin(&plan, &txn);
     if (outcome == OUTCOME_OK)
         outcome = apply_each(job, fd, txn);
-    if (outcome == OUTCOME_OK)
+    if (outcome == OUTCOME_OK) {
+        transaction_record(job->mount.point, txn,
+                           job->force ? "pactfs rescue --apply --force" : "pactfs rescue --apply");
         outcome = transaction_commit(txn);
+    }
     pactfs_close(txn);
     if (outcome == OUTCOME_OK)
         return EXIT_SUCCESS;

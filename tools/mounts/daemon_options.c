@@ -235,7 +235,7 @@ void daemon_parse_options(const struct cli_syntax *syntax, const struct cli_stri
     options->server.notify = true;
     options->server.poll = SERVER_POLL_DEFAULT;
     options->server.timers.save_interval = SAVE_INTERVAL_DEFAULT;
-    options->server.timers.keep_rescued = KEEP_RESCUED_DEFAULT;
+    options->server.timers.max_append = MAX_APPEND_DEFAULT;
     options->fs.history.age = HISTORY_AGE_DEFAULT;
     for (size_t i = 0; i < lists->list.count; i++) {
         char *complaint = apply_list(syntax, lists->list.at[i], options);
@@ -243,6 +243,7 @@ void daemon_parse_options(const struct cli_syntax *syntax, const struct cli_stri
             cli_usage(syntax, "%s", complaint);
         free(complaint);
     }
+    options->fs.commits_appends = options->server.timers.max_append != 0;
     if (options->fs.store.read_only && options->fs.store.max_bytes && !options->remount)
         cli_usage(syntax, "max_size changes the image, so it cannot go with ro");
 }

@@ -64,7 +64,7 @@ static int try_deleting(struct call *call, const struct ioctl_request *request)
 
 static int discard(struct call *call, const struct ioctl_request *request)
 {
-    struct relief relief = {.spares_rescued = true};
+    struct relief relief = {0};
     int err;
     do
         err = try_deleting(call, request);
