@@ -24,8 +24,10 @@ add_project_arguments(
 
 fuse = dependency('fuse3', version: '>=3.14')
 jansson = dependency('jansson')
+libmd = dependency('libmd')
 threads = dependency('threads')
 xxhash = dependency('libxxhash', version: '>=0.8.0')
+zlib = dependency('zlib')
 
 # Includes are written from the top of the tree, so each one shows its layer.
 top = include_directories('.')

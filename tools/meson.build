@@ -1,7 +1,7 @@
 subdir('lib')
 subdir('python')
 
-pactfs_dependencies = [client, fs, fs_check, fs_fuse, fs_transfer, jansson]
+pactfs_dependencies = [client, fs, fs_check, fs_fuse, fs_transfer, jansson, libmd, zlib]
 
 pactfs_sources = files(
   'adoption/copy.c',
@@ -11,6 +11,7 @@ pactfs_sources = files(
   'adoption/survey.c',
   'adoption/unit.c',
   'adoption/working_dir.c',
+  'changes/blob_name.c',
   'changes/comparison.c',
   'changes/history.c',
   'changes/line_counts.c',
@@ -21,7 +22,6 @@ pactfs_sources = files(
   'changes/patch_file.c',
   'changes/patch_side.c',
   'changes/review.c',
-  'changes/sha1.c',
   'cli/arguments.c',
   'cli/command_line.c',
   'cli/json.c',

@@ -209,3 +209,32 @@ def test_people_are_shown_a_binary_change_as_one_line(mount):
     terminal = Terminal("pactfs", "diff", view, "--patch")
     terminal.expect("new file mode 100644\r\n" + line)
     assert terminal.wait() == 0
+
+
+@pytest.mark.parametrize("script", [
+    "ln -sfn b link", "rm link", "ln -s a new", "rm empty", ": > new", ": > a", "echo 1 > empty",
+    "mv a c; echo more >> c", "chmod +x a", "rm link; echo text > link", "ln -sf b a"])
+def test_patch_applies_it_as_it_does_git_s_own(mounts, user, workdir, script):
+    mount = mounts(user=user)
+    plain(mount, 'cd "$1"; echo a > a; echo b > b; : > empty; ln -s a link')
+    check_out(mount.call(as_git_sees, mount.path), workdir / "copy")
+    view = begin(mount)
+    run("sh", "-ec", script, cwd=view, user=user)
+    patch = pactfs("diff", view, "--patch", user=user).stdout
+    run("patch", "-p1", "--batch", cwd=workdir / "copy", input=patch)
+    assert as_git_sees(workdir / "copy") == mount.call(as_git_sees, view)
+
+
+@pytest.mark.parametrize("repository", [".", "below"])
+@pytest.mark.parametrize("hash_name", ["sha1", "sha256"])
+def test_git_applies_a_binary_change_whatever_its_hash(mounts, user, workdir, hash_name,
+                                                       repository):
+    mount = mounts(user=user)
+    plain(mount, rf'''cd "$1"; git init -q --object-format={hash_name} {repository}; cd {repository}
+        printf '\0a' | tee changed removed; ln -s a link; : > empty; git add .''')
+    shell(mount, rf'''cd "$1/{repository}"; printf b >> changed; rm removed empty; ln -sf b link
+        mkdir -p d/e; printf '\0c' > d/e/added''', "--in", "t")
+    strip = 1 if repository == "." else 2
+    plain(mount, f'''cd "$1"; pactfs diff t --patch > {workdir}/patch
+        git -C {repository} apply -p{strip} --index {workdir}/patch
+        diff -r --no-dereference -x .git . .pactfs/txn/t''')

@@ -316,6 +316,7 @@ static int print_patch(struct patcher *patcher, const json_t *report)
 {
     patcher->umask = umask(0);
     umask(patcher->umask);
+    patcher->output.hashes.root = patcher->base;
     find_spots(patcher, changes_in(report));
     for (size_t i = 0; i < patcher->spots.count && !ferror(stdout); i++) {
         const struct spot *spot = &patcher->spots.at[i];
@@ -329,6 +330,7 @@ static int print_patch(struct patcher *patcher, const json_t *report)
         free(patcher->spots.at[i].origin);
     }
     array_free(&patcher->spots);
+    free(patcher->output.hashes.asked);
     line_counts_print(&patcher->output.counts);
     return patcher->failed ? EXIT_FAILURE : EXIT_SUCCESS;
 }

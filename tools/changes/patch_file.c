@@ -129,7 +129,35 @@ static bool either_exceeds(const struct side *old, const struct side *new, off_t
     return old->st.st_size > size || new->st.st_size > size;
 }
 
-static int print_contents(struct side *old, const struct side *new, enum patch_form form,
+/* 0 for nothing. */
+static unsigned git_mode(const struct side *side)
+{
+    mode_t mode = side->st.st_mode;
+    if (!S_ISREG(mode))
+        return mode & S_IFMT;
+    return S_IFREG | (mode & S_IXUSR ? 0755 : 0644);
+}
+
+static int print_index(const struct side *old, const struct side *new, enum blob_hash hash)
+{
+    if (blob_print_index(old, new, hash))
+        return -1;
+    if (git_mode(old) == git_mode(new))
+        printf(" %06o", git_mode(new));
+    putchar('\n');
+    return 0;
+}
+
+/*
+ * Only the index line tells patch(1) that what changes is a symbolic link, or that what goes is an
+ * empty file, which it knows by its SHA-1. Git does not check that line of a text.
+ */
+static bool patch_needs_index(const struct side *old, const struct side *new)
+{
+    return git_mode(new) ? S_ISLNK(old->st.st_mode) : !old->st.st_size;
+}
+
+static int print_contents(struct side *old, const struct side *new, struct patch_output *output,
                           struct line_count *count)
 {
     int binary = either_exceeds(old, new, TEXT_BYTES_MAX) ? 1 : side_has_nul(old);
@@ -141,8 +169,9 @@ static int print_contents(struct side *old, const struct side *new, enum patch_f
         *count = (struct line_count){count->name, new->st.st_size, old->st.st_size, true};
         return 0;
     }
-    if (form == PATCH_TO_APPLY)
-        return patch_print_binary(old, new);
+    if (output->form == PATCH_TO_APPLY)
+        return print_index(old, new, blob_hash_for(&output->hashes, old->path)) ||
+               patch_print_binary(old, new);
     char *from = quoted_name(old, "a/");
     char *to = quoted_name(new, "b/");
     printf("Binary files %s and %s differ\n", from, to);
@@ -159,15 +188,6 @@ static void print_name(const char *before, const char *prefix, const char *path,
     terminal_set_colour(COLOUR_NONE);
     fputs(after, stdout);
     free(quoted);
-}
-
-/* 0 for nothing. */
-static unsigned git_mode(const struct side *side)
-{
-    mode_t mode = side->st.st_mode;
-    if (!S_ISREG(mode))
-        return mode & S_IFMT;
-    return S_IFREG | (mode & S_IXUSR ? 0755 : 0644);
 }
 
 static void print_header(const struct side *old, const struct side *new)
@@ -202,7 +222,10 @@ static int print_opened(struct side *old, struct side *new, bool edited,
         count = line_counts_add(&output->counts, old->path, new->path);
     else
         print_header(old, new);
-    return differ && print_contents(old, new, output->form, count) ? -1 : 1;
+    if (output->form == PATCH_TO_APPLY && edited && patch_needs_index(old, new) &&
+        print_index(old, new, BLOB_SHA1))
+        return -1;
+    return differ && print_contents(old, new, output, count) ? -1 : 1;
 }
 
 int patch_print_file(struct side old, struct side new, bool edited, struct patch_output *output)

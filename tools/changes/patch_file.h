@@ -1,6 +1,7 @@
 /* The part of a patch that is about one file or symbolic link. */
 #pragma once
 
+#include "tools/changes/blob_name.h"
 #include "tools/changes/changes.h"
 #include "tools/changes/line_counts.h"
 #include "tools/changes/patch_side.h"
@@ -8,6 +9,7 @@
 struct patch_output {
     enum patch_form form;
     line_counts counts; /* with PATCH_COUNTS, these grow and nothing is printed */
+    struct blob_hashes hashes;
 };
 
 /*

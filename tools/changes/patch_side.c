@@ -170,6 +170,7 @@ static int dump_xattrs(const struct side *side, FILE *out)
     int failed = size < 0 ? cannot_compare(side) : 0;
     for (char *name = names; !failed && name < names + size; name += strlen(name) + 1) {
         ssize_t length = getxattr(path_of_fd(at).text, name, value, XATTR_SIZE_MAX);
+        failed = length < 0 ? cannot_compare(side) : 0;
         fprintf(out, "%s %zd ", name, length);
         fwrite(value, 1, length < 0 ? 0 : (size_t)length, out);
     }

@@ -2,7 +2,7 @@
 
 build_packages=(
     build-essential meson ninja-build pkg-config scdoc
-    fuse3 libfuse3-dev libjansson-dev libxxhash-dev
+    fuse3 libfuse3-dev libjansson-dev libmd-dev libxxhash-dev zlib1g-dev
 )
 
 die() {
