@@ -7,6 +7,7 @@ endif
 python.install_sources(
   'pactfs/__init__.py',
   'pactfs/_apply.py',
+  'pactfs/_buffers.py',
   'pactfs/_history.py',
   'pactfs/_ioctl.py',
   'pactfs/_mount.py',

@@ -5,6 +5,7 @@ import datetime
 import os
 import typing
 from collections.abc import Iterable
+from pathlib import Path
 
 from . import _ioctl
 from ._ioctl import VERSION, Report, StrPath
@@ -50,8 +51,9 @@ def _list(fd: int, *, flags: int = 0, paths: typing.Sequence[str] = ()) -> list[
 def _from_root(directory: StrPath, paths: Iterable[StrPath]) -> list[str]:
     if isinstance(paths, str):
         raise TypeError("a list of paths is needed")
-    below = _ioctl.locate(directory)[1]
-    return [os.path.normpath(_ioctl.from_root(below, path)) for path in paths]
+    listed = list(paths)
+    below = _ioctl.locate_in_whole(directory) if listed else Path()
+    return [os.path.normpath(_ioctl.from_root(below, path)) for path in listed]
 
 
 def history(directory: StrPath = ".", *, paths: Iterable[StrPath] = ()) -> list[Entry]:
@@ -75,7 +77,7 @@ def _next(fd: int, action: int, paths: list[str]) -> int:
 
 
 def _replay(directory: StrPath, action: int, number: int | None, only: Iterable[StrPath]) -> int:
-    with _ioctl.opened(directory) as fd:
+    with _ioctl.opened(directory, to_change=True) as fd:
         paths = _from_root(directory, only)
         chosen = _next(fd, action, paths) if number is None else number
         opened = Open(fd, _NESTED, "repeatable-read", "undo" if action == _UNDO else "redo", 0)
@@ -99,5 +101,5 @@ def redo(directory: StrPath = ".", number: int | None = None) -> int:
 
 
 def forget(directory: StrPath, number: int) -> None:
-    with _ioctl.opened(directory) as fd:
+    with _ioctl.opened(directory, to_change=True) as fd:
         _ask(fd, _FORGET, number=number)

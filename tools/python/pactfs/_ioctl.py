@@ -32,6 +32,9 @@ class NotOnMount(OSError):
     def __init__(self, path: StrPath | None = None) -> None:
         super().__init__(errno.ENOTTY, "not on a pactfs mount", path and os.fspath(path))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.filename,), vars(self)
+
 
 def failure(number: int, name: StrPath | None = None) -> OSError:
     return OSError(number, os.strerror(number), *([] if name is None else [os.fspath(name)]))
@@ -65,8 +68,11 @@ SAVEPOINT = Request(_IN | _OUT, 12, "IIQQ")
 
 
 @contextlib.contextmanager
-def opened(directory: StrPath) -> Iterator[int]:
-    """A descriptor that is known to take the requests."""
+def opened(directory: StrPath, *, to_change: bool = False) -> Iterator[int]:
+    """A descriptor that is known to take the requests.
+
+    The kernel passes them on through a read-only mount too, and the daemon is not told the mount.
+    """
     fd = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
     try:
         try:
@@ -74,6 +80,10 @@ def opened(directory: StrPath) -> Iterator[int]:
         except OSError as error:
             if error.errno in (errno.ENOTTY, errno.ENOSYS):
                 raise NotOnMount(directory) from None
+        # access() settles most cases without a request to the daemon.
+        if (to_change and not os.access(".", os.W_OK, dir_fd=fd) and
+                os.fstatvfs(fd).f_flag & os.ST_RDONLY):
+            raise failure(errno.EROFS, directory)
         yield fd
     finally:
         os.close(fd)
@@ -128,6 +138,14 @@ def locate(directory: StrPath) -> tuple[Path, Path]:
     while len(parts := path.relative_to(root).parts) > 2 and parts[:2] == (".pactfs", "txn"):
         root = root.joinpath(*parts[:3])
     return root, path.relative_to(root)
+
+
+def locate_in_whole(directory: StrPath) -> Path:
+    """The way from the root to the directory, which cannot be told where only a part is bound."""
+    root, below = locate(directory)
+    if not (root / ".pactfs/txn").is_dir():
+        raise failure(errno.EXDEV, directory)
+    return below
 
 
 def from_root(below: Path, path: StrPath) -> str:

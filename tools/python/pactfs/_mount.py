@@ -48,7 +48,7 @@ def snapshots(directory: StrPath = ".") -> list[Snapshot]:
 
 def _manage(directory: StrPath, action: int, name: str) -> None:
     text = _ioctl.terminated([name], _NAME_BYTES)
-    with _ioctl.opened(directory) as fd:
+    with _ioctl.opened(directory, to_change=True) as fd:
         try:
             _ioctl.SNAPSHOT(fd, VERSION, action, text)
         except OSError as error:
@@ -70,6 +70,7 @@ def delete_snapshot(directory: StrPath, name: str) -> None:
 
 def restore_snapshot(directory: StrPath, name: str) -> None:
     """Makes the whole mount equal to it. So that this is plain, `directory` must be its top."""
-    if _ioctl.locate(directory)[1] != Path():
-        raise ValueError(f"{directory!s} is not the mount point")
+    with _ioctl.opened(directory):
+        if _ioctl.locate_in_whole(directory) != Path():
+            raise ValueError(f"{directory!s} is not the mount point")
     _manage(directory, _RESTORE, name)

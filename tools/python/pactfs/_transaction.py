@@ -11,7 +11,7 @@ import typing
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from . import _ioctl
+from . import _buffers, _ioctl
 from ._ioctl import VERSION, Report, StrPath
 
 Isolation = typing.Literal["serializable", "snapshot", "repeatable-read", "read-committed"]
@@ -30,8 +30,8 @@ class Conflict(OSError):
         super().__init__(errno.EDEADLK, message)
         self.paths = list(paths)  # from the root of the mount
 
-    def __reduce__(self) -> tuple[type["Conflict"], tuple[str | None, list[str]]]:
-        return Conflict, (self.strerror, self.paths)
+    def __reduce__(self) -> tuple[typing.Any, ...]:
+        return type(self), (self.strerror,), vars(self)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,12 +61,20 @@ class Open:
         self.fd = fd
         self.id: int = number
         self.age: int = age
-        self.is_over = False
+        self._beginner = os.getpid()
+        self._is_over = False
+
+    def is_ours(self) -> bool:
+        """A forked child has the descriptor too, but must leave the transaction to its parent."""
+        return os.getpid() == self._beginner
+
+    def is_ours_to_end(self) -> bool:
+        return self.is_ours() and not self._is_over
 
     def end(self, how: _ioctl.Request) -> None:
-        if not self.is_over:
+        if self.is_ours_to_end():
             how(self.fd, VERSION, 0, self.id)
-        self.is_over = True
+        self._is_over = True
 
     def _conflict(self) -> Conflict | None:
         """A library may have wrapped or swallowed the error, so the daemon is asked."""
@@ -82,7 +90,7 @@ class Open:
             yield
             self.end(_ioctl.COMMIT)
         except Exception as error:
-            if conflict := self._conflict():
+            if self.is_ours() and (conflict := self._conflict()):
                 raise conflict from error
             raise
         finally:
@@ -93,10 +101,11 @@ class Open:
 class View(os.PathLike[str]):
     """A directory inside a transaction. It serves as a path, and `view / name` is a Path."""
 
-    def __init__(self, opened: Open, path: Path) -> None:
+    def __init__(self, opened: Open, root: Path, below: Path) -> None:
         self._open = opened
+        self._root = root
         self.id = opened.id
-        self.path = path
+        self.path = root / below
 
     def __fspath__(self) -> str:
         return os.fspath(self.path)
@@ -110,7 +119,9 @@ class View(os.PathLike[str]):
         return self.path / name
 
     def _descriptor(self) -> int:
-        if self._open.is_over:
+        if not self._open.is_ours():
+            raise ValueError("the transaction is that of another process")
+        if not self._open.is_ours_to_end():
             raise ValueError("the transaction has ended")
         return self._open.fd
 
@@ -120,10 +131,15 @@ class View(os.PathLike[str]):
 
     def abort(self) -> None:
         """Drops all changes now. The block then ends without a commit."""
+        if not self._open.is_ours():
+            raise ValueError("only the process that began the transaction can abort it")
         self._open.end(_ioctl.ABORT)
 
     def _savepoint(self, action: int, number: int = 0) -> int:
-        return int(_ioctl.SAVEPOINT(self._descriptor(), VERSION, action, self.id, number)[-1])
+        fd = self._descriptor()
+        if action != _RELEASE:  # or what was written on one side of it would land on the other
+            _buffers.flush(self._root)
+        return int(_ioctl.SAVEPOINT(fd, VERSION, action, self.id, number)[-1])
 
     @contextlib.contextmanager
     def savepoint(self) -> Iterator[None]:
@@ -132,11 +148,11 @@ class View(os.PathLike[str]):
         try:
             yield
         except BaseException:
-            if not self._open.is_over:
+            if self._open.is_ours_to_end():
                 self._savepoint(_ROLLBACK, number)
                 self._savepoint(_RELEASE, number)
             raise
-        if not self._open.is_over:
+        if self._open.is_ours_to_end():
             self._savepoint(_RELEASE, number)
 
 
@@ -166,7 +182,7 @@ class _Plan:
         flags = (_YIELDING | _NESTED | _READ_ONLY * self.read_only | _OPTIMISTIC * self.optimistic |
                  _RECORDED * self.record)
         label = os.path.basename(sys.argv[0]) if self.label is None else self.label
-        with _ioctl.opened(self.directory) as fd:
+        with _ioctl.opened(self.directory, to_change=not self.read_only) as fd:
             root, below = _ioctl.locate(self.directory)
             opened = Open(fd, flags, self.isolation, label, self.age)
             self.age = opened.age
@@ -177,14 +193,18 @@ class _Plan:
                 view = root / ".pactfs/txn" / str(opened.id)
                 if not view.exists():  # only a part of the filesystem is bound there
                     raise _ioctl.failure(errno.EXDEV, self.directory)
-                yield View(opened, view / below)
+                yield View(opened, view, below)
+                if opened.is_ours_to_end() and (unfinished := _buffers.flush(view)):
+                    raise OSError(errno.EBUSY, "nothing was committed, since this file is still "
+                                  "being written; close it within the block", unfinished[0])
 
 
 def transaction(directory: StrPath = ".", *, isolation: Isolation = "serializable",
                 read_only: bool = False, optimistic: bool = False, lock: Iterable[StrPath] = (),
                 lock_shared: Iterable[StrPath] = (), label: str | None = None,
                 record: bool = True) -> contextlib.AbstractContextManager[View]:
-    """Commits durably when the block ends, and aborts if it raises. Close your files first.
+    """Commits durably when the block ends, and aborts if it raises. Close your files first:
+    one that is unfinished raises OSError. A child that is forked in the block ends nothing.
 
     The options are those of `pactfs run`; paths to lock are from `directory`. With `record`, the
     commit can be undone. Inside another transaction, this one commits into that.
