@@ -113,6 +113,9 @@ negative errno.
 *ENOTTY*
 	The directory is not on a pactfs mount.
 
+*EROFS*
+	A change was asked for through a read-only mount or bind mount.
+
 *EALREADY*
 	The directory is inside a transaction, and *PACTFS_NESTED* was not given.
 
@@ -137,7 +140,8 @@ negative errno.
 Absolute paths, absolute symbolic links and files that were open before are
 outside the transaction. A change made outside waits for the transaction's
 locks, also in the same thread. Call *fflush*(3) before commit. A child made by
-*fork*(2) keeps the transaction open until it calls exec or exits.
+*fork*(2) keeps the transaction open until it calls exec or exits; its
+*pactfs_close*() aborts nothing.
 
 # SEE ALSO
 

@@ -4,6 +4,8 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/wait.h>
+#include <unistd.h>
 
 #include <pactfs.h>
 
@@ -52,6 +54,19 @@ static void end_in_each_way(const char *path)
     pactfs_close(begin_and_make(path, 0, "closed"));
 }
 
+static void close_in_a_child(const char *path)
+{
+    struct pactfs_txn *txn = begin_and_make(path, 0, "forked");
+    pid_t child = fork();
+    if (child == 0) {
+        pactfs_close(txn);
+        _exit(0);
+    }
+    CHECK(child > 0 && waitpid(child, NULL, 0) == child);
+    CHECK(pactfs_commit(txn) == 0);
+    pactfs_close(txn);
+}
+
 static void detach_and_attach(const char *path)
 {
     struct pactfs_txn *first = begin_and_make(path, PACTFS_DETACHED, "attached");
@@ -89,6 +104,7 @@ int main(int argc, char **argv)
 {
     CHECK(argc == 2);
     end_in_each_way(argv[1]);
+    close_in_a_child(argv[1]);
     detach_and_attach(argv[1]);
     refuse(argv[1]);
 

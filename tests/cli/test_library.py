@@ -42,7 +42,7 @@ def test_layouts_and_constants(staged):
 def test_calls(build, client_env, mount):
     (mount / "sub").mkdir()
     run(build("tests/cli/library.c"), mount / "sub", env=client_env)
-    assert sorted(os.listdir(mount / "sub")) == ["attached", "committed"]
+    assert sorted(os.listdir(mount / "sub")) == ["attached", "committed", "forked"]
     assert mount.status()["transactions"] == []
 
 

@@ -4,6 +4,7 @@
 #include "tools/lib/pactfs.h"
 #include "tools/mounts/mount_table.h"
 #include "tools/mounts/query.h"
+#include "tools/mounts/transaction.h"
 
 #define ACTION_LIST 0
 
@@ -54,10 +55,12 @@ static int act(const char *dir, unsigned action, const char *name)
 {
     struct mount_entry entry;
     int err = mount_table_find(dir, &entry);
-    if (err)
-        return mount_error(dir, err);
+    if (err || !entry.is_pactfs)
+        return mount_error(dir, err ? err : -ENOTTY);
     /* Whoever names a subdirectory may expect the rest to be left alone. */
-    if (action == PACTFS_SNAPSHOT_RESTORE && entry.is_pactfs && !mount_entry_is_point(&entry))
+    if (action == PACTFS_SNAPSHOT_RESTORE && strcmp(entry.root, "/") != 0)
+        return mount_error(dir, transaction_is_bound(&entry) ? -EALREADY : -EXDEV);
+    if (action == PACTFS_SNAPSHOT_RESTORE && !mount_entry_is_point(&entry))
         return cli_error("%s: a restore replaces the whole tree, so name the mount point, %s; or "
                          "copy files from " PACTFS_SNAP_DIR "/NAME there",
                          dir, entry.point);

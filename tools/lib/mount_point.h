@@ -4,6 +4,22 @@
 #include <fcntl.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
+#include <unistd.h>
+
+/*
+ * -EROFS if the directory was opened through a read-only mount. The kernel passes an ioctl on all
+ * the same, and does not tell the daemon which mount it came through.
+ */
+static inline int mount_point_check_writable(int dir)
+{
+    if (!faccessat(dir, ".", W_OK, 0)) /* settles most cases without a request to the daemon */
+        return 0;
+    struct statvfs st;
+    if (fstatvfs(dir, &st))
+        return -errno;
+    return st.f_flag & ST_RDONLY ? -EROFS : 0;
+}
 
 /* Cuts a resolved path down to its mount point; "" stands for the root. */
 static inline int mount_point_cut(char *path)

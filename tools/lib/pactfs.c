@@ -19,6 +19,8 @@ struct pactfs_txn {
     int dir;     /* in the view, or -1 */
     uint64_t id, age;
     bool abort_at_close;
+    pid_t beginner; /* a child that it forks shares `control`, but must not abort */
+    bool is_barred; /* attached through a read-only mount, and may have changes */
     char view[PATH_MAX];
 };
 
@@ -28,11 +30,34 @@ static int open_directory(const char *path)
     return fd < 0 ? -errno : fd;
 }
 
+/* Those that name a transaction depend on how that was reached: see call_on(). */
+static bool is_change(unsigned long request, const void *argument)
+{
+    const struct pactfs_ioc_begin *begin = argument;
+    const struct pactfs_ioc_history *history = argument;
+    switch (request) {
+    case PACTFS_IOC_BEGIN:
+        return !(begin->flags & PACTFS_READ_ONLY);
+    case PACTFS_IOC_HISTORY:
+        return history->action != PACTFS_HISTORY_LIST && history->action != PACTFS_HISTORY_SHOW;
+    default:
+        return request == PACTFS_IOC_SNAPSHOT || request == PACTFS_IOC_NAMED;
+    }
+}
+
 static int call(int fd, unsigned long request, void *argument)
 {
+    int err = is_change(request, argument) ? mount_point_check_writable(fd) : 0;
+    if (err)
+        return err;
     if (!ioctl(fd, request, argument))
         return 0;
     return errno == ENOSYS ? -ENOTTY : -errno;
+}
+
+static int call_on(const struct pactfs_txn *txn, unsigned long request, void *argument)
+{
+    return txn->is_barred ? -EROFS : call(txn->control, request, argument);
 }
 
 static int call_at(const char *dir, unsigned long request, void *argument)
@@ -125,6 +150,7 @@ static int start(struct pactfs_txn *txn, const struct pactfs_options *options)
     txn->id = request.id;
     txn->age = request.age;
     txn->abort_at_close = true;
+    txn->beginner = getpid();
     return 0;
 }
 
@@ -208,25 +234,27 @@ static int locate(const char *view, char point[PATH_MAX], char steps[PATH_MAX], 
     return !err && *id && strlen(point) != length ? -EINVAL : err;
 }
 
-/* `*number` is the id to ask about, and becomes the value of the member whose text is `key`. */
-static int query_number(int fd, uint32_t what, const char *key, uint64_t *number)
+/* A quote inside a string is escaped, so only a member's name can match `key`. */
+static int find_number(const char *json, const char *key, uint64_t *number)
 {
-    char *json;
-    int err = query(fd, what, *number, &json);
-    if (err)
-        return err;
-    /* A quote inside a string is escaped, so only the member's name can match. */
     const char *member = strstr(json, key);
     if (member)
         *number = strtoull(member + strlen(key), NULL, 10);
-    free(json);
     return member ? 0 : -EPROTO;
 }
 
 static int identify(struct pactfs_txn *txn)
 {
-    int err = query_number(txn->control, PACTFS_QUERY_TRANSACTION, "\"id\":", &txn->id);
-    return err == -ESRCH && !txn->id ? -EINVAL : err;
+    char *json;
+    int err = query(txn->control, PACTFS_QUERY_TRANSACTION, txn->id, &json);
+    if (err)
+        return err == -ESRCH && !txn->id ? -EINVAL : err;
+    err = find_number(json, "\"id\":", &txn->id);
+    if (!err && !strstr(json, "\"scheduler\":\"read-only\""))
+        err = mount_point_check_writable(txn->control);
+    free(json);
+    txn->is_barred = err == -EROFS;
+    return txn->is_barred ? 0 : err;
 }
 
 int pactfs_attach(const char *view, struct pactfs_txn **txn)
@@ -266,6 +294,8 @@ int pactfs_lock(struct pactfs_txn *txn, const struct pactfs_lock *locks, size_t 
 {
     if (!count)
         return 0;
+    if (txn->is_barred)
+        return -EROFS;
     bool attached = !txn->age;
     int fd = attached ? open_directory(txn->view) : txn->control;
     if (fd < 0)
@@ -279,7 +309,7 @@ int pactfs_lock(struct pactfs_txn *txn, const struct pactfs_lock *locks, size_t 
 static int end(struct pactfs_txn *txn, unsigned long how)
 {
     struct pactfs_ioc_end request = {.version = PACTFS_IOCTL_VERSION, .id = txn->id};
-    int err = call(txn->control, how, &request);
+    int err = call_on(txn, how, &request);
     if (!err)
         __atomic_store_n(&txn->abort_at_close, false, __ATOMIC_RELAXED);
     return err;
@@ -298,13 +328,13 @@ int pactfs_abort(struct pactfs_txn *txn)
 int pactfs_vacate(struct pactfs_txn *txn)
 {
     struct pactfs_ioc_end request = {.version = PACTFS_IOCTL_VERSION, .id = txn->id};
-    return call(txn->control, PACTFS_IOC_VACATE, &request);
+    return call_on(txn, PACTFS_IOC_VACATE, &request);
 }
 
 static int savepoint(struct pactfs_txn *txn, uint32_t action, int number)
 {
     struct pactfs_ioc_savepoint request = {PACTFS_IOCTL_VERSION, action, txn->id, (uint64_t)number};
-    int err = call(txn->control, PACTFS_IOC_SAVEPOINT, &request);
+    int err = call_on(txn, PACTFS_IOC_SAVEPOINT, &request);
     return err || action != PACTFS_SAVEPOINT_SET ? err : (int)request.number;
 }
 
@@ -353,7 +383,7 @@ void pactfs_close(struct pactfs_txn *txn)
     if (!txn)
         return;
     /* Closing would abort too, but only some time after close() has returned. */
-    if (txn->abort_at_close)
+    if (txn->abort_at_close && txn->beginner == getpid())
         pactfs_abort(txn);
     if (txn->dir >= 0)
         close(txn->dir);
@@ -452,9 +482,13 @@ int pactfs_compare(int from, int to, char **json)
     struct stat there;
     if (fstat(from, &here) || fstat(to, &there))
         return -errno;
-    int err = here.st_dev == there.st_dev
-                  ? query_number(from, PACTFS_QUERY_TOKEN, "\"token\":", &token)
-                  : -EXDEV;
+    if (here.st_dev != there.st_dev)
+        return -EXDEV;
+    char *answer;
+    int err = query(from, PACTFS_QUERY_TOKEN, 0, &answer);
+    if (!err)
+        err = find_number(answer, "\"token\":", &token);
+    free(answer);
     return err ? err : query(to, PACTFS_QUERY_DIFFERENCES, token, json);
 }
 

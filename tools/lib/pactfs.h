@@ -13,9 +13,10 @@
  * 4. Commit takes what the kernel has been given: call fflush() first.
  * 5. -EIO from commit means that the outcome is unknown. Look after the next mount.
  * 6. A child made by fork() keeps the transaction open until it calls exec or exits. So if the
- *    parent dies, the abort waits for the child.
+ *    parent dies, the abort waits for the child. The child's pactfs_close() aborts nothing.
  *
- * Functions return 0 or a negative errno; -ENOTTY says that a directory is not on a pactfs mount.
+ * Functions return 0 or a negative errno; -ENOTTY says that a directory is not on a pactfs mount,
+ * and -EROFS that a change was asked for through a read-only one, even if that is a bind mount.
  * Threads may share a transaction, but for pactfs_close(). Link with `pkg-config --libs pactfs`.
  */
 #ifndef PACTFS_H
@@ -107,7 +108,7 @@ int pactfs_keep_only(struct pactfs_txn *txn, const char *const *paths, size_t co
 
 /*
  * Frees `txn`, which may be NULL. A transaction that is still open is aborted, unless it was
- * attached, or successfully begun as detached.
+ * attached, successfully begun as detached, or begun by another process before a fork().
  */
 void pactfs_close(struct pactfs_txn *txn);
 

@@ -45,7 +45,9 @@ int mount_error(const char *dir, int err)
                          "where the image is mounted",
                          dir);
     case EROFS:
-        return cli_error("%s: the filesystem is read-only; 'pactfs status' says why", dir);
+        return cli_error("%s: the filesystem is read-only: it is mounted so here, or else 'pactfs "
+                         "status' says why",
+                         dir);
     case ENOSPC:
         return cli_error("%s: no space left; delete files or snapshots, free space on the host, or "
                          "mount with a larger max_size",
