@@ -106,13 +106,27 @@ def run_script(script, home, user=ROOT, env=None):
     return run("bash", "-exc", script, user=user, cwd=home, env={**(env or {}), "HOME": home})
 
 
+# Work in progress: packed history, a branch, a stash, and staged, changed, new and ignored files.
 CHECKOUT = """
-git init -q project && mkdir project/src && seq 9999 > project/src/main.c
-git -C project add . && git -C project -c user.name=n -c user.email=n@example.invalid commit -qm 1
-cp -a project before
+git config --global user.name n && git config --global user.email n@example.invalid
+git init -q -b main project && cd project
+cp -r /usr/include/linux/netfilter src && seq 9999 > src/main.c && ln -s main.c src/link.c
+printf 'build/\\n*.o\\n.env\\n' > .gitignore && echo true > configure && chmod +x configure
+git add . && git commit -qm first && git tag -am release v1
+git switch -qc topic && git mv src/ipset src/sets && git commit -qm second && git switch -q main
+git gc -q && echo third >> src/main.c && git commit -qam third
+echo stashed >> configure && git stash -q
+echo staged > src/staged.c && git add src && echo changed >> src/main.c && echo new > src/new.c
+mkdir build src/empty && cp /bin/true src/main.o && ln src/main.o build/
+echo secret > .env && chmod 600 .env
+describe() {
+    git status --porcelain --ignored && git log --all --format='%H %D' && git fsck --strict
+    find . -path ./.git -prune -o -type d -printf '%p %m\\n' -o -printf '%p %m %n %l\\n' | sort
+}
+describe > ../described && cd .. && cp -a project before
 """
 SAME_CHECKOUT = """
-test -z "$(git status --porcelain)" && ! mountpoint -q . && diff -r -x .git ~/before . || exit
+! mountpoint -q . && diff -r -x .git ~/before . && describe | diff ~/described - || exit
 """
 
 
