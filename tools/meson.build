@@ -65,7 +65,10 @@ pactfs_sources = files(
   'mounts/daemon.c',
   'mounts/daemon_options.c',
   'mounts/daemon_process.c',
+  'mounts/database.c',
   'mounts/detach.c',
+  'mounts/enter.c',
+  'mounts/input.c',
   'mounts/leftovers.c',
   'mounts/mount_image.c',
   'mounts/mount_table.c',
@@ -80,6 +83,7 @@ pactfs_sources = files(
   'mounts/stub.c',
   'mounts/transaction.c',
   'mounts/unmount.c',
+  'mounts/witness.c',
 )
 
 pactfs = executable('pactfs', pactfs_sources, dependencies: pactfs_dependencies, install: true)

@@ -182,8 +182,9 @@ These are *not* in the transaction:
 - work that the command asks of a server that was already running;
 - what background processes do after the commit, which fails.
 
-Signals are passed on to the command, and the terminal is left to it. If *run*
-is killed, so is the command, and the transaction aborts.
+A signal reaches the command once, whether it was sent to *run* or to the whole
+process group, and the terminal is left to the command. If *run* is killed, so is
+the command, and the transaction aborts. A process named run-witness sees to both.
 
 A *run* or *begin* inside a *run* is a savepoint: its failure undoes only its own
 work, and its commit goes into the outer one. They may be parallel, and 16 deep.
@@ -192,13 +193,15 @@ work, and its commit goes into the outer one. They may be parallel, and 16 deep.
 	After a lost conflict, wait a random and growing time of at most half a
 	second and run the command again, up to _N_ times. A retry keeps its age,
 	so it wins in the end. What the command did outside the mount is done
-	again. Standard input is rewound if it is a file; if it is a pipe that has
-	been read, there is no retry.
+	again. Standard input is rewound if it is a file. Other input allows a retry
+	only if the command is known not to have read it, which cannot be known of an
+	open socket, or of another user's pipe or terminal: add < /dev/null.
 
 *--outside* _PATH_
 	Leave an existing file or directory out of the transaction, such as a log,
 	a cache or a socket. Changes there take effect at once, and stay. It may be
-	repeated, and is found as a path for *--lock* is.
+	repeated, and is found as a path for *--lock* is. For a database, name its
+	directory, so that its journals stay with it; a SQLite file alone is refused.
 
 *--linger* _TIME_
 	After the command has succeeded, wait this long for processes that it left
@@ -366,6 +369,15 @@ path is kept as _NAME_.~1~.
 
 *rescue* [_DIR_ [_PATH_...]] *--discard*
 	Delete them.
+
+# READ-ONLY BIND MOUNTS
+
+Through a read-only bind mount, such as a container's :ro volume, the commands
+and libraries refuse to change files, history, snapshots and transactions. That
+guards against accidents only. The kernel does not tell the daemon which mount a
+request came through, so a program that makes the ioctls itself can still do all
+that its user may: undo, commit, forget, and as root or the mount's owner restore
+or delete snapshots. Run what you do not trust as another user.
 
 # EXIT STATUS
 

@@ -9,9 +9,9 @@ static_library(
 )
 
 executable(
-  'pactfs_watched_clone',
-  'watched_clone.c',
+  'pactfs_watched_fork',
+  'watched_fork.c',
   objects: pactfs.extract_all_objects(recursive: false),
-  link_args: '-Wl,--wrap=clone,--wrap=pthread_create,--wrap=pthread_join',
+  link_args: '-Wl,--wrap=fork,--wrap=pthread_create,--wrap=pthread_join',
   dependencies: pactfs_dependencies,
 )

@@ -25,9 +25,9 @@ def test_statuses(mount):
 
 
 def test_the_command_gets_no_copy_of_a_lock_that_is_held(mount, use_variant):
-    """Only the sanitizers' builds copy memory, so only they are at risk."""
-    use_variant("cli/pactfs_watched_clone")
-    assert pactfs("run", mount.path, "--", "true").stderr == "safe clone\n"
+    use_variant("cli/pactfs_watched_fork")
+    said = pactfs("run", mount.path, "--", "true").stderr
+    assert set(said.splitlines()) == {"forked alone"}
 
 
 def test_command_inherits_what_it_would_without_run(mounts, anyone):
@@ -152,7 +152,7 @@ def test_retries_end(mounts):
     script = 'echo attempt; touch "$1/file"'
     assert shell(mount, script, "--retry", 2, input="unread", status=75).stdout == "attempt\n" * 3
     result = shell(mount, "read _; " + script, "--retry", 2, input="read\n", status=75)
-    assert result.stdout == "attempt\n" and "read from a pipe" in result.stderr
+    assert result.stdout == "attempt\n" and "has read its standard input" in result.stderr
     assert shell(mount, "echo attempt; false", "--retry", 2, status=1).stdout == "attempt\n"
 
 

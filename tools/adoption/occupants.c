@@ -101,7 +101,8 @@ int occupants_refuse(const char *shown, const struct mount_entry *mount, const c
                      pid_t daemon)
 {
     struct search search = {shown, path};
-    mount_table_each_inside(mount, note_mount, &search);
+    if (mount_table_each_inside(mount, note_mount, &search))
+        return EXIT_FAILURE;
     DIR *all = opendir("/proc");
     if (!all)
         return cli_error("/proc: %s", strerror(errno));

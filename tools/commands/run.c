@@ -1,7 +1,5 @@
 /* pactfs run: one command as one transaction. */
 #include <signal.h>
-#include <sys/inotify.h>
-#include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -13,6 +11,7 @@
 #include "tools/cli/command_line.h"
 #include "tools/commands/commands.h"
 #include "tools/mounts/child.h"
+#include "tools/mounts/input.h"
 #include "tools/mounts/notices.h"
 #include "tools/mounts/paths.h"
 #include "tools/mounts/programs.h"
@@ -33,39 +32,11 @@ struct run {
     const char *in, *keep; /* at most one: the name of a transaction that it is a step of */
     struct named_place named;
     struct notices *notices;
+    struct input input; /* if there may be retries */
     bool no_namespace, dry_run, review, json;
     struct child_end end; /* of the latest attempt */
     char *advice;         /* after a loss that a retry will not mend; or NULL */
 };
-
-/* A retry that found its input used up would commit work done on nothing. */
-struct input {
-    off_t offset; /* where a file started, or -1 */
-    int watch;    /* has an event once a pipe has been read; or -1 */
-};
-
-static struct input input_mark(void)
-{
-    struct input input = {lseek(STDIN_FILENO, 0, SEEK_CUR), -1};
-    struct stat st;
-    if (!fstat(STDIN_FILENO, &st) && S_ISFIFO(st.st_mode))
-        input.watch = inotify_init1(IN_CLOEXEC);
-    if (input.watch >= 0)
-        inotify_add_watch(input.watch, "/proc/self/fd/0", IN_ACCESS | IN_ONESHOT);
-    return input;
-}
-
-static bool input_rewind(const struct input *input)
-{
-    int events = 0;
-    if (input->watch >= 0)
-        ioctl(input->watch, FIONREAD, &events);
-    if (!events && (input->offset < 0 || lseek(STDIN_FILENO, input->offset, SEEK_SET) >= 0))
-        return true;
-    cli_error("not retrying: the command has read from a pipe, and would not get that input again; "
-              "redirect it from a file");
-    return false;
-}
 
 /* Returns whether to commit, and otherwise leaves the exit status in `run`. */
 static bool show_changes(struct run *run, struct pactfs_txn *txn)
@@ -132,19 +103,18 @@ static char *advise(const struct run *run, struct pactfs_txn *txn)
     const json_t *reason = json_object_get(report, "reason");
     char *path = cli_json_name(json_array_get(json_object_get(reason, "paths"), 0), "path");
     char *holder = program_describe((pid_t)cli_json_number(reason, "other_pid"));
-    const char *point = run->plan.mount.point;
+    char *leave_out = outside_advise(&run->plan.mount, path);
     char *advice = NULL;
-    if (!*path || !strcmp(path, ".") || (run->plan.options.flags & PACTFS_NESTED) ||
+    if (!leave_out || (run->plan.options.flags & PACTFS_NESTED) ||
         cli_json_number(reason, "other_transaction"))
         advice = NULL;
     else if (cli_json_number(reason, "other_pid"))
-        advice = cli_format("%s is using '%s': run it again once that has finished, or leave the "
-                            "file out of the transaction with --outside '%s/%s'",
-                            holder, path, point, path);
+        advice = cli_format("%s is using '%s': run it again once that has finished, or %s", holder,
+                            path, leave_out);
     else
-        advice = cli_format("run it again, or use --retry N; if '%s' keeps changing, leave it out "
-                            "with --outside '%s/%s'",
-                            path, point, path);
+        advice = cli_format("run it again, or use --retry N; if '%s' keeps changing, %s", path,
+                            leave_out);
+    free(leave_out);
     free(holder);
     free(path);
     json_decref(report);
@@ -166,6 +136,16 @@ static bool enter_named(struct run *run)
     return !err || (err == -EEXIST && run->in && named_choose(&run->named, run->in));
 }
 
+static struct child_end run_child(struct run *run, const struct child_plan *child)
+{
+    if (!run->retries)
+        return child_run(child);
+    input_lend(&run->input);
+    struct child_end end = child_run(child);
+    input_take_back(&run->input);
+    return end;
+}
+
 /* After OUTCOME_OK the exit status is in `run`. */
 static enum outcome attempt(struct run *run)
 {
@@ -181,7 +161,7 @@ static enum outcome attempt(struct run *run)
         struct child_plan child = {run->command,  &run->plan.mount,  pactfs_view(txn),
                                    &run->outside, run->no_namespace, run->linger,
                                    run->notices};
-        run->end = child_run(&child);
+        run->end = run_child(run, &child);
         if (run->end.has_vacated)
             pactfs_vacate(txn);
         char *command = command_line_quote(run->command, HISTORY_COMMAND_MAX + 1);
@@ -205,10 +185,11 @@ static void back_off(unsigned retry)
 
 static int attempt_until_settled(struct run *run)
 {
-    struct input input = run->retries ? input_mark() : (struct input){-1, -1};
+    if (run->retries)
+        run->input = input_mark();
     enum outcome outcome = attempt(run);
     for (unsigned retry = 0; outcome == OUTCOME_LOST && retry < run->retries; retry++) {
-        if (run->end.signalled || !input_rewind(&input))
+        if (run->end.signalled || !input_rewind(&run->input))
             break;
         cli_note("retrying (%u of %u)", retry + 1, run->retries);
         run->plan.options.flags &= ~PACTFS_WARM; /* it may have lost by an earlier run's reads */
@@ -230,10 +211,15 @@ static bool would_escape(const struct run *run)
 {
     const char *view = getenv(VIEW_VARIABLE);
     struct pactfs_txn *outer = NULL;
-    bool escapes = view && !pactfs_attach(view, &outer) &&
-                   !path_below(pactfs_view(outer), run->plan.mount.point);
+    int err = view ? pactfs_attach(view, &outer) : -ENOENT;
+    bool is_over = err == -ENOENT || err == -ENOTTY || err == -EINVAL || err == -ESRCH;
+    bool escapes = err ? !is_over : !path_below(pactfs_view(outer), run->plan.mount.point);
     pactfs_close(outer);
-    if (escapes)
+    if (escapes && err)
+        cli_error("cannot tell whether this is inside another 'pactfs run', at %s: %s; if it is "
+                  "not, unset " VIEW_VARIABLE,
+                  view, strerror(-err));
+    else if (escapes)
         cli_error("already inside a transaction, that of another 'pactfs run', and %s is not in "
                   "it; run the command by itself",
                   run->plan.dir);

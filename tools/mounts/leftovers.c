@@ -25,11 +25,17 @@ static bool read_link(pid_t pid, const char *name, char target[PATH_MAX])
     return size > 0;
 }
 
+/* What a process keeps from this one, as after a change of user, may be in the view. */
+static bool is_hidden(void)
+{
+    return errno != ENOENT && errno != ESRCH;
+}
+
 static bool leads_into_view(const struct child_plan *plan, pid_t pid, const char *link)
 {
     char target[PATH_MAX];
     if (!read_link(pid, link, target))
-        return false;
+        return is_hidden();
     if (plan->no_namespace)
         return path_below(plan->view, target);
     const char *below = mount_entry_below(plan->mount, target);
@@ -59,8 +65,9 @@ static bool uses_view(const struct child_plan *plan, pid_t pid)
     bool found = leads_into_view(plan, pid, "cwd") || leads_into_view(plan, pid, "exe");
     char *path = cli_format("/proc/%d/fd", (int)pid);
     DIR *fds = found ? NULL : opendir(path);
+    found = found || (!fds && is_hidden());
     for (const struct dirent *fd; fds && !found && (fd = readdir(fds));)
-        found = is_in_view(plan, pid, fd->d_name);
+        found = *fd->d_name != '.' && is_in_view(plan, pid, fd->d_name);
     if (fds)
         closedir(fds);
     free(path);
@@ -72,9 +79,12 @@ char *leftovers_describe(const struct child_plan *plan)
     DIR *all = opendir("/proc");
     char *text = NULL;
     size_t count = 0;
+    bool sees_any = false;
     for (const struct dirent *entry; all && count <= NAMED_MAX && (entry = readdir(all));) {
         pid_t pid = (pid_t)strtol(entry->d_name, NULL, 10);
-        if (!is_descendant(pid) || !uses_view(plan, pid))
+        bool is_ours = is_descendant(pid);
+        sees_any |= is_ours;
+        if (!is_ours || !uses_view(plan, pid))
             continue;
         char *name = count++ < NAMED_MAX ? program_describe(pid) : cli_format("others");
         char *longer = cli_format("%s%s%s", text ? text : "", text ? ", " : "", name);
@@ -84,5 +94,5 @@ char *leftovers_describe(const struct child_plan *plan)
     }
     if (all)
         closedir(all);
-    return text;
+    return sees_any ? text : cli_format("programs that /proc does not show");
 }

@@ -4,7 +4,7 @@
 #include "tools/mounts/child.h"
 
 /*
- * Those processes in words, as a string to free; or NULL if there are none. This process must be
- * the reaper of its descendants.
+ * Those processes in words, as a string to free; or NULL if there are none. One that cannot be
+ * inspected counts. This process must be the reaper of its descendants, and have some.
  */
 char *leftovers_describe(const struct child_plan *plan);

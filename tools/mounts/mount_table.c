@@ -57,6 +57,7 @@ static void parse_line(char *line, struct mount_entry *entry)
     entry->allow_other = strstr(options, "allow_other");
 }
 
+/* Returns 1 if an entry matched, 0 if none did, or a negative errno. */
 static int search(bool (*matches)(const struct mount_entry *entry, void *context), void *context,
                   struct mount_entry *entry)
 {
@@ -70,9 +71,10 @@ static int search(bool (*matches)(const struct mount_entry *entry, void *context
         parse_line(line, entry);
         found = matches(entry, context);
     }
+    int result = found || feof(table) ? found : -errno;
     free(line);
     fclose(table);
-    return found ? 0 : -ENOENT;
+    return result;
 }
 
 struct survey {
@@ -94,15 +96,16 @@ static bool survey_entry(const struct mount_entry *entry, void *context)
 }
 
 /* In a chroot the table lacks the mount that holds the root: `entry` then stays as it is. */
-static void describe(unsigned id, struct mount_entry *entry)
+static int describe(unsigned id, struct mount_entry *entry)
 {
     struct survey survey = {id, entry};
     struct mount_entry each = *entry;
-    search(survey_entry, &survey, &each);
+    int err = search(survey_entry, &survey, &each);
     entry->is_alone = entry->is_pactfs && !survey.has_inner;
     for (size_t i = 0; i < survey.others.count; i++)
         entry->is_alone &= survey.others.at[i] != entry->device;
     array_free(&survey.others);
+    return err;
 }
 
 static bool is_twin(const struct mount_entry *entry, void *context)
@@ -142,14 +145,12 @@ int mount_table_find(const char *path, struct mount_entry *entry)
     int err =
         readlink(link, entry->path, PATH_MAX - 1) < 0 ? -errno : mount_table_read_id(info, &id);
     close(fd);
-    if (!err)
-        describe(id, entry);
-    return err;
+    return err ? err : describe(id, entry);
 }
 
 bool mount_table_find_twin(const struct mount_entry *entry, struct mount_entry *twin)
 {
-    return !search(is_twin, (void *)entry, twin);
+    return search(is_twin, (void *)entry, twin) > 0;
 }
 
 struct inner_visit {
@@ -166,12 +167,13 @@ static bool visit_if_inside(const struct mount_entry *entry, void *context)
     return false;
 }
 
-void mount_table_each_inside(const struct mount_entry *entry,
-                             void (*visit)(void *context, const struct mount_entry *inner),
-                             void *context)
+int mount_table_each_inside(const struct mount_entry *entry,
+                            void (*visit)(void *context, const struct mount_entry *inner),
+                            void *context)
 {
     struct mount_entry each;
-    search(visit_if_inside, &(struct inner_visit){entry->id, visit, context}, &each);
+    int err = search(visit_if_inside, &(struct inner_visit){entry->id, visit, context}, &each);
+    return err ? cli_error("the table of mounts cannot be read: %s", strerror(-err)) : EXIT_SUCCESS;
 }
 
 const char *path_below(const char *top, const char *path)

@@ -25,10 +25,13 @@ int mount_table_find(const char *path, struct mount_entry *entry);
 /* Whether the same filesystem is attached somewhere else too, and if so where. */
 bool mount_table_find_twin(const struct mount_entry *entry, struct mount_entry *twin);
 
-/* Visits the mounts that are attached to directories or files of this one. */
-void mount_table_each_inside(const struct mount_entry *entry,
-                             void (*visit)(void *context, const struct mount_entry *inner),
-                             void *context);
+/*
+ * Visits the mounts that are attached to directories or files of this one. Returns EXIT_FAILURE
+ * after saying that the table cannot be read.
+ */
+int mount_table_each_inside(const struct mount_entry *entry,
+                            void (*visit)(void *context, const struct mount_entry *inner),
+                            void *context);
 
 /* The id of the mount that a descriptor is on, from its file in /proc/PID/fdinfo. */
 int mount_table_read_id(const char *fdinfo, unsigned *id);

@@ -5,6 +5,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "tools/mounts/database.h"
+
 static void add(struct outside *outside, const char *below, bool is_mount)
 {
     if (array_push(&outside->paths, (struct outside_path){cli_format("%s", below), is_mount}))
@@ -70,13 +72,58 @@ static bool add_typed(const struct mount_entry *mount, const char *typed, struct
     return !refused;
 }
 
+/* Only the directory will do for a database, since its journal comes and goes beside it. */
+static char *advise_for_database(const struct mount_entry *mount, const char *path)
+{
+    int length = (int)(strrchr(path, '/') - path);
+    if ((size_t)length <= strlen(mount->point))
+        return cli_format("move the database into a directory of its own, and leave that out with "
+                          "--outside");
+    return cli_format("leave the database's directory out with --outside '%.*s'", length, path);
+}
+
+char *outside_advise(const struct mount_entry *mount, const char *path)
+{
+    char *whole = cli_format("%s/%s", mount->point, path);
+    char *advice = NULL;
+    if (database_has_file(whole))
+        advice = advise_for_database(mount, whole);
+    else if (*path && strcmp(path, ".") != 0 && !access(whole, F_OK))
+        advice = cli_format("leave it out of the transaction with --outside '%s'", whole);
+    free(whole);
+    return advice;
+}
+
+/* With its journal inside a run that aborts, a database would be left half written. */
+static bool parts_database(const struct mount_entry *mount, const struct outside *outside,
+                           const char *below)
+{
+    char *dir = cli_format("%.*s", (int)(strrchr(below, '/') - below), below);
+    char *path = cli_format("%s%s", mount->point, below);
+    bool parts = !outside_has(outside, dir) && database_has_file(path);
+    char *advice = parts ? advise_for_database(mount, path) : NULL;
+    if (parts)
+        cli_error("%s: cannot be left outside alone, since a database and its journals must stay "
+                  "together; %s",
+                  path, advice);
+    free(advice);
+    free(path);
+    free(dir);
+    return parts;
+}
+
 bool outside_prepare(const struct mount_entry *mount, const struct cli_strings *typed,
                      struct outside *outside)
 {
-    if (!mount->is_alone)
-        mount_table_each_inside(mount, add_mount, &(struct finding){mount, outside});
+    if (!mount->is_alone &&
+        mount_table_each_inside(mount, add_mount, &(struct finding){mount, outside}))
+        return false;
+    size_t mounts = outside->paths.count;
     for (size_t i = 0; i < typed->list.count; i++)
         if (!add_typed(mount, typed->list.at[i], outside))
+            return false;
+    for (size_t i = mounts; i < outside->paths.count; i++)
+        if (parts_database(mount, outside, outside->paths.at[i].below))
             return false;
     return true;
 }

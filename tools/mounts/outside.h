@@ -17,6 +17,12 @@ bool outside_prepare(const struct mount_entry *mount, const struct cli_strings *
                      struct outside *outside);
 void outside_free(struct outside *outside);
 
+/*
+ * How to leave out a path from the mount's root, in words that end a sentence, to free; or NULL if
+ * it cannot be.
+ */
+char *outside_advise(const struct mount_entry *mount, const char *path);
+
 /* In the command's namespace: binds each onto its place in the view. Returns a positive errno. */
 int outside_bind(const struct outside *outside, const struct mount_entry *entry, const char *view,
                  const char **failed);

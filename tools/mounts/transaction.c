@@ -265,22 +265,11 @@ static bool release_signals(void)
     return came;
 }
 
-/* The daemon may have run since before an upgrade, and not know the newer flags. */
-static int begin_somehow(const struct transaction_plan *plan, struct pactfs_txn **txn)
-{
-    int result = pactfs_begin(plan->root, &plan->options, txn);
-    if (result != -EINVAL || *txn)
-        return result;
-    struct pactfs_options older = plan->options;
-    older.flags &= ~(PACTFS_SAME_INODES | PACTFS_YIELDING | PACTFS_RECORDED | PACTFS_WARM);
-    return pactfs_begin(plan->root, &older, txn);
-}
-
 /* Dying in the middle would leave a detached transaction open, with nobody to end it. */
 static int begin_detached(const struct transaction_plan *plan, struct pactfs_txn **txn)
 {
     catch_signals();
-    int result = begin_somehow(plan, txn);
+    int result = pactfs_begin(plan->root, &plan->options, txn);
     if (!release_signals() || result < 0)
         return result;
     pactfs_abort(*txn);
@@ -290,7 +279,7 @@ static int begin_detached(const struct transaction_plan *plan, struct pactfs_txn
 enum outcome transaction_begin(const struct transaction_plan *plan, struct pactfs_txn **txn)
 {
     int err = plan->options.flags & PACTFS_DETACHED ? begin_detached(plan, txn)
-                                                    : begin_somehow(plan, txn);
+                                                    : pactfs_begin(plan->root, &plan->options, txn);
     if (err >= 0)
         return OUTCOME_OK;
     bool locking = *txn && plan->locks.count;
@@ -303,8 +292,8 @@ enum outcome transaction_begin(const struct transaction_plan *plan, struct pactf
             plan->dir);
     else if (err == -ELOOP)
         cli_error("%s: transactions nest %d deep, which is the limit", plan->dir, TXN_DEPTH_MAX);
-    else if (err == -EROFS)
-        cli_error("%s: the filesystem is read-only; add --read-only, or see 'pactfs status'",
+    else if (err == -EROFS && (plan->options.flags & PACTFS_YIELDING))
+        cli_error("%s: the filesystem is read-only here; add --read-only, or see 'pactfs status'",
                   plan->dir);
     else if (locking && err == -E2BIG)
         cli_error("the paths to lock exceed 8 KiB together; lock a directory above them instead");

@@ -1,8 +1,8 @@
 /* Says if pactfs copies its memory while another thread, which may hold a lock, is running. */
 #include <pthread.h>
-#include <sched.h>
 #include <stdatomic.h>
 #include <stdio.h>
+#include <unistd.h>
 
 #include "tests/crash/wrap.h"
 
@@ -23,8 +23,8 @@ WRAP(int, pthread_join, pthread_t thread, void **result)
     return err;
 }
 
-WRAP(int, clone, int (*start)(void *), void *stack, int flags, void *argument)
+WRAP(pid_t, fork, void)
 {
-    fputs((flags & CLONE_VM) || !others ? "safe clone\n" : "copied beside a thread\n", stderr);
-    return real_clone(start, stack, flags, argument);
+    fputs(others ? "forked beside a thread\n" : "forked alone\n", stderr);
+    return real_fork();
 }
