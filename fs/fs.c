@@ -56,6 +56,12 @@ static void doomed(struct txn *txn)
 {
     struct fs *fs = fs_of_txn(txn);
     struct view *view = txn->owner;
+    if (view && view->named) {
+        fs->dropped = txn->doom.error;
+        logger_say(fs_logger(fs), LOG_WARNING,
+                   "'%s' is back at its last step: a change failed (%s)", view->named->header.name,
+                   strerror(-txn->doom.error));
+    }
     if (view && fs->client.doomed)
         fs->client.doomed(fs->client.context, view);
 }
@@ -133,8 +139,16 @@ int fs_open(struct device *device, const struct fs_options *options, struct fs *
     return err;
 }
 
-/* Frees all but the store, and returns that. */
-static struct store *dismantle(struct fs *fs, bool orderly)
+static int save_named(struct fs *fs)
+{
+    int err = named_save_all(fs);
+    err = err ? err : fs->dropped;
+    fs->dropped = 0;
+    return err;
+}
+
+/* Frees all but the store. Returns why some work could not be saved, or 0. */
+static int dismantle(struct fs *fs, bool orderly)
 {
     struct store *store = fs->store;
     syncer_stop(store);
@@ -142,11 +156,9 @@ static struct store *dismantle(struct fs *fs, bool orderly)
     fs->client = (struct fs_client){0};
     while (!list_empty(&fs->views))
         view_end(list_first(&fs->views, struct view, link));
-    if (orderly)
-        named_save_all(fs);
+    int of_named = orderly ? save_named(fs) : 0;
     named_unload(fs);
-    if (orderly)
-        session_save_for_closing(fs);
+    int of_sessions = orderly ? session_save_for_closing(fs) : 0;
     table_each (link, &fs->sessions) {
         struct session *session = session_of(link);
         if (orderly && session->ruin == -EINTR)
@@ -164,17 +176,36 @@ static struct store *dismantle(struct fs *fs, bool orderly)
     txn_manager_destroy(&fs->txns);
     store_unlock(store);
     free(fs);
-    return store;
+    return of_named ? of_named : of_sessions;
 }
 
+/* Whoever unmounts cannot have the daemon's exit status, and goes by the image being clean. */
 int fs_close(struct fs *fs)
 {
-    return store_close(dismantle(fs, true));
+    struct store *store = fs->store;
+    int err = dismantle(fs, true);
+    if (!err)
+        return store_close(store);
+    store_lock(store);
+    store_sync(store, store->seq);
+    store_unlock(store);
+    store_abandon(store);
+    return err;
 }
 
 void fs_abandon(struct fs *fs)
 {
-    store_abandon(dismantle(fs, false));
+    struct store *store = fs->store;
+    dismantle(fs, false);
+    store_abandon(store);
+}
+
+int fs_save_all(struct fs *fs, bool sessions_too)
+{
+    int of_named = save_named(fs);
+    int of_sessions = sessions_too ? session_save_all(fs, 0) : 0;
+    history_close(fs);
+    return of_named ? of_named : of_sessions;
 }
 
 int fs_sync(struct fs *fs)

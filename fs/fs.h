@@ -30,11 +30,17 @@ int fs_format(struct device *device, uint64_t max_bytes, uid_t uid, gid_t gid,
 int fs_open(struct device *device, const struct fs_options *options, struct fs **opened,
             struct problem *problem);
 
-/* Saves open sessions, drops transactions, makes all commits durable, and frees everything. */
+/*
+ * Saves open sessions and named transactions, drops the others, makes all commits durable, and
+ * frees everything. If some work cannot be saved, it fails and leaves the image as after a crash.
+ */
 int fs_close(struct fs *fs);
 
 /* Frees everything and writes nothing, as a crash would. */
 void fs_abandon(struct fs *fs);
+
+/* Before a sync: saves uncommitted work, or says why some is not safe. May let go of the mutex. */
+int fs_save_all(struct fs *fs, bool sessions_too);
 
 /* Makes every commit so far durable. Lets go of the mutex. */
 int fs_sync(struct fs *fs);

@@ -37,6 +37,7 @@ fs_sources = files(
   'views/history_limits.c',
   'views/named.c',
   'views/named_reads.c',
+  'views/named_room.c',
   'views/named_steps.c',
   'views/op.c',
   'views/orphan.c',

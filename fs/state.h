@@ -110,7 +110,8 @@ struct fs {
     struct list named;         /* the named transactions, oldest first */
     size_t named_count;
     struct list named_views;      /* apart from `views`, since nobody finds them by number */
-    uint64_t named_unsaved_since; /* the first change in those views that is not in a step, or 0 */
+    uint64_t named_unsaved_since; /* the first work in those views that is not in a step, or 0 */
+    int dropped;                  /* why such work was dropped, until fs_save_all() has said so */
 };
 
 static inline void fs_wake(const struct fs *fs, uint64_t when)

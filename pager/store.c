@@ -236,9 +236,11 @@ static uint64_t owed_pages(const struct store *store)
            spacemap_pages_max(&store->space);
 }
 
+/* The nodes that a commit changes may split, have parents, and be listed as dead: a quarter more.
+ */
 uint64_t store_room_kept(const struct store *store)
 {
-    return owed_pages(store) + store->promised + reserve_pages(store);
+    return owed_pages(store) + store->promised + store->promised / 4 + reserve_pages(store);
 }
 
 int store_room(struct store *store, uint64_t pages, enum room room)

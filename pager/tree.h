@@ -47,6 +47,9 @@ int tree_delete(struct tree *tree, struct key key);
 /* After a failure some drafts remain, and the tree holds the same items. */
 int tree_seal(struct tree *tree);
 
+/* Sets `nodes`, reading only the inner ones. A subtree that cannot be read counts as one node. */
+void tree_count_nodes(struct tree *tree);
+
 /* Frees the drafts, and the pages too if the tree is scratch. Leaves it empty. */
 void tree_destroy(struct tree *tree);
 

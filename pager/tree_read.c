@@ -248,3 +248,21 @@ int tree_seek_difference_until(const struct tree *a, const struct tree *b, struc
     uint64_t steps = UINT64_MAX;
     return seek_difference(a, b, key, last, &steps);
 }
+
+/* Recurses no deeper than NODE_LEVELS. A damaged tree may have a node many times. */
+static void count_nodes(struct tree *tree, struct page_ref ref, unsigned level)
+{
+    struct page *page;
+    if (++tree->nodes > tree->store->space.length || level == 0 ||
+        tree_load(tree, ref, level, &page))
+        return;
+    for (unsigned i = 0; node_level(page->bytes) > 0 && i < node_count(page->bytes); i++)
+        count_nodes(tree, node_child(page->bytes, i), node_level(page->bytes) - 1);
+}
+
+void tree_count_nodes(struct tree *tree)
+{
+    tree->nodes = 0;
+    if (!tree_is_empty(tree))
+        count_nodes(tree, tree->root, TREE_ANY_LEVEL);
+}

@@ -57,13 +57,19 @@ static void draft_path(struct tree *tree, struct tree_path *path)
     }
 }
 
+/* Room is kept for the drafts of the other trees. A scratch tree must not take what is promised. */
+static bool should_spill(const struct tree *tree)
+{
+    struct store *store = tree->store;
+    return store->cache.drafts > store->cache.limit / 2 && tree->drafts >= SPILL_MIN_DRAFTS &&
+           store_may_allocate(store) &&
+           (tree->kind != TREE_SCRATCH || !store_room(store, tree->drafts, ROOM_TO_GROW));
+}
+
 static int prepare(struct tree *tree, struct key key, struct tree_path *path)
 {
     struct store *store = tree->store;
-    int err = 0;
-    if (store->cache.drafts > store->cache.limit / 2 && tree->drafts >= SPILL_MIN_DRAFTS &&
-        store_may_allocate(store))
-        err = tree_seal(tree);
+    int err = should_spill(tree) ? tree_seal(tree) : 0;
     store_trim(store);
     if (!err)
         err = tree_descend(tree, key, path);

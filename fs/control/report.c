@@ -301,6 +301,7 @@ static json_t *describe_named(const struct audience *audience, const struct name
         "isolation", txn_isolation_names[isolation], "steps", number(header->steps), "bytes",
         bytes_of(named->pages + unsaved), "running", named_has_step_under_way(named));
     bool is_visible = audience->sees_all || header->uid == audience->uid;
+    object = with(object, "own", json_boolean(header->uid == audience->uid));
     return report_with_text(object, "name", is_visible ? header->name : "");
 }
 

@@ -149,6 +149,7 @@ int attr_set(struct op *op, uint64_t ino, unsigned fields, struct inode *inode)
 
 int fs_setattr(struct op *op, uint64_t ino, unsigned fields, struct inode *inode)
 {
-    int err = op_start_change(op, 0, ROOM_TO_SHRINK);
+    uint64_t size = fields & ATTR_SIZE ? inode->size : FILE_SIZE_MAX;
+    int err = op_start_clearing(op, ino, size, FILE_SIZE_MAX, ROOM_TO_SHRINK);
     return op_finish(op, err ? err : attr_set(op, ino, fields, inode));
 }

@@ -169,7 +169,9 @@ static int finish_write(struct op *op, uint64_t ino, int err)
 int fs_write(struct op *op, uint64_t ino, struct write_request *write)
 {
     assert(write->size <= IO_BYTES_MAX);
+    op->is_write = true;
     int err = op_start_change(op, write->size / PAGE_BYTES + 2, ROOM_TO_GROW);
+    op->is_write = false;
     return finish_write(op, ino, err ? err : write_range(op, ino, write));
 }
 
@@ -208,9 +210,10 @@ int fs_allocate(struct op *op, uint64_t ino, int mode, uint64_t offset, uint64_t
 {
     if (mode & ~(FALLOC_FL_KEEP_SIZE | FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE))
         return -EOPNOTSUPP;
+    uint64_t cleared = mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE) ? length : 0;
     int err = length > FILE_SIZE_MAX || offset > FILE_SIZE_MAX - length
                   ? -EFBIG
-                  : op_start_change(op, 0, ROOM_TO_SHRINK);
+                  : op_start_clearing(op, ino, offset, offset + cleared, ROOM_TO_SHRINK);
     return finish_write(op, ino,
                         err ? err : allocate(op, ino, mode, offset, offset + length, flags));
 }
@@ -267,7 +270,9 @@ static int read_for_copy(struct op *op, uint64_t ino, uint64_t most, struct read
 /* Unlike fallocate(2), punching here may extend the file. */
 static int write_hole(struct op *op, uint64_t ino, uint64_t offset, uint64_t length, unsigned flags)
 {
-    int err = offset > FILE_SIZE_MAX - length ? -EFBIG : op_start_change(op, 0, ROOM_TO_GROW);
+    int err = offset > FILE_SIZE_MAX - length
+                  ? -EFBIG
+                  : op_start_clearing(op, ino, offset, offset + length, ROOM_TO_GROW);
     if (!err)
         err = allocate(op, ino, FALLOC_FL_PUNCH_HOLE, offset, offset + length, flags);
     return finish_write(op, ino, err);

@@ -160,6 +160,21 @@ static int check_inode(struct op *op, struct replay *replay, uint64_t ino, unsig
     return err ? err : claim_reads(op_txn(op), &is.now, reads);
 }
 
+static int check_every_inode(struct op *op, struct replay *replay)
+{
+    struct overlay now = replay_now(replay);
+    struct inode root;
+    int err;
+    for (struct key at = item_key(ROOT_INO, 0, 0);
+         !(err = overlay_seek_difference(&replay->from, &now, &at, KEY_LAST));
+         at = item_key(key_ino(at) + 1, 0, 0))
+        if ((err = check_inode(op, replay, key_ino(at), READ_ALL)))
+            return err;
+    if (err == -ENOENT)
+        err = inode_read(&now, ROOT_INO, &root);
+    return err ? err : access_tree(op_txn(op), &root, ACCESS_READ);
+}
+
 static int check_next_read(struct op *op, struct merge *merge)
 {
     struct item item;
@@ -170,6 +185,8 @@ static int check_next_read(struct op *op, struct merge *merge)
     merge->next_read = err ? KEY_LAST : key_next(item.key);
     if (!err && key_type(item.key) == NAMED_READ_NAME)
         err = check_name(op, &merge->replay, &item);
+    else if (!err && item.size == 1 && (item.value[0] & READ_EVERYTHING))
+        err = check_every_inode(op, &merge->replay);
     else if (!err)
         err =
             item.size == 1 ? check_inode(op, &merge->replay, item.key.minor, item.value[0]) : -EIO;

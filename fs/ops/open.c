@@ -40,7 +40,8 @@ static int join_session(struct op *op, uint64_t ino, unsigned flags)
 
 int fs_open_writer(struct op *op, uint64_t ino, unsigned flags)
 {
-    int err = op_start_change(op, 0, flags & WRITE_TRUNCATE ? ROOM_TO_SHRINK : ROOM_TO_FINISH);
+    int err = flags & WRITE_TRUNCATE ? op_start_clearing(op, ino, 0, FILE_SIZE_MAX, ROOM_TO_SHRINK)
+                                     : op_start_change(op, 0, ROOM_TO_FINISH);
     if (!err)
         err = op->view->kind == VIEW_PLAIN ? join_session(op, ino, flags)
                                            : truncate_on_open(op, ino, flags);

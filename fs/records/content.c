@@ -1,6 +1,10 @@
 #include "fs/records/content.h"
 
 #include "pager/data.h"
+#include "pager/share.h"
+
+/* Ample for listing a run of pages that dies while an old version has it. */
+#define DEATH_BYTES 40
 
 static struct key map_key(uint64_t ino, uint64_t page)
 {
@@ -10,6 +14,22 @@ static struct key map_key(uint64_t ino, uint64_t page)
 static struct key inline_key(uint64_t ino)
 {
     return item_key(ino, ITEM_INLINE, 0);
+}
+
+/* How many runs of committed pages there are in these slots, that were born by commit `seq`. */
+static uint64_t count_runs(const struct page_map *map, uint64_t slots, uint64_t seq)
+{
+    uint64_t runs = 0;
+    struct extent run;
+    for (slots &= map_born_slots(map); slots;)
+        runs += map->page[map_take_run(map, &slots, &run)].birth <= seq;
+    return runs;
+}
+
+/* What the commit will write in other trees than the files'. It is promised with the next edit. */
+static void expect_bytes(struct txn *txn, uint64_t bytes)
+{
+    txn->workspace.bytes += bytes;
 }
 
 /* 1 if there is an inline page, 0 if not. */
@@ -115,20 +135,44 @@ static int drop_inline(struct txn *txn, struct inode *inode)
     return workspace_delete(&txn->workspace, inline_key(inode->ino));
 }
 
+/* As next_map(), and gives the slots that have pages from `*first` up to `end`. Steps past them. */
+static int next_slots(const struct overlay *sees, uint64_t ino, uint64_t *first, uint64_t end,
+                      struct page_map *map, uint64_t *slots)
+{
+    uint64_t base;
+    int err = *first < end ? next_map(sees, ino, *first, end - 1, &base, map) : -ENOENT;
+    if (err)
+        return err;
+    uint64_t from = MAX(*first, base);
+    *first = MIN(end, base + MAP_PAGES);
+    *slots = map->present & map_bits((unsigned)(from - base), (unsigned)(*first - from));
+    return 0;
+}
+
+uint64_t content_room_to_clear(const struct overlay *sees, uint64_t ino, uint64_t start,
+                               uint64_t end)
+{
+    uint64_t kept = store_newest_lasting(sees->base->store);
+    uint64_t runs = 0;
+    uint64_t slots;
+    struct page_map map;
+    for (uint64_t first = start / PAGE_BYTES;
+         kept && !next_slots(sees, ino, &first, divide_up(end, PAGE_BYTES), &map, &slots);)
+        runs += count_runs(&map, slots, kept);
+    return runs * DEATH_BYTES / (NODE_ROOM / 4);
+}
+
 /* Makes holes of the pages from `first` up to `end`. */
 static int punch(struct txn *txn, struct inode *inode, uint64_t first, uint64_t end)
 {
     int err = first == 0 && end > 0 && inode->pages ? drop_inline(txn, inode) : 0;
+    uint64_t kept = store_newest_lasting(txn->manager->store);
     struct page_map map;
-    uint64_t base;
-    while (!err && first < end &&
-           !(err = next_map(&txn->sees, inode->ino, first, end - 1, &base, &map))) {
-        first = MAX(first, base);
-        uint64_t count = MIN(end, base + MAP_PAGES) - first;
-        uint64_t slots = map.present & map_bits((unsigned)(first - base), (unsigned)count);
-        inode->pages -= (uint64_t)__builtin_popcountll(slots);
-        err = slots ? workspace_punch(&txn->workspace, map_key(inode->ino, base), slots) : 0;
-        first += count;
+    uint64_t slots;
+    while (!err && !(err = next_slots(&txn->sees, inode->ino, &first, end, &map, &slots))) {
+        inode->pages -= map_count(slots);
+        expect_bytes(txn, kept ? count_runs(&map, slots, kept) * DEATH_BYTES : 0);
+        err = slots ? workspace_punch(&txn->workspace, map_key(inode->ino, first - 1), slots) : 0;
     }
     return err == -ENOENT ? 0 : err;
 }
@@ -159,6 +203,7 @@ static int store_pages(struct txn *txn, struct inode *inode, uint64_t first, siz
         if (err)
             return err;
         inode->pages += (uint64_t)__builtin_popcountll(map_bits(slot, part) & ~map.present);
+        expect_bytes(txn, count_runs(&map, map_bits(slot, part), UINT64_MAX) * DEATH_BYTES);
         err = workspace_write(&txn->workspace, key, slot, part, bytes);
         first += part;
         count -= part;
@@ -237,6 +282,8 @@ static int share_part(struct txn *txn, struct inode *inode, uint64_t first, stru
     if (err)
         return err;
     inode->pages += map_count(wanted->present & slots) - map_count(had.present & slots);
+    expect_bytes(txn, count_runs(&had, slots, UINT64_MAX) * DEATH_BYTES +
+                          count_runs(wanted, slots, UINT64_MAX) * 2 * SHARE_ITEM_BYTES);
     if (had.present & slots & ~wanted->present)
         err = workspace_punch(&txn->workspace, key, had.present & slots & ~wanted->present);
     return err ? err : workspace_share(&txn->workspace, key, wanted, wanted->present & slots);

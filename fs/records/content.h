@@ -41,3 +41,7 @@ int content_share(struct txn *txn, struct inode *inode, uint64_t first, const st
 int content_clear(struct txn *txn, struct inode *inode, uint64_t start, uint64_t end);
 
 int content_resize(struct txn *txn, struct inode *inode, uint64_t size);
+
+/* The pages that listing those of this range takes, where a snapshot or a branch keeps them. */
+uint64_t content_room_to_clear(const struct overlay *sees, uint64_t ino, uint64_t start,
+                               uint64_t end);

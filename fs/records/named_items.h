@@ -23,6 +23,7 @@ enum named_read {
     READ_DATA = 2,
     READ_LISTING = 4,
     READ_ALL = 7,
+    READ_EVERYTHING = 8, /* of the root: all of every inode, for want of room to say which */
 };
 
 static inline struct key named_key(uint64_t id, enum named_kind kind, uint64_t minor)

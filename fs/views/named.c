@@ -35,9 +35,10 @@ int named_load(struct fs *fs)
         enlist(named);
         if ((err = named_version_last(fs->store, &header, NAMED_VERSION, &named->head)) ||
             (err = named_version_last(fs->store, &header, NAMED_SETTLED, &named->settled)) ||
-            (err = add_up(named)))
+            (err = add_up(named)) || (err = named_load_reads(named)))
             return err;
     }
+    tree_count_nodes(&fs->store->branches);
     return err == -ENOENT ? 0 : err;
 }
 
@@ -45,6 +46,7 @@ static void close_view(struct named *named)
 {
     if (!named->view)
         return;
+    named_promise(named, 0);
     named->view->named = NULL;
     view_end(named->view);
     named->view = NULL;
@@ -107,6 +109,7 @@ int named_create(struct fs *fs, const struct named_header *header, bool is_guest
     named->header.base = store->files.root;
     named->header.began = MAX(time(NULL), 0);
     named->head = (struct named_version){store->seq, branch_tree(store, store->files.root)};
+    named->head.tree.nodes = store->files.nodes;
     named->settled = named->head;
     err = named_header_put(store, &named->header);
     if (err) {
@@ -180,16 +183,14 @@ int named_delete(struct named *named)
     return err;
 }
 
-/* A view that a failed change has ruined is replaced, and what it had not saved is lost. */
+/* A view that a failed change has ruined is replaced. */
 int named_open(struct named *named, struct view **view)
 {
     struct fs *fs = named->fs;
-    if (named->view && named->view->txn->state != TXN_ACTIVE) {
-        logger_say(fs_logger(fs), LOG_WARNING,
-                   "'%s' is back at its last step: a change failed (%s)", named->header.name,
-                   strerror(-named->view->txn->doom.error));
+    if (named->view && named->view->txn->state != TXN_ACTIVE)
         close_view(named);
-    }
+    if (!named->head.tree.nodes)
+        tree_count_nodes(&named->head.tree);
     if (!named->view) {
         struct txn_options options = {
             .read_only = fs->store->options.read_only,
@@ -211,10 +212,9 @@ int named_open(struct named *named, struct view **view)
 bool named_has_made(const struct view *view, uint64_t ino)
 {
     struct inode inode;
-    while (view->outer)
-        view = view->outer;
-    return view->named && inode_read(&(struct overlay){.base = &view->named->settled.tree}, ino,
-                                     &inode) == -ESTALE;
+    const struct named *named = named_around(view);
+    return named &&
+           inode_read(&(struct overlay){.base = &named->settled.tree}, ino, &inode) == -ESTALE;
 }
 
 int named_start_merging(struct named *named, struct view *view)

@@ -9,6 +9,9 @@
  * 2. It takes no part in the locks and stamps of the others. To commit, an optimistic transaction
  *    repeats its reads and changes on the newest version (ops/merge.h).
  * 3. While a transaction replays from its versions, it is their `user`, and none of them goes.
+ * 4. A change is accepted only once the room for its step is promised. A read is never refused:
+ *    with no room for its note, the transaction counts as having read everything.
+ * 5. Only its own user adds to it.
  */
 #pragma once
 
@@ -27,9 +30,12 @@ struct named {
     struct fs *fs;
     struct named_header header;
     struct named_version head, settled;
-    uint64_t pages;    /* that its versions own */
-    struct view *view; /* or NULL until it is first needed */
-    struct view *user; /* or NULL */
+    uint64_t pages;            /* that its versions own */
+    struct view *view;         /* or NULL until it is first needed */
+    struct view *user;         /* or NULL */
+    uint64_t promised;         /* its part of the store's, beside that of its workspaces */
+    bool lacks_room_for_notes; /* the last try to add a step did */
+    bool has_read_everything;
 };
 
 /* Of a transaction whose commit is also that of a named one, or a part of it. */
@@ -67,6 +73,19 @@ static inline bool named_has_step_under_way(const struct named *named)
     return named->view && !list_empty(&named->view->txn->inners);
 }
 
+static inline bool named_notes_reads(const struct named *named)
+{
+    return !named->header.skips_reads && !named->has_read_everything;
+}
+
+/* The one whose view this is, or is a step in; or NULL. */
+static inline struct named *named_around(const struct view *view)
+{
+    while (view->outer)
+        view = view->outer;
+    return view->named;
+}
+
 /* Whether the view is a named transaction's, or a step's, and that has made the inode. */
 bool named_has_made(const struct view *view, uint64_t ino);
 
@@ -94,14 +113,31 @@ int named_forget_steps(struct named *named, uint64_t first, uint64_t last);
 /* Forgets the steps of one that has versions to lose by that. Returns whether there was one. */
 bool named_give_way(struct fs *fs);
 
-/* Before a change in such a view. */
-void named_expect_change(struct fs *fs);
+/* These two may let go of the mutex. The first logs each failure, and returns the last. */
+int named_save_all(struct fs *fs);
 
-/* These two may let go of the mutex. The second returns when to call it again, or NEVER. */
-void named_save_all(struct fs *fs);
+/* Returns when to call it again, or NEVER. */
 uint64_t named_tend(struct fs *fs, uint64_t interval);
 
+/* named_room.c, for one whose view is open. */
+
+/* The pages to make sure of before a change, beside its own. */
+uint64_t named_room_missing(const struct named *named);
+
+/* After any operation: promises what the next step needs, if there is that room, and has it made.
+ */
+void named_secure_room(struct named *named, enum room room);
+void named_promise(struct named *named, uint64_t pages);
+
+/* Gives up the notes of one that lacks room for them. Returns whether there was one. */
+bool named_stop_noting(struct fs *fs);
+
 /* named_reads.c: the claims of its view, and the inodes that `writer` has made. */
+
+/* Sets `has_read_everything`. */
+int named_load_reads(struct named *named);
+
+uint64_t named_room_for_notes(const struct named *named, uint64_t notes, uint64_t bytes);
 
 /* Reads all that the other will, and adds the room for that to `*pages`; 0 if nothing is new. */
 int named_rehearse_reads(struct named *named, const struct txn *writer, uint64_t *pages);

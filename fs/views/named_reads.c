@@ -67,8 +67,9 @@ static int note_if_made(const struct txn *txn, uint64_t ino, void *noting)
 
 static int note_all(struct noting *noting, const struct txn *writer)
 {
-    if (noting->named->header.skips_reads)
-        return 0;
+    if (!named_notes_reads(noting->named))
+        return noting->named->has_read_everything ? note_inode(noting, ROOT_INO, READ_EVERYTHING)
+                                                  : 0;
     table_each (link, &noting->named->view->txn->claims) {
         int err = note_claim(noting, claim_of(link));
         if (err)
@@ -77,20 +78,30 @@ static int note_all(struct noting *noting, const struct txn *writer)
     return changes_each_inode(writer, note_if_made, noting);
 }
 
-/* A new item may lie in any leaf that the transaction has, and a leaf is a third full at least. */
+int named_load_reads(struct named *named)
+{
+    struct item item;
+    int err = tree_get(&named->fs->store->branches,
+                       named_key(named->header.id, NAMED_READ, ROOT_INO), &item);
+    named->has_read_everything = !err && item.size == 1 && (item.value[0] & READ_EVERYTHING);
+    return err == -ENOENT ? 0 : err;
+}
+
+/* A new note may lie in any leaf of the list, and a leaf is a third full at least. */
+uint64_t named_room_for_notes(const struct named *named, uint64_t notes, uint64_t bytes)
+{
+    return MIN(notes, named->fs->store->branches.nodes) + divide_up(bytes, NODE_ROOM / 3);
+}
+
 int named_rehearse_reads(struct named *named, const struct txn *writer, uint64_t *pages)
 {
     struct noting noting = {named};
     int err = note_all(&noting, writer);
-    uint64_t leaves = named->fs->store->files.nodes / 2;
-    if (noting.items)
-        *pages += MIN(noting.items, leaves) + divide_up(noting.bytes, NODE_ROOM / 3);
+    *pages += named_room_for_notes(named, noting.items, noting.bytes);
     return err;
 }
 
 int named_note_reads(struct named *named, const struct txn *writer)
 {
-    int err = note_all(&(struct noting){named, .writes = true}, writer);
-    txn_drop_claims(named->view->txn);
-    return err;
+    return note_all(&(struct noting){named, .writes = true}, writer);
 }

@@ -140,22 +140,27 @@ static int add_version(struct named *named, struct txn *txn)
     return named_version_put(store, named->header.id, NAMED_VERSION, &named->head);
 }
 
-static int add_step(struct named *named, struct view *by)
+/* Notes beyond the promise must leave others theirs, and the room to delete a file. */
+static int rehearse_step(struct named *named, struct txn *txn, uint64_t note_pages)
+{
+    int err = rehearse_list(named);
+    if (!err && named_notes_reads(named) && note_pages > named->promised)
+        err = store_room(named->fs->store, note_pages - named->promised + NAMED_LIST_PAGES,
+                         ROOM_TO_SHRINK);
+    if (!err)
+        err = txn_rehearse(txn, &named->head.tree, note_pages + NAMED_LIST_PAGES);
+    named->lacks_room_for_notes = err == -ENOSPC && note_pages;
+    return err;
+}
+
+static int write_step(struct named *named, struct view *by)
 {
     struct store *store = named->fs->store;
     bool has_changes = txn_has_changes(by->txn);
     uint64_t before = named->head.seq;
-    uint64_t room = 0;
-    int err = named_rehearse_reads(named, by->txn, &room);
-    if (err || !(room || has_changes || by->undoes))
-        return err;
-    if ((err = rehearse_list(named)) ||
-        (err = txn_rehearse(by->txn, &named->head.tree, room + NAMED_LIST_PAGES)))
-        return err;
-
     commit_begin(store);
     commit_bypass_log(store);
-    err = named_note_reads(named, by->txn);
+    int err = named_note_reads(named, by->txn);
     if (!err && has_changes)
         err = add_version(named, by->txn);
     if (!err && by->undoes)
@@ -163,6 +168,20 @@ static int add_step(struct named *named, struct view *by)
     else if (!err && has_changes)
         err = record_step(named, by, before);
     return commit_end(store, err);
+}
+
+static int add_step(struct named *named, struct view *by)
+{
+    uint64_t note_pages = 0;
+    int err = named_rehearse_reads(named, by->txn, &note_pages);
+    if (!err && (note_pages || txn_has_changes(by->txn) || by->undoes) &&
+        !(err = rehearse_step(named, by->txn, note_pages)))
+        err = write_step(named, by);
+    if (err)
+        return err;
+    txn_drop_claims(named->view->txn);
+    named_secure_room(named, ROOM_TO_SHRINK);
+    return 0;
 }
 
 int named_save(struct named *named)
@@ -215,12 +234,6 @@ bool named_give_way(struct fs *fs)
     return false;
 }
 
-void named_expect_change(struct fs *fs)
-{
-    if (!fs->named_unsaved_since)
-        fs_wake(fs, fs->named_unsaved_since = clock_now());
-}
-
 /* Making room may let go of the mutex, so each search starts again. */
 static struct named *next_open(struct fs *fs, uint64_t after)
 {
@@ -231,10 +244,11 @@ static struct named *next_open(struct fs *fs, uint64_t after)
     return NULL;
 }
 
-void named_save_all(struct fs *fs)
+int named_save_all(struct fs *fs)
 {
     struct relief relief = {0};
     uint64_t done = 0;
+    int failure = 0;
     fs->named_unsaved_since = 0;
     for (struct named *named; store_is_writable(fs->store) && (named = next_open(fs, done));) {
         uint64_t id = named->header.id;
@@ -247,8 +261,10 @@ void named_save_all(struct fs *fs)
                        "work in the view of a named transaction could not be saved: %s",
                        strerror(-err));
             fs->named_unsaved_since = clock_now();
+            failure = err;
         }
     }
+    return failure;
 }
 
 uint64_t named_tend(struct fs *fs, uint64_t interval)

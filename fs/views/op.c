@@ -1,5 +1,6 @@
 #include "fs/views/op.h"
 
+#include "fs/records/content.h"
 #include "fs/views/history.h"
 #include "fs/views/named.h"
 #include "fs/views/room.h"
@@ -40,6 +41,9 @@ static int check_writable(struct op *op)
     int err = op_start(op);
     if (err || view->kind == VIEW_PLAIN)
         return err;
+    /* Root may see into it, but would not know that the name is another user's. */
+    if (view->named && op->caller.uid != view->named->header.uid && !op->is_chore && !op->is_write)
+        return -EPERM;
     return !view->txn || view->txn->options.read_only ? -EROFS : txn_check(view->txn);
 }
 
@@ -49,14 +53,16 @@ int op_start_change(struct op *op, uint64_t pages, enum room room)
     struct relief relief = {0};
     int err;
     history_expect_change(op);
-    if (op->view->named)
-        named_expect_change(fs);
     if (checkpoint_is_overdue(fs->store, pages + OP_PAGES)) /* the disk is slower than the writer */
         checkpoint_make_room(fs->store);
     do {
         err = check_writable(op);
+        const struct named *named = err ? NULL : named_around(op->view);
         if (!err)
-            err = store_room(fs->store, pages + OP_PAGES, room);
+            err = store_room(fs->store,
+                             pages + OP_PAGES +
+                                 (named && room != ROOM_TO_FINISH ? named_room_missing(named) : 0),
+                             room);
     } while (err == -ENOSPC && room_make(fs, &relief));
     if (err)
         return err;
@@ -69,6 +75,14 @@ int op_start_change(struct op *op, uint64_t pages, enum room room)
     if (op->own)
         op->own->is_chore = op->is_chore;
     return op_txn(op) ? 0 : -ENOMEM;
+}
+
+int op_start_clearing(struct op *op, uint64_t ino, uint64_t start, uint64_t end, enum room room)
+{
+    int err = op_start(op);
+    return err ? err
+               : op_start_change(op, content_room_to_clear(op_sees(op, ino), ino, start, end),
+                                 room);
 }
 
 struct txn *op_txn(struct op *op)
@@ -103,6 +117,9 @@ static void finish_in_txn(struct op *op, int err)
         txn->doom.told = true;
     if (err && op->changing && txn->workspace.changes != op->changes)
         txn_ruin(txn, err);
+    struct named *named = named_around(op->view);
+    if (named)
+        named_secure_room(named, op->changing ? ROOM_TO_SHRINK : ROOM_TO_GROW);
 }
 
 static void finish_in_session(struct op *op, struct session *session, int err)

@@ -24,6 +24,7 @@ struct op {
     bool no_wait;  /* for reads that keep the mutex: -EAGAIN where they would give -EWAITING */
     bool is_chore; /* it changes nothing that has a name */
     /* The rest starts as zeros. */
+    bool is_write; /* to an open file: the caller may be the kernel, for a mapping */
     struct timespec now;
     struct txn *own;      /* of a plain change */
     uint64_t session_ino; /* the file whose session it went to, if any */
@@ -48,6 +49,9 @@ int op_start(struct op *op);
 
 /* `pages` is how much data it may write. */
 int op_start_change(struct op *op, uint64_t pages, enum room room);
+
+/* For a change that may drop the data of a file from `start` up to `end`. */
+int op_start_clearing(struct op *op, uint64_t ino, uint64_t start, uint64_t end, enum room room);
 
 /*
  * Commits a plain change if `err` is 0. A longer transaction that is left half changed is ruined.

@@ -52,7 +52,12 @@ bool orphan_any(struct fs *fs)
 static int delete_batch(struct txn *txn, const struct inode *before, uint64_t first)
 {
     struct inode inode = *before;
-    int err = content_clear(txn, &inode, first * PAGE_BYTES, (first + BATCH_PAGES) * PAGE_BYTES);
+    uint64_t start = first * PAGE_BYTES;
+    uint64_t end = start + BATCH_PAGES * PAGE_BYTES;
+    int err = store_room(txn->manager->store,
+                         content_room_to_clear(&txn->sees, inode.ino, start, end), ROOM_TO_SHRINK);
+    if (!err)
+        err = content_clear(txn, &inode, start, end);
     if (err || !inode.pages)
         return err;
     err = inode_save(txn, before, &inode, false);

@@ -1,7 +1,7 @@
 /*
  * Making room after -ENOSPC, by ever stronger means: freeing the pages that only wait for a
- * checkpoint, then those that only an outdated save has, then the history, and at last the steps
- * of named transactions. Nobody's only copy of some work ever gives way.
+ * checkpoint, then those that only an outdated save has, then the history, then the steps of
+ * named transactions, and at last their notes. Nobody's only copy of some work ever gives way.
  *
  *   struct relief relief = {0};
  *   do

@@ -206,8 +206,9 @@ static void log_outcome(struct fs *fs, struct session *session, int err)
     session->unsavable = err != 0;
 }
 
-void session_save_all(struct fs *fs, uint64_t age)
+int session_save_all(struct fs *fs, uint64_t age)
 {
+    int failure = 0;
     uint64_t now = clock_now();
     table_each (link, &fs->sessions) {
         struct session *session = session_of(link);
@@ -216,7 +217,9 @@ void session_save_all(struct fs *fs, uint64_t age)
         int err = commit_or_save(fs, session, ROOM_TO_SHRINK);
         session->unsaved_since = err ? now : 0;
         log_outcome(fs, session, err);
+        failure = err ? err : failure;
     }
+    return failure;
 }
 
 bool session_save_free_superseded(struct fs *fs)
@@ -230,8 +233,9 @@ bool session_save_free_superseded(struct fs *fs)
     return any;
 }
 
-void session_save_for_closing(struct fs *fs)
+int session_save_for_closing(struct fs *fs)
 {
+    int failure = 0;
     table_each (link, &fs->sessions) {
         struct session *session = session_of(link);
         struct relief relief = {0};
@@ -241,5 +245,7 @@ void session_save_for_closing(struct fs *fs)
         while (err == -ENOSPC && room_make(fs, &relief));
         session->unsavable = false;
         log_outcome(fs, session, err);
+        failure = err ? err : failure;
     }
+    return failure;
 }

@@ -23,12 +23,11 @@ static inline uint64_t session_save_id(const struct session *session)
  */
 int session_save(struct session *session, enum room room);
 
-/* Saves each session that has had changes for at least `age`, and logs those that it cannot. */
-void session_save_all(struct fs *fs, uint64_t age);
+/* Saves each that has had changes for at least `age`. Logs each failure, and returns the last. */
+int session_save_all(struct fs *fs, uint64_t age);
 
 /* Saves again where that frees pages which have been overwritten or cut off. Whether it did. */
 bool session_save_free_superseded(struct fs *fs);
 
-/* Before closing: saves all that should outlive it, making room if need be. Lets go of the mutex.
- */
-void session_save_for_closing(struct fs *fs);
+/* As session_save_all(), but makes room if need be, which lets go of the mutex. */
+int session_save_for_closing(struct fs *fs);

@@ -56,6 +56,8 @@ int view_begin(struct fs *fs, const struct txn_options *options, struct view **v
 
 int view_begin_inner(struct view *outer, const struct txn_options *options, struct view **view)
 {
+    if (outer->named && options->uid != outer->named->header.uid && !options->read_only)
+        return -EPERM;
     struct txn *txn;
     int err = txn_begin_inner(outer->txn, options, &txn);
     if (!err && !(err = view_of_txn(txn, &outer->fs->views, view)))
@@ -97,6 +99,8 @@ void view_end(struct view *view)
         pin_release(&view->pin);
     list_remove(&view->link);
     named_stop_merging(view);
+    if (view->outer && named_around(view))
+        named_secure_room(named_around(view), ROOM_TO_GROW);
     if (!view->of_entry)
         view_release(view);
 }

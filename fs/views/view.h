@@ -26,7 +26,7 @@ void view_end_of_entry(struct fs *fs, uint64_t seq);
 /* Takes the transaction over, even if it fails. The view is on `list`, and is open. */
 int view_of_txn(struct txn *txn, struct list *list, struct view **view);
 
-/* A transaction inside that of `outer`. */
+/* A transaction inside that of `outer`. -EPERM for a step in another user's named one. */
 int view_begin_inner(struct view *outer, const struct txn_options *options, struct view **view);
 
 /* All of it, or a transaction's share of that. */

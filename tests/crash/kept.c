@@ -210,15 +210,13 @@ static void follow_erasure(struct workload *w, struct kept_file *file)
     struct actor *actor = file->digest || file->leftover ? NULL : session_on(w, file->object.ino);
     bool commits =
         actor && actor_object(actor, actor->file) && w->fs && session_find(w->fs, actor->ino);
-    bool gives_way = file->digest && file->id != w->kept.discarding;
     commits |= file->id == w->kept.discarding && w->kept.applying;
-    if (gives_way && !w->options.tight && !w->options.faulty)
-        workload_fail(w, "a rescued file was discarded with space to spare");
+    if (file->digest && file->id != w->kept.discarding)
+        workload_fail(w, "a rescued file went though nobody discarded it");
     if (actor && !commits && !actor->killed && actor_object(actor, actor->file))
         workload_fail(w, "the save of a session that failed was thrown away");
     if (actor && !actor_object(actor, actor->file))
         actor->saved = false;
-    w->counts.given_way += gives_way;
     *file = (struct kept_file){0};
     /* No state may have lost the save and not yet have the commit, which is recorded next. */
     record(w, w->commits - !commits);

@@ -14,10 +14,10 @@ static bool covers_every_kind(const struct workload_counts *work)
     return work->transactions && work->conflicts && work->snapshots && work->restores &&
            work->refusals && work->overlaps && work->obsolete && work->saves_again &&
            work->saves_committed && work->saves_rolled_back && work->sharing_reboots &&
-           work->discards && work->given_way && work->applied && work->old_reads && work->undos &&
-           work->redos && work->burst_undos && work->superseded && work->forgotten &&
-           work->clones && work->steps && work->merges && work->merges_in_part &&
-           work->merges_lost && work->named_aborts;
+           work->discards && work->applied && work->old_reads && work->undos && work->redos &&
+           work->burst_undos && work->superseded && work->forgotten && work->clones &&
+           work->steps && work->merges && work->merges_in_part && work->merges_lost &&
+           work->named_aborts;
 }
 
 int main(int argc, char **argv)
@@ -54,10 +54,9 @@ int main(int argc, char **argv)
     printf("%" PRIu64 " saves, %" PRIu64 " of them over an earlier one; %" PRIu64
            " committed, %" PRIu64 " rolled back\n",
            work->saves, work->saves_again, work->saves_committed, work->saves_rolled_back);
-    printf("%" PRIu64 " rescued: %" PRIu64 " applied, %" PRIu64 " discarded, %" PRIu64
-           " gave way; %" PRIu64 " reboots with shared pages, %" PRIu64
-           " states with rescued files\n",
-           work->rescues, work->applied, work->discards, work->given_way, work->sharing_reboots,
+    printf("%" PRIu64 " rescued: %" PRIu64 " applied, %" PRIu64 " discarded; %" PRIu64
+           " reboots with shared pages, %" PRIu64 " states with rescued files\n",
+           work->rescues, work->applied, work->discards, work->sharing_reboots,
            counts.with_rescued);
     printf("%" PRIu64 " entries of transactions; %" PRIu64 " undos and %" PRIu64 " redos, %" PRIu64
            " of plain work; %" PRIu64 " refused, %" PRIu64 " forgotten; %" PRIu64 " clones\n",

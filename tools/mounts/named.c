@@ -1,5 +1,7 @@
 #include "tools/mounts/named.h"
 
+#include <inttypes.h>
+#include <pwd.h>
 #include <unistd.h>
 
 #include "fs/records/named_items.h"
@@ -50,6 +52,68 @@ static bool choose(struct named_place *named, const char *name)
     return !mount_error(named->mount.point, -ENAMETOOLONG);
 }
 
+/* A name, or else the number. To free. */
+static char *user_called(uid_t uid)
+{
+    const struct passwd *user = getpwuid(uid);
+    return user ? cli_format("%s", user->pw_name) : cli_format("%u", uid);
+}
+
+static bool is_of(const json_t *described, const char *user)
+{
+    if (!user)
+        return json_is_true(json_object_get(described, "own"));
+    char *number = cli_format("%" PRIu64, cli_json_number(described, "uid"));
+    char *name = user_called((uid_t)cli_json_number(described, "uid"));
+    bool matches = !strcmp(user, name) || !strcmp(user, number);
+    free(name);
+    free(number);
+    return matches;
+}
+
+/*
+ * False unless the chosen one is that user's, or with NULL the caller's. One that the caller cannot
+ * see is left for the daemon to refuse.
+ */
+static bool check_user(const struct named_place *named, const char *user)
+{
+    json_t *status = mount_report(named->mount.point, PACTFS_QUERY_STATUS);
+    const json_t *all = json_object_get(status, "named");
+    bool is_meant = status != NULL;
+    for (size_t i = 0; i < json_array_size(all); i++) {
+        const json_t *each = json_array_get(all, i);
+        char *name = cli_json_name(each, "name");
+        if (!strcmp(name, named_name(named)) && !is_of(each, user)) {
+            char *owner = user_called((uid_t)cli_json_number(each, "uid"));
+            is_meant =
+                !cli_error("the transaction named '%s' is %s's; to commit or abort another user's, "
+                           "call it '%s/%s'",
+                           name, owner, owner, name);
+            free(owner);
+        }
+        free(name);
+    }
+    json_decref(status);
+    return is_meant;
+}
+
+/* Takes NAME or USER/NAME. */
+static bool choose_to_end(struct named_place *named, const char *operand)
+{
+    const char *slash = strchr(operand, '/');
+    char *user = slash ? cli_format("%.*s", (int)(slash - operand), operand) : NULL;
+    bool is_chosen = choose(named, slash ? slash + 1 : operand) && check_user(named, user);
+    free(user);
+    return is_chosen;
+}
+
+static bool is_name_or_user_and_name(const char *operand)
+{
+    const char *slash = strchr(operand, '/');
+    return slash ? slash > operand && named_name_is_valid(slash + 1) && access(operand, F_OK)
+                 : named_name_is_valid(operand);
+}
+
 /* The name in "/.pactfs/txn/NAME", the first `length` bytes of `below`, to free; or NULL. */
 static char *name_in(const char *below, size_t length)
 {
@@ -92,7 +156,9 @@ int named_make(struct named_place *named, const char *name, bool is_snapshot)
     struct pactfs_named_request request = {PACTFS_NAMED_CREATE,
                                            is_snapshot ? PACTFS_NAMED_SNAPSHOT : 0, name};
     int err = pactfs_named(named->mount.point, &request);
-    if (err && err != -EEXIST)
+    if (err == -EEXIST)
+        return check_user(named, NULL) ? err : -EPERM;
+    if (err)
         named_error(named, err);
     return err;
 }
@@ -133,10 +199,11 @@ bool named_or_attach(char **operands, struct named_place *named, struct pactfs_t
     char *dir = NULL;
     char *name = NULL;
     bool is_found;
-    if (operands[1] || (named_name_is_valid(last) && err != -ESRCH && is_on_pactfs(".")))
-        is_found = named_find_mount(operands[1] ? operands[0] : ".", named) && choose(named, last);
+    if (operands[1] || (is_name_or_user_and_name(last) && err != -ESRCH && is_on_pactfs(".")))
+        is_found =
+            named_find_mount(operands[1] ? operands[0] : ".", named) && choose_to_end(named, last);
     else if (err != -ESRCH && split_view(last, &dir, &name))
-        is_found = named_find_mount(dir, named) && choose(named, name);
+        is_found = named_find_mount(dir, named) && choose_to_end(named, name);
     else
         is_found = (*txn = transaction_attach(last)) != NULL;
     free(name);

@@ -16,7 +16,8 @@ static inline const char *named_name(const struct named_place *named)
 /* If `dir` is in the view of a named transaction, that one is chosen. Other views are refused. */
 bool named_find_mount(const char *dir, struct named_place *named);
 
-/* These choose one on that mount. The second makes it, and gives -EEXIST without a word. */
+/* These choose one on that mount. The second makes it, and if the caller has one of that name gives
+ * -EEXIST without a word. */
 bool named_choose(struct named_place *named, const char *name);
 int named_make(struct named_place *named, const char *name, bool is_snapshot);
 
@@ -25,7 +26,8 @@ bool named_discard(const struct named_place *named);
 
 /*
  * Takes operands of the forms VIEW and [DIR] NAME. Gives a transaction, for pactfs_close(); or
- * NULL, and then a named one.
+ * NULL, and then a named one. Another user's must be called USER/NAME, so that nobody ends it in
+ * the belief that it is their own.
  */
 bool named_or_attach(char **operands, struct named_place *named, struct pactfs_txn **txn);
 
