@@ -12,6 +12,6 @@ executable(
   'pactfs_watched_fork',
   'watched_fork.c',
   objects: pactfs.extract_all_objects(recursive: false),
-  link_args: '-Wl,--wrap=fork,--wrap=pthread_create,--wrap=pthread_join',
+  link_args: '-Wl,--wrap=clone,--wrap=fork,--wrap=pthread_create,--wrap=pthread_join',
   dependencies: pactfs_dependencies,
 )

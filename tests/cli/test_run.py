@@ -27,7 +27,14 @@ def test_statuses(mount):
 def test_the_command_gets_no_copy_of_a_lock_that_is_held(mount, use_variant):
     use_variant("cli/pactfs_watched_fork")
     said = pactfs("run", mount.path, "--", "true").stderr
-    assert set(said.splitlines()) == {"forked alone"}
+    assert set(said.splitlines()) == {"copied alone"}
+
+
+def test_a_script_with_no_interpreter_line_takes_very_many_arguments(mount):
+    """execvp() copies them onto the stack."""
+    (mount / "count").write_text("echo $#")
+    (mount / "count").chmod(0o755)
+    assert pactfs("run", mount.path, "--", mount / "count", *"x" * 50_000).stdout == "50000\n"
 
 
 def test_command_inherits_what_it_would_without_run(mounts, anyone):

@@ -1,5 +1,6 @@
 /* Says if pactfs copies its memory while another thread, which may hold a lock, is running. */
 #include <pthread.h>
+#include <sched.h>
 #include <stdatomic.h>
 #include <stdio.h>
 #include <unistd.h>
@@ -23,8 +24,21 @@ WRAP(int, pthread_join, pthread_t thread, void **result)
     return err;
 }
 
+static void tell(void)
+{
+    fputs(others ? "copied beside a thread\n" : "copied alone\n", stderr);
+}
+
 WRAP(pid_t, fork, void)
 {
-    fputs(others ? "forked beside a thread\n" : "forked alone\n", stderr);
+    tell();
     return real_fork();
+}
+
+WRAP(int, clone, int (*start)(void *), void *stack, int flags, void *argument)
+{
+    if (flags & CLONE_VM)
+        fputs("shared\n", stderr);
+    tell();
+    return real_clone(start, stack, flags, argument);
 }

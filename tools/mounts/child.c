@@ -20,53 +20,55 @@
 #define LINGER_CHECK (20 * MILLISECOND)
 #define LINGER_QUIETLY (100 * MILLISECOND)
 
-/* What the command is to inherit, from before the parent began to watch for signals. */
-struct origin {
+struct launch {
+    struct entrance entrance;
     pid_t parent;
+    /* What the command is to inherit, from before the parent began to watch for signals. */
     sigset_t mask;
     struct sigaction on_child;
+    int gate[2]; /* a pipe that is closed once there is a witness */
 };
 
-/* `gate` is a pipe that is closed once there is a witness. Returns only after a failure. */
-static int become_command(const struct child_plan *plan, const struct origin *origin,
-                          const int gate[2])
+/* Returns only after a failure. */
+static int become_command(void *context)
 {
+    const struct launch *launch = context;
     /* Its work would be lost anyway, and what it does elsewhere must not go on alone. */
-    if (prctl(PR_SET_PDEATHSIG, SIGKILL) || getppid() != origin->parent)
+    if (prctl(PR_SET_PDEATHSIG, SIGKILL) || getppid() != launch->parent)
         return EXIT_RUN_FAILED;
-    sigaction(SIGCHLD, &origin->on_child, NULL);
-    sigprocmask(SIG_SETMASK, &origin->mask, NULL);
-    close(gate[1]);
-    if (!enter_view(plan) || read(gate[0], &(char){0}, 1))
+    sigaction(SIGCHLD, &launch->on_child, NULL);
+    sigprocmask(SIG_SETMASK, &launch->mask, NULL);
+    close(launch->gate[1]);
+    if (!enter_view(&launch->entrance) || read(launch->gate[0], &(char){0}, 1))
         return EXIT_RUN_FAILED;
-    execvp(plan->argv[0], plan->argv);
+    char **argv = launch->entrance.plan->argv;
+    execvp(argv[0], argv);
     int err = errno;
-    cli_error("%s: cannot be run: %s", plan->argv[0], strerror(err));
+    cli_error("%s: cannot be run: %s", argv[0], strerror(err));
     return err == ENOENT ? EXIT_NOT_FOUND : EXIT_CANNOT_EXECUTE;
 }
 
 /*
- * Returns the command's pid, or a negative errno. The witness comes second, so that the command
- * has every signal that the witness has.
+ * Returns the command's pid, or -1 after saying why not. The witness comes second, so that the
+ * command has every signal that the witness has.
  */
-static pid_t start(const struct child_plan *plan, const struct origin *origin,
-                   struct witness *witness)
+static pid_t start(const struct child_plan *plan, struct launch *launch, struct witness *witness)
 {
-    int gate[2];
-    if (pipe2(gate, O_CLOEXEC))
-        return -errno;
+    if (pipe2(launch->gate, O_CLOEXEC))
+        return -cli_error("cannot start a process: %s", strerror(errno));
     /* A lock that another thread holds would stay locked in a copy of the memory. */
     notices_pause(plan->notices);
-    pid_t pid = fork();
-    if (pid == 0)
-        _exit(become_command(plan, origin, gate));
-    int err = pid < 0 ? -errno : witness_start(witness, pid, plan->argv);
-    if (err && pid > 0 && !kill(pid, SIGKILL))
+    pid_t pid = enter_clone(&launch->entrance, become_command, launch);
+    int err = pid < 0 ? 0 : witness_start(witness, pid, plan->argv);
+    if (err) {
+        kill(pid, SIGKILL);
         waitpid(pid, NULL, 0);
-    close(gate[0]);
-    close(gate[1]);
+        pid = -cli_error("cannot start a process: %s", strerror(-err));
+    }
+    close(launch->gate[0]);
+    close(launch->gate[1]);
     notices_resume(plan->notices);
-    return err ? err : pid;
+    return pid;
 }
 
 /* Orphans become this process's children too. Returns whether `pid` was among the dead. */
@@ -159,24 +161,22 @@ static sigset_t watched_signals(void)
 struct child_end child_run(const struct child_plan *plan)
 {
     sigset_t signals = watched_signals();
-    struct origin origin = {.parent = getpid()};
+    struct launch launch = {.entrance.plan = plan, .parent = getpid()};
     /* If SIGCHLD was ignored, the command's status would be thrown away. */
-    sigaction(SIGCHLD, &(struct sigaction){.sa_handler = SIG_DFL}, &origin.on_child);
-    sigprocmask(SIG_BLOCK, &signals, &origin.mask);
+    sigaction(SIGCHLD, &(struct sigaction){.sa_handler = SIG_DFL}, &launch.on_child);
+    sigprocmask(SIG_BLOCK, &signals, &launch.mask);
     prctl(PR_SET_CHILD_SUBREAPER, 1);
     struct child_end end = {.status = EXIT_RUN_FAILED};
     struct witness witness;
-    pid_t pid = start(plan, &origin, &witness);
+    pid_t pid = start(plan, &launch, &witness);
     if (pid > 0) {
         end = await(pid, &witness, &signals);
         witness_dismiss(&witness);
-    } else {
-        cli_error("cannot start a process: %s", strerror(-pid));
     }
     if (!end.status)
         linger(plan, &signals, &end);
     end.has_vacated = !has_children();
-    sigaction(SIGCHLD, &origin.on_child, NULL);
-    sigprocmask(SIG_SETMASK, &origin.mask, NULL);
+    sigaction(SIGCHLD, &launch.on_child, NULL);
+    sigprocmask(SIG_SETMASK, &launch.mask, NULL);
     return end;
 }

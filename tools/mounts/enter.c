@@ -2,8 +2,12 @@
 
 #include <fcntl.h>
 #include <sched.h>
+#include <signal.h>
 #include <sys/mount.h>
 #include <unistd.h>
+
+/* The copy's stack lies in a frame of its copy of ours, and so can grow beyond this. */
+#define STACK_BYTES ((size_t)128 << 10)
 
 static const char *why_forbidden(int err)
 {
@@ -41,22 +45,16 @@ static int map_to_itself(const char *path, unsigned id)
 }
 
 /* Returns a positive errno. */
-static int unshare_as_user(void)
+static int map_user(const struct entrance *entrance)
 {
-    uid_t uid = geteuid();
-    gid_t gid = getegid();
-    if (unshare(CLONE_NEWUSER | CLONE_NEWNS))
-        return errno;
     int err = write_setting("/proc/self/setgroups", "deny");
-    err = err ? err : map_to_itself("/proc/self/uid_map", uid);
-    return err ? err : map_to_itself("/proc/self/gid_map", gid);
+    err = err ? err : map_to_itself("/proc/self/uid_map", entrance->uid);
+    return err ? err : map_to_itself("/proc/self/gid_map", entrance->gid);
 }
 
-static bool make_namespaces(void)
+static bool prepare_namespaces(const struct entrance *entrance)
 {
-    int err = unshare(CLONE_NEWNS) ? errno : 0;
-    if (err == EPERM)
-        err = unshare_as_user();
+    int err = entrance->namespaces & CLONE_NEWUSER ? map_user(entrance) : 0;
     /* Without this a bind would reach everybody who shares the mount. */
     if (!err && mount(NULL, "/", NULL, MS_REC | MS_SLAVE, NULL))
         err = errno;
@@ -96,12 +94,32 @@ static int enter_directory(const struct child_plan *plan, const char *root)
     return failed;
 }
 
-bool enter_view(const struct child_plan *plan)
+bool enter_view(const struct entrance *entrance)
 {
-    if (!plan->no_namespace && !(make_namespaces() && bind_view(plan)))
+    const struct child_plan *plan = entrance->plan;
+    if (entrance->namespaces && !(prepare_namespaces(entrance) && bind_view(plan)))
         return false;
     const char *root = plan->no_namespace ? plan->view : plan->mount->point;
     if (setenv(VIEW_VARIABLE, root, 1))
         return !cli_error("cannot set " VIEW_VARIABLE ": %s", strerror(errno));
     return !enter_directory(plan, root);
+}
+
+/* Not fork() and unshare(): TSan gives a forked child a thread, which bars a user namespace. */
+pid_t enter_clone(struct entrance *entrance, int (*start)(void *context), void *context)
+{
+    entrance->uid = geteuid();
+    entrance->gid = getegid();
+    _Alignas(16) char stack[STACK_BYTES];
+    entrance->namespaces = entrance->plan->no_namespace ? 0 : CLONE_NEWNS;
+    pid_t pid = clone(start, stack + STACK_BYTES, entrance->namespaces | SIGCHLD, context);
+    if (pid < 0 && errno == EPERM && entrance->namespaces) {
+        entrance->namespaces |= CLONE_NEWUSER;
+        pid = clone(start, stack + STACK_BYTES, entrance->namespaces | SIGCHLD, context);
+    }
+    if (pid < 0 && entrance->namespaces && errno != EAGAIN && errno != ENOMEM)
+        refuse_namespaces(errno);
+    else if (pid < 0)
+        cli_error("cannot start a process: %s", strerror(errno));
+    return pid;
 }
