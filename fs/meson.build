@@ -35,6 +35,7 @@ fs_sources = files(
   'views/changes.c',
   'views/history.c',
   'views/history_limits.c',
+  'views/history_removal.c',
   'views/named.c',
   'views/named_reads.c',
   'views/named_room.c',

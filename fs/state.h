@@ -80,6 +80,7 @@ struct history {
     struct {
         uint64_t began, last; /* its first commit, and its latest */
         pid_t job;
+        uint64_t moved; /* items: see history_removal.h */
     } burst;
     struct {
         pid_t pid, job;

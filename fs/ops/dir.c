@@ -4,6 +4,7 @@
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
 #include "fs/views/access.h"
+#include "fs/views/history_removal.h"
 #include "fs/views/orphan.h"
 #include "fs/views/revoke.h"
 #include "fs/views/session.h"
@@ -89,6 +90,8 @@ int dir_count_link(struct op *op, struct inode *inode, int change)
     inode->nlink = S_ISDIR(inode->mode) && change < 0 ? 0 : inode->nlink + (uint64_t)change;
     if (S_ISDIR(inode->mode) && !inode->nlink)
         op->removed_dir = inode->ino;
+    if (op->own && !inode->nlink)
+        session_note_removal(op->view->fs, inode->ino);
     int err = inode_save(op_txn(op), &before, inode, false);
     return err || inode->nlink ? err : orphan_add(op_txn(op), inode->ino);
 }
@@ -96,6 +99,9 @@ int dir_count_link(struct op *op, struct inode *inode, int change)
 int dir_settle(struct op *op, uint64_t ino, bool always)
 {
     struct session *session = op->view->kind == VIEW_PLAIN ? session_find(op->view->fs, ino) : NULL;
+    op->moves_session |= session != NULL;
+    if (session && !always)
+        history_expect_removal(op, session);
     if (!session || !(always || session->unborn))
         return 0;
     /* A failed replacement stays uncommitted, so that closing still brings back the old file. */

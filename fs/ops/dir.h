@@ -35,6 +35,7 @@ int dir_count_link(struct op *op, struct inode *inode, int change);
 
 /*
  * Before an inode's names change, in the plain view: commits the session that created it, so that
- * it has a committed name to change; with `always`, any session.
+ * it has a committed name to change; with `always`, any session. Without, the inode is to lose a
+ * name, which the history may want to be ready for.
  */
 int dir_settle(struct op *op, uint64_t ino, bool always);

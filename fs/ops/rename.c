@@ -101,6 +101,7 @@ static int move(struct rename *rename)
         err = dir_touch(op, from->dir.ino, (exchange ? displaced : 0) - moved);
     if (!err)
         err = dir_touch(op, to->dir.ino, moved - displaced);
+    op->moves_session |= moved || displaced;
     if (!err && op->own)
         err = session_moved(op->view->fs, &from->inode, &op->own->sees);
     if (!err && op->own && exchange)

@@ -125,22 +125,28 @@ static uint64_t burst_end(const struct history *history, uint64_t pause)
     return MIN(history->burst.last + pause, history->burst.began + BURST_LENGTH_MAX);
 }
 
+bool history_goes_on(struct fs *fs, uid_t uid, pid_t pid)
+{
+    const struct history *history = &fs->history;
+    meet_actor(fs, pid);
+    /* A writer that has exited may be of this job. One in another pid namespace has pid 0. */
+    bool same_job = pid && (!history->actor.job || history->actor.job == history->burst.job);
+    return history->open.number && history->open.uid == uid &&
+           clock_now() < burst_end(history, same_job ? BURST_PAUSE : BURST_PAUSE_BETWEEN_JOBS);
+}
+
 /* Plain work goes ahead even if there is no room to record it. */
 static void join_burst(struct fs *fs, const struct txn *txn)
 {
     struct history *history = &fs->history;
-    uint64_t now = clock_now();
-    meet_actor(fs, txn->options.pid);
-    /* A writer that has exited may be of this job. One in another pid namespace has pid 0. */
-    bool same_job =
-        history->actor.pid && (!history->actor.job || history->actor.job == history->burst.job);
-    if (history->open.uid != txn->options.uid ||
-        now >= burst_end(history, same_job ? BURST_PAUSE : BURST_PAUSE_BETWEEN_JOBS))
+    if (!history_goes_on(fs, txn->options.uid, txn->options.pid))
         history_close(fs);
+    uint64_t now = clock_now();
     history->burst.last = now;
     if (history->open.number)
         return;
     history->burst.began = now;
+    history->burst.moved = 0;
     history->burst.job = history->actor.job;
     if (!open_entry(fs, &(struct history_entry){.uid = txn->options.uid, .is_plain = true},
                     txn->options.label[0] ? txn->options.label : history->actor.name))

@@ -33,6 +33,9 @@ void history_after_commit(struct txn *txn, int err);
 /* For an undo that had nothing to change, and so never came to those. */
 void history_note_undo(const struct view *view);
 
+/* Whether a plain commit by that process would join the open burst. */
+bool history_goes_on(struct fs *fs, uid_t uid, pid_t pid);
+
 /* Closes the open entry, if there is one. Failing, it leaves it open. */
 void history_close(struct fs *fs);
 

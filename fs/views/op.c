@@ -151,6 +151,9 @@ int op_finish(struct op *op, int err)
         err = txn_commit(op->own);
     txn_free(op->own);
     op->own = NULL;
+    if (op->moves_session)
+        session_claim_anew(op->view->fs);
+    op->moves_session = false;
     return err;
 }
 

@@ -30,6 +30,7 @@ struct op {
     uint64_t session_ino; /* the file whose session it went to, if any */
     uint64_t changes;     /* the count of that session's or the view's workspace, beforehand */
     bool changing;
+    bool moves_session;   /* a file that has one may have lost ancestors */
     uint64_t removed_dir; /* or 0 */
     struct overlay committed;
 };

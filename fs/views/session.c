@@ -2,6 +2,7 @@
 
 #include "fs/records/content.h"
 #include "fs/records/entry.h"
+#include "fs/records/version.h"
 #include "fs/views/access.h"
 #include "fs/views/rescue.h"
 #include "fs/views/room.h"
@@ -78,8 +79,13 @@ static void drop_unborn(struct session *session)
 int session_claim(struct session *session, const struct overlay *names)
 {
     const struct entry *unborn = session->unborn;
-    int err = access_afresh(session->guard, unborn ? &session->txn->sees : names, session->ino,
-                            NULL, ACCESS_READ);
+    struct inode inode;
+    if (session->is_as_removed && version_has(names, session->ino, &inode))
+        session->is_as_removed = false;
+    int err = session->is_as_removed
+                  ? 0
+                  : access_afresh(session->guard, unborn ? &session->txn->sees : names,
+                                  session->ino, NULL, ACCESS_READ);
     if (!err && unborn)
         return access_afresh(session->txn, names, unborn->dir, unborn->name, ACCESS_WRITE);
     if (!err && txn_has_changes(session->txn))
@@ -94,6 +100,48 @@ int session_claim_all(struct fs *fs, const struct overlay *names)
         table_each (link, &fs->sessions)
             err = err ? err : session_claim(session_of(link), names);
     return err;
+}
+
+/* It keeps the old locks until it has the new ones, so that nobody gets in between. */
+static int claim_anew(struct session *session, const struct overlay *names)
+{
+    struct txn *txns[] = {session->guard, session->txn};
+    for (size_t i = 0; i < COUNT_OF(txns); i++) {
+        txn_unwind_claims(txns[i]);
+        txns[i]->no_wait = true;
+    }
+    int err = session_claim(session, names);
+    for (size_t i = 0; i < COUNT_OF(txns); i++) {
+        txns[i]->no_wait = false;
+        if (!err)
+            txn_release_unclaimed(txns[i]);
+    }
+    session->lacks_claims = err != 0;
+    return err;
+}
+
+void session_claim_anew(struct fs *fs)
+{
+    struct overlay committed = fs_committed(fs);
+    table_each (link, &fs->sessions)
+        if (fs->txns.contenders || session_of(link)->guard->claims.count ||
+            session_of(link)->txn->claims.count)
+            claim_anew(session_of(link), &committed);
+}
+
+void session_note_removal(struct fs *fs, uint64_t ino)
+{
+    struct session *session = session_find(fs, ino);
+    if (session)
+        session->is_as_removed = true;
+}
+
+void session_guard_returned(struct fs *fs)
+{
+    struct overlay committed = fs_committed(fs);
+    table_each (link, &fs->sessions)
+        if (session_of(link)->is_as_removed)
+            claim_anew(session_of(link), &committed);
 }
 
 int session_moved(struct fs *fs, const struct inode *inode, const struct overlay *names)
@@ -146,7 +194,12 @@ int session_commit(struct session *session)
     int err = session_failure(session);
     if (err || !txn_has_changes(session->txn))
         return err;
-    if (session->unborn)
+    if (session->is_as_removed || session->lacks_claims) {
+        struct overlay committed = fs_committed(fs_of_txn(session->txn));
+        session->is_as_removed = false;
+        err = claim_anew(session, &committed) == -ENOMEM ? -ENOMEM : 0;
+    }
+    if (!err && session->unborn)
         err = entry_put(session->txn, session->unborn);
     if (!err)
         err = txn_commit(session->txn);

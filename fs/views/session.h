@@ -4,7 +4,8 @@
  *
  * While it is open, explicit transactions cannot change the file, so the kernel's idea of its size
  * and pages stays true. From its first change until it commits, those that do not yield cannot read
- * it either.
+ * it either. A file with no name is under no directory, and an undo may give it its name back until
+ * it is written again.
  *
  * The entry of a file that the session created stays in the filesystem's `unborn` tree, where only
  * plain work finds it, until the first commit.
@@ -24,6 +25,8 @@ struct session {
     uint64_t dirty_since;     /* 0 with no changes */
     uint64_t unsaved_since;   /* 0 with none that its save lacks */
     bool unsavable;           /* the last try failed, and the log has said so */
+    bool is_as_removed;       /* the file has no name, and no commit since it had one */
+    bool lacks_claims;        /* making them anew has failed */
     bool truncated;           /* has cut off contents */
     bool appended, rewritten; /* its data has changed through O_APPEND; in any other way */
     uint64_t piece_at;        /* when it took what may be only a piece of a write, or 0 */
@@ -53,6 +56,15 @@ int session_claim_all(struct fs *fs, const struct overlay *names);
 
 /* Plain work is giving the inode a new name in `names`: sessions there have new ancestors. */
 int session_moved(struct fs *fs, const struct inode *inode, const struct overlay *names);
+
+/* After that has committed, or a name has gone: lets go of the directories that they have left. */
+void session_claim_anew(struct fs *fs);
+
+/* Plain work is taking the inode's last name. */
+void session_note_removal(struct fs *fs, uint64_t ino);
+
+/* After an explicit commit, which may have given such a file a name again. */
+void session_guard_returned(struct fs *fs);
 
 /* For the session that an operation has gone to, if any: it wrote `size` bytes, up to `end`. */
 void session_note_write(const struct op *op, uint64_t end, size_t size, bool appended);

@@ -119,6 +119,8 @@ static int commit_outermost(struct view *view)
     int err = view->merging ? named_before_commit(view) : 0;
     if (!err)
         err = txn_commit(view->txn);
+    if (!err && !is_empty)
+        session_guard_returned(view->fs);
     if (!err && is_empty)
         history_note_undo(view);
     return err || !view->merging ? err : named_after_commit(view);

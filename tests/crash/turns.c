@@ -149,12 +149,21 @@ static void rename_or_link_open_file(struct workload *w, struct actor *actor)
         actor_commit(w, actor);
 }
 
-/* The name goes at once. What the session wrote stays uncommitted, unless it made the file. */
+/*
+ * The name goes at once. What the session wrote stays uncommitted, unless it made the file or the
+ * history is to have it. The burst ends first: moving it makes a version that the model never had.
+ */
 static void unlink_open_file(struct workload *w, struct actor *actor)
 {
     int *name = &w->committed.name[actor->file];
-    if (*name == MODEL_NOTHING ? attempt_after_commit(w, actor, actor_unlink)
-                               : attempt(w, actor, actor_unlink, actor->file))
+    bool is_recorded = w->options.history.mode == HISTORY_ALL;
+    if (is_recorded)
+        history_close(w->fs);
+    bool commits =
+        *name == MODEL_NOTHING || (is_recorded && w->committed.object[*name].links == 1 &&
+                                   !session_failure(session_find(w->fs, actor->ino)));
+    if (commits ? attempt_after_commit(w, actor, actor_unlink)
+                : attempt(w, actor, actor_unlink, actor->file))
         return;
     w->committed.object[*name].links--;
     w->name_changed[actor->file] = w->object_changed[*name] = ++w->clock;
