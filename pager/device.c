@@ -186,9 +186,13 @@ int device_sync_name(const char *path)
     if (!realpath(path, resolved))
         return -errno;
     int fd = open(dirname(resolved), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    /* In a directory that cannot be read, syncing all of the host is the only way. */
+    bool is_unreadable = fd < 0 && errno == EACCES;
+    if (is_unreadable)
+        fd = open(path, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
     if (fd < 0)
-        return errno == EACCES ? 0 : -errno;
-    int err = fsync(fd) && errno != EINVAL ? -errno : 0;
+        return -errno;
+    int err = (is_unreadable ? syncfs(fd) : fsync(fd)) && errno != EINVAL ? -errno : 0;
     close(fd);
     return err;
 }

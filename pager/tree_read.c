@@ -252,10 +252,11 @@ int tree_seek_difference_until(const struct tree *a, const struct tree *b, struc
 /* Recurses no deeper than NODE_LEVELS. A damaged tree may have a node many times. */
 static void count_nodes(struct tree *tree, struct page_ref ref, unsigned level)
 {
-    struct page *page;
+    struct page *page = NULL;
     if (++tree->nodes > tree->store->space.length || level == 0 ||
         tree_load(tree, ref, level, &page))
         return;
+    assert(page);
     for (unsigned i = 0; node_level(page->bytes) > 0 && i < node_count(page->bytes); i++)
         count_nodes(tree, node_child(page->bytes, i), node_level(page->bytes) - 1);
 }

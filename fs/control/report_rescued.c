@@ -9,15 +9,15 @@ struct listing {
     uint64_t last_id;
     struct rescue_totals totals;
     json_t *array;
+    bool is_incomplete; /* for damage, or a save that could not be rescued */
 };
 
 static int each_name(struct listing *listing, const struct asker *asker,
                      int (*visit)(struct listing *listing, const struct rescued *rescued))
 {
-    int err = 0;
-    for (struct save save = {0};
-         err != -ENOMEM && !save_next(listing->fs->store, save.id, &save);) {
-        err = 0;
+    struct save save = {0};
+    int err;
+    while (!(err = save_next(listing->fs->store, save.id, &save))) {
         for (uint32_t link = 0; link < RESCUE_NAMES_MAX && (!err || err == -EACCES); link++) {
             struct rescued rescued;
             err = rescued_find(listing->fs, asker, save.id, link, &rescued);
@@ -25,8 +25,13 @@ static int each_name(struct listing *listing, const struct asker *asker,
                 err = visit(listing, &rescued);
             rescued_free(&rescued);
         }
+        if (err == -ENOMEM)
+            return err;
+        listing->is_incomplete |=
+            err == -EIO || (!save.rescued && !rescue_is_lent(listing->fs, &save));
     }
-    return err == -ENOMEM ? err : 0;
+    listing->is_incomplete |= err != -ENOENT;
+    return 0;
 }
 
 static int count(struct listing *listing, const struct rescued *rescued)
@@ -74,7 +79,7 @@ json_t *report_rescued(struct fs *fs, const struct asker *asker, uint64_t keep)
 {
     struct listing listing = {.fs = fs, .keep = keep, .array = json_array()};
     if (!each_name(&listing, asker, describe))
-        return json_pack("{so}", "rescued", listing.array);
+        return json_pack("{so sb}", "rescued", listing.array, "incomplete", listing.is_incomplete);
     json_decref(listing.array);
     return NULL;
 }

@@ -58,6 +58,14 @@ void history_expect_change(const struct op *op)
     history_mind_growth(fs);
 }
 
+uint64_t history_room_to_record(const struct op *op)
+{
+    const struct history *history = &op->view->fs->history;
+    bool is_recorded =
+        op->view->kind == VIEW_PLAIN && history->options.mode == HISTORY_ALL && !op->is_chore;
+    return is_recorded && history->entries ? ENTRY_PAGES : 0;
+}
+
 void history_expect_commit(const struct view *view)
 {
     if (!view->undoes && txn_has_changes(view->txn))
@@ -135,7 +143,7 @@ bool history_goes_on(struct fs *fs, uid_t uid, pid_t pid)
            clock_now() < burst_end(history, same_job ? BURST_PAUSE : BURST_PAUSE_BETWEEN_JOBS);
 }
 
-/* Plain work goes ahead even if there is no room to record it. */
+/* Plain work goes ahead even if there is no room to record it: the history is empty by then. */
 static void join_burst(struct fs *fs, const struct txn *txn)
 {
     struct history *history = &fs->history;

@@ -23,6 +23,9 @@ void history_enrol(struct view *view, const char *command);
 void history_expect_change(const struct op *op);
 void history_expect_commit(const struct view *view);
 
+/* Older entries give way for this, or `undo` would pass over the op and take one of them back. */
+uint64_t history_room_to_record(const struct op *op);
+
 /* After -ENOSPC with nothing left to give way: whether to try the commit again, unrecorded. */
 bool history_do_without(struct view *view);
 

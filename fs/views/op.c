@@ -47,6 +47,15 @@ static int check_writable(struct op *op)
     return !view->txn || view->txn->options.read_only ? -EROFS : txn_check(view->txn);
 }
 
+/* For the entry or the step that will have the change. */
+static uint64_t room_to_keep(const struct op *op, enum room room)
+{
+    const struct named *named = named_around(op->view);
+    if (room == ROOM_TO_FINISH)
+        return 0;
+    return named ? named_room_missing(named) : history_room_to_record(op);
+}
+
 int op_start_change(struct op *op, uint64_t pages, enum room room)
 {
     struct fs *fs = op->view->fs;
@@ -57,12 +66,8 @@ int op_start_change(struct op *op, uint64_t pages, enum room room)
         checkpoint_make_room(fs->store);
     do {
         err = check_writable(op);
-        const struct named *named = err ? NULL : named_around(op->view);
         if (!err)
-            err = store_room(fs->store,
-                             pages + OP_PAGES +
-                                 (named && room != ROOM_TO_FINISH ? named_room_missing(named) : 0),
-                             room);
+            err = store_room(fs->store, pages + OP_PAGES + room_to_keep(op, room), room);
     } while (err == -ENOSPC && room_make(fs, &relief));
     if (err)
         return err;

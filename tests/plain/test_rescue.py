@@ -557,6 +557,7 @@ def test_random_work_against_a_model(mounts, rng):
     mount = mounts("save_interval=1h,cache_size=256K")
     committed, versions, snapshots = b"", [], {}
     (mount / "f").touch()
+    mount.sync()
     for number in range(12):
         data, saved = bytearray(committed), None
         with opened(mount / "f") as fd:

@@ -337,6 +337,11 @@ int command_rescue(int argc, char **argv)
     int status = EXIT_FAILURE;
     if (report && choose_all(&job, argv[0] ? argv + 1 : argv))
         status = applying || discarding ? change(&job, applying) : list(&job, json);
+    if (!(argv[0] && argv[1]) && json_is_true(json_object_get(report, "incomplete")))
+        status =
+            cli_error("%s: there is more uncommitted work, which cannot be listed; the daemon's "
+                      "log says whether to make room and mount again, or to run 'pactfs fsck'",
+                      job.dir);
     for (size_t i = 0; i < job.items.count; i++) {
         free(job.items.at[i].path);
         free(job.items.at[i].copy);

@@ -1,0 +1,69 @@
+"""What the daemon cannot tell, or cannot keep, is never taken for all being well."""
+
+import errno
+import os
+
+from fsck.anatomy import Anatomy, zero
+from harness import KIB, pactfs, raises_errno, run, spawn, wait_until
+from harness.sandbox import is_mounted
+from history.helpers import at, entries, plain
+from named.helpers import step, view
+from plain.support import KEEP_SIZE, PUNCH_HOLE, crash, fallocate, fill, opened
+from snapshots.helpers import damage
+
+
+def test_callers_outside_the_daemons_pid_namespace_are_not_one_job(mounts):
+    mount = mounts(start=False)
+    daemon = spawn("unshare", "--pid", "--fork", "pactfs", "mount", "-f", mount.image, mount.path,
+                   "-o", "history=all")
+    wait_until(lambda: is_mounted(mount.path), "the mount")
+    plain(mount, "mkdir first; sleep 0.2; mkdir second")  # the pause that ends another job's burst
+    at(mount, "undo")
+    assert os.listdir(mount.path) == ["first"]
+    run("umount", mount.path)
+    assert daemon.wait() == 0
+
+
+def test_on_a_full_image_undo_never_passes_over_the_last_removal(mounts):
+    mount = mounts("history=all", max_size="4M")
+    for number in range(60):
+        (mount / f"f{number}").write_bytes(b"x" * 1500)
+    fill(mount / "filler")
+    entries(mount)
+    for number in range(60):
+        (mount / f"f{number}").unlink()
+        for entry in entries(mount)[:1]:
+            assert at(mount, "show", str(entry["number"])).stdout.split()[-1] == f"f{number}"
+
+
+def test_rescue_fails_if_it_cannot_list_them_all(mount):
+    with opened(mount / "f") as fd:
+        os.write(fd, b"uncommitted")
+        crash(mount)
+    mount.stop()
+    zero(mount.image, Anatomy(mount.image).newest.saves)
+    mount.check_image = False
+    mount.allow_log("cannot be read")
+    for flags in [], ["--apply"], ["--json"]:
+        assert "cannot be listed" in at(mount.start(), "rescue", *flags, status=1).stderr
+        mount.stop()
+
+
+def ruin_the_view(mount):
+    """A change that meets damage halfway takes the view back to its last step."""
+    (mount / "f").write_bytes(b"a" * 8 * KIB + b"needle" * 600)
+    step(mount, "t", "touch saved")
+    mount.stop()
+    damage(mount.image, b"needle" * 600)
+    mount.check_image = False
+    mount.allow_log("cannot be read|back at its last step|may not be durable")
+    (view(mount.start("save_interval=1h"), "t") / "accepted").touch()
+    with opened(view(mount, "t") / "f") as fd, raises_errno(errno.EIO):
+        fallocate(fd, PUNCH_HOLE | KEEP_SIZE, 1, 8 * KIB + 100)
+
+
+def test_unmounting_fails_if_accepted_work_was_dropped(mount):
+    ruin_the_view(mount)
+    pactfs("umount", mount.path, "--force", status=1)
+    mount.wait(1)
+    assert sorted(os.listdir(view(mount.start(), "t"))) == ["f", "saved"]
