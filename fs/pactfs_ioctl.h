@@ -186,6 +186,7 @@ struct pactfs_ioc_rescue {
  * without YIELDING, and its view must not have been used (EINVAL). EALREADY if the entry is in that
  * state, and ENODATA if it changed none of the paths. EDEADLK if later work is in the way, and
  * EACCES without the permissions: after both, the reason of PACTFS_QUERY_TRANSACTION has the paths.
+ * ENOTEMPTY if the paths need others, which the `obstacle` of that report lists.
  */
 struct pactfs_ioc_history {
     uint32_t version;
@@ -210,7 +211,7 @@ struct pactfs_ioc_paths {
 #define PACTFS_SAVEPOINT_SET 1U      /* gives its `number`: one more than those that there are */
 #define PACTFS_SAVEPOINT_ROLLBACK 2U /* takes back all changes since, and ends the later ones */
 #define PACTFS_SAVEPOINT_RELEASE 3U  /* ends it and the later ones, and keeps the changes */
-/* Ends them all, and takes back every change but those at the paths, and what those need. */
+/* Ends them all, and takes back every change but those at the paths; ENOTEMPTY as for an undo. */
 #define PACTFS_SAVEPOINT_KEEP_ONLY 4U
 
 /*
@@ -239,8 +240,9 @@ struct pactfs_ioc_savepoint {
  *
  * MERGE makes its changes in the transaction `id`, which must be OPTIMISTIC and SERIALIZABLE, and
  * unused (EINVAL). That one's commit is then the named one's, which ends if nothing is left of it;
- * the commit is EBUSY if it has had more work since. ENODATA, EDEADLK and EACCES are as for
- * PACTFS_HISTORY_UNDO, and leave the named transaction as it was.
+ * the commit is EBUSY if it has had more work since. ENODATA, ENOTEMPTY, EDEADLK and EACCES are as
+ * for PACTFS_HISTORY_UNDO, and leave the named transaction as it was. So does ETXTBSY, if a file to
+ * commit is open for writing in its view.
  */
 struct pactfs_ioc_named {
     uint32_t version;

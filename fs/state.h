@@ -39,6 +39,17 @@ struct view {
     struct named *named;     /* of a named transaction's own view, while that is open */
     struct merging *merging; /* if its commit is that of a named transaction: see named.h */
 
+    /* Of VIEW_TXN: what its commit must be like, as in fs/private_ioctl.h. */
+    struct {
+        bool is_begun, is_outdated;
+        uint64_t version; /* of the named transaction that it is to merge; or 0 */
+    } review;
+    bool awaits_writers;
+    struct {
+        ARRAY(char *) paths;
+        pid_t pid;
+    } obstacle; /* why its last choice of paths, or its last commit, was refused */
+
     /* Of VIEW_TXN: what its commit is to the history. */
     bool is_enrolled;          /* an entry, */
     char *command;             /* which says this; or with NULL, the label */

@@ -251,9 +251,11 @@ be 4,096. No backup holds their work.
 
 *commit* [_DIR_] _NAME_ [_OPTION_...]
 	If others have changed what it read or wrote, list the paths, keep its
-	work and exit 75. *--force* takes its version instead. *--only* _PATH_...
-	and *--except* _PATH_... commit a part, with the directories and renames
-	that this needs, and leave the rest open. *--review* asks, as for *run*.
+	work and exit 75. *--force* takes its version at the paths that it changed.
+	*--only* _PATH_... and *--except* _PATH_... commit a part, with its new
+	directories, and leave the rest open; a part that needs more is refused.
+	*--review* asks, as for *run*. No file is committed while it is open for
+	writing in the view.
 
 *abort* [_DIR_] _NAME_
 	Drop it, with all that it has not committed.

@@ -186,6 +186,15 @@ static bool decode_named(const void *bytes, struct ioctl_request *request)
            is_string(in.name, sizeof(in.name));
 }
 
+static bool decode_guard(const void *bytes, struct ioctl_request *request)
+{
+    struct pactfs_ioc_guard in;
+    memcpy(&in, bytes, sizeof(in));
+    request->id = in.id;
+    request->what = in.flags;
+    return in.flags == PACTFS_GUARD_REVIEWED || in.flags == PACTFS_GUARD_CLOSED;
+}
+
 int ioctl_request_decode(unsigned command, const void *bytes, size_t size,
                          struct ioctl_request *request)
 {
@@ -208,6 +217,7 @@ int ioctl_request_decode(unsigned command, const void *bytes, size_t size,
         {PACTFS_IOC_SAVEPOINT, decode_savepoint},
         {PACTFS_IOC_NAMED, decode_named},
         {PACTFS_IOC_VACATE, decode_end},
+        {PACTFS_IOC_GUARD, decode_guard},
     };
     memset(request, 0, offsetof(struct ioctl_request, locks));
     request->command = command;

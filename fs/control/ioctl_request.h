@@ -2,7 +2,7 @@
 #pragma once
 
 #include "fs/ops/lock_paths.h"
-#include "fs/pactfs_ioctl.h"
+#include "fs/private_ioctl.h"
 #include "fs/views/path.h"
 #include "txn/txn.h"
 

@@ -92,6 +92,14 @@ static json_t *with_path(json_t *object, const struct audience *audience, const 
     return object;
 }
 
+static json_t *list_paths(char *const *paths, size_t count)
+{
+    json_t *array = json_array();
+    for (size_t i = 0; i < count; i++)
+        array = and_item(array, report_with_text(json_object(), "path", paths[i]));
+    return array;
+}
+
 static json_t *reason(const struct audience *audience, const struct view *view)
 {
     static const char *const causes[] = {
@@ -103,9 +111,7 @@ static json_t *reason(const struct audience *audience, const struct view *view)
     };
     const struct doom *doom = &view->txn->doom;
     const struct account *account = txn_account(view->txn, audience->sees_all);
-    json_t *paths = json_array();
-    for (size_t i = 0; i < account->paths.count; i++)
-        paths = and_item(paths, report_with_text(json_object(), "path", account->paths.at[i]));
+    json_t *paths = list_paths(account->paths.at, account->paths.count);
     char message[2 * PATH_MAX];
     view_explain_by(view, account, message, sizeof(message));
     json_t *object = json_pack("{ss so so so}", "cause", causes[doom->cause], "other_pid",
@@ -130,6 +136,11 @@ json_t *report_transaction(const struct audience *audience, const struct view *v
         number(txn->options.uid), "pid", txn->options.pid, "written", number(written), "held_back",
         bytes_of(txn->pin ? pin_held_pages(txn->pin) : 0), "claims", number(txn->claims.count),
         "reason", doomed && visible ? reason(audience, view) : json_null());
+    if (visible && view->obstacle.paths.count)
+        object = with(object, "obstacle",
+                      json_pack("{so so}", "paths",
+                                list_paths(view->obstacle.paths.at, view->obstacle.paths.count),
+                                "pid", id_or_null((uint64_t)view->obstacle.pid)));
     object = with(object, "yields", json_boolean(txn->options.yields));
     object = with(object, "overtaken", json_boolean(txn_is_overtaken(txn)));
     object = with(object, "savepoints", json_integer(number(txn->savepoints.count)));

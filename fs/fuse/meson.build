@@ -25,6 +25,7 @@ fs_fuse_sources = files(
   'requests/commit_calls.c',
   'requests/control_dir.c',
   'requests/data_calls.c',
+  'requests/guard_calls.c',
   'requests/history_calls.c',
   'requests/ioctl_calls.c',
   'requests/name_calls.c',

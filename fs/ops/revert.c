@@ -163,7 +163,8 @@ static int revert_inode(struct txn *txn, const struct overlay *snapshot, uint64_
     /* An orphan lies under no directory: its writers and the reaper need a lock of its own. */
     if (!named && !(err = access_tree(txn, &now, ACCESS_WRITE)))
         err = orphan_remove(txn, ino);
-    return err ? err : version_restore_item(txn, snapshot, item_key(ino, ITEM_INODE, 0));
+    struct key key = item_key(ino, ITEM_INODE, 0);
+    return err ? err : version_restore_item(txn, snapshot, key, key);
 }
 
 static int undo_difference(struct txn *txn, struct revert *revert, struct key key)
@@ -181,7 +182,7 @@ static int undo_difference(struct txn *txn, struct revert *revert, struct key ke
     if (!err && type == ITEM_INODE)
         err = revert_inode(txn, &snapshot, ino, stays);
     else if (!err && (stays || type == ITEM_LINK || type == ITEM_ENTRY))
-        err = version_restore_item(txn, &snapshot, key);
+        err = version_restore_item(txn, &snapshot, key, key);
     else if (key_is_map(key))
         key.minor =
             MAX(key.minor, FILE_SIZE_MAX); /* an orphan keeps its contents: pass over them all */

@@ -62,24 +62,66 @@ int version_compare(uint64_t seed, const struct overlay *a, const struct inode *
            (is_dir || time_equal(in_a->mtime, in_b->mtime) ? 0 : ASPECT_MTIME);
 }
 
-int version_next_own_link(const struct overlay *in, const struct overlay *other, uint64_t ino,
-                          uint64_t *position, struct entry *link)
+/* Finds the next name that the inode has in `in` and lacks in `other`. 1 if there is one. */
+static int next_own_link(const struct overlay *in, const struct overlay *other, uint64_t ino,
+                         uint64_t *position, struct entry *link)
 {
     int err;
     while (!(err = link_seek(in, ino, position, link))) {
         struct item item;
         err = overlay_get(other, item_key(ino, ITEM_LINK, *position - 1), &item);
         if (err)
-            return err == -ENOENT ? 0 : err;
+            return err == -ENOENT ? 1 : err;
     }
-    return err;
+    *position = UINT64_MAX - 1;
+    return err == -ENOENT ? 0 : err;
 }
 
-static int restore_map(struct txn *txn, const struct overlay *version, struct key key)
+/* Pairs the names that it lost with those that it gained, as renames. */
+static int each_name_change(const struct overlay *before, const struct overlay *after,
+                            const struct inode *inode, change_visitor *visit, void *context)
+{
+    uint64_t old_position = 0;
+    uint64_t new_position = 0;
+    for (;;) {
+        struct entry old;
+        struct entry new;
+        int lost = next_own_link(before, after, inode->ino, &old_position, &old);
+        int gained = next_own_link(after, before, inode->ino, &new_position, &new);
+        if (lost < 0 || gained < 0 || !(lost || gained))
+            return MIN(lost, gained);
+        int err =
+            visit(context, &(struct inode_change){inode, lost ? &old : NULL, gained ? &new : NULL});
+        if (err)
+            return err;
+    }
+}
+
+int version_each_change(uint64_t seed, const struct overlay *before, const struct overlay *after,
+                        uint64_t ino, change_visitor *visit, void *context)
+{
+    struct inode old;
+    struct inode new;
+    int had = version_has(before, ino, &old);
+    int has = version_has(after, ino, &new);
+    if (had < 0 || has < 0 || !(had || has))
+        return MIN(had, has);
+    int aspects = had && has ? version_compare(seed, before, &old, after, &new) : ASPECT_NAMES;
+    int err = MIN(aspects, 0);
+    if (!err && (aspects & ASPECT_NAMES))
+        err = each_name_change(before, after, has ? &new : &old, visit, context);
+    aspects &= ~ASPECT_NAMES;
+    return err || !aspects
+               ? err
+               : visit(context, &(struct inode_change){&new, .aspects = (unsigned)aspects});
+}
+
+static int restore_map(struct txn *txn, const struct overlay *version, struct key source,
+                       struct key key)
 {
     struct page_map then;
     struct page_map now;
-    int err = overlay_map(version, key, &then);
+    int err = overlay_map(version, source, &then);
     if (!err)
         err = overlay_map(&txn->sees, key, &now);
     if (err)
@@ -90,12 +132,13 @@ static int restore_map(struct txn *txn, const struct overlay *version, struct ke
     return err ? err : workspace_copy(&txn->workspace, key, &then, differing);
 }
 
-int version_restore_item(struct txn *txn, const struct overlay *version, struct key key)
+int version_restore_item(struct txn *txn, const struct overlay *version, struct key source,
+                         struct key key)
 {
     if (key_is_map(key))
-        return restore_map(txn, version, key);
+        return restore_map(txn, version, source, key);
     struct item item;
-    int err = overlay_get(version, key, &item);
+    int err = overlay_get(version, source, &item);
     if (err)
         return err == -ENOENT ? workspace_delete(&txn->workspace, key) : err;
     if (item.size > WORKSPACE_VALUE_MAX)

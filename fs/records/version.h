@@ -25,12 +25,25 @@ int version_items_differ(const struct overlay *a, const struct overlay *b, uint6
 int version_compare(uint64_t seed, const struct overlay *a, const struct inode *in_a,
                     const struct overlay *b, const struct inode *in_b);
 
-/* The next name that the inode has in `in` and lacks in `other`; as link_seek(). */
-int version_next_own_link(const struct overlay *in, const struct overlay *other, uint64_t ino,
-                          uint64_t *position, struct entry *link);
+/* One line of a diff: a name that goes, one that comes, both for a rename, or else aspects. */
+struct inode_change {
+    const struct inode *inode; /* as it is afterwards; or before, if it has no name then */
+    const struct entry *lost, *gained;
+    unsigned aspects; /* never ASPECT_NAMES */
+};
 
-/* Makes the item what it is in the version. It shares the pages of a map, or else copies them. */
-int version_restore_item(struct txn *txn, const struct overlay *version, struct key key);
+typedef int change_visitor(void *context, const struct inode_change *change);
+
+/* Visits the changes to one inode: its names in order of link, and then its aspects. */
+int version_each_change(uint64_t seed, const struct overlay *before, const struct overlay *after,
+                        uint64_t ino, change_visitor *visit, void *context);
+
+/*
+ * Makes the item at `key` what the version has at `source`. It shares the pages of a map, or else
+ * copies them.
+ */
+int version_restore_item(struct txn *txn, const struct overlay *version, struct key source,
+                         struct key key);
 
 /* Moves `*ino` to the first inode from there on with an item that differs; or -ENOENT. */
 int version_seek_changed(const struct overlay *a, const struct overlay *b, uint64_t *ino);

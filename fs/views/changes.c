@@ -99,39 +99,6 @@ static int add(path_changes *changes, char status, uint32_t mode, char *path, ch
     return err;
 }
 
-/* Pairs the names that it lost with those that it gained, as renames. */
-static int list_moves(const struct listing *listing, uint64_t ino, uint32_t mode)
-{
-    path_changes *changes = listing->changes;
-    uint64_t old_position = 0;
-    uint64_t new_position = 0;
-    for (;;) {
-        struct entry old;
-        struct entry new;
-        int no_old =
-            version_next_own_link(&listing->before, &listing->after, ino, &old_position, &old);
-        int no_new =
-            version_next_own_link(&listing->after, &listing->before, ino, &new_position, &new);
-        if ((no_old && no_old != -ENOENT) || (no_new && no_new != -ENOENT))
-            return -EIO;
-        if (no_old && no_new)
-            return 0;
-        char *from = no_old ? NULL : path_in(listing, &listing->before, &old, NULL);
-        int err = no_new ? add(changes, 'D', mode, from, NULL)
-                         : add(changes, no_old ? 'A' : 'R', mode,
-                               path_in(listing, &listing->after, &new, NULL), from);
-        if (err)
-            return err;
-    }
-}
-
-/* A directory's times follow from its entries, which are listed themselves. */
-static bool differs(const struct inode *a, const struct inode *b)
-{
-    return a->mode != b->mode || a->uid != b->uid || a->gid != b->gid || a->size != b->size ||
-           (!S_ISDIR(a->mode) && !time_equal(a->mtime, b->mtime));
-}
-
 /* Under each name that can be shown whole; with none, under what can be shown of one. */
 static int list_names(const struct listing *listing, const struct inode *inode)
 {
@@ -154,32 +121,30 @@ static int list_names(const struct listing *listing, const struct inode *inode)
                NULL);
 }
 
-static int touches(const struct listing *listing, uint64_t ino, unsigned first, unsigned last)
+/* A file that passes from a directory to the one that replaces it keeps its path. */
+static bool stays_in_place(const struct listing *listing, const struct inode_change *change,
+                           const char *from, const char *path)
 {
-    return version_items_differ(&listing->before, &listing->after, ino, first, last);
+    struct inode dir;
+    return from && path && !strcmp(from, path) &&
+           !version_has(&listing->after, change->lost->dir, &dir);
 }
 
-/* For an inode that was there before. */
-static int list_modified(const struct listing *listing, const struct inode *old,
-                         const struct inode *new)
+static int list_change(void *context, const struct inode_change *change)
 {
-    int xattrs = touches(listing, new->ino, ITEM_XATTR, ITEM_XATTR);
-    int data = touches(listing, new->ino, ITEM_INLINE, ITEM_MAP);
-    if (xattrs < 0 || data < 0 || !(xattrs || data || differs(old, new)))
-        return MIN(xattrs, MIN(data, 0));
-    return list_names(listing, new);
-}
-
-static int list_inode(const struct listing *listing, uint64_t ino)
-{
-    struct inode old;
-    struct inode new;
-    int had = version_has(&listing->before, ino, &old);
-    int has = version_has(&listing->after, ino, &new);
-    if (had < 0 || has < 0 || (!had && !has))
-        return MIN(had, has);
-    int err = list_moves(listing, ino, has ? new.mode : old.mode);
-    return err || !had || !has ? err : list_modified(listing, &old, &new);
+    const struct listing *listing = context;
+    uint32_t mode = change->inode->mode;
+    if (change->aspects)
+        return list_names(listing, change->inode);
+    char *from = change->lost ? path_in(listing, &listing->before, change->lost, NULL) : NULL;
+    if (!change->gained)
+        return add(listing->changes, 'D', mode, from, NULL);
+    char *path = path_in(listing, &listing->after, change->gained, NULL);
+    if (!stays_in_place(listing, change, from, path))
+        return add(listing->changes, change->lost ? 'R' : 'A', mode, path, from);
+    free(path);
+    free(from);
+    return 0;
 }
 
 /* For one path: deleted, added, renamed, modified. */
@@ -232,7 +197,8 @@ int changes_list_between(const struct fs *fs, const struct overlay *before,
     int err;
     *changes = (path_changes){0};
     for (uint64_t ino = ROOT_INO;
-         !(err = version_seek_changed(before, after, &ino)) && !(err = list_inode(&listing, ino));)
+         !(err = version_seek_changed(before, after, &ino)) &&
+         !(err = version_each_change(fs->seed, before, after, ino, list_change, &listing));)
         ino++;
     return finish(fs->store, changes, err == -ENOENT ? 0 : err);
 }

@@ -48,9 +48,9 @@ static int plan_item(struct move *move, struct key key)
     if (++move->items > MOVED_ITEMS_MAX || (key_is_map(key) && other && session_save_id(other)))
         return -EBUSY;
     move->maps += key_is_map(key);
-    int err = version_restore_item(move->back, &(struct overlay){.base = &move->start}, key);
+    int err = version_restore_item(move->back, &(struct overlay){.base = &move->start}, key, key);
     if (!err)
-        err = version_restore_item(move->forth, &now, key);
+        err = version_restore_item(move->forth, &now, key, key);
     return err ? err
                : store_room(move->fs->store, move->maps * PAGES_PER_MAP + ENTRIES_PAGES,
                             ROOM_TO_GROW);

@@ -5,6 +5,7 @@
 #include "fs/views/named.h"
 #include "fs/views/room.h"
 #include "fs/views/session.h"
+#include "fs/views/view.h"
 #include "pager/checkpoint.h"
 
 /* For the tree nodes that one operation may come to change. */
@@ -120,8 +121,11 @@ static void finish_in_txn(struct op *op, int err)
     txn->no_wait = false;
     if (err == -EDEADLK)
         txn->doom.told = true;
-    if (err && op->changing && txn->workspace.changes != op->changes)
+    bool has_changed = op->changing && txn->workspace.changes != op->changes;
+    if (has_changed && err)
         txn_ruin(txn, err);
+    else if (has_changed && !op->is_chore)
+        view_note_change(op->view);
     struct named *named = named_around(op->view);
     if (named)
         named_secure_room(named, op->changing ? ROOM_TO_SHRINK : ROOM_TO_GROW);

@@ -22,7 +22,7 @@ struct op {
     struct view *view;
     struct caller caller;
     bool no_wait;  /* for reads that keep the mutex: -EAGAIN where they would give -EWAITING */
-    bool is_chore; /* it changes nothing that has a name */
+    bool is_chore; /* it changes nothing that has a name, or only takes changes back */
     /* The rest starts as zeros. */
     bool is_write; /* to an open file: the caller may be the kernel, for a mapping */
     struct timespec now;

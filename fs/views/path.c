@@ -117,10 +117,15 @@ char *path_for_report(struct fs *fs, const struct txn *txn, uint64_t ino, const 
     return path_for_onlooker(fs, txn, &all_seeing, ino, name);
 }
 
+char *path_in_full(const struct fs *fs, const struct overlay *sees, uint64_t ino, const char *name)
+{
+    return path_as_seen(fs, sees, &all_seeing, ino, name, NULL);
+}
+
 char *path_committed(struct fs *fs, uint64_t ino)
 {
     struct overlay committed = fs_committed(fs);
-    return path_as_seen(fs, &committed, &all_seeing, ino, NULL, NULL);
+    return path_in_full(fs, &committed, ino, NULL);
 }
 
 bool path_is_within(const char *path, const char *top)

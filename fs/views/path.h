@@ -21,7 +21,8 @@ char *path_for_onlooker(struct fs *fs, const struct txn *txn, const struct onloo
 /* With nothing hidden, for the log and for those who see all. */
 char *path_for_report(struct fs *fs, const struct txn *txn, uint64_t ino, const char *name);
 
-/* As path_as_seen(), in the newest version and with every name shown. */
+/* As path_as_seen(), with every name shown. The second is in the newest version. */
+char *path_in_full(const struct fs *fs, const struct overlay *sees, uint64_t ino, const char *name);
 char *path_committed(struct fs *fs, uint64_t ino);
 
 /* Strings that lie one after another. */

@@ -1,6 +1,7 @@
 #include "fs/views/selection.h"
 
 #include "fs/records/entry.h"
+#include "fs/records/version.h"
 
 /* About what malloc and the array take for a path, beside its bytes. */
 #define OVERHEAD 32
@@ -66,20 +67,36 @@ bool selection_lists(struct selection *selection, const char *path)
            has(selection, (struct prefix){".", 1});
 }
 
+bool selection_reaches_below(const struct selection *selection, const char *path)
+{
+    for (size_t i = 0; i < selection->paths.count; i++)
+        if (path_is_within(selection->paths.at[i], path))
+            return true;
+    return false;
+}
+
+int selection_lists_link(struct selection *selection, const struct fs *fs,
+                         const struct overlay *sees, const struct entry *link)
+{
+    struct inode dir;
+    int result = version_has(sees, link->dir, &dir);
+    if (result <= 0)
+        return result;
+    char *path = path_in_full(fs, sees, link->dir, link->name);
+    result = path ? selection_lists(selection, path) : -EIO;
+    free(path);
+    return result;
+}
+
 int selection_lists_inode(struct selection *selection, const struct fs *fs,
                           const struct overlay *sees, uint64_t ino)
 {
-    static const struct onlooker all_seeing = {.sees_all = true};
     struct entry link;
     int result;
     if (ino == ROOT_INO || !selection->paths.count)
         return selection_lists(selection, ".");
-    for (uint64_t position = 0; !(result = link_seek(sees, ino, &position, &link));) {
-        char *path = path_as_seen(fs, sees, &all_seeing, link.dir, link.name, NULL);
-        result = path ? selection_lists(selection, path) : -EIO;
-        free(path);
-        if (result)
-            return result;
-    }
+    for (uint64_t position = 0; !(result = link_seek(sees, ino, &position, &link)) &&
+                                !(result = selection_lists_link(selection, fs, sees, &link));)
+        continue;
     return result == -ENOENT ? 0 : result;
 }

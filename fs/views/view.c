@@ -110,6 +110,8 @@ static int commit_inner(struct view *view)
     int err = txn_validate_inner(view->txn);
     if (!err && view->outer->named)
         err = named_add_step(view->outer->named, view);
+    if (!err && txn_has_changes(view->txn))
+        view_note_change(view->outer);
     return err ? err : txn_commit_inner(view->txn);
 }
 
@@ -128,6 +130,8 @@ static int commit_outermost(struct view *view)
 
 int view_commit(struct view *view)
 {
+    if (view->review.is_outdated && view->txn->state == TXN_ACTIVE)
+        return -ESTALE;
     int err = view->outer ? commit_inner(view) : commit_outermost(view);
     if (!err)
         view_end(view);
@@ -238,6 +242,7 @@ void view_release(struct view *view)
         pin_release(&view->pin);
     txn_free(view->txn);
     array_free(&view->groups);
+    view_clear_obstacle(view);
     free(view->command);
     view_release(view->outer);
     free(view);
@@ -273,4 +278,24 @@ void view_explain_by(const struct view *view, const struct account *account, cha
         snprintf(text, size, "%s was aborted: it %s %s on '%s'%s", self, how[doom->cause],
                  account->other, account->paths.count ? account->paths.at[0] : "?",
                  account->paths.count > 1 ? " and others" : "");
+}
+
+int view_note_obstacle(struct view *view, char *path, pid_t pid)
+{
+    bool is_wanted = path && view->obstacle.paths.count < TXN_CONFLICTS_MAX;
+    for (size_t i = 0; is_wanted && i < view->obstacle.paths.count; i++)
+        is_wanted = strcmp(path, view->obstacle.paths.at[i]) != 0;
+    int err = is_wanted ? array_push(&view->obstacle.paths, path) : (path ? 0 : -ENOMEM);
+    if (err || !is_wanted)
+        free(path);
+    view->obstacle.pid = view->obstacle.pid ? view->obstacle.pid : pid;
+    return err;
+}
+
+void view_clear_obstacle(struct view *view)
+{
+    for (size_t i = 0; i < view->obstacle.paths.count; i++)
+        free(view->obstacle.paths.at[i]);
+    array_free(&view->obstacle.paths);
+    view->obstacle.pid = 0;
 }

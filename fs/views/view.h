@@ -61,3 +61,13 @@ void view_explain(const struct view *view, char *text, size_t size);
 /* The same, by one of the transaction's accounts. */
 void view_explain_by(const struct view *view, const struct account *account, char *text,
                      size_t size);
+
+/* Adds to the `obstacle`, up to a limit. Takes the path over; NULL is -ENOMEM. */
+int view_note_obstacle(struct view *view, char *path, pid_t pid);
+void view_clear_obstacle(struct view *view);
+
+/* Somebody has changed what the transaction would commit. */
+static inline void view_note_change(struct view *view)
+{
+    view->review.is_outdated = view->review.is_begun;
+}

@@ -2,7 +2,7 @@
 
 #include <stdio.h>
 
-#include "fs/ops/merge.h"
+#include "fs/replay/merge.h"
 #include "fs/views/history.h"
 #include "fs/views/view.h"
 #include "tests/crash/undoing.h"

@@ -1,6 +1,6 @@
 #include "tests/crash/undoing.h"
 
-#include "fs/ops/undo.h"
+#include "fs/replay/undo.h"
 #include "fs/views/history.h"
 #include "fs/views/view.h"
 

@@ -7,7 +7,8 @@ from pathlib import Path
 from .archive import Unavailable, cached, output, own_suite
 
 SOURCE = Path(__file__).resolve().parents[2]
-LIBRARIES = "libfuse3-3 libfuse3-dev libjansson4 libjansson-dev libxxhash0 libxxhash-dev".split()
+LIBRARIES = """libfuse3-3 libfuse3-dev libjansson4 libjansson-dev libmd0 libmd-dev libxxhash0
+    libxxhash-dev zlib1g zlib1g-dev""".split()
 
 
 def shell(script, *args):
@@ -40,7 +41,7 @@ def cross_file(machine):
             link.unlink()
             link.symlink_to(target)
 
-    top = cached(f"libraries-{suite.name}-{suite.architecture}", make)
+    top = cached(f"libraries-{suite.name}-{suite.architecture}-{len(LIBRARIES)}", make)
     return f"""\
 [binaries]
 c = '{machine.triplet}-gcc'

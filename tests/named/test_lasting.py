@@ -32,7 +32,7 @@ def test_a_commit_gives_the_tree_that_it_saw(mount, change):
     assert_same_tree(after, view(mount.start(), "t"))
     assert_same_tree(before, mount.path)
     at(mount, "commit", "t")
-    assert_same_tree(after, mount.path)
+    assert_same_tree(after, mount.path, TIMES)
     assert not named(mount) and not view(mount, "t").exists()
     assert [entry["command"] for entry in entries(mount)] == ["pactfs commit t"]
     at(mount, "undo")

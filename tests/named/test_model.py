@@ -88,12 +88,13 @@ def changed_itself(one, other):
 
 
 def assert_between(result, one, other):
-    """Each aspect of each inode is as one of the two trees has it."""
+    """Each aspect of each inode, and each name, is as one of the two trees has it."""
     assert by_path(result)
     for number, inode in result.items():
         sources = [tree[number] for tree in (one, other) if number in tree]
-        assert all(inode[aspect] in [each[aspect] for each in sources] for aspect in ASPECTS)
-    assert one.keys() & other.keys() <= result.keys()
+        assert all(inode[aspect] in [each[aspect] for each in sources] for aspect in ASPECTS[1:])
+        assert {name for _, name in inode["names"]} <= {
+            name for each in sources for _, name in each["names"]}
 
 
 class Game:
@@ -129,7 +130,8 @@ class Game:
         result = at(self.mount, "commit", "t", "--json", flag, *paths, status=None)
         before, self.base = self.base, look(self.mount.path)
         if result.returncode:
-            assert "has no changes" in result.stderr and self.base == before, result.stderr
+            assert "has no changes" in result.stderr or "needs: " in result.stderr
+            assert self.base == before
             return
         assert_between(self.base, before, self.head)
         told = [f"./{each[key]}" for each in json.loads(result.stdout)["also"]
@@ -149,28 +151,33 @@ class Game:
             assert look(self.view) == self.head
         else:
             at(self.mount, "commit", "t")
-        assert look(self.mount.path) == self.head
+        assert by_path(look(self.mount.path)) == by_path(self.head)
 
     def against_others(self):
+        """Whatever commits is as each inode's changes make it. tests/replay judges the paths."""
         self.begin("--isolation", "snapshot")
         self.work()
         for _ in range(self.rng.randint(1, 4)):
             change(self.rng, self.mount.path)
         now = look(self.mount.path)
         expected = taken(now, self.base, self.head)
-        at(self.mount, "commit", "t", status=0 if expected else 75)
-        assert timeless(look(self.mount.path)) == timeless(expected or now)
-        self.counts["won" if expected else "lost"] += 1
-        if expected:
+        has_moved = any(now.get(number, inode)["names"] != inode["names"]
+                        for number, inode in self.base.items())
+        status = at(self.mount, "commit", "t", status=None).returncode
+        assert status in ([75] if not expected else [0, 75] if has_moved else [0])
+        assert timeless(look(self.mount.path)) == timeless(now if status else expected)
+        self.counts["lost" if status else "won"] += 1
+        if not status:
             return
         assert look(self.view) == self.head
-        at(self.mount, "commit", "t", "--force")
-        forced = look(self.mount.path)
-        assert by_path(forced)
-        for number, inode in self.head.items():
-            for aspect in ASPECTS:
-                if number not in self.base or inode[aspect] != self.base[number][aspect]:
-                    assert forced[number][aspect] == inode[aspect]
+        if at(self.mount, "commit", "t", "--force", status=None).returncode:
+            assert look(self.mount.path) == now
+            at(self.mount, "abort", "t")
+            return
+        forced, head = by_path(look(self.mount.path)), by_path(self.head)
+        old = {inode["data"] for inode in self.base.values()}
+        for path, inode in head.items():
+            assert inode["data"] in old or forced[path]["data"] == inode["data"]
 
 
 def play(mount, rng, rounds):

@@ -27,7 +27,7 @@ def also(result):
     ("rm -r d", "--only d/x", [], ["D d", "D d/y"]),
     ("rm -r d", "--except d/x", [], ["D d", "D d/x"]),
     ("mv d/x x; rm -r d; touch c", "--only d", ["R d/x -> x"], ["A c"]),
-    ("echo 1 > c; ln c e/c; touch f", "--only c", ["A e/c"], ["A f"]),
+    ("echo 1 > c; ln c e/c; touch f", "--only c", [], ["A e/c", "A f"]),
     ("mv e d; rm a", "--only d/e", ["R e -> d/e"], ["D a"]),
     ("chmod 700 d; touch d/z", "--only d/z", [], ["M d"]),
 ])
@@ -44,13 +44,6 @@ def test_a_part_brings_what_it_needs(mount, script, flags, along, left):
     assert_same_tree(whole, view(mount, "t"))
     at(mount, "commit", "t")
     assert_same_tree(whole, mount.path, TIMES)
-
-
-def test_a_move_brings_the_move_that_makes_it_possible(mount):
-    plain(mount, "mkdir -p a/b/c")
-    step(mount, "t", "mv a/b b; mv a b/c/a; touch f")
-    assert "R a/b -> b" in also(at(mount, "commit", "t", "--only", "b/c/a"))
-    assert plain(mount, "find *") == "b\nb/c\nb/c/a\n"
 
 
 def test_it_ends_when_nothing_is_left(mount):
@@ -80,11 +73,19 @@ def test_a_loser_commits_the_rest(mount):
     ("sed -i s/a/mine/ a", "sed -i s/a/theirs/ a", {"a": "mine\n"}),
     ("rm a", "echo theirs > a", {"a": None}),
     ("echo mine > c", "echo theirs > c", {"c": "mine\n"}),
-    ("echo mine > c", "mkdir c; touch c/f", {"c": "mine\n"}),
+    ("echo mine > c", "mkdir c", {"c": "mine\n"}),
     ("echo mine > e/c", "rmdir e", {"e/c": "mine\n"}),
-    ("rm -r d", "touch d/new", {"d/x": None, "d/y": None}),
+    ("rm -r d", "echo theirs > d/x", {"d/x": None, "d/y": None}),
+    ("rm -r d; mkdir d; echo mine > d/x", "echo theirs | tee d/x d/z",
+     {"d/x": "mine\n", "d/y": None, "d/z": "theirs\n"}),
+    ("echo mine > a", "mv a a~; echo theirs > a", {"a": "mine\n", "a~": "a\n"}),
+    ("sed -i s/a/mine/ a", "mv a e/report; echo more >> e/report",
+     {"a": "mine\n", "e/report": "a\nmore\n"}),
+    ("echo mine > d/x", "mv d old; mkdir d", {"d/x": "mine\n", "d/y": None, "old/x": "d/x\n",
+                                              "old/y": "d/y\n"}),
+    ("echo mine > a", "ln a backup", {"a": "mine\n", "backup": "a\n"}),
     ("cat b > a", "echo theirs > b", {"a": "b\n", "b": "theirs\n"}),
-    ("mv a c", "mv a z", {"a": None, "c": "a\n"}),
+    ("mv a c", "mv a z", {"a": None, "c": "a\n", "z": "a\n"}),
     ("mv d e", "mv e d", {"d/x": None, "d/y": None, "e/d/x": "d/x\n", "e/d/y": "d/y\n"}),
 ])
 def test_force_takes_its_own_version(mount, mine, theirs, expected):

@@ -2,6 +2,7 @@
 
 #include "tools/changes/review.h"
 #include "tools/mounts/notices.h"
+#include "tools/mounts/paths.h"
 
 /*
  * The carrier is the transaction that makes the changes on the newest version. If it loses at its
@@ -32,9 +33,17 @@ static enum outcome explain(const struct merge_plan *plan, struct pactfs_txn *ca
 {
     if (json_is_object(reason) && (err == -EDEADLK || err == -EACCES))
         return explain_refusal(plan, reason, err);
-    if (transaction_has_lost(err))
+    if (transaction_has_lost(err) || err == -ETXTBSY || err == -ESTALE)
         return transaction_explain_commit(carrier, err);
-    if (err == -ENODATA)
+    if (err == -ENOTEMPTY) {
+        cli_error("that part of '%s' cannot be committed alone, and nothing was; commit these with "
+                  "it, or leave out what needs them",
+                  named_name(plan->named));
+        transaction_list_needs(carrier);
+    } else if (err == -EBUSY && plan->review)
+        cli_error("'%s' has changed during the review, or is busy; nothing was committed",
+                  named_name(plan->named));
+    else if (err == -ENODATA)
         cli_error("'%s' has no changes %s those paths; 'pactfs diff' lists what it has",
                   named_name(plan->named), plan->excepts ? "outside" : "at");
     else
@@ -59,8 +68,9 @@ static void find_along(const struct merge_plan *plan, struct pactfs_txn *carrier
     json_decref(report);
 }
 
-/* Returns false if another attempt is due. */
-static bool attempt(const struct merge_plan *plan, bool is_last, struct merge_result *result)
+/* Returns false if another attempt is due. `reviewed` is a descriptor of that version, or -1. */
+static bool attempt(const struct merge_plan *plan, int reviewed, bool is_last,
+                    struct merge_result *result)
 {
     const char *point = plan->named->mount.point;
     struct transaction_plan start = {
@@ -70,6 +80,9 @@ static bool attempt(const struct merge_plan *plan, bool is_last, struct merge_re
     };
     struct pactfs_txn *carrier;
     result->outcome = transaction_begin(&start, &carrier);
+    if (result->outcome == OUTCOME_OK && reviewed >= 0 &&
+        !transaction_guard(reviewed, carrier, PACTFS_GUARD_REVIEWED))
+        result->outcome = OUTCOME_FAILED;
     if (result->outcome != OUTCOME_OK) {
         pactfs_close(carrier);
         return true;
@@ -82,6 +95,7 @@ static bool attempt(const struct merge_plan *plan, bool is_last, struct merge_re
                                            plan->paths.list.at,
                                            plan->paths.list.count};
     int refusal = pactfs_named(point, &request);
+    result->needs_more = refusal == -ENOTEMPTY;
     if (!refusal && request.count)
         find_along(plan, carrier, result->along);
     transaction_record(point, carrier, plan->command);
@@ -121,45 +135,38 @@ static void tell_of_part(const struct merge_plan *plan, struct merge_result *res
              result->left == 1 ? "" : "s");
 }
 
-/* What was shown is what is committed: a step that is added meanwhile has not been reviewed. */
-static bool is_as_shown(const struct merge_plan *plan, const struct comparison *shown)
+static void commit_chosen(const struct merge_plan *plan, int reviewed, struct merge_result *result)
 {
-    struct comparison now;
-    char *text = NULL;
-    bool is_known = comparison_of_entry(&now, plan->named->view, 0, NULL);
-    json_t *report =
-        is_known && !pactfs_compare(shown->after, now.after, &text) ? cli_json_parse(text) : NULL;
-    bool is_same = report && !json_array_size(changes_in(report));
-    if (is_known && !is_same)
-        cli_error("'%s' has changed during the review; nothing was committed",
-                  named_name(plan->named));
-    json_decref(report);
-    comparison_end(&now);
-    return is_same;
+    struct notices *notices = notices_start(plan->named->mount.point, 0);
+    for (unsigned number = 1; !attempt(plan, reviewed, number == ATTEMPTS, result); number++)
+        continue;
+    notices_stop(notices);
 }
 
-static bool is_approved(struct merge_plan *plan, struct merge_result *result)
+/* Answers that cannot be honoured are asked for again. */
+static void commit_reviewed(struct merge_plan *plan, struct merge_result *result)
 {
-    struct comparison comparison;
-    enum verdict verdict = comparison_of_entry(&comparison, plan->named->view, 0, NULL)
-                               ? review_changes(&comparison, plan->json, &plan->paths)
-                               : VERDICT_FAILED;
-    result->is_declined = verdict == VERDICT_NONE;
-    bool is_approved = verdict >= VERDICT_SOME && is_as_shown(plan, &comparison);
-    comparison_end(&comparison);
-    return is_approved;
+    struct comparison shown;
+    for (bool asks = comparison_of_entry(&shown, plan->named->view, 0, NULL); asks;) {
+        paths_free(&plan->paths);
+        enum verdict verdict = review_changes(&shown, plan->json, &plan->paths);
+        result->is_declined = verdict == VERDICT_NONE;
+        result->needs_more = false;
+        if (verdict >= VERDICT_SOME)
+            commit_chosen(plan, shown.after, result);
+        asks = result->needs_more;
+    }
+    comparison_end(&shown);
 }
 
 struct merge_result merge_named(struct merge_plan *plan)
 {
     struct merge_result result = {OUTCOME_FAILED, .reason = json_null(),
                                   .along = cli_must(json_array())};
-    if (plan->review && !is_approved(plan, &result))
-        return result;
-    struct notices *notices = notices_start(plan->named->mount.point, 0);
-    for (unsigned number = 1; !attempt(plan, number == ATTEMPTS, &result); number++)
-        continue;
-    notices_stop(notices);
+    if (plan->review)
+        commit_reviewed(plan, &result);
+    else
+        commit_chosen(plan, -1, &result);
     if (result.outcome == OUTCOME_OK && plan->paths.list.count)
         tell_of_part(plan, &result);
     return result;

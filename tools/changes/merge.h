@@ -16,9 +16,10 @@ struct merge_plan {
 struct merge_result {
     enum outcome outcome;
     bool is_declined;
-    json_t *reason; /* of a loss or a refusal, or null */
-    json_t *along;  /* the changes that were not asked for, but needed */
-    size_t left;    /* changes that it still has, after a success */
+    bool needs_more; /* the paths cannot be committed alone */
+    json_t *reason;  /* of a loss or a refusal, or null */
+    json_t *along;   /* the changes that were not asked for, but needed */
+    size_t left;     /* changes that it still has, after a success */
 };
 
 /* Says what there is to say on standard error. */

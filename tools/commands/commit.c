@@ -13,7 +13,9 @@ static int commit_view(struct pactfs_txn *txn, bool json)
     const char *dir = outside ? outside : pactfs_view(txn);
     struct notices *notices = notices_start(dir, pactfs_id(txn));
     transaction_record(dir, txn, NULL);
-    enum outcome outcome = transaction_commit(txn);
+    enum outcome outcome = transaction_guard_at(dir, txn, PACTFS_GUARD_CLOSED)
+                               ? transaction_commit(txn)
+                               : OUTCOME_FAILED;
     notices_stop(notices);
     free(outside);
     json_t *reason = outcome == OUTCOME_OK ? json_null() : transaction_reason(txn);

@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "tools/commands/commands.h"
+#include "tools/lib/mount_point.h"
 #include "tools/mounts/query.h"
 #include "tools/mounts/transaction.h"
 
@@ -135,7 +136,8 @@ static int request(int fd, const struct item *item, struct pactfs_ioc_rescue req
     request.version = PACTFS_IOCTL_VERSION;
     request.file = cli_json_number(item->json, "id");
     request.link = (uint32_t)cli_json_number(item->json, "link");
-    return ioctl(fd, PACTFS_IOC_RESCUE, &request) ? -errno : 0;
+    int err = mount_point_check_writable(fd);
+    return err || !ioctl(fd, PACTFS_IOC_RESCUE, &request) ? err : -errno;
 }
 
 static int explain(const struct job *job, const struct item *item, int err)

@@ -38,23 +38,40 @@ struct run {
     char *advice;         /* after a loss that a retry will not mend; or NULL */
 };
 
+/* Takes back what is declined. Answers that cannot be honoured are asked for again. */
+static enum verdict review(const struct run *run, const struct comparison *comparison)
+{
+    for (;;) {
+        struct cli_strings chosen = {0};
+        enum verdict verdict = review_changes(comparison, run->json, &chosen);
+        int err = verdict == VERDICT_SOME
+                      ? pactfs_keep_only(comparison->txn, chosen.list.at, chosen.list.count)
+                      : 0;
+        paths_free(&chosen);
+        if (!err || transaction_has_lost(err))
+            return verdict;
+        if (err != -ENOTEMPTY) {
+            cli_error("the rest could not be taken back: %s; nothing was committed",
+                      strerror(-err));
+            return VERDICT_FAILED;
+        }
+        cli_error(
+            "that part cannot be committed alone; accept these too, or decline what needs them");
+        transaction_list_needs(comparison->txn);
+    }
+}
+
 /* Returns whether to commit, and otherwise leaves the exit status in `run`. */
 static bool show_changes(struct run *run, struct pactfs_txn *txn)
 {
     struct comparison comparison;
-    struct cli_strings chosen = {0};
     enum verdict verdict = VERDICT_FAILED;
-    if (comparison_of_txn(&comparison, txn) && run->review)
-        verdict = review_changes(&comparison, run->json, &chosen);
-    else if (comparison.report && review_list(comparison.report, run->json))
-        verdict = VERDICT_NONE;
-    comparison_end(&comparison);
-    int err =
-        verdict == VERDICT_SOME ? pactfs_keep_only(txn, chosen.list.at, chosen.list.count) : 0;
-    paths_free(&chosen);
-    if (err && !transaction_has_lost(err)) {
-        cli_error("the rest could not be taken back: %s; nothing was committed", strerror(-err));
-        verdict = VERDICT_FAILED;
+    if (!run->review || transaction_guard_at(run->plan.root, txn, PACTFS_GUARD_REVIEWED)) {
+        if (comparison_of_txn(&comparison, txn) && run->review)
+            verdict = review(run, &comparison);
+        else if (comparison.report && review_list(comparison.report, run->json))
+            verdict = VERDICT_NONE;
+        comparison_end(&comparison);
     }
     if (verdict == VERDICT_FAILED || (verdict == VERDICT_NONE && run->review))
         run->end.status = verdict == VERDICT_FAILED ? EXIT_RUN_FAILED : EXIT_FAILURE;

@@ -103,9 +103,15 @@ static int explain(const struct job *job, struct pactfs_txn *txn, int err)
         return cli_error("%s is %s", job->title,
                          job->forward ? "not undone"
                                       : "undone already; 'pactfs redo' reverses that");
+    case ENOTEMPTY:
+        cli_error("that part of %s cannot be %s alone, and nothing was changed; give these with "
+                  "--only too",
+                  job->title, job->participle);
+        transaction_list_needs(txn);
+        return EXIT_FAILURE;
     case ENODATA:
-        return cli_error("%s changed none of those paths; 'pactfs show %" PRIu64
-                         "' lists its changes",
+        return cli_error("%s changed none of those paths, or nothing is left of that; 'pactfs show "
+                         "%" PRIu64 "' lists its changes",
                          job->title, job->target.number);
     default:
         return history_error(&job->target, err);

@@ -102,7 +102,8 @@ int pactfs_release(struct pactfs_txn *txn, int number);
 
 /*
  * Takes back every change but those at or below the paths, which are from the root of the view, and
- * what those need. After a failure the transaction can only be closed. One thread at a time.
+ * their new parents. -ENOTEMPTY, and nothing is done, if those need other changes. After any other
+ * failure the transaction can only be closed. One thread at a time.
  */
 int pactfs_keep_only(struct pactfs_txn *txn, const char *const *paths, size_t count);
 

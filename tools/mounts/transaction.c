@@ -1,9 +1,12 @@
 #include "tools/mounts/transaction.h"
 
+#include <fcntl.h>
 #include <inttypes.h>
 #include <signal.h>
+#include <unistd.h>
 
 #include "tools/lib/view_path.h"
+#include "tools/mounts/programs.h"
 #include "tools/mounts/query.h"
 #include "txn/nesting.h"
 
@@ -207,6 +210,52 @@ void transaction_list_paths(const json_t *reason, const char *title)
         cli_note("  and maybe more");
 }
 
+void transaction_list_needs(struct pactfs_txn *txn)
+{
+    json_t *report = transaction_describe(txn, PACTFS_QUERY_TRANSACTION);
+    transaction_list_paths(json_object_get(report, "obstacle"), "needs");
+    json_decref(report);
+}
+
+static enum outcome explain_writer(struct pactfs_txn *txn)
+{
+    json_t *report = transaction_describe(txn, PACTFS_QUERY_TRANSACTION);
+    const json_t *obstacle = json_object_get(report, "obstacle");
+    char *writer = program_describe((pid_t)cli_json_number(obstacle, "pid"));
+    cli_error("nothing was committed: %s is still writing in the transaction; commit again once it "
+              "has closed the file",
+              writer);
+    transaction_list_paths(obstacle, "open");
+    free(writer);
+    json_decref(report);
+    return OUTCOME_FAILED;
+}
+
+static void explain_outdated_review(void)
+{
+    cli_error("the transaction has changed during the review; nothing was committed");
+}
+
+bool transaction_guard(int dir, struct pactfs_txn *txn, uint32_t flags)
+{
+    struct pactfs_ioc_guard request = {PACTFS_IOCTL_VERSION, flags, pactfs_id(txn)};
+    int err = dir < 0 || ioctl(dir, PACTFS_IOC_GUARD, &request) ? -errno : 0;
+    if (err == -ESTALE)
+        explain_outdated_review();
+    else if (err)
+        transaction_error(pactfs_view(txn), err);
+    return !err;
+}
+
+bool transaction_guard_at(const char *dir, struct pactfs_txn *txn, uint32_t flags)
+{
+    int fd = open(dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    bool is_guarded = transaction_guard(fd, txn, flags);
+    if (fd >= 0)
+        close(fd);
+    return is_guarded;
+}
+
 static enum outcome explain_loss(uint64_t id, const json_t *reason)
 {
     bool is_conflict = strcmp(cli_json_text(reason, "cause"), "error") != 0;
@@ -328,7 +377,11 @@ enum outcome transaction_explain_commit(struct pactfs_txn *txn, int err)
         return OUTCOME_OK;
     if (transaction_has_lost(err))
         return outcome_of_loss(txn);
-    if (err == -EIO || err == -ECONNABORTED)
+    if (err == -ETXTBSY)
+        return explain_writer(txn);
+    if (err == -ESTALE)
+        explain_outdated_review();
+    else if (err == -EIO || err == -ECONNABORTED)
         cli_error("transaction %" PRIu64 ": %s during the commit, so all of it or none of it is in "
                   "the image; mount the image again and look",
                   pactfs_id(txn), err == -EIO ? "the disk failed" : "the daemon died");

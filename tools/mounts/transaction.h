@@ -1,6 +1,7 @@
 /* What `run`, `begin` and `commit` share: the flags of a transaction, its start and its end. */
 #pragma once
 
+#include "fs/private_ioctl.h"
 #include "tools/cli/cli.h"
 #include "tools/lib/pactfs.h"
 #include "tools/mounts/mount_table.h"
@@ -92,6 +93,15 @@ json_t *transaction_reason(struct pactfs_txn *txn);
 
 /* Those of a reason, each on a line of standard error after `title`. */
 void transaction_list_paths(const json_t *reason, const char *title);
+
+/* PACTFS_IOC_GUARD, on `dir`: a descriptor in its mount. Returns false after saying why not. */
+bool transaction_guard(int dir, struct pactfs_txn *txn, uint32_t flags);
+
+/* The same, on a path. */
+bool transaction_guard_at(const char *dir, struct pactfs_txn *txn, uint32_t flags);
+
+/* After -ENOTEMPTY: lists what the chosen paths need. */
+void transaction_list_needs(struct pactfs_txn *txn);
 
 /* A report, or NULL after saying why not. */
 json_t *transaction_describe(struct pactfs_txn *txn, unsigned what);

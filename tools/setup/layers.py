@@ -13,10 +13,11 @@ from pathlib import Path
 PARTS = [
     "pager/",
     "txn/",
-    "fs/pactfs_ioctl.h",
+    "fs/pactfs_ioctl.h fs/private_ioctl.h",
     "fs/records/ fs/state.h",
     "fs/views/",
     "fs/ops/",
+    "fs/replay/",
     "fs/fs.",
     "fs/check/",
     "fs/transfer/",

@@ -11,7 +11,8 @@ struct handle {
     struct node *node;
     uint64_t serial;
     int flags;
-    bool writer; /* counts in the file's session */
+    pid_t opener; /* only for messages; 0 if unknown */
+    bool writer;  /* counts in the file's session */
     bool by_errand, by_onlooker;
     bool direct;                /* bypasses the kernel's page cache */
     uint64_t refused;           /* 1 + where it was refused its last read, ahead; or 0 */

@@ -99,6 +99,8 @@ int ioctl_commit(struct call *call, const struct ioctl_request *request)
     if (!err && !call->flushed)
         err = invalidate_mappings(call->worker, call->op.view);
     call->flushed = true;
+    if (!err)
+        err = ioctl_check_own_writers(call);
     if (!err && (call->op.view->outer || call->op.view->named))
         return call->op.view->named ? -EINVAL : ioctl_commit_inner(call);
     call->abandon = err ? NULL : ioctl_abandon_commit;

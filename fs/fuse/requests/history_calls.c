@@ -2,7 +2,7 @@
 #include "fs/control/report_history.h"
 #include "fs/fuse/requests/control_dir.h"
 #include "fs/fuse/requests/ioctl.h"
-#include "fs/ops/undo.h"
+#include "fs/replay/undo.h"
 #include "fs/views/history.h"
 #include "fs/views/history_limits.h"
 #include "fs/views/named.h"

@@ -64,6 +64,26 @@ int ioctl_read_answer(struct call *call);
 /* Makes the report the descriptor's answer, and replies. Takes it over, and may step aside. */
 int ioctl_answer_with(struct call *call, json_t *report);
 
+/* PACTFS_IOC_GUARD: guard_calls.c. */
+int ioctl_guard(struct call *call, const struct ioctl_request *request);
+
+struct file_writer {
+    uint64_t ino;
+    pid_t pid;
+};
+
+typedef ARRAY(struct file_writer) writer_list;
+
+/* The files that are open for writing in the view. */
+int ioctl_list_writers(const struct server *server, const struct view *view, writer_list *writers);
+
+/* -ETXTBSY, and an obstacle, if the view's commit would take one of those; by `merge`, if given. */
+struct merge;
+int ioctl_check_writers(struct view *view, const writer_list *writers, const struct merge *merge);
+
+/* Both, for the call's transaction, if that has PACTFS_GUARD_CLOSED. */
+int ioctl_check_own_writers(struct call *call);
+
 /* PACTFS_IOC_HISTORY: history_calls.c. */
 int ioctl_history(struct call *call, const struct ioctl_request *request);
 

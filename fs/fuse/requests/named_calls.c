@@ -2,7 +2,7 @@
 #include "fs/fuse/caches/invalidate.h"
 #include "fs/fuse/caches/publish.h"
 #include "fs/fuse/requests/ioctl.h"
-#include "fs/ops/merge.h"
+#include "fs/replay/merge.h"
 #include "fs/views/history.h"
 #include "fs/views/orphan.h"
 #include "fs/views/room.h"
@@ -94,8 +94,13 @@ static int merge(struct call *call, const struct ioctl_request *request)
     int err = begin_merging(call, request, &merge);
     if (err)
         return err;
+    writer_list writers = {0};
+    err = ioctl_list_writers(call->server, merge->named->view, &writers);
     while (!err && (err = merge_continue(&call->op, merge)) == -EAGAIN)
         err = ioctl_give_turn(call, &turn_ends);
+    if (!err)
+        err = ioctl_check_writers(call->op.view, &writers, merge);
+    array_free(&writers);
     merge_free(merge, err);
     return err ? err : ioctl_reply(call, NULL, 0);
 }

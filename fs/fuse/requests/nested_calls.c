@@ -2,7 +2,7 @@
 #include "fs/fuse/caches/invalidate.h"
 #include "fs/fuse/caches/publish.h"
 #include "fs/fuse/requests/ioctl.h"
-#include "fs/ops/undo.h"
+#include "fs/replay/undo.h"
 #include "fs/views/room.h"
 #include "fs/views/view.h"
 #include "txn/nesting.h"
@@ -44,6 +44,7 @@ static int roll_back(struct call *call, uint64_t number)
     if (err || (err = publish_prepare_within(call->server, view, view->txn, &publication)))
         return err;
     txn_roll_back(view->txn);
+    view_note_change(view);
     publish_within(call->worker, publication);
     return 0;
 }
@@ -54,6 +55,8 @@ static int keep_only(struct call *call)
     struct selection kept = handle_take_paths(call->handle);
     struct publication *publication;
     int err = undo_all_but(&call->op, &kept);
+    if (err == -ENOTEMPTY)
+        return err;
     if (!err)
         err = publish_prepare_within(call->server, view, view->txn, &publication);
     if (err) {

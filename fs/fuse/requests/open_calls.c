@@ -143,6 +143,7 @@ static int open_file(struct call *call)
     if (err)
         return err;
     struct handle *handle = call->handle;
+    handle->opener = call->op.caller.pid;
     err = strict_open(server, handle, call->op.caller.pid);
     if (err)
         return err == -EWAITING ? call_wait(call, &strict_wait) : err;
@@ -194,6 +195,7 @@ static int reply_created(struct call *call, struct node *node, const struct inod
             node_forget(server, node, 1);
         return -ENOMEM;
     }
+    handle->opener = call->op.caller.pid;
     handle->writer = true;
     watch_session(server);
     struct fuse_entry_param entry = node_entry(node, inode);

@@ -8,7 +8,7 @@
 #include "fs/fuse/kernel/request_kinds.h"
 #include "fs/fuse/waiting/workers.h"
 #include "fs/ops/revert.h"
-#include "fs/ops/undo.h"
+#include "fs/replay/undo.h"
 
 struct call;
 

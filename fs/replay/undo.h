@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "fs/ops/replay.h"
+#include "fs/replay/replay.h"
 
 struct undo_request {
     uint64_t number;
@@ -31,6 +31,6 @@ void undo_free(struct undo *undo, int err);
 
 /*
  * Sets a savepoint, and after it takes back all that the transaction has changed, but for the
- * paths. Takes those over. May let go of the mutex.
+ * paths. Takes those over. May let go of the mutex. After -ENOTEMPTY it has done nothing.
  */
 int undo_all_but(struct op *op, struct selection *kept);

@@ -1,4 +1,4 @@
-#include "fs/ops/merge.h"
+#include "fs/replay/merge.h"
 
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
@@ -24,6 +24,8 @@ int merge_begin(struct op *op, struct named *named, struct selection *selection,
         err = is_fit(view) ? -EBUSY : -EINVAL;
     if (!err)
         err = named_has_step_under_way(named) ? -EBUSY : named_save(named);
+    if (!err && view->review.version && view->review.version != named->head.seq)
+        err = -ESTALE;
     struct merge *merge = err ? NULL : calloc(1, sizeof(*merge));
     if (!merge || (err = named_start_merging(named, view))) {
         selection_clear(selection);
@@ -37,7 +39,8 @@ int merge_begin(struct op *op, struct named *named, struct selection *selection,
                                     *selection,
                                     DOOM_VALIDATION,
                                     "other work",
-                                    .keeps_times = true};
+                                    .began = (time_t)named->header.began};
+    merge->replay.selection.is_answers = view->review.version;
     merge->next_read = force ? KEY_LAST : named_key(named->header.id, NAMED_READ, 0);
     merge->head_seq = named->head.seq;
     *selection = (struct selection){0};
@@ -60,8 +63,10 @@ void merge_free(struct merge *merge, int err)
 
 static bool is_left_out(const struct replay *replay, uint64_t ino)
 {
-    const struct replay_step *step = replay_find(replay, ino);
-    return step && !step->is_chosen;
+    replay_each_step (step, replay, ino)
+        if (step->is_chosen)
+            return false;
+    return replay_first_step(replay, ino);
 }
 
 /* 0 if there is none, or it cannot be read. */
@@ -82,8 +87,7 @@ static void blame_name(struct replay *replay, uint64_t dir, const char *name)
     const struct overlay *versions[] = {&now, &replay->from};
     bool is_excepted = false;
     for (size_t i = 0; replay->selection.excepts && i < COUNT_OF(versions); i++) {
-        char *path = path_as_seen(replay->view->fs, versions[i],
-                                  &(struct onlooker){.sees_all = true}, dir, name, NULL);
+        char *path = path_in_full(replay->view->fs, versions[i], dir, name);
         is_excepted |= path && selection_lists(&replay->selection, path);
         free(path);
     }
@@ -115,13 +119,24 @@ static int check_entries(struct replay *replay, struct key at, struct key last, 
     return err == -ENOENT ? 0 : err;
 }
 
+/* An inode as the settled version has it, and as it is. Where it has no name, it has no links. */
+struct sides {
+    struct inode from, now;
+};
+
+static int read_sides(const struct replay *replay, uint64_t ino, struct sides *sides)
+{
+    struct overlay now = replay_now(replay);
+    int err = replay_read(&replay->from, ino, &sides->from);
+    return err ? err : replay_read(&now, ino, &sides->now);
+}
+
 static int check_name(struct op *op, struct replay *replay, const struct item *item)
 {
     struct entry link;
-    struct replay_sides dir;
+    struct sides dir;
     int err = link_decode(item, &link);
-    if (err || (err = replay_read_sides(replay, link.dir, &dir)) || !dir.from.nlink ||
-        !dir.now.nlink)
+    if (err || (err = read_sides(replay, link.dir, &dir)) || !dir.from.nlink || !dir.now.nlink)
         return err;
     uint64_t hash = entry_hash(op->view->fs->seed, link.name);
     err = check_entries(replay, item_key(link.dir, ITEM_ENTRY, hash),
@@ -140,14 +155,13 @@ static int claim_reads(struct txn *txn, const struct inode *inode, unsigned read
 
 static int check_inode(struct op *op, struct replay *replay, uint64_t ino, unsigned reads)
 {
-    struct overlay now = replay_now(replay);
-    struct replay_sides is;
-    int err = ino && ino < INO_LIMIT ? replay_read_sides(replay, ino, &is) : -EIO;
+    struct sides is;
+    int err = ino && ino < INO_LIMIT ? read_sides(replay, ino, &is) : -EIO;
     if (err || !is.from.nlink)
         return err;
     if (!is.now.nlink)
         return blame_inode(replay, ino);
-    int changed = version_compare(op->view->fs->seed, &replay->from, &is.from, &now, &is.now);
+    int changed = replay_compare_later(replay, &is.from, &is.now);
     if (changed < 0)
         return changed;
     unsigned seen = ASPECT_NAMES | (reads & READ_DATA ? ASPECT_DATA : 0);
@@ -200,8 +214,8 @@ static int begin_settling(struct merge *merge)
     struct replay *settling = &merge->settling;
     struct txn_options options = {.isolation = ISOLATION_SNAPSHOT};
     struct txn *txn = txn_begin_on_branch(&fs->txns, &options, &merge->named->settled.tree);
-    *settling = (struct replay){NULL, replay->from, replay->to, .keeps_times = true,
-                                .phase = REPLAY_CHANGE};
+    *settling =
+        (struct replay){NULL, replay->from, replay->to, .is_trusted = true, .phase = REPLAY_CHANGE};
     int err = txn ? view_of_txn(txn, &fs->named_views, &settling->view) : -ENOMEM;
     if (err)
         return err;
@@ -211,10 +225,28 @@ static int begin_settling(struct merge *merge)
     return err;
 }
 
-static int conclude_plan(struct merge *merge)
+static int conclude_plan(struct op *op, struct merge *merge)
 {
     int err = merge->replay.leaves_some ? begin_settling(merge) : 0;
-    return err || !merge->force ? err : replay_overrule(&merge->replay);
+    return err || !merge->force ? err : replay_force(&merge->replay, op->caller.uid);
+}
+
+/* Tells the settled version which times the files have got: see times.c. */
+static int pass_times_on(struct merge *merge)
+{
+    const struct replay *replay = &merge->replay;
+    struct replay *settling = &merge->settling;
+    int err = 0;
+    for (size_t i = 0; !err && i < replay->renewals.count; i++)
+        err = array_push(&settling->renewals, replay->renewals.at[i]);
+    for (size_t i = 0; !err && i < settling->steps.count; i++) {
+        const struct replay_step *step = &settling->steps.at[i];
+        struct inode inode;
+        if (step->is_chosen && !step->is_dir &&
+            !(err = replay_read(&replay->view->txn->sees, step->ino, &inode)) && inode.nlink)
+            err = array_push(&settling->renewals, (struct renewal){inode.ino, inode.mtime});
+    }
+    return err;
 }
 
 /* The view may have ended while the mutex was let go, and then the named transaction may have. */
@@ -227,14 +259,17 @@ int merge_continue(struct op *op, struct merge *merge)
         int err = replay_continue(op, replay);
         if (err != -EAGAIN || replay->phase == REPLAY_PLAN)
             return err;
-        err = conclude_plan(merge);
+        err = conclude_plan(op, merge);
         return err ? err : -EAGAIN;
     }
     if (key_less(merge->next_read, KEY_LAST)) {
         int err = check_next_read(op, merge);
         return err ? err : -EAGAIN;
     }
-    int err = replay_continue(op, replay);
+    int err = merge->is_replayed ? 0 : replay_continue(op, replay);
+    if (!err && !merge->is_replayed && merge->settling.view)
+        err = pass_times_on(merge);
+    merge->is_replayed |= !err;
     struct op on_settled = op_in(merge->settling.view, (struct caller){0});
     if (!err && merge->settling.view)
         err = replay_continue(&on_settled, &merge->settling);
@@ -243,4 +278,10 @@ int merge_continue(struct op *op, struct merge *merge)
     if (!err)
         op->view->merging->head = merge->head_seq;
     return err;
+}
+
+bool merge_takes(const struct merge *merge, uint64_t ino)
+{
+    const struct replay *chosen = merge->settling.view ? &merge->settling : NULL;
+    return !chosen || (replay_first_step(chosen, ino) && !is_left_out(chosen, ino));
 }

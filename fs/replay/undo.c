@@ -1,4 +1,4 @@
-#include "fs/ops/undo.h"
+#include "fs/replay/undo.h"
 
 #include "fs/views/history.h"
 #include "fs/views/named.h"
@@ -65,6 +65,7 @@ int undo_begin(struct op *op, const struct undo_request *request, struct undo **
     replay->view = view;
     replay->cause = DOOM_SUPERSEDED;
     replay->rival = "later work";
+    replay->is_undo = true;
     replay->is_resumed = entry.state == HISTORY_PARTLY_UNDONE;
     view->undoes = entry.number;
     view->leaves = entry.state;
@@ -104,20 +105,35 @@ void undo_free(struct undo *undo, int err)
 }
 
 /* What lies beneath may change whenever the mutex is let go, and its layers with it. */
+static int take_back(struct op *op, struct replay *replay)
+{
+    struct txn *txn = op->view->txn;
+    int err = -EAGAIN;
+    while (err == -EAGAIN && replay->phase == REPLAY_PLAN) {
+        replay->from = txn_beneath(txn);
+        replay->to = replay_now(replay);
+        err = replay_continue(op, replay);
+    }
+    if (err == -EAGAIN)
+        err = replay_invert(replay);
+    for (err = err ? err : -EAGAIN; err == -EAGAIN;) {
+        replay->from = replay_now(replay);
+        replay->to = txn_beneath(txn);
+        err = replay_continue(op, replay);
+    }
+    return err;
+}
+
 int undo_all_but(struct op *op, struct selection *kept)
 {
     struct txn *txn = op->view->txn;
-    struct replay replay = {op->view, .selection = *kept, .keeps_times = true, .is_trusted = true};
+    struct replay replay = {op->view, .selection = *kept, .is_trusted = true};
     *kept = (struct selection){0};
-    replay.selection.excepts = true;
+    replay.selection.is_answers = op->view->review.is_begun;
+    op->is_chore = true;
     int err = txn_check(txn);
-    if (!err)
-        err = txn_save(txn);
-    for (err = err ? err : -EAGAIN; err == -EAGAIN;) {
-        replay.from = replay_now(&replay);
-        replay.to = txn_beneath(txn);
-        err = replay_continue(op, &replay);
-    }
+    if (!err && !(err = txn_save(txn)) && (err = take_back(op, &replay)) == -ENOTEMPTY)
+        txn_release(txn, txn->savepoints.count);
     replay_end(&replay, err);
     return err;
 }
