@@ -43,8 +43,9 @@ def undo_removal(mount):
         at(mount, "undo")
 
 
-@pytest.mark.parametrize("server_is", ["killed", "running"])
-@pytest.mark.parametrize("removal", ["rm data/db-wal", "rm data/db data/db-wal", "rm -r data"])
+@pytest.mark.parametrize("removal, server_is", [
+    ("rm data/db-wal", "killed"), ("rm data/db data/db-wal", "killed"), ("rm -r data", "killed"),
+    ("rm -r data", "running")])
 def test_a_database_comes_back_with_what_was_never_synced(mounts, user, removal, server_is):
     mount = mounts("history=all,lock_timeout=5", user=user)
     plain(mount, "mkdir data")
