@@ -205,6 +205,21 @@ void txn_unwind_claims(struct txn *txn)
     }
 }
 
+bool txn_reads_newest(const struct txn *txn)
+{
+    return txn->state == TXN_ACTIVE && !txn->pin && !txn->branch && list_empty(&txn->inners);
+}
+
+void txn_forget_claim(struct txn *txn, struct key key)
+{
+    struct claim *claim = txn_find_claim(txn, key);
+    if (!claim)
+        return;
+    table_remove(&txn->claims, &claim->link);
+    free(claim);
+    lock_downgrade(&txn->manager->locks, &txn->locker, key, MODE_NONE);
+}
+
 static bool is_unclaimed(const struct txn *txn, const struct lock_request *request)
 {
     return !request->wanted && !lock_covers(txn_claimed(txn, request->lock->key), request->held);
@@ -266,4 +281,5 @@ void txn_drop_claims(struct txn *txn)
         breath_offer(manager->store);
     }
     table_clear(&txn->claims);
+    array_free(&txn->locker.passes_idle);
 }

@@ -76,6 +76,12 @@ void txn_mark_claims(struct txn *txn);
 void txn_unwind_claims(struct txn *txn);
 void txn_release_unclaimed(struct txn *txn);
 
+/* Whether what it reads next is the newest that it can see, so that it may forget a read. */
+bool txn_reads_newest(const struct txn *txn);
+
+/* Gives up one claim, and its lock. Nothing that the transaction does may depend on that read. */
+void txn_forget_claim(struct txn *txn, struct key key);
+
 /* Whether it has been granted a lock that it waited for, and has not claimed yet. */
 bool txn_holds_unclaimed(const struct txn *txn);
 

@@ -52,9 +52,18 @@ static bool same_party(const struct locker *a, const struct locker *b)
     return a == b || (a->plain && b->plain);
 }
 
+static bool passes_idle(const struct locker *locker, struct key key)
+{
+    for (size_t i = 0; i < locker->passes_idle.count; i++)
+        if (key_equal(locker->passes_idle.at[i], key))
+            return true;
+    return false;
+}
+
 static bool passes(const struct lock_request *request, const struct lock_request *other)
 {
-    return request->passes_lasting && other->locker->lasting_since;
+    return (request->passes_lasting && other->locker->lasting_since) ||
+           (other->locker->master && passes_idle(request->locker, request->lock->key));
 }
 
 /* The rights of the request that count against the rival. */
@@ -334,6 +343,15 @@ int lock_watch(struct lock_manager *manager, struct locker *locker, struct resou
     request->watch = true;
     request->watched_until = until;
     return enqueue(manager, request, mode);
+}
+
+int lock_pass_idle(struct lock_manager *manager, struct locker *locker, struct key key)
+{
+    struct lock *lock = lock_find(manager, key);
+    int err = passes_idle(locker, key) ? 0 : array_push(&locker->passes_idle, key);
+    if (lock)
+        grant_waiters(manager, lock);
+    return err;
 }
 
 void lock_downgrade(struct lock_manager *manager, struct locker *locker, struct key key,

@@ -13,6 +13,7 @@
  */
 #pragma once
 
+#include "pager/base/array.h"
 #include "pager/base/table.h"
 #include "pager/page.h"
 
@@ -90,8 +91,9 @@ struct locker {
     bool passes_lasting; /* what it asks for now and the locks of lasting ones ignore each other */
     uint64_t lasting_since; /* of a plain one that outlives its call, by clock_now(); or 0 */
     struct list requests, waits;
-    struct locker *master; /* or NULL: its locks stay for as long as this one waits */
-    uint64_t visited;      /* by which search for cycles */
+    struct locker *master;         /* or NULL: its locks stay for as long as this one waits */
+    ARRAY(struct key) passes_idle; /* see lock_pass_idle(); the owner frees it */
+    uint64_t visited;              /* by which search for cycles */
 };
 
 struct lock {
@@ -150,6 +152,10 @@ int lock_watch(struct lock_manager *manager, struct locker *locker, struct resou
 /* Whether lock_watch() would return 0. */
 bool lock_is_free(const struct lock_manager *manager, struct locker *locker, struct key key,
                   enum lock_mode mode, uint64_t until);
+
+/* From now on, on this key, it and the lockers that have a master ignore each other. 0 or -ENOMEM.
+ */
+int lock_pass_idle(struct lock_manager *manager, struct locker *locker, struct key key);
 
 /* Keeps no more than `mode` of one lock. */
 void lock_downgrade(struct lock_manager *manager, struct locker *locker, struct key key,

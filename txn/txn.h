@@ -130,8 +130,8 @@ struct txn {
     bool has_written;   /* under timestamps: even if every write was left out */
     bool is_watched;    /* read-only, but claims what it reads, for overtaking.h */
     struct doom doom;
-    void *owner;   /* for the layer above */
-    bool is_chore; /* likewise */
+    void *owner;                    /* for the layer above */
+    bool is_chore, uses_file_locks; /* likewise */
 
     /* The rest is the guard's. An entry begins with its link, and is freed when the work ends. */
     const struct txn_guard *guard;

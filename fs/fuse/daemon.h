@@ -54,6 +54,6 @@ struct server {
     struct events *events;
     struct warm_views *warm;
 
-    struct flocks *flocks;
-    struct record_locks *record_locks;
+    struct ranges *ranges;
+    struct deadlocks *deadlocks;
 };

@@ -16,8 +16,8 @@
 #include "fs/fuse/kernel/probe.h"
 #include "fs/fuse/kernel/process.h"
 #include "fs/fuse/kernel/wire.h"
-#include "fs/fuse/locks/flocks.h"
-#include "fs/fuse/locks/record_locks.h"
+#include "fs/fuse/locks/deadlocks.h"
+#include "fs/fuse/locks/ranges.h"
 #include "fs/fuse/requests/requests.h"
 #include "fs/fuse/waiting/alarm.h"
 #include "fs/fuse/waiting/bystanders.h"
@@ -51,7 +51,7 @@ static void on_init(void *context, struct fuse_conn_info *connection)
     unsigned wanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_DONT_MASK |
                       FUSE_CAP_IOCTL_DIR | FUSE_CAP_READDIRPLUS | FUSE_CAP_READDIRPLUS_AUTO |
                       FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_POSIX_ACL | FUSE_CAP_CACHE_SYMLINKS |
-                      FUSE_CAP_FLOCK_LOCKS | FUSE_CAP_EXPORT_SUPPORT;
+                      FUSE_CAP_POSIX_LOCKS | FUSE_CAP_FLOCK_LOCKS | FUSE_CAP_EXPORT_SUPPORT;
     connection->want = wanted & connection->capable;
     connection->max_read = WIRE_READ_BYTES_MAX;
     connection->max_write = IO_BYTES_MAX;
@@ -75,6 +75,7 @@ static int create_session(struct server *server)
     attr_calls_register(&ops);
     open_calls_register(&ops);
     data_calls_register(&ops);
+    lock_calls_register(&ops);
     ioctl_calls_register(&ops);
     late_closes_register(&ops);
 
@@ -109,6 +110,8 @@ static uint64_t keep_time(struct server *server)
     uint64_t timers = timers_run(server->fs, &server->options.timers);
     next = MIN(next, timers);
     stalls_break(server);
+    uint64_t deadlocks = deadlocks_break(server);
+    next = MIN(next, deadlocks);
     uint64_t expiry = parking_expire(server);
     return MIN(next, expiry);
 }
@@ -248,8 +251,8 @@ static void close_handles(struct server *server, bool commit)
     nodes_stop(server);
     strict_stop(server);
     events_stop(server);
-    flocks_stop(server);
-    record_locks_stop(server);
+    ranges_stop(server);
+    deadlocks_stop(server);
     store_unlock(server->fs->store);
 }
 
@@ -319,7 +322,7 @@ static bool create_parts(struct server *server)
            (server->removed_names = removed_names_create()) &&
            (server->errands = errands_create()) && (server->bystanders = bystanders_create()) &&
            (server->events = events_create()) && (server->warm = warm_create()) &&
-           (server->flocks = flocks_create()) && (server->record_locks = record_locks_create());
+           (server->ranges = ranges_create()) && (server->deadlocks = deadlocks_create());
 }
 
 static void free_parts(struct server *server)
@@ -344,8 +347,8 @@ static void free_parts(struct server *server)
     free(server->bystanders);
     free(server->events);
     free(server->warm);
-    free(server->flocks);
-    free(server->record_locks);
+    free(server->ranges);
+    free(server->deadlocks);
 }
 
 int server_run(struct fs *fs, const struct server_options *options, struct problem *problem)

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import resource
 import signal
 import subprocess
 from pathlib import Path
@@ -21,6 +20,24 @@ def start_script(script, mount, **options):
     """Returns once the script has printed a line."""
     child = spawn("sh", "-c", script, "sh", mount.path, user=mount.user, stdin=subprocess.PIPE,
                   stdout=subprocess.PIPE, **options)
+    assert child.stdout.readline()
+    return child
+
+
+def start_writer(mount, numbers):
+    """Writes these files, and keeps them by mappings: close() would wait for the daemon."""
+    script = """if True:
+        import ctypes, mmap, os, sys
+        for number in range(int(sys.argv[2]), int(sys.argv[3])):
+            fd = os.open(f"{sys.argv[1]}/{number}", os.O_RDWR | os.O_CREAT)
+            os.write(fd, b"whole")
+            assert ctypes.CDLL(None).mmap(None, ctypes.c_size_t(1), mmap.PROT_READ,
+                                          mmap.MAP_SHARED, fd, ctypes.c_long(0)) != -1
+            os.close(fd)
+        print(flush=True)
+        sys.stdin.read()"""
+    child = spawn("/usr/bin/python3", "-c", script, mount.path, numbers.start, numbers.stop,
+                  user=mount.user, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
     assert child.stdout.readline()
     return child
 
@@ -121,14 +138,14 @@ def test_forcing_the_unmount_commits_no_half_written_file(mounts, anyone, workdi
 @pytest.mark.parametrize("flags", [0, MNT_DETACH], ids=["plain", "lazy"])
 def test_a_close_that_the_daemon_has_not_heard_of_survives_the_unmount(mounts, anyone, flags):
     mount = mounts(NEVER, user=anyone)
-    writer = start_script('exec 3> "$1/f"; printf whole >&3; (:); echo; read _', mount)
+    writer = start_writer(mount, range(1))
     if flags:
         assert umount2(mount, flags) == 0
     with stopped(mount):
         writer.communicate("\n")
         assert flags or umount2(mount, 0) == 0
     mount.wait()
-    assert text_of(mount.start(), "f") == "whole"
+    assert text_of(mount.start(), "0") == "whole"
 
 
 @pytest.mark.parametrize("then", ["fsync directory", "fsync file", "sync", "snapshot", "begin"])
@@ -167,27 +184,18 @@ def test_more_closes_than_the_kernel_queues_come_before_a_sync(mounts, user):
     """A user's mount may have only so many requests in the background; the rest wait."""
     mount = mounts(NEVER, user=user)
     count = int(Path("/sys/module/fuse/parameters/max_user_bgreq").read_text()) + 2000
-    each = resource.getrlimit(resource.RLIMIT_NOFILE)[1] - 100
-    script = """if True:
-        import os, resource, sys
-        resource.setrlimit(resource.RLIMIT_NOFILE, (int(sys.argv[4]) + 100,) * 2)
-        for n in range(int(sys.argv[2]), int(sys.argv[3])):
-            os.write(os.open(f"{sys.argv[1]}/{n}", os.O_WRONLY | os.O_CREAT), b"data")
-        os.close(os.dup(3))  # after one FLUSH the kernel sends no more, and so waits for none
-        print(flush=True)
-        sys.stdin.read()"""
-    pipes = dict(user=user, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-    writers = [spawn("/usr/bin/python3", "-c", script, mount.path, first, min(first + each, count),
-                     each, **pipes) for first in range(0, count, each)]
+    each = 30_000  # well below the limit on a process's mappings
+    writers = [start_writer(mount, range(count)[first:first + each])
+               for first in range(0, count, each)]
     syncer = spawn("/usr/bin/python3", "-c", """if True:
         import os, signal, sys
         top = os.open(sys.argv[1], os.O_RDONLY)
         print(flush=True)
         sys.stdin.read()
         os.fsync(top)
-        os.kill(int(sys.argv[2]), signal.SIGKILL)""", mount.path, mount.daemon.pid, **pipes)
-    for child in *writers, syncer:
-        assert child.stdout.readline()
+        os.kill(int(sys.argv[2]), signal.SIGKILL)""", mount.path, mount.daemon.pid,
+                   user=user, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    assert syncer.stdout.readline()
     with stopped(mount):
         for writer in writers:
             writer.communicate()

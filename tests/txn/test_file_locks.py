@@ -7,11 +7,13 @@ import os
 import sqlite3
 import struct
 import subprocess
+import time
+from pathlib import Path
 
 import pytest
 
 from harness import ioctl, pactfs, raises_errno, run, spawn, wait_until
-from txn.stage import opened, populate, read, result, write
+from txn.stage import opened, pad, populate, read, write
 
 FLOCK = struct.Struct("hhqqi4x")
 
@@ -51,7 +53,10 @@ def test_a_lock_holds_in_every_view(mount, lock, first, second, held, wanted):
         assert lock(fd, wanted) == (not held and not wanted)
         assert try_range(fd, True, 0, 10) and try_range(fd, True, 20, 0)
         os.close(holder)
-        wait_until(lambda: lock(fd, True), "the lock to be free")
+        if first == "view" != second:
+            assert not lock(fd, True)
+            tops[first].commit()
+        assert lock(fd, True)
 
 
 @pytest.mark.quick
@@ -60,8 +65,8 @@ def test_a_range_that_is_locked_later_shows_too(mount):
     with opened(mount / "f", os.O_RDWR) as outer, opened(mount.begin() / "f", os.O_RDWR) as inner:
         assert try_range(outer, True, 100, 5)
         probe = FLOCK.pack(fcntl.F_RDLCK, 0, 0, 0, 0)
-        wait_until(lambda: FLOCK.unpack(fcntl.fcntl(inner, fcntl.F_OFD_GETLK, probe))[:4] ==
-                   (fcntl.F_WRLCK, 0, 100, 5), "the lock to show")
+        assert FLOCK.unpack(fcntl.fcntl(inner, fcntl.F_OFD_GETLK, probe))[:4] == \
+            (fcntl.F_WRLCK, 0, 100, 5)
 
 
 @pytest.mark.parametrize("lock", [try_flock, try_range])
@@ -91,20 +96,118 @@ def test_flock_1_between_a_run_and_the_outside(mounts, scheduler, anyone):
     assert waiter.wait() == 0
 
 
-@pytest.mark.parametrize("locks_inside", [False, True])
-def test_a_commit_heeds_flock_if_the_transaction_did(stage, locks_inside):
-    mount = stage.mount
+@pytest.mark.parametrize("lock", [try_flock, try_range])
+@pytest.mark.parametrize("ending", ["commit", "abort"])
+def test_a_transaction_keeps_a_lock_against_the_outside_only(mount, lock, ending):
     populate(mount, "f")
-    txn = stage.begin()
-    with opened(txn / "f") as fd:
-        assert not locks_inside or try_flock(fd, True)
-        write(txn / "f", 1)
+    txn = mount.begin()
+    for _ in range(2):
+        with opened(txn / "f", os.O_RDWR) as fd:
+            assert lock(fd, True)
+    with opened(mount / "f", os.O_RDWR) as fd:
+        assert not lock(fd, False)
+        getattr(txn, ending)()
+        assert lock(fd, True)
+
+
+def is_free(top, lock=try_flock):
+    with opened(top / "f", os.O_RDWR) as fd:
+        return lock(fd, True)
+
+
+@pytest.mark.parametrize("ending", ["commit", "abort"])
+def test_an_inner_transaction_leaves_its_locks_to_the_outer_if_it_commits(mount, ending):
+    populate(mount, "f")
+    outer = mount.begin()
+    inner, sibling = (Path(pactfs("begin", cwd=outer.path).stdout.strip()) for _ in range(2))
+    assert is_free(inner)
+    assert not any(is_free(top) for top in (mount, outer, sibling))
+    pactfs(ending, inner)
+    assert is_free(mount) == (ending == "abort")
+    assert is_free(sibling)
+    pactfs("abort", sibling)
+    outer.commit()
+    assert is_free(mount)
+
+
+def test_a_named_transaction_blocks_nobody_but_its_commit_needs_its_locks(mount):
+    populate(mount, "f", "counter")
+    step = "pactfs", "run", "--in", "t", "--", "flock", "-n", "f", "sh", "-c", "echo 1 > counter"
+    run(*step, cwd=mount.path)
     with opened(mount / "f") as fd:
-        assert try_flock(fd, False)
-        committing = txn.thread.submit(txn.txn.commit)
-        wait_until(lambda: committing.done() or waits(mount), "the commit to end or wait")
-        assert committing.done() != locks_inside and read(mount / "f") == (not locks_inside)
-    result(committing)
+        assert try_flock(fd, True)
+        run(*step, cwd=mount.path, status=1)
+        assert is_free(mount / ".pactfs/txn/t")
+        commit = spawn("pactfs", "commit", "t", cwd=mount.path)
+        wait_until(lambda: waits(mount), "the commit to wait")
+        assert read(mount / "counter") == 0
+    assert commit.wait() == 0 and read(mount / "counter") == 1
+
+
+def test_a_view_that_is_used_again_has_none_of_the_old_locks(mount):
+    populate(mount, "f")
+    pad(mount)
+    for _ in range(3):
+        pactfs("run", "--", "sh", "-c", "ls -l pad; flock -n f true", cwd=mount.path)
+        assert is_free(mount)
+    assert mount.counter("warm_starts")
+
+
+def test_ranges_split_and_merge_as_on_the_host(mount, workdir, rng):
+    def attempt(fd, command, request):
+        try:
+            return FLOCK.unpack(fcntl.fcntl(fd, command, request))
+        except BlockingIOError:
+            return None
+
+    tops = workdir, mount.path, mount.begin().path
+    with contextlib.ExitStack() as stack:
+        fds = [[stack.enter_context(opened(top / f"f{number}", os.O_RDWR | os.O_CREAT))
+                for _ in range(3)] for number, top in enumerate(tops)]
+        for _ in range(1500):
+            who, kind = rng.randrange(3), rng.choice([fcntl.F_RDLCK, fcntl.F_WRLCK, fcntl.F_UNLCK])
+            request = FLOCK.pack(kind, 0, rng.randrange(30), rng.randrange(8), 0)
+            assert len({attempt(each[who], fcntl.F_OFD_SETLK, request) for each in fds}) == 1
+            probe = FLOCK.pack(fcntl.F_RDLCK, 0, rng.randrange(40), 1, 0)
+            assert len({attempt(each[who], fcntl.F_OFD_GETLK, probe)[:4] for each in fds}) == 1
+
+
+def python(script, *argv, **options):
+    return spawn("/usr/bin/python3", "-c", "import fcntl, os, sys\n" + script, *argv,
+                 stdin=subprocess.PIPE, stdout=subprocess.PIPE, **options)
+
+
+@pytest.mark.parametrize("closing", [
+    "os.close(os.open('f', os.O_RDONLY))", "os.close(os.dup(fd))",
+    "os.fork() and os._exit(0)"
+], ids=["another descriptor", "a copy", "exit"])
+def test_any_close_ends_the_locks_of_a_process_but_not_a_child_s(mount, closing):
+    populate(mount, "f")
+    holder = python("fd = os.open('f', os.O_WRONLY); fcntl.lockf(fd, fcntl.LOCK_EX)\n"
+                    "os.system('true'); print(flush=True); input()\n"
+                    f"{closing}\nprint(flush=True); input()", cwd=mount.path)
+    holder.stdout.readline()
+    with opened(mount / "f") as fd:
+        probe = FLOCK.pack(fcntl.F_RDLCK, 0, 0, 0, 0)
+        assert FLOCK.unpack(fcntl.fcntl(fd, fcntl.F_GETLK, probe))[4] == holder.pid
+    print(file=holder.stdin, flush=True)
+    holder.stdout.readline()
+    wait_until(lambda: is_free(mount, try_range), "the lock to go")
+    holder.communicate("\n")
+
+
+def test_processes_that_wait_for_each_other_get_edeadlk(mount):
+    populate(mount, "f")
+    script = "fd = os.open('f', os.O_RDWR); mine = int(sys.argv[1])\n" \
+             "fcntl.lockf(fd, fcntl.LOCK_EX, 1, mine); print(flush=True); input()\n" \
+             "try: fcntl.lockf(fd, fcntl.LOCK_EX, 1, 1 - mine)\n" \
+             "except OSError as error: sys.exit(error.errno)"
+    both = [python(script, mine, cwd=mount.path) for mine in range(2)]
+    for each in both:
+        each.stdout.readline()
+    for each in both:
+        print(file=each.stdin, flush=True)
+    assert sorted(each.wait(60) for each in both) == [0, errno.EDEADLK]
 
 
 def test_a_program_does_not_wait_for_its_own_lock(mount):
@@ -141,9 +244,10 @@ TRANSFER = "begin; update t set n = n - 50 where rowid = 1; " \
            "update t set n = n + 50 where rowid = 2000; commit"
 
 
-def open_accounts(mount):
+def open_accounts(mount, mode=0o644):
     run("sqlite3", mount / "db", "create table t(n, padding); insert into t "
         "select 100, zeroblob(1000) from generate_series(1, 2000)")
+    os.chmod(mount / "db", mode)
     return contextlib.closing(sqlite3.connect(f"file:{mount / 'db'}?mode=ro", uri=True))
 
 
@@ -153,7 +257,7 @@ def test_a_query_outside_gets_the_right_sum(mounts, scheduler, begins):
     with open_accounts(mount) as db:
         view = pactfs("begin", mount.path).stdout.strip()
         if begins == "after it":
-            run("sqlite3", f"{view}/db", TRANSFER)
+            run("sqlite3", f"file:{view}/db?nolock=1", TRANSFER)
         rows = db.execute("select n from t")
         half = [n for n, in rows.fetchmany(1000)]
         if begins != "after it":
@@ -170,18 +274,33 @@ def test_a_commit_gives_up_on_a_query_that_does_not_end(mounts):
     mount = mounts("lock_timeout=0.5")
     with open_accounts(mount) as db:
         view = pactfs("begin", mount.path).stdout.strip()
-        run("sqlite3", f"{view}/db", TRANSFER)
+        run("sqlite3", f"file:{view}/db?nolock=1", TRANSFER)
         rows = db.execute("select n from t")
         assert "'db'" in pactfs("commit", view, status=75).stderr
         assert {n for n, in rows} == {100}
 
 
-def test_record_locks_on_the_plain_mount_cost_no_request(mount):
+@pytest.mark.parametrize("uri", ["db", "file:db?nolock=1"], ids=["locking", "not locking"])
+def test_no_query_of_an_executable_database_sees_half_a_transfer(mount, uri):
+    with open_accounts(mount, 0o755) as db:
+        runs = spawn("sh", "-ec", 'for _ in $(seq 25); do pactfs run --retry 100 -- '
+                     'sqlite3 -cmd ".timeout 60000" "$0" "$1"; done', uri, TRANSFER, cwd=mount.path)
+        db.execute("pragma busy_timeout = 60000")
+        db.execute("pragma cache_size = 0")
+        while runs.poll() is None:
+            assert db.execute("select sum(n) from t").fetchone() == (200_000,)
+            time.sleep(0.002)  # SQLite's writers need a gap
+        assert runs.returncode == 0
+        assert db.execute("select min(n) from t").fetchone() == (100 - 25 * 50,)
+
+
+def test_reading_a_file_that_nobody_locks_costs_no_request_at_close(mount):
     populate(mount, "f")
-    with opened(mount / "f", os.O_RDWR) as fd, mount.begin():
-        before = mount.counter("requests")
-        assert all(try_range(fd, bool(number % 2)) for number in range(1000))
-        assert mount.counter("requests") - before < 50
+    read(mount / "f")
+    before = mount.counter("requests")
+    for _ in range(500):
+        read(mount / "f")
+    assert mount.counter("requests") - before < 500 * 2.5
 
 
 def test_a_flock_that_waits_ends_with_the_daemon(mount):

@@ -23,7 +23,11 @@ static bool have_all_ended(const struct call *call)
     return !publish_is_under_way(call->server);
 }
 
-static const struct wait for_end = {have_all_ended, .for_commit = true};
+int publish_await_end(struct call *call)
+{
+    static const struct wait for_end = {have_all_ended, .for_commit = true};
+    return have_all_ended(call) ? 0 : call_wait(call, &for_end);
+}
 
 static bool is_held_back(const struct call *call)
 {
@@ -146,7 +150,7 @@ int publish_prepare(struct call *call, struct flux *flux, struct publication **p
     *prepared = NULL;
     /* Those who are held back go first. */
     if (publish_is_under_way(server) && txn_has_changes(txn) && parking_has(server, is_held_back))
-        return call_wait(call, &for_end);
+        return publish_await_end(call);
     struct publication *publication = publication_create(server);
     int err = publication ? note_stale(publication, txn, flux) : -ENOMEM;
     if (!err && publication->withholds)

@@ -57,6 +57,9 @@ uint64_t publish_watch(struct server *server);
 
 bool publish_is_under_way(const struct server *server);
 
+/* 0, or -EWAITING while that is so. */
+int publish_await_end(struct call *call);
+
 /* For plain opens, and for plain reads of the call's node: 0, or -EWAITING. */
 int publish_admit_open(struct call *call);
 int publish_admit_read(struct call *call);

@@ -60,7 +60,6 @@ void handle_free(struct server *server, struct handle *handle)
     struct node *node = handle->node;
     struct selection paths = handle_take_paths(handle);
     selection_clear(&paths);
-    node->onlookers -= handle->by_onlooker;
     node->errand_opens -= handle->by_errand;
     free(handle);
     node->opens--;

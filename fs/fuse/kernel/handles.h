@@ -11,9 +11,10 @@ struct handle {
     struct node *node;
     uint64_t serial;
     int flags;
-    pid_t opener; /* only for messages; 0 if unknown */
-    bool writer;  /* counts in the file's session */
-    bool by_errand, by_onlooker;
+    pid_t opener;   /* only for messages; 0 if unknown */
+    bool writer;    /* counts in the file's session */
+    bool is_locker; /* a writer that has locked the file exclusively */
+    bool by_errand;
     bool direct;                /* bypasses the kernel's page cache */
     uint64_t refused;           /* 1 + where it was refused its last read, ahead; or 0 */
     unsigned refusals;          /* of listings, since its transaction has ended */
@@ -22,7 +23,6 @@ struct handle {
     struct selection *paths;    /* of PACTFS_IOC_PATHS; or NULL */
     struct scrub *scrub;
     struct strict_open *strict;
-    struct flock_hold *flock;
     struct {
         uid_t uid; /* who opened it */
         gid_t gid;

@@ -21,7 +21,7 @@ struct node {
     uint32_t generation; /* a new one makes the kernel replace its inode at the next lookup */
     uint32_t opens;
     uint32_t errand_opens, executions; /* among those */
-    uint32_t onlookers;                /* among those: by guests who may not write it */
+    uint32_t lockers;                  /* likewise: see `is_locker` in handles.h */
     uint32_t readers;                  /* the opens through which its pages can be read */
     uint32_t mappers;                  /* the opens through which it can be mapped for writing */
     uint32_t uncached;                 /* reasons why the kernel must not keep its attributes */
@@ -30,6 +30,7 @@ struct node {
     uint8_t exact_reads;
     bool opened;      /* ever; until then the kernel has no pages of it */
     bool updated;     /* has been open for reading and writing */
+    bool was_locked;  /* ever, by flock(2) or fcntl(2) */
     bool listed;      /* a directory that has not changed since it was last opened */
     bool settled;     /* the kernel has used it, so it has finished making its inode */
     bool crowded;     /* has been open twice at once, since it was last closed */

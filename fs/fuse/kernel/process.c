@@ -2,6 +2,7 @@
 
 #include <ctype.h>
 #include <dirent.h>
+#include <errno.h>
 #include <fcntl.h>
 #include <linux/capability.h>
 #include <sched.h>
@@ -45,6 +46,18 @@ pid_t process_of_thread(pid_t thread)
 {
     struct proc_file status;
     return read_proc(thread, "status", &status) ? (pid_t)field(&status, "\nTgid:", 10) : thread;
+}
+
+bool process_has_thread(pid_t process, pid_t thread)
+{
+    return process > 0 && thread > 0 && (!tgkill(process, thread, 0) || errno == EPERM);
+}
+
+bool process_are_strangers(pid_t a, pid_t b)
+{
+    pid_t of_a = a > 0 ? getsid(a) : -1;
+    pid_t of_b = b > 0 ? getsid(b) : -1;
+    return of_a >= 0 && of_b >= 0 && of_a != of_b;
 }
 
 bool process_is_or_is_child_of(pid_t thread, pid_t other)

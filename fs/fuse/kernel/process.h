@@ -8,6 +8,10 @@
 
 pid_t process_of_thread(pid_t thread);
 
+/* These two do without /proc, and are false if either id is 0. The second compares sessions. */
+bool process_has_thread(pid_t process, pid_t thread);
+bool process_are_strangers(pid_t a, pid_t b);
+
 /* Whether the thread is of the same process as the other, or of a child of that. */
 bool process_is_or_is_child_of(pid_t thread, pid_t other);
 

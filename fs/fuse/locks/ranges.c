@@ -1,89 +1,158 @@
 #include "fs/fuse/locks/ranges.h"
 
-#include <fcntl.h>
-#include <stdlib.h>
+#include "fs/views/view.h"
 
-#include "pager/base/bytes.h"
+struct ranges {
+    struct table by_ino;
+};
 
-static struct flock describe(short type, int64_t first, int64_t last)
+struct ranges *ranges_create(void)
 {
-    return (struct flock){.l_type = type,
-                          .l_whence = SEEK_SET,
-                          .l_start = first,
-                          .l_len = last == INT64_MAX ? 0 : last - first + 1};
+    return calloc(1, sizeof(struct ranges));
 }
 
-/* The kernel names any one lock that is in the way, so the search goes on to both sides of it. */
-static void read_within(int fd, int64_t first, int64_t last, struct ranges *ranges)
+void ranges_stop(struct server *server)
 {
-    struct flock lock = describe(F_WRLCK, first, last);
-    if (ranges->count == RANGES_MAX || fcntl(fd, F_OFD_GETLK, &lock) || lock.l_type == F_UNLCK)
-        return;
-    struct range found = {MAX(lock.l_start, first),
-                          lock.l_len ? MIN(lock.l_start + (lock.l_len - 1), last) : last,
-                          lock.l_type == F_WRLCK};
-    ranges->at[ranges->count++] = found;
-    if (found.first > first)
-        read_within(fd, first, found.first - 1, ranges);
-    if (found.last < last)
-        read_within(fd, found.last + 1, last, ranges);
+    ranges_each (lock, server, 0)
+        ranges_drop(server, lock);
+    table_clear(&server->ranges->by_ino);
 }
 
-void ranges_read(int fd, struct ranges *ranges)
+bool view_is_within(const struct view *view, const struct view *outer)
 {
-    ranges->count = 0;
-    read_within(fd, 0, INT64_MAX, ranges);
+    while (view && view != outer)
+        view = view->outer;
+    return view != NULL;
 }
 
-void ranges_add(struct ranges *ranges, const struct ranges *more)
+bool view_shares_locks(const struct view *view)
 {
-    for (size_t i = 0; i < more->count && ranges->count < RANGES_MAX; i++)
-        ranges->at[ranges->count++] = more->at[i];
+    return view->txn ? !view->txn->options.read_only : view->kind == VIEW_PLAIN || view->retained;
 }
 
-bool ranges_have_exclusive(const struct ranges *ranges)
+struct file_lock *ranges_next(const struct server *server, uint64_t ino,
+                              const struct file_lock *after)
 {
-    for (size_t i = 0; i < ranges->count; i++)
-        if (ranges->at[i].exclusive)
-            return true;
-    return false;
+    const struct table *table = &server->ranges->by_ino;
+    struct table_link *link;
+    if (!ino)
+        link = table_walk(table, after ? &after->link : NULL);
+    else
+        link = after ? table_find_next(&after->link) : table_find(table, hash_number(ino));
+    return link ? container_of(link, struct file_lock, link) : NULL;
 }
 
-static bool set(int fd, short type, int64_t first, int64_t last)
+bool ranges_clash(const struct file_lock *a, const struct file_lock *b)
 {
-    struct flock lock = describe(type, first, last);
-    return !fcntl(fd, F_OFD_SETLK, &lock);
+    return a->is_flock == b->is_flock && a->first <= b->last && b->first <= a->last &&
+           (a->type == F_WRLCK || b->type == F_WRLCK);
 }
 
-static int compare(const void *left, const void *right)
+static bool have_one_holder(const struct file_lock *a, const struct file_lock *b)
 {
-    const struct range *a = left;
-    const struct range *b = right;
-    return (a->first > b->first) - (a->first < b->first);
+    return a->is_flock == b->is_flock && a->owner == b->owner && a->keeper == b->keeper &&
+           file_lock_view(a) == file_lock_view(b);
 }
 
-/* It lets go only of the gaps, so that what stays locked is never free for a moment. */
-void ranges_hold(int fd, bool writable, struct ranges *ranges)
+/* A named transaction may stay open for weeks, so its own view shares locks only with its steps. */
+static bool views_meet(const struct view *a, const struct view *b)
 {
-    qsort(ranges->at, ranges->count, sizeof(*ranges->at), compare);
-    int64_t covered = -1;
-    for (size_t i = 0; i < ranges->count; i++) {
-        const struct range *range = &ranges->at[i];
-        if (range->first - 1 > covered)
-            set(fd, F_UNLCK, covered + 1, range->first - 1);
-        set(fd, range->exclusive && writable ? F_WRLCK : F_RDLCK, range->first, range->last);
-        covered = MAX(covered, range->last);
+    if (!view_shares_locks(a) || !view_shares_locks(b))
+        return false;
+    return (!a->named || view_is_within(b, a)) && (!b->named || view_is_within(a, b));
+}
+
+/* An inner transaction that has committed keeps its locks until the outer one has taken them. */
+static bool counts_in(const struct file_lock *lock, const struct view *view)
+{
+    const struct view *home = file_lock_view(lock);
+    if (home == view || !views_meet(home, view))
+        return home == view && lock->handle;
+    if (!home->txn || home->txn->state == TXN_ACTIVE)
+        return lock->handle || !view_is_within(view, home);
+    return home->txn->state == TXN_COMMITTED && (lock->handle || home->outer);
+}
+
+const struct file_lock *ranges_next_blocker(const struct server *server,
+                                            const struct file_lock *request,
+                                            const struct file_lock *after)
+{
+    const struct file_lock *lock = after;
+    while ((lock = ranges_next(server, request->ino, lock)))
+        if (ranges_clash(lock, request) && !have_one_holder(lock, request) &&
+            counts_in(lock, file_lock_view(request)))
+            break;
+    return lock;
+}
+
+static void insert(struct server *server, struct file_lock *lock)
+{
+    if (lock->keeper)
+        view_hold(lock->keeper);
+    table_insert(&server->ranges->by_ino, &lock->link, hash_number(lock->ino));
+}
+
+void ranges_drop(struct server *server, struct file_lock *lock)
+{
+    table_remove(&server->ranges->by_ino, &lock->link);
+    view_release(lock->keeper);
+    free(lock);
+}
+
+/* Takes `new` out of `old`. Returns whether that splits it, and then `rest` is the upper part. */
+static bool cut(struct server *server, struct file_lock *old, const struct file_lock *new,
+                struct file_lock *rest)
+{
+    bool has_lower = old->first < new->first;
+    bool has_upper = old->last > new->last;
+    if (has_lower && has_upper) {
+        *rest = *old;
+        rest->first = new->last + 1;
     }
-    if (covered < INT64_MAX)
-        set(fd, F_UNLCK, covered + 1, INT64_MAX);
+    if (has_lower)
+        old->last = MIN(old->last, new->first - 1);
+    else if (has_upper)
+        old->first = MAX(old->first, new->last + 1);
+    else
+        ranges_drop(server, old);
+    return has_lower && has_upper;
 }
 
-bool ranges_take_all(int fd, bool writable, pid_t *holder)
+int ranges_set(struct server *server, const struct file_lock *request)
 {
-    if (writable && set(fd, F_WRLCK, 0, INT64_MAX))
-        return true;
-    struct flock lock = describe(F_WRLCK, 0, INT64_MAX);
-    bool is_free = fcntl(fd, F_OFD_GETLK, &lock) || lock.l_type == F_UNLCK;
-    *holder = is_free ? 0 : MAX(lock.l_pid, 0);
-    return is_free && !writable;
+    struct file_lock *new = malloc(sizeof(*new));
+    struct file_lock *rest = new ? malloc(sizeof(*rest)) : NULL;
+    if (!rest) {
+        free(new);
+        return -ENOLCK;
+    }
+    *new = *request;
+    bool has_split = false;
+    ranges_each (old, server, new->ino) {
+        if (!have_one_holder(old, new) || old->last < new->first - 1 || old->first - 1 > new->last)
+            continue;
+        if (old->type == new->type) {
+            new->first = MIN(new->first, old->first);
+            new->last = MAX(new->last, old->last);
+        }
+        has_split |= cut(server, old, new, rest);
+    }
+    if (has_split)
+        insert(server, rest);
+    else
+        free(rest);
+    if (new->type != F_UNLCK)
+        insert(server, new);
+    else
+        free(new);
+    return 0;
+}
+
+int ranges_keep(struct server *server, const struct file_lock *lock, struct view *keeper)
+{
+    struct file_lock kept = *lock;
+    kept.handle = NULL;
+    kept.keeper = keeper;
+    kept.owner = (uint64_t)lock->type;
+    return ranges_set(server, &kept);
 }

@@ -3,7 +3,7 @@
 #include "fs/fuse/caches/invalidate.h"
 #include "fs/fuse/caches/publish.h"
 #include "fs/fuse/caches/warm.h"
-#include "fs/fuse/locks/record_locks.h"
+#include "fs/fuse/locks/file_locks.h"
 #include "fs/fuse/requests/ioctl.h"
 #include "fs/fuse/requests/requests.h"
 #include "fs/views/history.h"
@@ -23,7 +23,7 @@ static int try_commit(struct call *call, struct flux *flux, struct publication *
     if (!err && call->server->is_remounted_read_only && txn_has_changes(view->txn))
         err = -EROFS;
     if (!err)
-        err = record_locks_take(call);
+        err = file_locks_admit_commit(call);
     if (!err)
         err = events_admit_commit(call);
     if (!err)
@@ -42,7 +42,6 @@ static int try_commit(struct call *call, struct flux *flux, struct publication *
     if (err) {
         event_list_clear(events);
         publish_cancel(*publication);
-        record_locks_release(call->server, view);
     }
     return err;
 }
@@ -74,7 +73,7 @@ int ioctl_commit_view(struct call *call, struct durable_answer answer)
         publish_commit(call->worker, publication, answer);
     flux_end(&flux);
     breath_allow(server->fs->store);
-    record_locks_release(server, view);
+    file_locks_end(server, view);
     events_raise(server, &events);
     if (!is_kept)
         publish_retire_view(server, view, NULL, false);
@@ -88,11 +87,6 @@ int ioctl_commit_and_reply(struct call *call)
     return ioctl_commit_view(call, (struct durable_answer){call->req, DURABLE_IOCTL});
 }
 
-void ioctl_abandon_commit(struct call *call)
-{
-    record_locks_release(call->server, call->op.view);
-}
-
 int ioctl_commit(struct call *call, const struct ioctl_request *request)
 {
     int err = ioctl_enter(call, request->id);
@@ -103,7 +97,6 @@ int ioctl_commit(struct call *call, const struct ioctl_request *request)
         err = ioctl_check_own_writers(call);
     if (!err && (call->op.view->outer || call->op.view->named))
         return call->op.view->named ? -EINVAL : ioctl_commit_inner(call);
-    call->abandon = err ? NULL : ioctl_abandon_commit;
     return err ? err : ioctl_commit_and_reply(call);
 }
 
@@ -112,6 +105,7 @@ void ioctl_abort(struct server *server, struct view *view)
     breath_allow(server->fs->store);
     warm_note_abort(view);
     view_abort(view);
+    file_locks_end(server, view);
     if (!warm_keep(view))
         publish_retire_view(server, view, NULL, true);
     orphan_reap_all(server->fs); /* it may have had one of them locked */

@@ -4,6 +4,7 @@
 #include "fs/control/ioctl_request.h"
 #include "fs/fuse/caches/publish.h"
 #include "fs/fuse/caches/warm.h"
+#include "fs/fuse/locks/sqlite_wal.h"
 #include "fs/fuse/requests/control_dir.h"
 #include "fs/fuse/requests/ioctl.h"
 #include "fs/fuse/requests/requests.h"
@@ -99,7 +100,6 @@ static int lock(struct call *call, const struct ioctl_request *request)
 
 static void abandon_restore(struct call *call)
 {
-    ioctl_abandon_commit(call);
     revert_free(call->revert);
 }
 
@@ -259,6 +259,14 @@ static int add_paths(struct call *call, struct string_row paths)
     return err ? err : ioctl_reply(call, NULL, 0);
 }
 
+static bool makes_a_version(const struct call *call, const struct ioctl_request *request)
+{
+    return call_is_plain(call) &&
+           (request->command == PACTFS_IOC_BEGIN ||
+            (request->command == PACTFS_IOC_NAMED && request->what == PACTFS_NAMED_CREATE) ||
+            (request->command == PACTFS_IOC_SNAPSHOT && request->what == PACTFS_SNAPSHOT_CREATE));
+}
+
 static int run_ioctl(struct call *call)
 {
     struct ioctl_request request;
@@ -267,6 +275,8 @@ static int run_ioctl(struct call *call)
         return err;
     if (call->server->is_remounted_read_only && ioctl_request_writes(&request))
         return -EROFS;
+    if (makes_a_version(call, &request))
+        sqlite_wal_commit_all(call->server);
     switch (request.command) {
     case PACTFS_IOC_BEGIN:
         return begin(call, &request);

@@ -1,6 +1,7 @@
 /* The ioctls that change a transaction's view behind the kernel: savepoints and inner commits. */
 #include "fs/fuse/caches/invalidate.h"
 #include "fs/fuse/caches/publish.h"
+#include "fs/fuse/locks/file_locks.h"
 #include "fs/fuse/requests/ioctl.h"
 #include "fs/replay/undo.h"
 #include "fs/views/room.h"
@@ -32,6 +33,7 @@ int ioctl_commit_inner(struct call *call)
     if (err)
         return err;
     publish_within(call->worker, publication);
+    file_locks_end(call->server, view);
     publish_retire_view(call->server, view, NULL, false);
     return view->outer->named ? ioctl_reply_when_durable(call) : ioctl_reply(call, NULL, 0);
 }

@@ -1,10 +1,10 @@
-/* The requests that open, lock, sync and close files and directories. */
+/* The requests that open, sync and close files and directories. */
 #include "fs/check/scrub.h"
 #include "fs/fuse/caches/policy.h"
 #include "fs/fuse/caches/publish.h"
 #include "fs/fuse/kernel/wire.h"
-#include "fs/fuse/locks/flocks.h"
-#include "fs/fuse/locks/record_locks.h"
+#include "fs/fuse/locks/file_locks.h"
+#include "fs/fuse/locks/handover.h"
 #include "fs/fuse/requests/batch_calls.h"
 #include "fs/fuse/requests/control_dir.h"
 #include "fs/fuse/requests/ioctl.h"
@@ -50,7 +50,7 @@ void handle_close(struct worker *worker, struct handle *handle)
     if (handle->writer && node->view->kind == VIEW_PLAIN && server->phase == PHASE_SERVING)
         leave_session(worker, handle);
     strict_close(server, handle);
-    flocks_release(server, handle);
+    file_locks_release(server, handle);
     if (handle->answer)
         handle->answer->close(handle->answer);
     scrub_free(handle->scrub);
@@ -81,9 +81,6 @@ static bool has_little_cached(struct call *call, const struct node *node)
  */
 static struct fuse_file_info choose_caching(struct call *call, struct handle *handle)
 {
-    /* Older kernels flush under the inode's lock, so any close would wait behind a waiting write.
-     */
-    bool needs_flush = handle->writer && (handle->strict || (handle->flags & O_ACCMODE) == O_RDWR);
     bool cacheable = view_cache_time(handle->node->view) > 0;
     bool write_only = (handle->flags & O_ACCMODE) == O_WRONLY && !(handle->flags & O_DSYNC);
     handle->direct = !cacheable || (write_only && !handle->node->crowded &&
@@ -93,7 +90,7 @@ static struct fuse_file_info choose_caching(struct call *call, struct handle *ha
         .fh = (uintptr_t)handle,
         .direct_io = handle->direct,
         .keep_cache = !handle->direct,
-        .noflush = !needs_flush,
+        .noflush = !handle->writer && !file_locks_need_flush(handle),
     };
 }
 
@@ -138,8 +135,6 @@ static int open_file(struct call *call)
     int err = admit_open(call);
     if (!err && !call->handle && !(call->handle = handle_create(server, call->node, flags)))
         err = -ENOMEM;
-    if (!err)
-        err = record_locks_admit_open(call);
     if (err)
         return err;
     struct handle *handle = call->handle;
@@ -151,6 +146,8 @@ static int open_file(struct call *call)
     if ((flags & O_ACCMODE) != O_RDONLY || (flags & O_TRUNC)) {
         unsigned how =
             (flags & O_TRUNC ? WRITE_TRUNCATE : 0) | (call->clears_setid ? WRITE_CLEAR_SETID : 0);
+        if ((flags & O_TRUNC) && handover_is_likely(call))
+            handover_expect(call);
         err = fs_open_writer(&call->op, call->node->ino, how);
         handle->writer = !err;
         watch_session(server);
@@ -159,7 +156,7 @@ static int open_file(struct call *call)
     }
     if (err)
         return err;
-    if (!call->node->opened && !workers_expect_disk(server)) {
+    if (!call->node->opened && !workers_expect_disk(server) && !handover_is_likely(call)) {
         uint64_t began = clock_now();
         send_ahead(call);
         workers_note_read(server, began, 0);
@@ -284,13 +281,14 @@ static void on_opendir(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *inf
     call_run(&call);
 }
 
-/* FLUSH comes with every close of a descriptor, and only strict sessions have a use for it. */
+/* FLUSH comes with every close of a descriptor, unless the open has declined that. */
 static void on_flush(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *info)
 {
     (void)id;
     struct server *server = fuse_req_userdata(req);
     strict_note_close(handle_of(info), fuse_req_ctx(req)->pid);
-    fuse_reply_err(req, server->options.strict ? 0 : ENOSYS);
+    file_locks_flush(server, handle_of(info), info->lock_owner);
+    fuse_reply_err(req, 0);
 }
 
 static void on_release(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *info)
@@ -323,25 +321,11 @@ static void on_fsync(fuse_req_t req, fuse_ino_t id, int data_only, struct fuse_f
     call_run(&call);
 }
 
-static int change_flock(struct call *call)
-{
-    return reply_status(call, flocks_change(call));
-}
-
-static void on_flock(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *info, int operation)
-{
-    struct call call = call_on(req, id, change_flock);
-    call.handle = handle_of(info);
-    call.flags = (unsigned)operation;
-    call_run(&call);
-}
-
 void open_calls_register(struct fuse_lowlevel_ops *ops)
 {
     ops->open = on_open;
     ops->create = on_create;
     ops->opendir = on_opendir;
-    ops->flock = on_flock;
     ops->flush = on_flush;
     ops->release = ops->releasedir = on_release;
     ops->fsync = ops->fsyncdir = on_fsync;

@@ -8,6 +8,7 @@ void name_calls_register(struct fuse_lowlevel_ops *ops);
 void attr_calls_register(struct fuse_lowlevel_ops *ops);
 void open_calls_register(struct fuse_lowlevel_ops *ops);
 void data_calls_register(struct fuse_lowlevel_ops *ops);
+void lock_calls_register(struct fuse_lowlevel_ops *ops);
 void ioctl_calls_register(struct fuse_lowlevel_ops *ops);
 
 /* Ends all that the handle holds. May step aside. */

@@ -53,6 +53,13 @@ struct call {
     uint64_t offset, other_offset;
     unsigned flags;
     struct inode attributes;
+    struct {
+        int64_t first, last;
+        uint64_t owner;
+        pid_t pid;
+        short type;
+        bool is_flock, waits;
+    } lock; /* of flock(2) or fcntl(2): see locks/ranges.h */
     bool clears_setid;
     bool cannot_fail; /* nobody would hear of the error: it outwaits, then evicts, a holder */
 
@@ -65,7 +72,6 @@ struct call {
     bool awaited_forgets;
     unsigned awaited_walks; /* how often */
     uint64_t combing;       /* that it waits for, or has; or 0 */
-    uint64_t lock_pass;     /* likewise, of record_locks.h */
     struct {
         uint64_t ino; /* or 0 */
         pid_t pid;
