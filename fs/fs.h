@@ -18,7 +18,7 @@ struct fs_options {
     enum scheduling scheduling;
     enum deadlock_policy deadlock;
     bool firm_reads;      /* no read lock gives way */
-    bool commits_appends; /* see views/session_save.h */
+    bool commits_appends; /* see views/rescue/saving.h */
     struct history_options history;
 };
 

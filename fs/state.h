@@ -81,7 +81,7 @@ enum history_mode {
 struct history_options {
     enum history_mode mode;
     uint64_t age;   /* in nanoseconds; 0 for no limit */
-    uint64_t bytes; /* 0 for the default: see history_limits.h */
+    uint64_t bytes; /* 0 for the default: see history/limits.h */
 };
 
 struct history {
@@ -91,7 +91,7 @@ struct history {
     struct {
         uint64_t began, last; /* its first commit, and its latest */
         pid_t job;
-        uint64_t moved; /* items: see history_removal.h */
+        uint64_t moved; /* items: see history/removal.h */
     } burst;
     struct {
         pid_t pid, job;
@@ -112,7 +112,7 @@ struct fs {
     struct table sessions;
     struct tree unborn;    /* the entries of files whose first session has not committed */
     uint64_t rollbacks;    /* of sessions */
-    bool commits_appends;  /* see session_save.h */
+    bool commits_appends;  /* see rescue/saving.h */
     uint64_t sessions_due; /* the timers need not look at the sessions before this */
     uint64_t expiry_at;    /* no rescued file expires before this */
     bool is_uncountable;   /* see fs_count_inodes() */

@@ -3,11 +3,11 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "fs/named/named.h"
+#include "fs/rescue/saving.h"
 #include "fs/views/access.h"
 #include "fs/views/changes.h"
-#include "fs/views/named.h"
 #include "fs/views/path.h"
-#include "fs/views/session_save.h"
 #include "fs/views/view.h"
 #include "pager/deaths.h"
 #include "pager/snapshot.h"

@@ -1,8 +1,8 @@
 #include "fs/control/report_history.h"
 
-#include "fs/views/history.h"
-#include "fs/views/history_limits.h"
-#include "fs/views/named.h"
+#include "fs/history/history.h"
+#include "fs/history/limits.h"
+#include "fs/named/named.h"
 
 json_t *report_history_status(const struct fs *fs)
 {

@@ -1,7 +1,7 @@
 #include "fs/control/report_rescued.h"
 
 #include "fs/control/report.h"
-#include "fs/views/rescue.h"
+#include "fs/rescue/rescue.h"
 
 struct listing {
     struct fs *fs;

@@ -8,8 +8,8 @@
 #include "fs/records/acl.h"
 #include "fs/records/inode.h"
 #include "fs/records/xattr.h"
+#include "fs/rescue/rescue.h"
 #include "fs/views/access.h"
-#include "fs/views/rescue.h"
 
 static bool may_set_xattr(const struct caller *caller, const char *name)
 {

@@ -1,10 +1,10 @@
 #include "fs/ops/dir.h"
 
+#include "fs/history/removal.h"
 #include "fs/pactfs_ioctl.h"
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
 #include "fs/views/access.h"
-#include "fs/views/history_removal.h"
 #include "fs/views/orphan.h"
 #include "fs/views/revoke.h"
 #include "fs/views/session.h"

@@ -2,11 +2,11 @@
 
 #include <stdio.h>
 
+#include "fs/history/history.h"
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
 #include "fs/records/version.h"
 #include "fs/views/access.h"
-#include "fs/views/history.h"
 #include "fs/views/orphan.h"
 #include "fs/views/session.h"
 #include "fs/views/view.h"

@@ -10,8 +10,8 @@
  */
 #pragma once
 
+#include "fs/named/named.h"
 #include "fs/replay/replay.h"
-#include "fs/views/named.h"
 
 struct merge {
     struct named *named;

@@ -1,7 +1,7 @@
 #include "fs/replay/undo.h"
 
-#include "fs/views/history.h"
-#include "fs/views/named.h"
+#include "fs/history/history.h"
+#include "fs/named/named.h"
 #include "txn/nesting.h"
 
 static struct named *named_above(const struct view *view)

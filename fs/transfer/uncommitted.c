@@ -1,7 +1,7 @@
 #include "fs/transfer/uncommitted.h"
 
 #include "fs/records/schema.h"
-#include "fs/views/rescue.h"
+#include "fs/rescue/rescue.h"
 
 static void note_errors(void *context, int priority, const char *line)
 {

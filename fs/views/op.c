@@ -1,8 +1,8 @@
 #include "fs/views/op.h"
 
+#include "fs/history/history.h"
+#include "fs/named/named.h"
 #include "fs/records/content.h"
-#include "fs/views/history.h"
-#include "fs/views/named.h"
 #include "fs/views/room.h"
 #include "fs/views/session.h"
 #include "fs/views/view.h"

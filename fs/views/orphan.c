@@ -1,9 +1,9 @@
 #include "fs/views/orphan.h"
 
+#include "fs/named/named.h"
 #include "fs/records/content.h"
 #include "fs/records/inode.h"
 #include "fs/views/access.h"
-#include "fs/views/named.h"
 #include "fs/views/op.h"
 #include "fs/views/session.h"
 #include "pager/snapshot.h"

@@ -1,8 +1,8 @@
 #include "fs/views/room.h"
 
-#include "fs/views/history_limits.h"
-#include "fs/views/named.h"
-#include "fs/views/session_save.h"
+#include "fs/history/limits.h"
+#include "fs/named/named.h"
+#include "fs/rescue/saving.h"
 #include "pager/checkpoint.h"
 
 bool room_make(struct fs *fs, struct relief *relief)

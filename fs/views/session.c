@@ -3,10 +3,10 @@
 #include "fs/records/content.h"
 #include "fs/records/entry.h"
 #include "fs/records/version.h"
+#include "fs/rescue/rescue.h"
+#include "fs/rescue/saving.h"
 #include "fs/views/access.h"
-#include "fs/views/rescue.h"
 #include "fs/views/room.h"
-#include "fs/views/session_save.h"
 
 /* The next piece of a write that the kernel has split comes well within this. */
 #define PIECE_PATIENCE (250 * MILLISECOND)

@@ -1,10 +1,10 @@
 #include "fs/views/timers.h"
 
-#include "fs/views/history.h"
-#include "fs/views/history_limits.h"
-#include "fs/views/named.h"
-#include "fs/views/rescue.h"
-#include "fs/views/session_save.h"
+#include "fs/history/history.h"
+#include "fs/history/limits.h"
+#include "fs/named/named.h"
+#include "fs/rescue/rescue.h"
+#include "fs/rescue/saving.h"
 
 #define PIECE_CHECK (5 * MILLISECOND)
 

@@ -2,8 +2,8 @@
 
 #include <stdio.h>
 
-#include "fs/views/history.h"
-#include "fs/views/named.h"
+#include "fs/history/history.h"
+#include "fs/named/named.h"
 #include "fs/views/session.h"
 #include "pager/snapshot.h"
 #include "txn/nesting.h"

@@ -2,12 +2,12 @@
 
 #include <stdio.h>
 
+#include "fs/named/named.h"
 #include "fs/ops/names.h"
 #include "fs/ops/xattr_ops.h"
 #include "fs/records/inode.h"
 #include "fs/records/save.h"
 #include "fs/records/xattr.h"
-#include "fs/views/named.h"
 #include "fs/views/view.h"
 #include "pager/snapshot.h"
 

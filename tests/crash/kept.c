@@ -3,7 +3,7 @@
 #include "fs/ops/names.h"
 #include "fs/records/inode.h"
 #include "fs/records/save.h"
-#include "fs/views/session_save.h"
+#include "fs/rescue/saving.h"
 #include "tests/crash/actor.h"
 #include "tests/crash/wrap.h"
 

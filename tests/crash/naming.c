@@ -2,8 +2,8 @@
 
 #include <stdio.h>
 
+#include "fs/history/history.h"
 #include "fs/replay/merge.h"
-#include "fs/views/history.h"
 #include "fs/views/view.h"
 #include "tests/crash/undoing.h"
 

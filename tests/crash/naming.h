@@ -1,7 +1,7 @@
 /* What the commands do to named transactions, without a daemon. All need the mutex. */
 #pragma once
 
-#include "fs/views/named.h"
+#include "fs/named/named.h"
 
 int naming_create(struct fs *fs, const char *name);
 

@@ -1,10 +1,10 @@
 #include "tests/crash/steps.h"
 
+#include "fs/history/history.h"
+#include "fs/history/limits.h"
 #include "fs/ops/revert.h"
-#include "fs/views/history.h"
-#include "fs/views/history_limits.h"
+#include "fs/rescue/rescue.h"
 #include "fs/views/orphan.h"
-#include "fs/views/rescue.h"
 #include "fs/views/view.h"
 #include "pager/snapshot.h"
 #include "tests/crash/actor.h"

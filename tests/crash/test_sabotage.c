@@ -6,9 +6,9 @@
 
 #include <cmocka.h>
 
+#include "fs/named/named.h"
 #include "fs/records/content.h"
 #include "fs/records/save.h"
-#include "fs/views/named.h"
 #include "pager/branch.h"
 #include "pager/checkpoint.h"
 #include "pager/commit.h"

@@ -1,9 +1,9 @@
 #include "tests/crash/turns.h"
 
 #include "fs/fs.h"
-#include "fs/views/history.h"
+#include "fs/history/history.h"
+#include "fs/rescue/saving.h"
 #include "fs/views/orphan.h"
-#include "fs/views/session_save.h"
 #include "fs/views/view.h"
 #include "tests/crash/actor.h"
 

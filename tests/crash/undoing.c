@@ -1,7 +1,7 @@
 #include "tests/crash/undoing.h"
 
+#include "fs/history/history.h"
 #include "fs/replay/undo.h"
-#include "fs/views/history.h"
 #include "fs/views/view.h"
 
 int undoing_commit(struct view *view)

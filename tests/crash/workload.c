@@ -3,9 +3,9 @@
 #include <stdarg.h>
 
 #include "fs/fs.h"
+#include "fs/history/history.h"
+#include "fs/history/limits.h"
 #include "fs/ops/names.h"
-#include "fs/views/history.h"
-#include "fs/views/history_limits.h"
 #include "fs/views/view.h"
 #include "tests/crash/actor.h"
 

@@ -2,6 +2,8 @@
 
 #include <fcntl.h>
 
+#include "fs/history/history.h"
+#include "fs/history/limits.h"
 #include "fs/ops/file.h"
 #include "fs/ops/names.h"
 #include "fs/ops/xattr_ops.h"
@@ -9,11 +11,9 @@
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
 #include "fs/records/xattr.h"
-#include "fs/views/history.h"
-#include "fs/views/history_limits.h"
+#include "fs/rescue/rescue.h"
+#include "fs/rescue/saving.h"
 #include "fs/views/orphan.h"
-#include "fs/views/rescue.h"
-#include "fs/views/session_save.h"
 #include "fs/views/view.h"
 #include "pager/data.h"
 #include "pager/snapshot.h"

@@ -1,5 +1,5 @@
 /* Damaged pages, anywhere and in any number, and repairs that are themselves interrupted. */
-#include "fs/views/named.h"
+#include "fs/named/named.h"
 #include "pager/share.h"
 #include "pager/snapshot.h"
 #include "tests/crash/dice.h"

@@ -12,7 +12,7 @@
 #include "fs/ops/file.h"
 #include "fs/ops/names.h"
 #include "fs/records/save.h"
-#include "fs/views/session_save.h"
+#include "fs/rescue/saving.h"
 #include "tests/crash/sim_device.h"
 
 #define assert_ok(call) assert_int_equal(call, 0)

@@ -1,8 +1,8 @@
 /* The options of a mount. */
 #include <sys/mount.h>
 
-#include "fs/views/history.h"
-#include "fs/views/history_limits.h"
+#include "fs/history/history.h"
+#include "fs/history/limits.h"
 #include "tools/images/create.h"
 #include "tools/mounts/daemon.h"
 

@@ -15,7 +15,7 @@ PARTS = [
     "txn/",
     "fs/pactfs_ioctl.h fs/private_ioctl.h",
     "fs/records/ fs/state.h",
-    "fs/views/",
+    "fs/views/ fs/rescue/ fs/history/ fs/named/",
     "fs/ops/",
     "fs/replay/",
     "fs/fs.",

@@ -6,10 +6,10 @@
 #include "fs/fuse/locks/handover.h"
 #include "fs/fuse/locks/sqlite_wal.h"
 #include "fs/fuse/waiting/parking.h"
+#include "fs/named/named.h"
 #include "fs/ops/attr.h"
 #include "fs/views/access.h"
 #include "fs/views/changes.h"
-#include "fs/views/named.h"
 #include "fs/views/view.h"
 
 /* How long a newcomer stands back for a commit, which readers that overlap would starve. */

@@ -4,7 +4,7 @@
 #include "fs/fuse/requests/ioctl.h"
 #include "fs/fuse/requests/requests.h"
 #include "fs/fuse/waiting/late_closes.h"
-#include "fs/views/history.h"
+#include "fs/history/history.h"
 
 int batch_calls_open(struct call *call)
 {

@@ -8,11 +8,11 @@
 #include "fs/fuse/kernel/probe.h"
 #include "fs/fuse/requests/ioctl.h"
 #include "fs/fuse/requests/reply.h"
+#include "fs/history/history.h"
+#include "fs/named/named.h"
 #include "fs/ops/attr.h"
 #include "fs/pactfs_ioctl.h"
 #include "fs/records/inode.h"
-#include "fs/views/history.h"
-#include "fs/views/named.h"
 #include "fs/views/view.h"
 #include "pager/snapshot.h"
 

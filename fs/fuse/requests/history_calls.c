@@ -2,10 +2,10 @@
 #include "fs/control/report_history.h"
 #include "fs/fuse/requests/control_dir.h"
 #include "fs/fuse/requests/ioctl.h"
+#include "fs/history/history.h"
+#include "fs/history/limits.h"
+#include "fs/named/named.h"
 #include "fs/replay/undo.h"
-#include "fs/views/history.h"
-#include "fs/views/history_limits.h"
-#include "fs/views/named.h"
 #include "fs/views/orphan.h"
 #include "pager/checkpoint.h"
 

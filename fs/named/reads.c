@@ -1,8 +1,8 @@
 /* What a named transaction has read, by inode and by name. */
+#include "fs/named/named.h"
 #include "fs/records/inode.h"
 #include "fs/views/access.h"
 #include "fs/views/changes.h"
-#include "fs/views/named.h"
 
 struct noting {
     struct named *named;

@@ -1,11 +1,11 @@
-#include "fs/views/history_removal.h"
+#include "fs/history/removal.h"
 
 #include <stdio.h>
 
+#include "fs/history/history.h"
 #include "fs/records/inode.h"
 #include "fs/records/version.h"
-#include "fs/views/history.h"
-#include "fs/views/session_save.h"
+#include "fs/rescue/saving.h"
 
 /* Over all the removals of a burst. Moving these holds the mutex for about a second. */
 #define MOVED_ITEMS_MAX 200000

@@ -1,12 +1,12 @@
-#include "fs/views/rescue.h"
+#include "fs/rescue/rescue.h"
 
 #include "fs/pactfs_ioctl.h"
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
 #include "fs/records/rescued_dirs.h"
+#include "fs/rescue/saving.h"
 #include "fs/views/path.h"
 #include "fs/views/room.h"
-#include "fs/views/session_save.h"
 #include "pager/commit.h"
 #include "pager/share.h"
 

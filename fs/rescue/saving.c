@@ -1,8 +1,8 @@
-#include "fs/views/session_save.h"
+#include "fs/rescue/saving.h"
 
 #include "fs/records/inode.h"
+#include "fs/rescue/rescue.h"
 #include "fs/views/path.h"
-#include "fs/views/rescue.h"
 #include "fs/views/room.h"
 #include "pager/commit.h"
 #include "pager/share.h"

@@ -1,5 +1,5 @@
 /* Securing the room that the unsaved work of a named transaction will take as a step. */
-#include "fs/views/named.h"
+#include "fs/named/named.h"
 
 /* The note of an inode is smaller, and takes two claims or more; that of a long name is larger. */
 #define NOTE_BYTES 32

@@ -1,9 +1,9 @@
-#include "fs/views/history.h"
+#include "fs/history/history.h"
 
 #include <stdio.h>
 
+#include "fs/history/limits.h"
 #include "fs/views/changes.h"
-#include "fs/views/history_limits.h"
 #include "fs/views/orphan.h"
 
 #define BURST_PAUSE SECOND

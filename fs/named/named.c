@@ -1,4 +1,4 @@
-#include "fs/views/named.h"
+#include "fs/named/named.h"
 
 #include "fs/records/inode.h"
 #include "fs/views/view.h"

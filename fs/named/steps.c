@@ -1,8 +1,8 @@
 /* The steps of named transactions, and the versions that those need. */
 #include <stdio.h>
 
+#include "fs/named/named.h"
 #include "fs/views/changes.h"
-#include "fs/views/named.h"
 #include "fs/views/room.h"
 #include "fs/views/view.h"
 #include "pager/commit.h"

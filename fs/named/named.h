@@ -97,7 +97,7 @@ void named_stop_merging(struct view *view);
 int named_before_commit(const struct view *view);
 int named_after_commit(struct view *view);
 
-/* named_steps.c. These keep the mutex; after -ENOSPC they have changed nothing that shows. */
+/* steps.c. These keep the mutex; after -ENOSPC they have changed nothing that shows. */
 
 /* Makes a step of what has been done in its own view. */
 int named_save(struct named *named);
@@ -119,7 +119,7 @@ int named_save_all(struct fs *fs);
 /* Returns when to call it again, or NEVER. */
 uint64_t named_tend(struct fs *fs, uint64_t interval);
 
-/* named_room.c, for one whose view is open. */
+/* room.c, for one whose view is open. */
 
 /* The pages to make sure of before a change, beside its own. */
 uint64_t named_room_missing(const struct named *named);
@@ -132,7 +132,7 @@ void named_promise(struct named *named, uint64_t pages);
 /* Gives up the notes of one that lacks room for them. Returns whether there was one. */
 bool named_stop_noting(struct fs *fs);
 
-/* named_reads.c: the claims of its view, and the inodes that `writer` has made. */
+/* reads.c: the claims of its view, and the inodes that `writer` has made. */
 
 /* Sets `has_read_everything`. */
 int named_load_reads(struct named *named);

@@ -1,4 +1,4 @@
-#include "fs/views/history_limits.h"
+#include "fs/history/limits.h"
 
 #include "fs/views/orphan.h"
 #include "fs/views/view.h"
