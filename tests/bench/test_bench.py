@@ -39,12 +39,9 @@ def result(workdir):
 def test_section_measures_all_its_workloads(command, workdir, section):
     # One peer is enough for real programs: the other sections mount them all.
     subjects = ["pactfs", "pactfs-run", "bindfs"] if section == "programs" else main.FILESYSTEMS
-    # The rest of the release's rows are those of other sections.
-    rows = ["create", "run-true", "untar", "commit-txn"] if section == "release" else QUICK
-    printed = run(*command, "-s", section, "-w", ",".join(rows), "-f", ",".join(subjects),
-                  "--against", BUILD).stdout
+    printed = run(*command, "-s", section, "-w", ",".join(QUICK), "-f", ",".join(subjects)).stdout
     samples = result(workdir)["samples"]
-    expected = set(main.SECTIONS[section].workloads) & set(rows)
+    expected = set(main.SECTIONS[section].workloads) & set(QUICK)
     assert {sample["workload"] for sample in samples} == expected
     assert all(sample["amount"] > 0 for sample in samples)
     if main.SECTIONS[section].compares:

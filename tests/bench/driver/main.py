@@ -11,8 +11,8 @@ import time
 from pathlib import Path
 from typing import Callable
 
-from . import (bystander, concurrency, conditions, history, host, named, rates, realwork, release,
-               report, storage, warm)
+from . import (bystander, concurrency, conditions, history, host, named, rates, realwork, report,
+               storage, warm)
 from .bench import PACTFS, WORKLOAD, Bench
 from .process import STOP_SIGNALS, Failure, words
 from .subjects import EVERY
@@ -48,7 +48,6 @@ SECTIONS = {
     "ageing": Section(rates.ageing, rows_of(BASIC)),
     "space": Section(storage.space, tuple(storage.STORED), ("git",)),
     "schedulers": Section(concurrency.schedulers, tuple(concurrency.CONTENTION)),
-    "release": Section(release.measure, release.ROWS, ("git", "make", "dbench")),
 }
 
 
@@ -90,7 +89,6 @@ def make_parser():
     add("-o", dest="mount_options", default="", metavar="OPTIONS", help="for pactfs mount")
     add("--dir", type=Path, default="/var/tmp", help="where to work, on the disk (/var/tmp)")
     add("--build", type=Path, metavar="DIR", help="measure this build instead of making one")
-    add("--against", type=Path, metavar="DIR", help="the other build, for the section release")
     add("--json", type=Path, metavar="FILE", help="write every sample there")
     add("--write-docs", action="store_true", help="put the tables into docs/")
     add("--wrap", default="", metavar="COMMAND",
@@ -103,9 +101,6 @@ def make_parser():
 def parse_options():
     parser = make_parser()
     options = parser.parse_args()
-    if not options.against and options.sections == ["release"]:
-        parser.error("the section release needs --against")
-    options.sections = [name for name in options.sections if options.against or name != "release"]
     if options.workloads:
         wanted = set(options.workloads)
         options.sections = [s for s in options.sections if wanted & set(SECTIONS[s].workloads)]

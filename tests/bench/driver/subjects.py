@@ -169,21 +169,20 @@ class Pactfs(Fuse):
         super().__init__(bench, name)
         self.options = ",".join(filter(None, [bench.options.mount_options, options]))
         self.max_size = max_size
-        self.program = bench.pactfs
 
     def format(self):
         limit = ["--max-size", self.max_size] if self.max_size else []
-        execute(self.program, "mkfs", self.store, *limit)
+        execute(self.bench.pactfs, "mkfs", self.store, *limit)
 
     def command(self):
         options = ["-o", self.options] if self.options else []
-        return [self.program, "mount", self.store, self.path, "-f", *options]
+        return [self.bench.pactfs, "mount", self.store, self.path, "-f", *options]
 
     def unmount_command(self):
-        return [self.program, "umount", self.path]
+        return [self.bench.pactfs, "umount", self.path]
 
     def status(self):
-        return json.loads(execute(self.program, "status", self.path, "--json").output)
+        return json.loads(execute(self.bench.pactfs, "status", self.path, "--json").output)
 
 
 class PactfsRun(Pactfs):
@@ -191,7 +190,7 @@ class PactfsRun(Pactfs):
 
     @property
     def prefix(self):
-        return (self.program, "run", self.path, "--")
+        return (self.bench.pactfs, "run", self.path, "--")
 
 
 PEERS = (Fuse2fs, Ntfs, Bindfs, Overlay)
