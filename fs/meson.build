@@ -1,3 +1,10 @@
+protocol = ''
+foreach header : ['pactfs_ioctl.h', 'private_ioctl.h']
+  import('fs').read(header) # so that an edit makes Meson configure again
+  protocol += ' ^ 0x@0@U'.format(import('fs').hash(header, 'sha256').substring(0, 8))
+endforeach
+configure_file(output: 'protocol.h', configuration: {'PACTFS_PROTOCOL': '(0' + protocol + ')'})
+
 fs_sources = files(
   'fs.c',
   'history/history.c',

@@ -2,6 +2,16 @@
 #pragma once
 
 #include "fs/pactfs_ioctl.h"
+#include "fs/protocol.h"
+
+/*
+ * EINVAL unless `protocol` is the daemon's PACTFS_PROTOCOL. The build makes that number from the
+ * text of this header and of pactfs_ioctl.h, so that no change to either goes unnoticed.
+ */
+struct pactfs_ioc_hello {
+    uint32_t version;
+    uint32_t protocol;
+};
 
 /*
  * The transaction is to commit what it has at this moment, or nothing: after a later change its
@@ -19,4 +29,5 @@ struct pactfs_ioc_guard {
     uint64_t id;
 };
 
+#define PACTFS_IOC_HELLO _IOW(PACTFS_IOCTL_TYPE, 127, struct pactfs_ioc_hello)
 #define PACTFS_IOC_GUARD _IOW(PACTFS_IOCTL_TYPE, 128, struct pactfs_ioc_guard)

@@ -37,6 +37,7 @@ const char *pactfs_view(const struct pactfs_txn *txn);
 int pactfs_describe(struct pactfs_txn *txn, uint32_t what, char **json);
 
 int pactfs_report(const char *dir, uint32_t what, char **json);
+int pactfs_root(const char *dir, char **root);
 int pactfs_sync(const char *dir);
 int pactfs_snapshot(const char *dir, uint32_t action, const char *name);
 int pactfs_history(const char *dir,
@@ -96,6 +97,9 @@ says how far it has come. All three give JSON in a string to *free*(3).
 *pactfs_history*() lists, shows, undoes, redoes or forgets entries of the history.
 An undo is done within a transaction, and takes effect when that commits.
 
+*pactfs_root*() gives the root of the mount or view that holds a directory, from
+which the paths of the history and of named transactions start.
+
 pactfs.h describes each function and member, and pactfs_ioctl.h the ioctls that
 they wrap.
 
@@ -112,6 +116,9 @@ negative errno.
 
 *ENOTTY*
 	The directory is not on a pactfs mount.
+
+*EPROTONOSUPPORT*
+	Another version of pactfs has mounted it. Unmount it, and mount it again.
 
 *EROFS*
 	A change was asked for through a read-only mount or bind mount.

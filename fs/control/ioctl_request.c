@@ -186,6 +186,14 @@ static bool decode_named(const void *bytes, struct ioctl_request *request)
            is_string(in.name, sizeof(in.name));
 }
 
+static bool decode_hello(const void *bytes, struct ioctl_request *request)
+{
+    (void)request;
+    struct pactfs_ioc_hello in;
+    memcpy(&in, bytes, sizeof(in));
+    return in.protocol == PACTFS_PROTOCOL;
+}
+
 static bool decode_guard(const void *bytes, struct ioctl_request *request)
 {
     struct pactfs_ioc_guard in;
@@ -217,6 +225,7 @@ int ioctl_request_decode(unsigned command, const void *bytes, size_t size,
         {PACTFS_IOC_SAVEPOINT, decode_savepoint},
         {PACTFS_IOC_NAMED, decode_named},
         {PACTFS_IOC_VACATE, decode_end},
+        {PACTFS_IOC_HELLO, decode_hello},
         {PACTFS_IOC_GUARD, decode_guard},
     };
     memset(request, 0, offsetof(struct ioctl_request, locks));

@@ -6,19 +6,29 @@ import re
 
 import pytest
 
-from harness import SOURCE, run, spawn
+from harness import BUILD, SOURCE, run, spawn
 
-EXPORTS = ("abort age attach begin close commit describe id lock report snapshot sync view").split()
-LATER = ("apply close_applier compare history keep_only named open_applier release rollback "
-         "savepoint scrub vacate").split()
+# For each version of the symbols: the first package that is sure to have them, and their names.
+EXPORTS = {
+    "PACTFS_1.0": ("1.0.0", "abort age attach begin close commit describe id lock report snapshot "
+                            "sync view"),
+    "PACTFS_1.1": ("2.0.0", "apply close_applier compare history keep_only named open_applier "
+                            "release rollback savepoint scrub vacate"),
+    "PACTFS_1.2": ("2.0.0", "root"),
+}
+FUNCTIONS = {f"pactfs_{name}": version
+             for version, (_, names) in EXPORTS.items() for name in names.split()}
 
 
 @pytest.fixture
-def build(client_env, workdir):
+def build(client_env, build_options, workdir):
+    # The shared library is never sanitized, but the command's copy is.
+    copy = [] if build_options["b_sanitize"] == "none" else [BUILD / "tools/lib/libclient.a"]
+
     def compile_and_link(source):
         program = workdir / "program"
         flags = run("pkg-config", "--cflags", "--libs", "pactfs", env=client_env).stdout.split()
-        run("cc", "-Wall", "-Wextra", "-Werror", "-o", program, SOURCE / source, *flags,
+        run("cc", "-Wall", "-Wextra", "-Werror", "-o", program, SOURCE / source, *copy, *flags,
             env=client_env)
         return program
 
@@ -28,10 +38,23 @@ def build(client_env, workdir):
 def test_exported_symbols(client_env):
     library = client_env["LD_LIBRARY_PATH"] / "libpactfs.so"
     symbols = run("nm", "--dynamic", "--defined-only", "--format=just-symbols", library).stdout
-    assert set(symbols.split()) == {
-        "PACTFS_1.0", *(f"pactfs_{name}@@PACTFS_1.0" for name in EXPORTS),
-        "PACTFS_1.1", *(f"pactfs_{name}@@PACTFS_1.1" for name in LATER)}
+    assert set(symbols.split()) == {*EXPORTS, *map("@@".join, FUNCTIONS.items())}
     assert re.search(r"SONAME +libpactfs.so.1\n", run("objdump", "-p", library).stdout)
+
+
+def test_the_header_the_version_script_and_the_packages_agree():
+    def found(pattern, path):
+        return re.findall(pattern, (SOURCE / path).read_text(), re.MULTILINE | re.DOTALL)
+
+    assert set(found(r"^\w[\w *]*\b(pactfs_\w+)\(", "tools/lib/pactfs.h")) == set(FUNCTIONS)
+    assert {name: version
+            for version, body in found(r"^(PACTFS_\S+) {(.*?)}", "tools/lib/libpactfs.map")
+            for name in re.findall(r"pactfs_\w+", body)} == FUNCTIONS
+    assert dict(found(r"\(symver\)(\S+) (\S+)", "debian/libpactfs1.symbols")) == {
+        version: package for version, (package, _) in EXPORTS.items()}
+    packages = found(r"^pactfs \((.*?)\)", "debian/changelog")
+    assert {package for package, _ in EXPORTS.values()} <= set(packages)
+    assert run("pactfs", "--version").stdout == f"pactfs {packages[0]}\n"
 
 
 def test_layouts_and_constants(staged):

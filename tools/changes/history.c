@@ -45,10 +45,6 @@ int history_error(const struct history_target *target, int err)
                          target->number);
     case E2BIG:
         return cli_error("the paths exceed 8,000 bytes together; name a directory above them");
-    case EINVAL:
-        return cli_error("%s: the daemon is older than this command, and keeps no history; unmount "
-                         "and mount again",
-                         target->dir);
     default:
         return transaction_error(target->dir, err);
     }

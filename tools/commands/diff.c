@@ -47,7 +47,8 @@ static struct tree_ref tree_at(char *path)
         free(tree.root);
         return (struct tree_ref){0};
     }
-    tree.is_named = *steps == 't' && pactfs_attach(tree.root, &tree.txn);
+    int err = *steps == 't' ? pactfs_attach(tree.root, &tree.txn) : 0;
+    tree.is_named = err && err != -EPROTONOSUPPORT;
     return tree;
 }
 

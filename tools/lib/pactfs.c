@@ -11,6 +11,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "fs/private_ioctl.h"
 #include "tools/lib/mount_point.h"
 #include "tools/lib/view_path.h"
 
@@ -60,9 +61,26 @@ static int call_on(const struct pactfs_txn *txn, unsigned long request, void *ar
     return txn->is_barred ? -EROFS : call(txn->control, request, argument);
 }
 
-static int call_at(const char *dir, unsigned long request, void *argument)
+static int check_version(int fd)
+{
+    struct pactfs_ioc_hello hello = {PACTFS_IOCTL_VERSION, PACTFS_PROTOCOL};
+    int err = call(fd, PACTFS_IOC_HELLO, &hello);
+    return err == -EINVAL ? -EPROTONOSUPPORT : err;
+}
+
+/* Opens a directory for ioctls. What an unmount needs does without this, to suit any daemon. */
+static int connect_to(const char *dir)
 {
     int fd = open_directory(dir);
+    int err = fd < 0 ? 0 : check_version(fd);
+    if (err)
+        close(fd);
+    return err ? err : fd;
+}
+
+/* Takes a descriptor, or the error of opening it. */
+static int call_and_close(int fd, unsigned long request, void *argument)
+{
     if (fd < 0)
         return fd;
     int err = call(fd, request, argument);
@@ -114,7 +132,7 @@ static int query(int fd, uint32_t what, uint64_t id, char **json)
 
 static int new_txn(const char *control, struct pactfs_txn **txn)
 {
-    int fd = open_directory(control);
+    int fd = connect_to(control);
     if (fd < 0)
         return fd;
     *txn = calloc(1, sizeof(**txn));
@@ -154,15 +172,37 @@ static int start(struct pactfs_txn *txn, const struct pactfs_options *options)
     return 0;
 }
 
+/* How much of a resolved path leads to the root of its mount or view. */
+static int root_length(const char *resolved)
+{
+    char point[PATH_MAX];
+    snprintf(point, sizeof(point), "%s", resolved);
+    int err = mount_point_cut(point);
+    return err ? err : (int)(strlen(point) + view_path_length(resolved + strlen(point)));
+}
+
+int pactfs_root(const char *dir, char **root)
+{
+    *root = NULL;
+    char resolved[PATH_MAX];
+    int fd = realpath(dir, resolved) ? connect_to(resolved) : -errno;
+    if (fd < 0)
+        return fd;
+    close(fd);
+    int length = root_length(resolved);
+    if (length < 0)
+        return length;
+    *root = strndup(resolved, length ? (size_t)length : 1);
+    return *root ? 0 : -ENOMEM;
+}
+
 /* Opens the view's twin of the directory `resolved`. */
 static int enter(struct pactfs_txn *txn, const char *resolved)
 {
     char path[PATH_MAX];
-    snprintf(path, sizeof(path), "%s", resolved);
-    int err = mount_point_cut(path);
-    if (err)
-        return err;
-    int root = (int)(strlen(path) + view_path_length(resolved + strlen(path)));
+    int root = root_length(resolved);
+    if (root < 0)
+        return root;
     const char *below = resolved + root;
     if (snprintf(txn->view, PATH_MAX, "%.*s" VIEW_PATH_STEP "%" PRIu64, root, resolved, txn->id) >=
             PATH_MAX ||
@@ -414,7 +454,7 @@ int pactfs_describe(struct pactfs_txn *txn, uint32_t what, char **json)
 int pactfs_report(const char *dir, uint32_t what, char **json)
 {
     *json = NULL;
-    int fd = open_directory(dir);
+    int fd = what == PACTFS_QUERY_STATUS ? open_directory(dir) : connect_to(dir);
     if (fd < 0)
         return fd;
     int err = query(fd, what, 0, json);
@@ -424,7 +464,7 @@ int pactfs_report(const char *dir, uint32_t what, char **json)
 
 int pactfs_sync(const char *dir)
 {
-    return call_at(dir, PACTFS_IOC_SYNC, NULL);
+    return call_and_close(open_directory(dir), PACTFS_IOC_SYNC, NULL);
 }
 
 int pactfs_snapshot(const char *dir, uint32_t action, const char *name)
@@ -433,7 +473,7 @@ int pactfs_snapshot(const char *dir, uint32_t action, const char *name)
     if (strlen(name) >= sizeof(request.name))
         return -ENAMETOOLONG;
     memcpy(request.name, name, strlen(name) + 1);
-    return call_at(dir, PACTFS_IOC_SNAPSHOT, &request);
+    return call_and_close(connect_to(dir), PACTFS_IOC_SNAPSHOT, &request);
 }
 
 int pactfs_history(const char *dir, const struct pactfs_history_request *request, char **json)
@@ -449,7 +489,7 @@ int pactfs_history(const char *dir, const struct pactfs_history_request *request
         memcpy(in.strings + used, request->strings[in.count], size);
         used += size;
     }
-    int fd = open_directory(dir);
+    int fd = connect_to(dir);
     if (fd < 0)
         return fd;
     int err = json ? ask(fd, PACTFS_IOC_HISTORY, &in, json) : call(fd, PACTFS_IOC_HISTORY, &in);
@@ -464,7 +504,7 @@ int pactfs_named(const char *dir, const struct pactfs_named_request *request)
     if (strlen(request->name) >= sizeof(in.name))
         return -ENAMETOOLONG;
     memcpy(in.name, request->name, strlen(request->name) + 1);
-    int fd = open_directory(dir);
+    int fd = connect_to(dir);
     if (fd < 0)
         return fd;
     int err = request->count ? send_paths(fd, request->paths, request->count) : 0;
@@ -484,8 +524,10 @@ int pactfs_compare(int from, int to, char **json)
         return -errno;
     if (here.st_dev != there.st_dev)
         return -EXDEV;
-    char *answer;
-    int err = query(from, PACTFS_QUERY_TOKEN, 0, &answer);
+    char *answer = NULL;
+    int err = check_version(from);
+    if (!err)
+        err = query(from, PACTFS_QUERY_TOKEN, 0, &answer);
     if (!err)
         err = find_number(answer, "\"token\":", &token);
     free(answer);
@@ -494,5 +536,7 @@ int pactfs_compare(int from, int to, char **json)
 
 int pactfs_scrub(int dir, char **json)
 {
-    return query(dir, PACTFS_QUERY_SCRUB, 0, json);
+    *json = NULL;
+    int err = check_version(dir);
+    return err ? err : query(dir, PACTFS_QUERY_SCRUB, 0, json);
 }

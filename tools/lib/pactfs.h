@@ -17,6 +17,7 @@
  *
  * Functions return 0 or a negative errno; -ENOTTY says that a directory is not on a pactfs mount,
  * and -EROFS that a change was asked for through a read-only one, even if that is a bind mount.
+ * -EPROTONOSUPPORT says that another version of pactfs has mounted it, so it must be mounted again.
  * Threads may share a transaction, but for pactfs_close(). Link with `pkg-config --libs pactfs`.
  */
 #ifndef PACTFS_H
@@ -129,6 +130,9 @@ int pactfs_describe(struct pactfs_txn *txn, uint32_t what, char **json);
 
 /* The same for a mount: PACTFS_QUERY_STATUS, _LOCKS, _SNAPSHOTS, _RESCUED or _WAITS. */
 int pactfs_report(const char *dir, uint32_t what, char **json);
+
+/* The root of the mount, or of the view, that holds `dir`: an absolute path, to free(). */
+int pactfs_root(const char *dir, char **root);
 
 /* Makes every commit so far durable, and saves what open files have not committed. */
 int pactfs_sync(const char *dir);

@@ -31,9 +31,6 @@ int named_error(const struct named_place *named, int err)
                          "user other than its owner; commit or abort some");
     case E2BIG:
         return cli_error("the paths exceed 16 MiB together; name directories above them");
-    case ENOTTY:
-        return cli_error("%s: the daemon is older than this command; unmount and mount again",
-                         named->mount.point);
     default:
         return transaction_error(named->mount.point, err);
     }
@@ -196,6 +193,8 @@ bool named_or_attach(char **operands, struct named_place *named, struct pactfs_t
     if (!err)
         return true;
     *txn = NULL;
+    if (err == -EPROTONOSUPPORT)
+        return !mount_error(last, err);
     char *dir = NULL;
     char *name = NULL;
     bool is_found;

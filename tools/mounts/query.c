@@ -25,6 +25,10 @@ int mount_error(const char *dir, int err)
             "%s: not on a pactfs mount; 'pactfs adopt DIR' turns a directory into one, "
             "and 'pactfs mount IMAGE DIR' mounts an image",
             dir);
+    case EPROTONOSUPPORT:
+        return cli_error("%s: mounted by another version of pactfs; unmount it with 'pactfs "
+                         "umount', and mount it again",
+                         dir);
     case ENOTDIR:
         return cli_error("%s: not a directory; name the directory where the image is mounted", dir);
     case ENOENT:

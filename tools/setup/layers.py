@@ -13,7 +13,7 @@ from pathlib import Path
 PARTS = [
     "pager/",
     "txn/",
-    "fs/pactfs_ioctl.h fs/private_ioctl.h",
+    "fs/pactfs_ioctl.h fs/private_ioctl.h fs/protocol.h",
     "fs/records/ fs/state.h",
     "fs/views/ fs/rescue/ fs/history/ fs/named/",
     "fs/ops/",

@@ -302,6 +302,8 @@ static int run_ioctl(struct call *call)
         return add_paths(call, request.strings);
     case PACTFS_IOC_SAVEPOINT:
         return ioctl_savepoint(call, &request);
+    case PACTFS_IOC_HELLO:
+        return ioctl_reply(call, NULL, 0);
     case PACTFS_IOC_GUARD:
         return ioctl_guard(call, &request);
     case PACTFS_IOC_NAMED:
