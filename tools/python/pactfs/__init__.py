@@ -9,14 +9,15 @@ is Conflict, after which trying again may succeed.
 
 from ._apply import IfAbsent, IfUnchanged, Mkdir, Remove, Rename, Step, Write, apply
 from ._history import Entry, forget, history, redo, show, undo
-from ._ioctl import NotOnMount
+from ._library import NotOnMount
 from ._mount import (Snapshot, create_snapshot, delete_snapshot, restore_snapshot, snapshots,
                      status, sync)
+from ._named import Named, begin_named, named_transactions, open_named
 from ._transaction import Change, Conflict, Isolation, View, run, transaction
 
 __all__ = [
-    "Change", "Conflict", "Entry", "IfAbsent", "IfUnchanged", "Isolation", "Mkdir", "NotOnMount",
-    "Remove", "Rename", "Snapshot", "Step", "View", "Write", "apply", "create_snapshot",
-    "delete_snapshot", "forget", "history", "redo", "restore_snapshot", "run", "show", "snapshots",
-    "status", "sync", "transaction", "undo",
+    "Change", "Conflict", "Entry", "IfAbsent", "IfUnchanged", "Isolation", "Mkdir", "Named",
+    "NotOnMount", "Remove", "Rename", "Snapshot", "Step", "View", "Write", "apply", "begin_named",
+    "create_snapshot", "delete_snapshot", "forget", "history", "named_transactions", "open_named",
+    "redo", "restore_snapshot", "run", "show", "snapshots", "status", "sync", "transaction", "undo",
 ]

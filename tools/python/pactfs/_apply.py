@@ -2,17 +2,12 @@
 
 import dataclasses
 import errno
-import os
-import struct
 from collections.abc import Iterable
-from pathlib import Path
+from ctypes import byref, c_size_t, c_void_p
 
-from . import _ioctl
-from ._ioctl import VERSION, StrPath
+from . import _library
+from ._library import RECORDED, StrPath, relative, text
 from ._transaction import Conflict, is_loss
-
-_BYTES_MAX = 1_000_000
-_RECORDED = 0x800
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,30 +57,18 @@ Step = Write | Mkdir | Rename | Remove | IfAbsent | IfUnchanged
 _ACTIONS = {Write: 1, Mkdir: 2, Rename: 3, Remove: 4, IfAbsent: 5, IfUnchanged: 6}
 
 
-def _encode(step: Step, below: Path) -> bytes:
-    def text(path: StrPath) -> bytes:
-        return _ioctl.terminated([_ioctl.from_root(below, path)], _BYTES_MAX)
-
-    path = text(step.path)
-    data = text(step.to) if isinstance(step, Rename) else getattr(step, "data", b"")
-    data = memoryview(data).tobytes()
-    head = struct.pack("=4I", _ACTIONS[type(step)], getattr(step, "mode", 0), len(path), len(data))
-    return head + path + data
+def _encode(step: Step) -> _library.Step:
+    data = memoryview(getattr(step, "data", b"")).tobytes()
+    return _library.Step(_ACTIONS[type(step)], getattr(step, "mode", 0), text(relative(step.path)),
+                         data, len(data),
+                         text(relative(step.to)) if isinstance(step, Rename) else None)
 
 
-def _open(directory: StrPath, root: Path) -> int:
-    """Any other filesystem could have a file by that name, and would take every write."""
-    with _ioctl.opened(directory):
-        try:
-            fd = os.open(root / ".pactfs/apply", os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK)
-        except (FileNotFoundError, NotADirectoryError):
-            fd = -1
-    if fd >= 0 and os.fstat(fd).st_ino >> 63:
-        return fd
-    if fd >= 0:
-        os.close(fd)
-    raise OSError(errno.EALREADY, "inside a transaction, or in a part that is bound elsewhere",
-                  os.fspath(directory))
+def _explain(error: OSError, directory: StrPath, path: StrPath | None) -> OSError:
+    if error.errno != errno.ESTALE and not is_loss(error):
+        return _library.failure(error.errno or errno.EIO, path)
+    paths = [] if path is None else _library.from_root(_library.locate(directory)[1], [path])
+    return Conflict(paths=paths) if is_loss(error) else Conflict(f"{path!s} has changed", paths)
 
 
 def apply(directory: StrPath, steps: Iterable[Step], *, record: bool = False) -> None:
@@ -95,22 +78,14 @@ def apply(directory: StrPath, steps: Iterable[Step], *, record: bool = False) ->
     the path of the step that failed. With `record`, the commit can be undone.
     """
     listed = list(steps)
-    root, below = _ioctl.locate(directory)
-    request = b"".join([struct.pack("=4I", VERSION, _RECORDED * record, len(listed), 0),
-                        *(_encode(step, below) for step in listed)])
-    if len(request) > _BYTES_MAX:
-        raise _ioctl.failure(errno.E2BIG)
-    fd = _open(directory, root)
+    encoded = (_library.Step * len(listed))(*map(_encode, listed))
+    applier, failed = c_void_p(), c_size_t()
+    _library.call("open_applier", text(directory), byref(applier), about=directory)
     try:
-        os.pwrite(fd, request, 0)
+        _library.call("apply", applier, encoded, c_size_t(len(listed)), RECORDED * record,
+                      byref(failed))
     except OSError as error:
-        (index,) = struct.unpack("=I", os.pread(fd, 4, 0))
-        path = listed[index].path if index < len(listed) else None
-        paths = [] if path is None else [_ioctl.from_root(below, path)]
-        if error.errno == errno.ESTALE:
-            raise Conflict(f"{path!s} has changed", paths) from None
-        if is_loss(error):
-            raise Conflict(paths=paths) from None
-        raise _ioctl.failure(error.errno or errno.EIO, path) from None
+        path = listed[failed.value].path if failed.value < len(listed) else None
+        raise _explain(error, directory, path) from None
     finally:
-        os.close(fd)
+        _library.load().pactfs_close_applier(applier)

@@ -2,19 +2,17 @@
 
 import dataclasses
 import datetime
-import os
 import typing
 from collections.abc import Iterable
-from pathlib import Path
+from ctypes import byref
 
-from . import _ioctl
-from ._ioctl import VERSION, Report, StrPath
+from . import _library
+from ._library import NESTED, HistoryRequest, Report, StrPath, text, texts
 from ._mount import moment
 from ._transaction import Change, Open, changes_in
 
 _LIST, _SHOW, _UNDO, _REDO, _FORGET = 1, 2, 3, 4, 5
 _NEXT = {_UNDO: 1, _REDO: 2}
-_NESTED = 0x1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,10 +29,12 @@ class Entry:
     renamed: int
 
 
-def _ask(fd: int, action: int, *, flags: int = 0, number: int = 0, transaction: int = 0,
-         paths: typing.Sequence[str] = ()) -> None:
-    _ioctl.HISTORY(fd, VERSION, action, flags, len(paths), number, transaction,
-                   _ioctl.terminated(paths, _ioctl.HISTORY_BYTES))
+def _ask(directory: StrPath, request: HistoryRequest) -> Report:
+    return _library.ask("history", text(directory), byref(request), about=directory)
+
+
+def _order(directory: StrPath, request: HistoryRequest) -> None:
+    _library.call("history", text(directory), byref(request), None, about=directory)
 
 
 def _entry(report: Report) -> Entry:
@@ -43,46 +43,37 @@ def _entry(report: Report) -> Entry:
     return Entry(**members)
 
 
-def _list(fd: int, *, flags: int = 0, paths: typing.Sequence[str] = ()) -> list[Entry]:
-    _ask(fd, _LIST, flags=flags, paths=paths)
-    return [_entry(each) for each in _ioctl.answer(fd)["entries"]]
-
-
-def _from_root(directory: StrPath, paths: Iterable[StrPath]) -> list[str]:
-    if isinstance(paths, str):
-        raise TypeError("a list of paths is needed")
-    listed = list(paths)
-    below = _ioctl.locate_in_whole(directory) if listed else Path()
-    return [os.path.normpath(_ioctl.from_root(below, path)) for path in listed]
+def _list(directory: StrPath, flags: int, paths: list[str]) -> list[Entry]:
+    report = _ask(directory, HistoryRequest(_LIST, flags, 0, 0, *texts(paths)))
+    return [_entry(each) for each in report["entries"]]
 
 
 def history(directory: StrPath = ".", *, paths: Iterable[StrPath] = ()) -> list[Entry]:
     """The mount's entries, the newest first; with `paths`, those that changed one of them."""
-    with _ioctl.opened(directory) as fd:
-        return _list(fd, paths=_from_root(directory, paths))
+    if listed := _library.listed(paths):
+        below = _library.locate_in_whole(directory)[1]
+        return _list(directory, 0, _library.from_root(below, listed))
+    return _list(directory, 0, [])
 
 
 def show(directory: StrPath, number: int) -> list[Change]:
-    with _ioctl.opened(directory) as fd:
-        _ask(fd, _SHOW, number=number)
-        return changes_in(_ioctl.answer(fd))
+    return changes_in(_ask(directory, HistoryRequest(_SHOW, entry=number)))
 
 
-def _next(fd: int, action: int, paths: list[str]) -> int:
-    entries = _list(fd, paths=paths) if paths else _list(fd, flags=_NEXT[action])
-    for entry in entries:
+def _next(directory: StrPath, action: int, paths: list[str]) -> int:
+    for entry in _list(directory, 0 if paths else _NEXT[action], paths):
         if not paths or entry.state != "undone":
             return entry.number
     raise LookupError(f"nothing to {'undo' if action == _UNDO else 'redo'}")
 
 
 def _replay(directory: StrPath, action: int, number: int | None, only: Iterable[StrPath]) -> int:
-    with _ioctl.opened(directory, to_change=True) as fd:
-        paths = _from_root(directory, only)
-        chosen = _next(fd, action, paths) if number is None else number
-        opened = Open(fd, _NESTED, "repeatable-read", "undo" if action == _UNDO else "redo", 0)
-        with opened.bracket():
-            _ask(fd, action, number=chosen, transaction=opened.id, paths=paths)
+    root, below = _library.locate_in_whole(directory)
+    paths = _library.from_root(below, only)
+    chosen = _next(root, action, paths) if number is None else number
+    opened = Open(NESTED, "repeatable-read", "undo" if action == _UNDO else "redo")
+    with opened.bracket(root):
+        _order(root, HistoryRequest(action, 0, chosen, opened.id, *texts(paths)))
     return chosen
 
 
@@ -101,5 +92,4 @@ def redo(directory: StrPath = ".", number: int | None = None) -> int:
 
 
 def forget(directory: StrPath, number: int) -> None:
-    with _ioctl.opened(directory, to_change=True) as fd:
-        _ask(fd, _FORGET, number=number)
+    _order(directory, HistoryRequest(_FORGET, entry=number))

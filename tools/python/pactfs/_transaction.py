@@ -6,20 +6,19 @@ import errno
 import os
 import random
 import sys
+import threading
 import time
 import typing
 from collections.abc import Callable, Iterable, Iterator
+from ctypes import byref, c_void_p
 from pathlib import Path
 
-from . import _buffers, _ioctl
-from ._ioctl import VERSION, Report, StrPath
+from . import _buffers, _library
+from ._library import NESTED, OPTIMISTIC, READ_ONLY, RECORDED, YIELDING, Report, StrPath
 
 Isolation = typing.Literal["serializable", "snapshot", "repeatable-read", "read-committed"]
 _Result = typing.TypeVar("_Result")
 
-_READ_ONLY, _OPTIMISTIC, _YIELDING, _RECORDED, _NESTED = 2, 4, 0x400, 0x800, 0x1000
-_SET, _ROLLBACK, _RELEASE = 1, 2, 3
-_LABEL_BYTES = 63
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.002, 0.5
 
 
@@ -51,61 +50,104 @@ def is_loss(error: BaseException | None) -> bool:
     return isinstance(error, OSError) and error.errno in (errno.EDEADLK, errno.ECANCELED)
 
 
-class Open:
-    """A transaction on a descriptor."""
+def inside(view: StrPath, name: StrPath) -> Path:
+    if os.path.isabs(name):
+        raise ValueError(f"{os.fspath(name)!r} is absolute, and so outside the transaction")
+    return Path(view, name)
 
-    def __init__(self, fd: int, flags: int, isolation: Isolation, label: str, age: int) -> None:
-        name = os.fsencode(label).replace(b"\0", b" ")[:_LABEL_BYTES]
-        level = typing.get_args(Isolation).index(isolation)
-        *_, age, number, _ = _ioctl.BEGIN(fd, VERSION, flags, level, 0, age, 0, name)
-        self.fd = fd
-        self.id: int = number
-        self.age: int = age
+
+class Open:
+    """A transaction of the library, which lasts for one bracket()."""
+
+    def __init__(self, flags: int, isolation: Isolation, label: str,
+                 locks: typing.Sequence[_library.Lock] = (), age: int = 0) -> None:
+        self.options = _library.Options(flags, typing.get_args(Isolation).index(isolation), age,
+                                        os.fsencode(label).replace(b"\0", b" "),
+                                        (_library.Lock * len(locks))(*locks), len(locks))
+        self._handle = c_void_p()
+        self._mutex = threading.RLock()  # keeps one thread from freeing what another is using
         self._beginner = os.getpid()
         self._is_over = False
+        self.id = 0
+
+    def _begin(self, directory: StrPath) -> None:
+        library, result = _library.load(), -errno.EINTR
+        while result == -errno.EINTR:
+            self._close()
+            result = library.pactfs_begin(_library.text(directory), byref(self.options),
+                                          byref(self._handle))
+            if self._handle:
+                self.options.age = library.pactfs_age(self._handle)
+        if result < 0:
+            raise _library.failure(-result, directory)
+        self.id = library.pactfs_id(self._handle)
+        self.view = Path(os.fsdecode(library.pactfs_view(self._handle)))
+
+    def _close(self) -> None:
+        with self._mutex:
+            handle, self._handle = self._handle, c_void_p()
+            _library.load().pactfs_close(handle)
 
     def is_ours(self) -> bool:
-        """A forked child has the descriptor too, but must leave the transaction to its parent."""
+        """A forked child has the handle too, but must leave the transaction to its parent."""
         return os.getpid() == self._beginner
 
     def is_ours_to_end(self) -> bool:
-        return self.is_ours() and not self._is_over
+        return self.is_ours() and bool(self._handle) and not self._is_over
 
-    def end(self, how: _ioctl.Request) -> None:
-        if self.is_ours_to_end():
-            how(self.fd, VERSION, 0, self.id)
-        self._is_over = True
+    @contextlib.contextmanager
+    def handle(self) -> Iterator[c_void_p]:
+        if not self.is_ours():
+            raise ValueError("the transaction is that of another process")
+        with self._mutex:
+            if not self.is_ours_to_end():
+                raise ValueError("the transaction has ended")
+            yield self._handle
 
-    def _conflict(self) -> Conflict | None:
+    def describe(self, what: int) -> Report:
+        with self.handle() as handle:
+            return _library.ask("describe", handle, what)
+
+    def end(self, how: typing.Literal["commit", "abort"]) -> None:
+        with self._mutex:
+            if self.is_ours_to_end():
+                _library.call(how, self._handle)
+            self._is_over = True
+
+    def _explain(self, error: Exception) -> OSError | None:
         """A library may have wrapped or swallowed the error, so the daemon is asked."""
         with contextlib.suppress(OSError):
-            reason = _ioctl.query(self.fd, _ioctl.QUERY_TRANSACTION, self.id)["reason"]
+            report = self.describe(_library.QUERY_TRANSACTION)
+            reason, obstacle = report["reason"], report.get("obstacle")
             if reason and reason["cause"] != "error":
                 return Conflict(reason["message"], [each["path"] for each in reason["paths"]])
+            if obstacle and isinstance(error, OSError) and error.errno == errno.ENOTEMPTY:
+                needs = [each["path"] for each in obstacle["paths"]]
+                return OSError(errno.ENOTEMPTY, f"the chosen paths also need {needs}")
         return None
 
     @contextlib.contextmanager
-    def bracket(self) -> Iterator[None]:
+    def bracket(self, directory: StrPath) -> Iterator[None]:
         try:
+            self._begin(directory)
             yield
-            self.end(_ioctl.COMMIT)
+            self.end("commit")
         except Exception as error:
-            if self.is_ours() and (conflict := self._conflict()):
-                raise conflict from error
+            if self.is_ours_to_end() and (clearer := self._explain(error)):
+                raise clearer from error
             raise
         finally:
-            with contextlib.suppress(OSError):  # closing aborts too, but some time later
-                self.end(_ioctl.ABORT)
+            if self._handle:
+                self._close()
 
 
 class View(os.PathLike[str]):
     """A directory inside a transaction. It serves as a path, and `view / name` is a Path."""
 
-    def __init__(self, opened: Open, root: Path, below: Path) -> None:
+    def __init__(self, opened: Open, directory: StrPath) -> None:
         self._open = opened
-        self._root = root
         self.id = opened.id
-        self.path = root / below
+        self.path = opened.view / Path(directory).resolve().relative_to(opened.view.parents[2])
 
     def __fspath__(self) -> str:
         return os.fspath(self.path)
@@ -114,46 +156,37 @@ class View(os.PathLike[str]):
         return f"<pactfs.View {self.path}>"
 
     def __truediv__(self, name: StrPath) -> Path:
-        if os.path.isabs(name):
-            raise ValueError(f"{os.fspath(name)!r} is absolute, and so outside the transaction")
-        return self.path / name
-
-    def _descriptor(self) -> int:
-        if not self._open.is_ours():
-            raise ValueError("the transaction is that of another process")
-        if not self._open.is_ours_to_end():
-            raise ValueError("the transaction has ended")
-        return self._open.fd
+        return inside(self, name)
 
     def changes(self) -> list[Change]:
         """All that it would commit, in the order of their paths."""
-        return changes_in(_ioctl.query(self._descriptor(), _ioctl.QUERY_CHANGES, self.id))
+        return changes_in(self._open.describe(_library.QUERY_CHANGES))
 
     def abort(self) -> None:
         """Drops all changes now. The block then ends without a commit."""
         if not self._open.is_ours():
             raise ValueError("only the process that began the transaction can abort it")
-        self._open.end(_ioctl.ABORT)
+        self._open.end("abort")
 
-    def _savepoint(self, action: int, number: int = 0) -> int:
-        fd = self._descriptor()
-        if action != _RELEASE:  # or what was written on one side of it would land on the other
-            _buffers.flush(self._root)
-        return int(_ioctl.SAVEPOINT(fd, VERSION, action, self.id, number)[-1])
+    def _savepoint(self, function: str, *number: int) -> int:
+        with self._open.handle() as handle:
+            if function != "release":  # or what was written on one side would land on the other
+                _buffers.flush(self._open.view)
+            return _library.call(function, handle, *number)
 
     @contextlib.contextmanager
     def savepoint(self) -> Iterator[None]:
         """An exception takes back the changes of this block alone, and then goes on its way."""
-        number = self._savepoint(_SET)
+        number = self._savepoint("savepoint")
         try:
             yield
         except BaseException:
             if self._open.is_ours_to_end():
-                self._savepoint(_ROLLBACK, number)
-                self._savepoint(_RELEASE, number)
+                self._savepoint("rollback", number)
+                self._savepoint("release", number)
             raise
         if self._open.is_ours_to_end():
-            self._savepoint(_RELEASE, number)
+            self._savepoint("release", number)
 
 
 @dataclasses.dataclass
@@ -171,32 +204,24 @@ class _Plan:
     def __post_init__(self) -> None:
         if self.isolation not in typing.get_args(Isolation):
             raise ValueError(f"{self.isolation!r} is no isolation level")
-        if isinstance(self.lock, str) or isinstance(self.lock_shared, str):
-            raise TypeError("lock and lock_shared take lists of paths")
-        self.locks = [mode + _ioctl.from_root(Path(), path)
+        self.locks = [_library.Lock(_library.text(path), ord(mode))
                       for mode, paths in (("X", self.lock), ("S", self.lock_shared))
-                      for path in paths]
+                      for path in _library.listed(paths)]
 
     @contextlib.contextmanager
     def begin(self) -> Iterator[View]:
-        flags = (_YIELDING | _NESTED | _READ_ONLY * self.read_only | _OPTIMISTIC * self.optimistic |
-                 _RECORDED * self.record)
+        flags = (YIELDING | NESTED | READ_ONLY * self.read_only | OPTIMISTIC * self.optimistic |
+                 RECORDED * self.record)
         label = os.path.basename(sys.argv[0]) if self.label is None else self.label
-        with _ioctl.opened(self.directory, to_change=not self.read_only) as fd:
-            root, below = _ioctl.locate(self.directory)
-            opened = Open(fd, flags, self.isolation, label, self.age)
-            self.age = opened.age
-            with opened.bracket():
-                if self.locks:
-                    _ioctl.LOCK(fd, VERSION, len(self.locks), opened.id,
-                                _ioctl.terminated(self.locks, _ioctl.LOCK_BYTES))
-                view = root / ".pactfs/txn" / str(opened.id)
-                if not view.exists():  # only a part of the filesystem is bound there
-                    raise _ioctl.failure(errno.EXDEV, self.directory)
-                yield View(opened, view, below)
-                if opened.is_ours_to_end() and (unfinished := _buffers.flush(view)):
+        opened = Open(flags, self.isolation, label, self.locks, self.age)
+        try:
+            with opened.bracket(self.directory):
+                yield View(opened, self.directory)
+                if opened.is_ours_to_end() and (unfinished := _buffers.flush(opened.view)):
                     raise OSError(errno.EBUSY, "nothing was committed, since this file is still "
                                   "being written; close it within the block", unfinished[0])
+        finally:
+            self.age = opened.options.age
 
 
 def transaction(directory: StrPath = ".", *, isolation: Isolation = "serializable",
