@@ -35,6 +35,7 @@ def test_run_refuses_if_it_may_be_inside_a_run_that_it_cannot_ask(mounts, user):
 
 def test_a_begin_that_is_refused_is_not_tried_again_without_undo(mount, workdir):
     trace = ["strace", "-o", workdir / "trace", "-P", mount.path, "-e", "trace=ioctl", "-e",
-             "inject=ioctl:error=EINVAL:when=1", "-E", "ASAN_OPTIONS=detect_leaks=0"]
+             "inject=ioctl:error=EINVAL:when=2", "-E", "ASAN_OPTIONS=detect_leaks=0"]
     run(*trace, "pactfs", "run", mount.path, "--", "touch", mount / "f", status=125)
-    assert "0xe9, 0x1," in (workdir / "trace").read_text() and os.listdir(mount.path) == []
+    (refusal,) = [line for line in (workdir / "trace").read_text().splitlines() if "INJECT" in line]
+    assert "0xe9, 0x1," in refusal and os.listdir(mount.path) == []
