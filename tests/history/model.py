@@ -48,6 +48,25 @@ def by_path(tree):
     return None if children else paths
 
 
+def paths_of(tree, number):
+    return [(*above, name) for parent, name in tree[number]["names"]
+            for above in paths_of(tree, parent)] or [()]
+
+
+def is_displaced(now, start, goal):
+    """Whether another inode has now a path of one that is to change, or to gain or lose a name."""
+    occupants = {path: number for number in now for path in paths_of(now, number)}
+    touched = set()
+    for number in start.keys() | goal.keys():
+        was, wanted = start.get(number, {}), goal.get(number, {})
+        names = was.get("names", frozenset()) ^ wanted.get("names", frozenset())
+        touched |= {parent for parent, _ in names}
+        if was and wanted and {**was, "names": None} != {**wanted, "names": None}:
+            touched.add(number)
+    return any(occupants.get(path, number) != number
+               for number in touched & start.keys() for path in paths_of(start, number))
+
+
 def taken(now, start, goal):
     """The tree with what differs from `start` to `goal` changed; None if that is refused."""
     result = dict(now)

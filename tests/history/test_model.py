@@ -13,7 +13,7 @@ import pytest
 from fsck.anatomy import Anatomy
 from harness import KIB, ioctl, pactfs, wait_until
 from history.helpers import side, used
-from history.model import by_path, change, look, rounds_until, taken, timeless
+from history.model import by_path, change, is_displaced, look, rounds_until, taken, timeless
 from snapshots.helpers import delete, snapshot, view
 
 
@@ -56,7 +56,8 @@ class Game:
             return
         before, after, is_undone = self.entries[number]
         command = "redo" if is_undone else "undo"
-        expected = taken(self.tree, *((before, after) if is_undone else (after, before)))
+        trees = self.tree, *((before, after) if is_undone else (after, before))
+        expected = None if is_displaced(*trees) else taken(*trees)
         pactfs(command, self.mount.path, number, status=0 if expected else 75)
         was, self.tree = self.tree, look(self.mount.path)
         assert timeless(self.tree) == timeless(expected or was)
