@@ -15,6 +15,7 @@ struct forecast {
     struct key bound[NODE_LEVELS]; /* of the node last touched at each level */
     unsigned survivors;            /* items of that leaf that are not known to go */
     uint64_t nodes, bytes, deaths;
+    uint64_t kept; /* the newest old version: a page born later dies unlisted */
 };
 
 static void touch(struct forecast *forecast, const struct tree_path *path, bool removes)
@@ -46,8 +47,8 @@ static int foresee_map(struct forecast *forecast, const struct tree_path *path,
     if (err || map_decode(&r, &map))
         return -EIO;
     struct extent run;
-    for (uint64_t slots = map.present & patch.mask; slots; forecast->deaths++)
-        map_take_run(&map, &slots, &run);
+    for (uint64_t slots = map.present & patch.mask; slots;)
+        forecast->deaths += map.page[map_take_run(&map, &slots, &run)].birth <= forecast->kept;
     *removes = !patch.map.present && !(map.present & ~patch.mask);
     return 0;
 }
@@ -84,7 +85,7 @@ static int foresee(struct forecast *forecast, const struct tree *files, const st
 int txn_rehearse(struct txn *txn, const struct tree *version, uint64_t more)
 {
     struct store *store = txn->manager->store;
-    struct forecast forecast = {0};
+    struct forecast forecast = {.kept = store_newest_kept(store)};
     struct edit edit;
     int err;
     for (struct key at = KEY_FIRST; !(err = workspace_seek(&txn->workspace, at, KEY_LAST, &edit));

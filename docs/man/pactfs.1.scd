@@ -75,7 +75,7 @@ name are shown as \\x_NN_.
 	room, copies, compares and only then switches. It refuses while programs use
 	the directory, or if that changes meanwhile. The image, the mount options and
 	the original are kept beside it, in ._NAME_.pactfs. The options are
-	*history=all*, *max_append=5*, for root *allow_other*, and those given.
+	*history=all*, for root *allow_other*, and those given.
 
 	*pactfs mount* _DIR_ mounts it again; until then it refuses writes.
 	*--at-login* installs a *systemd*(1) unit that does so at each login, or for
@@ -258,7 +258,8 @@ be 4,096. No backup holds their work.
 	writing in the view.
 
 *abort* [_DIR_] _NAME_
-	Drop it, with all that it has not committed.
+	Drop it, with all that it has not committed. Here and in *commit*, another
+	user's is called _USER_/_NAME_.
 
 # HISTORY
 
@@ -354,9 +355,9 @@ backups.
 
 What a file that is held open has not committed is saved every 5 seconds. After
 a crash or a forced stop it can be read at _MOUNT_/.pactfs/rescued/_PATH_, by
-those who could read the file then. It expires after 7 days, and gives way
-sooner, oldest first, if a write needs the space. An older version of the same
-path is kept as _NAME_.~1~.
+those who could read the file then. It stays until it is applied or
+discarded. A log, which is only appended to, commits instead. An older version
+of the same path is kept as _NAME_.~1~.
 
 *rescue* [_DIR_ [_PATH_...]] [*--json*]
 	List the rescued files at or below each _PATH_, or else below _DIR_. Each

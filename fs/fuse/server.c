@@ -29,6 +29,7 @@
 #include "fs/fuse/waiting/stalls.h"
 #include "fs/fuse/waiting/strict.h"
 #include "fs/records/content.h"
+#include "fs/views/named.h"
 #include "pager/syncer.h"
 
 /* RELEASE is a background request, and must never queue behind others to keep its place. */
@@ -169,8 +170,10 @@ static void follow_remount(struct server *server, const struct attachment *attac
 {
     bool is_news = attachment->read_only && !server->is_remounted_read_only;
     server->is_remounted_read_only = attachment->read_only;
-    if (is_news && store_is_writable(server->fs->store))
-        fs_sync(server->fs);
+    if (!is_news || !store_is_writable(server->fs->store))
+        return;
+    named_save_all(server->fs);
+    fs_sync(server->fs);
 }
 
 /* The main thread's work, until it is time to stop or the kernel hangs up. */

@@ -16,11 +16,5 @@ struct relief {
     unsigned tries;
 };
 
-static inline struct relief room_relief_for(const struct view *view)
-{
-    (void)view;
-    return (struct relief){0};
-}
-
 /* Whether to try again. It goes by the last refusal of store_room(), and lets go of the mutex. */
 bool room_make(struct fs *fs, struct relief *relief);

@@ -65,5 +65,34 @@ def ruin_the_view(mount):
 def test_unmounting_fails_if_accepted_work_was_dropped(mount):
     ruin_the_view(mount)
     pactfs("umount", mount.path, "--force", status=1)
-    mount.wait(1)
+    mount.wait()
     assert sorted(os.listdir(view(mount.start(), "t"))) == ["f", "saved"]
+
+
+def test_sync_fails_once_if_accepted_work_was_dropped(mount):
+    ruin_the_view(mount)
+    at(mount, "sync", status=1)
+    at(mount, "sync")
+
+
+def test_a_remount_read_only_saves_the_work_in_a_view(mounts):
+    mount = mounts("save_interval=1h")
+    step(mount, "t", "true")
+    (view(mount, "t") / "accepted").mkdir()
+    last = mount.status()["commits"]["last"]
+    run("mount", "-i", "-o", "remount,ro", mount.path)
+    wait_until(lambda: mount.status()["commits"]["durable"] > last, "the step", 15)
+    crash(mount, sync=False)
+    assert os.listdir(view(mount, "t")) == ["accepted"]
+
+
+def test_a_file_in_pieces_that_no_snapshot_has_is_cut_on_a_full_image(mounts):
+    mount = mounts(max_size="64M")
+    at(mount, "snapshot", "create", "s")
+    for start in 0, 4 * KIB:
+        with opened(mount / "f") as fd:
+            for offset in range(start, 56 * KIB * KIB, 8 * KIB):
+                os.pwrite(fd, b"x" * 4 * KIB, offset)
+    fill(mount / "filler")
+    plain(mount, ": > f")
+    assert (mount.remount() / "f").stat().st_size == 0

@@ -9,7 +9,7 @@ int command_sync(int argc, char **argv)
         .operands = "[DIR]",
         .most = 1,
         .about = "Make every commit so far durable. sync(1) does not reach a FUSE filesystem.\n"
-                 "A file that is still open for writing has not committed.",
+                 "Logs commit; other open files, and named transactions, are saved.",
         .example = "pactfs sync data",
     };
     cli_parse(&syntax, argc, argv);

@@ -1,6 +1,7 @@
 /* The helper for umount(8), which by itself returns while the daemon still has the image. */
 #include <poll.h>
 #include <spawn.h>
+#include <sys/statvfs.h>
 #include <sys/sysmacros.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -10,6 +11,7 @@
 #include "tools/commands/commands.h"
 #include "tools/mounts/daemon_process.h"
 #include "tools/mounts/detach.h"
+#include "tools/mounts/unmount.h"
 
 #define DAEMONS_MAX 64
 /* How long the filesystem may outlast the mount before another copy is taken to be keeping it. */
@@ -51,18 +53,26 @@ struct daemons {
     bool were_listed;
 };
 
-static void await_exit(const struct mount_entry *entry, const struct daemons *daemons)
+/* Returns whether the daemon has gone. */
+static bool await_exit(const struct mount_entry *entry, const struct daemons *daemons)
 {
     struct pollfd exited[DAEMONS_MAX];
     for (size_t i = 0; i < daemons->count; i++)
         exited[i] = (struct pollfd){daemons->fds[i], POLLIN};
     if (!daemons->count || poll(exited, daemons->count, COPY_PATIENCE_MS) > 0)
-        return;
+        return daemons->count;
     if (daemons->were_listed && !is_listed(entry))
-        TEMP_FAILURE_RETRY(poll(exited, daemons->count, -1));
-    else
-        cli_note("%s: still in use, through a copy of the mount in another mount namespace",
-                 entry->source);
+        return TEMP_FAILURE_RETRY(poll(exited, daemons->count, -1)) > 0;
+    cli_note("%s: still in use, through a copy of the mount in another mount namespace",
+             entry->source);
+    return false;
+}
+
+/* A read-only mount leaves an image as it found it, which may be as a crash left it. */
+static bool is_writable(const struct mount_entry *entry)
+{
+    struct statvfs facts;
+    return !statvfs(entry->point, &facts) && !(facts.f_flag & ST_RDONLY);
 }
 
 int command_umount_helper(int argc, char **argv)
@@ -106,13 +116,15 @@ int command_umount_helper(int argc, char **argv)
         daemons.count = daemon_process_find(&entry, daemons.fds, COUNT_OF(daemons.fds));
         daemons.were_listed = is_listed(&entry);
     }
+    bool was_writable = daemons.count && is_writable(&entry);
     int status = 0;
     if (geteuid() == 0 || !found)
         status = detach_as_root(words);
     else if (mount_detach(argv[0], &entry, lazy))
         status = HELPER_FAILURE;
     free(words);
-    if (!status)
-        await_exit(&entry, &daemons);
+    if (!status && await_exit(&entry, &daemons) && was_writable &&
+        unmount_check_closed(entry.source))
+        return HELPER_FAILURE;
     return status;
 }

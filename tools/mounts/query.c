@@ -94,5 +94,9 @@ int mount_sync(const char *dir)
         return cli_error("%s: the last commits could NOT be made durable; the daemon's log says "
                          "why. Check the disk, then run 'pactfs fsck' on the unmounted image",
                          dir);
+    if (err == -ENOSPC)
+        return cli_error("%s: the commits are durable, but there is no room to save some work that "
+                         "has not committed; the daemon's log says which",
+                         dir);
     return err ? mount_error(dir, err) : EXIT_SUCCESS;
 }

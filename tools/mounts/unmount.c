@@ -47,7 +47,7 @@ static void await_exit(int daemon, int patience_ms)
 }
 
 /* The daemon's exit status is not ours to have, but its last write says that all went well. */
-static int check_closed(const char *image)
+int unmount_check_closed(const char *image)
 {
     struct device *device;
     struct problem problem;
@@ -91,7 +91,7 @@ static int unmount_served(const char *dir, const struct mount_entry *entry, cons
                          host_full ? "make room on the host and mount it again"
                                    : "check the disk and run 'pactfs fsck'");
     bool read_only = json_is_true(json_object_get(status, "read_only"));
-    return read_only ? EXIT_SUCCESS : check_closed(entry->source);
+    return read_only ? EXIT_SUCCESS : unmount_check_closed(entry->source);
 }
 
 int unmount(const char *dir, enum unmount_mode mode)

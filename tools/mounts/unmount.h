@@ -9,3 +9,6 @@ enum unmount_mode {
 
 /* Leaves the working directory at the root. Returns the exit status. */
 int unmount(const char *dir, enum unmount_mode mode);
+
+/* Once the daemon of a writable mount has gone: whether it kept all. Returns the exit status. */
+int unmount_check_closed(const char *image);

@@ -51,7 +51,7 @@ int ioctl_commit_view(struct call *call, struct durable_answer answer)
     struct server *server = call->server;
     struct view *view = call->op.view;
     struct publication *publication;
-    struct relief relief = room_relief_for(view);
+    struct relief relief = {0};
     struct list events;
     list_init(&events);
     int err;

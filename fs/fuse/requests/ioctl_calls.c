@@ -2,6 +2,7 @@
 #include <unistd.h>
 
 #include "fs/control/ioctl_request.h"
+#include "fs/fs.h"
 #include "fs/fuse/caches/publish.h"
 #include "fs/fuse/caches/warm.h"
 #include "fs/fuse/locks/sqlite_wal.h"
@@ -241,11 +242,12 @@ static int manage_rescued(struct call *call, const struct ioctl_request *request
 
 static int sync_all(struct call *call)
 {
-    history_close(call->server->fs);
-    named_save_all(call->server->fs);
-    if (call->server->options.timers.save_interval)
-        session_save_all(call->server->fs, 0);
-    return ioctl_reply_when_durable(call);
+    struct fs *fs = call->server->fs;
+    int err = fs_save_all(fs, call->server->options.timers.save_interval != 0);
+    if (!err)
+        return ioctl_reply_when_durable(call);
+    worker_step_aside(call->worker);
+    return fs_sync(fs) ? -EIO : err;
 }
 
 static int add_paths(struct call *call, struct string_row paths)
