@@ -28,8 +28,8 @@
 #include "fs/fuse/waiting/retry.h"
 #include "fs/fuse/waiting/stalls.h"
 #include "fs/fuse/waiting/strict.h"
+#include "fs/named/named.h"
 #include "fs/records/content.h"
-#include "fs/views/named.h"
 #include "pager/syncer.h"
 
 /* RELEASE is a background request, and must never queue behind others to keep its place. */

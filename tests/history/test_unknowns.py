@@ -62,9 +62,11 @@ def ruin_the_view(mount):
         fallocate(fd, PUNCH_HOLE | KEEP_SIZE, 1, 8 * KIB + 100)
 
 
-def test_unmounting_fails_if_accepted_work_was_dropped(mount):
+@pytest.mark.parametrize("command, status", [("pactfs umount --force", 1),
+                                             ("umount.fuse.pactfs", 32)])
+def test_unmounting_fails_if_accepted_work_was_dropped(mount, command, status):
     ruin_the_view(mount)
-    pactfs("umount", mount.path, "--force", status=1)
+    run(*command.split(), mount.path, status=status)
     mount.wait()
     assert sorted(os.listdir(view(mount.start(), "t"))) == ["f", "saved"]
 
