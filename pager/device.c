@@ -127,6 +127,14 @@ static uint64_t file_skip_holes(struct device *device, uint64_t offset)
     return device->fixed_size ? offset : host_file_skip_holes(host_of(device), offset);
 }
 
+static uint64_t file_footprint(struct device *device)
+{
+    struct stat st;
+    if (device->fixed_size || host_of(device)->frees_whole_extents || fstat(fd_of(device), &st))
+        return 0;
+    return (uint64_t)st.st_blocks * S_BLKSIZE;
+}
+
 static void file_ask_for_room(struct device *device, uint64_t size, struct problem *problem)
 {
     if (device->fixed_size)
@@ -160,6 +168,7 @@ static const struct device_ops file_ops = {
     .release = file_release,
     .measure = file_measure,
     .skip_holes = file_skip_holes,
+    .footprint = file_footprint,
     .ask_for_room = file_ask_for_room,
     .close = file_close,
 };

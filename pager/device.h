@@ -13,7 +13,7 @@
 #include "pager/base/message.h"
 #include "pager/page.h"
 
-/* Room is mostly reserved, and always released, in aligned pieces of this size. */
+/* Room is mostly reserved and released in aligned pieces of this size. */
 #define DEVICE_GRAIN (256 * KIB)
 
 struct device;
@@ -39,6 +39,8 @@ struct device_ops {
     int (*measure)(struct device *device, uint64_t *size, uint64_t *room);
     /* The first offset from this one on that may have room without being given any. Or NULL. */
     uint64_t (*skip_holes)(struct device *device, uint64_t offset);
+    /* What it takes of the host; 0 if releasing single pages would gain nothing. Or NULL. */
+    uint64_t (*footprint)(struct device *device);
     /* Says what the user must do so that reserve() can get `size` more. Or NULL. */
     void (*ask_for_room)(struct device *device, uint64_t size, struct problem *problem);
     void (*close)(struct device *device);

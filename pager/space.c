@@ -3,7 +3,10 @@
 #define GROWTH_MIN_PAGES (MIB / PAGE_BYTES)
 #define GROWTH_MAX_PAGES (32 * MIB / PAGE_BYTES)
 
-static_assert(SEGMENT_PAGES * PAGE_BYTES == DEVICE_GRAIN, "segments are released whole");
+/* Scattered free pages stay with the image up to an eighth of the busy ones, and this many. */
+#define SPARE_PAGES (2 * MIB / PAGE_BYTES)
+
+static_assert(SEGMENT_PAGES * PAGE_BYTES == DEVICE_GRAIN, "the host can take a segment back whole");
 
 static struct space_group *group_of(const struct space *space, uint64_t segment)
 {
@@ -20,16 +23,19 @@ static uint64_t *live_word(const struct space *space, uint64_t segment)
     return &group_of(space, segment)->live[segment % GROUP_SEGMENTS];
 }
 
-static enum backing backing_of(const struct space *space, uint64_t segment)
+static uint64_t *backed_word(const struct space *space, uint64_t segment)
 {
-    if (segment >= space->groups.count * GROUP_SEGMENTS)
-        return BACKING_UNKNOWN;
-    return group_of(space, segment)->backing[segment % GROUP_SEGMENTS];
+    return &group_of(space, segment)->backed[segment % GROUP_SEGMENTS];
 }
 
-static bool is_backed(const struct space *space, uint64_t segment)
+static uint64_t *absent_word(const struct space *space, uint64_t segment)
 {
-    return backing_of(space, segment) == BACKING_SECURED;
+    return &group_of(space, segment)->absent[segment % GROUP_SEGMENTS];
+}
+
+static bool has_words(const struct space *space, uint64_t segment)
+{
+    return segment < space->groups.count * GROUP_SEGMENTS;
 }
 
 /* The bits of `segment` that stand for pages from `start` up to `end`. */
@@ -56,11 +62,24 @@ static uint64_t end_segment(struct extent extent)
     return divide_up(extent.addr + extent.count, SEGMENT_PAGES);
 }
 
+static uint64_t free_bits(const struct space *space, uint64_t segment)
+{
+    uint64_t busy = has_words(space, segment) ? *busy_word(space, segment) : 0;
+    return ~busy & bits_between(segment, space->first, space->capacity);
+}
+
 static uint64_t available_bits(const struct space *space, uint64_t segment)
 {
-    if (!is_backed(space, segment))
-        return 0;
-    return ~*busy_word(space, segment) & bits_between(segment, space->first, space->capacity);
+    return has_words(space, segment) ? free_bits(space, segment) & *backed_word(space, segment) : 0;
+}
+
+/* The free pages for which an earlier mount may have left room on the host. */
+static uint64_t inherited_bits(const struct space *space, uint64_t segment)
+{
+    uint64_t known =
+        has_words(space, segment) ? *backed_word(space, segment) | *absent_word(space, segment) : 0;
+    return free_bits(space, segment) & ~known &
+           bits_between(segment, 0, MIN(space->inherited, space->length));
 }
 
 static bool is_unused(const struct space *space, uint64_t segment)
@@ -68,14 +87,15 @@ static bool is_unused(const struct space *space, uint64_t segment)
     return available_bits(space, segment) == UINT64_MAX;
 }
 
-/* The only writer of `busy` and `backing`, so the only keeper of invariant 3. */
-static void set_segment(struct space *space, uint64_t segment, uint64_t busy, enum backing backing)
+/* The only writer of `busy` and `backed`, so the only keeper of invariant 3. */
+static void set_segment(struct space *space, uint64_t segment, uint64_t busy, uint64_t backed)
 {
     struct space_group *group = group_of(space, segment);
     int before = __builtin_popcountll(available_bits(space, segment));
     space->busy += __builtin_popcountll(busy) - __builtin_popcountll(*busy_word(space, segment));
     *busy_word(space, segment) = busy;
-    group->backing[segment % GROUP_SEGMENTS] = (uint8_t)backing;
+    *backed_word(space, segment) = backed;
+    *absent_word(space, segment) &= ~backed & ~busy;
     int change = __builtin_popcountll(available_bits(space, segment)) - before;
     group->available += change;
     space->available += change;
@@ -86,8 +106,16 @@ static void set_busy(struct space *space, struct extent extent, bool busy)
     for (uint64_t s = first_segment(extent); s < end_segment(extent); s++) {
         uint64_t word = *busy_word(space, s);
         uint64_t bits = bits_of(s, extent);
-        set_segment(space, s, busy ? word | bits : word & ~bits, backing_of(space, s));
+        set_segment(space, s, busy ? word | bits : word & ~bits, *backed_word(space, s));
     }
+}
+
+static void set_absent(struct space *space, uint64_t segment, uint64_t bits)
+{
+    if (!has_words(space, segment))
+        return;
+    set_segment(space, segment, *busy_word(space, segment), *backed_word(space, segment) & ~bits);
+    *absent_word(space, segment) |= bits;
 }
 
 void space_init(struct space *space, struct device *device, uint64_t first, uint64_t capacity,
@@ -100,6 +128,7 @@ void space_init(struct space *space, struct device *device, uint64_t first, uint
         .length = MIN(length, capacity),
         .inherited = MIN(length, capacity),
         .first_unbacked = first / SEGMENT_PAGES,
+        .has_gained = true,
     };
 }
 
@@ -142,16 +171,14 @@ bool space_is_live(const struct space *space, uint64_t addr)
 
 uint64_t space_live_bits(const struct space *space, uint64_t segment)
 {
-    return segment < space->groups.count * GROUP_SEGMENTS ? *live_word(space, segment) : 0;
+    return has_words(space, segment) ? *live_word(space, segment) : 0;
 }
 
 bool space_next_free(const struct space *space, uint64_t *addr)
 {
     for (*addr = MAX(*addr, space->first); space_contains(space, (struct extent){*addr, 1});) {
         uint64_t segment = *addr / SEGMENT_PAGES;
-        bool is_known = segment < space->groups.count * GROUP_SEGMENTS;
-        uint64_t free =
-            (is_known ? ~*busy_word(space, segment) : UINT64_MAX) >> *addr % SEGMENT_PAGES;
+        uint64_t free = free_bits(space, segment) >> *addr % SEGMENT_PAGES;
         if (free & 1)
             return true;
         *addr = free ? *addr + (uint64_t)__builtin_ctzll(free) : (segment + 1) * SEGMENT_PAGES;
@@ -159,27 +186,27 @@ bool space_next_free(const struct space *space, uint64_t *addr)
     return false;
 }
 
-static bool is_worth_backing(const struct space *space, uint64_t segment)
+/* The pages that backing the segment would make available. */
+static uint64_t unbacked_bits(const struct space *space, uint64_t segment)
 {
     if (bits_of(segment, space->releasing))
-        return false;
-    return segment >= space->groups.count * GROUP_SEGMENTS ||
-           (!is_backed(space, segment) && *busy_word(space, segment) != UINT64_MAX);
+        return 0;
+    return free_bits(space, segment) & ~available_bits(space, segment);
 }
 
-static int back(struct space *space, uint64_t segment, uint64_t count)
+static int back(struct space *space, uint64_t start, uint64_t count)
 {
-    uint64_t start = segment * SEGMENT_PAGES;
-    uint64_t end = MIN(start + count * SEGMENT_PAGES, space->capacity);
-    int err = space_cover(space, end);
+    struct extent extent = {start, MIN(count, space->capacity - start)};
+    int err = space_cover(space, start + extent.count);
     if (!err)
         err = space->device->ops->reserve(space->device, start * PAGE_BYTES,
-                                          (end - start) * PAGE_BYTES);
+                                          extent.count * PAGE_BYTES);
     if (err)
         return err;
-    space->length = MAX(space->length, end);
-    for (uint64_t s = segment; s < segment + count; s++)
-        set_segment(space, s, *busy_word(space, s), BACKING_SECURED);
+    space->length = MAX(space->length, start + extent.count);
+    space->has_gained = true;
+    for (uint64_t s = first_segment(extent); s < end_segment(extent); s++)
+        set_segment(space, s, *busy_word(space, s), *backed_word(space, s) | bits_of(s, extent));
     return 0;
 }
 
@@ -190,16 +217,16 @@ static int grow(struct space *space, uint64_t pages)
     uint64_t growth = MIN(MAX(space->busy / 8, GROWTH_MIN_PAGES), GROWTH_MAX_PAGES);
     bool singly = false;
     for (uint64_t s = space->first_unbacked; s < end && space->available < pages;) {
-        if (!is_worth_backing(space, s)) {
+        if (!unbacked_bits(space, s)) {
             space->first_unbacked += space->first_unbacked == s;
             s++;
             continue;
         }
         uint64_t most = singly ? 1 : MAX(pages - space->available, growth) / SEGMENT_PAGES;
         uint64_t count = 1;
-        while (count < most && s + count < end && is_worth_backing(space, s + count))
+        while (count < most && s + count < end && unbacked_bits(space, s + count))
             count++;
-        int err = back(space, s, count);
+        int err = back(space, s * SEGMENT_PAGES, count * SEGMENT_PAGES);
         if (err && (err != -ENOSPC || singly))
             return err;
         singly |= err != 0;
@@ -207,35 +234,46 @@ static int grow(struct space *space, uint64_t pages)
     return space->available < pages ? -ENOSPC : 0;
 }
 
-/* The first segment from this one on for which the host may still have room set aside. */
-static uint64_t skip_holes(const struct space *space, uint64_t segment)
+/* The first page from this one on for which the host may still have room set aside. */
+static uint64_t skip_holes(const struct space *space, uint64_t addr)
 {
     struct device *device = space->device;
     if (!device->ops->skip_holes)
-        return segment;
-    return device->ops->skip_holes(device, segment * DEVICE_GRAIN) / DEVICE_GRAIN;
+        return addr;
+    return device->ops->skip_holes(device, addr * PAGE_BYTES) / PAGE_BYTES;
+}
+
+/* A segment that the host refuses may have room between its holes. */
+static int adopt_segment(struct space *space, uint64_t segment, uint64_t *holes_end)
+{
+    uint64_t base = segment * SEGMENT_PAGES;
+    *holes_end = base < *holes_end ? *holes_end : skip_holes(space, base);
+    int err = *holes_end >= base + SEGMENT_PAGES ? 0 : back(space, base, SEGMENT_PAGES);
+    for (uint64_t bits = inherited_bits(space, segment); err == -ENOSPC && bits; bits &= bits - 1) {
+        uint64_t addr = base + (uint64_t)__builtin_ctzll(bits);
+        *holes_end = addr < *holes_end ? *holes_end : skip_holes(space, addr);
+        int refusal = addr < *holes_end ? 0 : back(space, addr, 1);
+        err = refusal ? refusal : err;
+    }
+    if (err && err != -ENOSPC)
+        return err;
+    set_absent(space, segment, inherited_bits(space, segment));
+    return 0;
 }
 
 /*
- * Backs segments that an earlier mount left on the host, which even a full one allows. Asks about
+ * Backs pages that an earlier mount left on the host, which even a full one allows. Asks about
  * each only once, since a refusal can take the host long.
  */
 static int adopt(struct space *space, uint64_t pages)
 {
     uint64_t end = divide_up(MIN(space->inherited, space->length), SEGMENT_PAGES);
     uint64_t holes_end = 0;
-    for (uint64_t s = space->first_unbacked; s < end && space->available < pages; s++) {
-        if (backing_of(space, s) != BACKING_UNKNOWN || !is_worth_backing(space, s))
-            continue;
-        if (s >= holes_end)
-            holes_end = skip_holes(space, s);
-        int err = s < holes_end ? -ENOSPC : back(space, s, 1);
-        if (err && err != -ENOSPC)
-            return err;
-        if (err && s < space->groups.count * GROUP_SEGMENTS)
-            set_segment(space, s, *busy_word(space, s), BACKING_ABSENT);
-    }
-    return space->available < pages ? -ENOSPC : 0;
+    int err = 0;
+    for (uint64_t s = space->first_unbacked; !err && s < end && space->available < pages; s++)
+        if (inherited_bits(space, s) & unbacked_bits(space, s))
+            err = adopt_segment(space, s, &holes_end);
+    return !err && space->available < pages ? -ENOSPC : err;
 }
 
 static bool fits_capacity(const struct space *space, uint64_t pages)
@@ -258,14 +296,10 @@ uint64_t space_shortfall(const struct space *space, uint64_t pages)
     if (!fits_capacity(space, pages))
         return 0;
     uint64_t end = divide_up(space->capacity, SEGMENT_PAGES);
-    uint64_t covered = space->groups.count * GROUP_SEGMENTS;
     uint64_t asked = 0;
     for (uint64_t s = space->first_unbacked, got = space->available; s < end && got < pages; s++) {
-        if (!is_worth_backing(space, s))
-            continue;
-        uint64_t busy = s < covered ? *busy_word(space, s) : 0;
-        got += __builtin_popcountll(~busy & bits_between(s, space->first, space->capacity));
-        asked += SEGMENT_PAGES;
+        got += __builtin_popcountll(unbacked_bits(space, s));
+        asked += unbacked_bits(space, s) ? SEGMENT_PAGES : 0;
     }
     return asked;
 }
@@ -352,9 +386,10 @@ int space_claim(struct space *space, struct extent extent)
 void space_free(struct space *space, struct extent extent)
 {
     assert(is_covered(space, extent));
+    uint64_t available = space->available;
     set_busy(space, extent, false);
-    if (!is_backed(space, first_segment(extent)) || !is_backed(space, end_segment(extent) - 1) ||
-        extent.count > SEGMENT_PAGES)
+    space->has_gained = true;
+    if (space->available < available + extent.count)
         space->first_unbacked = MIN(space->first_unbacked, first_segment(extent));
 }
 
@@ -376,18 +411,35 @@ int space_set_live(struct space *space, struct extent extent, bool live)
     return 0;
 }
 
-static bool may_release(const struct space *space, uint64_t segment, uint64_t keep)
+static bool is_bloated(const struct space *space, uint64_t keep)
 {
-    if (is_backed(space, segment))
-        return is_unused(space, segment) && space->available >= keep + SEGMENT_PAGES;
-    return !*busy_word(space, segment) && backing_of(space, segment) == BACKING_UNKNOWN &&
-           bits_between(segment, space->first, space->inherited) == UINT64_MAX;
+    struct device *device = space->device;
+    uint64_t fair = space->first + space->busy + space->busy / 8 + keep + SPARE_PAGES;
+    return device->ops->footprint && device->ops->footprint(device) > fair * PAGE_BYTES;
+}
+
+/* The free pages of the segment, if they can go and the host may have room for any of them. */
+static uint64_t releasable_bits(const struct space *space, uint64_t segment, uint64_t keep,
+                                bool whole_only)
+{
+    uint64_t free = free_bits(space, segment);
+    uint64_t available = available_bits(space, segment);
+    if ((whole_only && free != UINT64_MAX) || !(available || inherited_bits(space, segment)))
+        return 0;
+    return space->available >= keep + (uint64_t)__builtin_popcountll(available) ? free : 0;
+}
+
+/* The page after the last of these; the segment's first if there is none. */
+static uint64_t end_of_bits(uint64_t segment, uint64_t bits)
+{
+    return segment * SEGMENT_PAGES + (bits ? SEGMENT_PAGES - (uint64_t)__builtin_clzll(bits) : 0);
 }
 
 bool space_pick_release(struct space *space, uint64_t keep, uint64_t below)
 {
     /* What is to be kept may lie in segments that this mount has not looked at yet. */
-    if (adopt(space, keep))
+    if (space->releasing.count ||
+        (space->is_hurried ? space->available < keep : adopt(space, keep) != 0))
         return false;
     /* No group covers what was written at the end of the image and never committed. */
     uint64_t covered = space->groups.count * GROUP_PAGES;
@@ -396,13 +448,23 @@ bool space_pick_release(struct space *space, uint64_t keep, uint64_t below)
         space->inherited = covered;
         return true;
     }
-    uint64_t end = MIN(below, covered) / SEGMENT_PAGES;
-    while (end > 0 && !may_release(space, end - 1, keep))
-        end--;
+    bool whole_only = space->is_hurried || !is_bloated(space, keep);
+    uint64_t s = divide_up(MIN(below, covered), SEGMENT_PAGES);
+    uint64_t bits = 0;
+    while (!bits && s > 0) {
+        s--;
+        bits = releasable_bits(space, s, keep, whole_only) & ~*absent_word(space, s) &
+               bits_between(s, 0, below);
+    }
+    uint64_t end = end_of_bits(s, bits);
     uint64_t start = end;
-    while (start > 0 && may_release(space, start - 1, keep))
-        set_segment(space, --start, 0, BACKING_ABSENT);
-    space->releasing = (struct extent){start * SEGMENT_PAGES, (end - start) * SEGMENT_PAGES};
+    for (uint64_t staying = 0; !staying && start > 0; s--) {
+        uint64_t top = start;
+        staying = ~releasable_bits(space, s, keep, whole_only) & bits_between(s, 0, top);
+        start = end_of_bits(s, staying);
+        set_absent(space, s, bits_between(s, start, top));
+    }
+    space->releasing = (struct extent){start, end - start};
     return start < end;
 }
 

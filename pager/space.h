@@ -1,14 +1,16 @@
 /*
- * The allocator. It keeps two bits for each page:
+ * The allocator. It keeps four bits for each page:
  *
- *   live  the committed state or a snapshot reaches it. Checkpoints save this bit.
- *   busy  it must not be handed out: it is live, uncommitted, or waits to be reclaimed.
- *
- * and, for each segment, what is known of the room behind it on the host.
+ *   live    the committed state or a snapshot reaches it. Checkpoints save this bit.
+ *   busy    it must not be handed out: it is live, uncommitted, or waits to be reclaimed.
+ *   backed  the host has set room aside for it.
+ *   absent  it has been released, or asked for in vain. A page that is neither backed nor absent
+ *           is as an earlier mount, or a copy of the image, left it.
  *
  * 1. Every live page is busy. A crash forgets the busy bits, and so undoes all uncommitted work.
- * 2. Pages are handed out only from backed segments, so writing one cannot find the host full.
+ * 2. Only backed pages are handed out, so writing one cannot find the host full.
  * 3. `available` counts the pages that are backed and not busy.
+ * 4. No busy page is released.
  */
 #pragma once
 
@@ -23,15 +25,9 @@ struct extent {
     uint64_t addr, count;
 };
 
-enum backing {
-    BACKING_UNKNOWN, /* as an earlier mount, or a copy of the image, left it */
-    BACKING_SECURED, /* it is backed */
-    BACKING_ABSENT,  /* released, or asked for in vain */
-};
-
 struct space_group {
     uint64_t live[GROUP_SEGMENTS], busy[GROUP_SEGMENTS];
-    uint8_t backing[GROUP_SEGMENTS];
+    uint64_t backed[GROUP_SEGMENTS], absent[GROUP_SEGMENTS];
     uint32_t available;
     bool changed;          /* `live` differs from `saved` */
     struct page_ref saved; /* the last checkpoint's copy; none if nothing was live */
@@ -48,6 +44,8 @@ struct space {
     uint64_t segment_cursor; /* where the last search for a whole segment ended */
     uint64_t first_unbacked; /* no segment below this one is worth backing */
     struct extent releasing; /* on its way back to the host: not to be backed meanwhile */
+    bool has_gained; /* pages have been freed or backed since the syncer last cleared this */
+    bool is_hurried; /* somebody may wait for a release, so only whole segments go */
 };
 
 void space_init(struct space *space, struct device *device, uint64_t first, uint64_t capacity,
@@ -86,9 +84,10 @@ void space_free(struct space *space, struct extent extent);
 int space_set_live(struct space *space, struct extent extent, bool live);
 
 /*
- * Unbacks the last run of unused segments below page `below` that can go while `keep` pages stay
+ * Unbacks the last run of free pages below page `below` that can go while `keep` pages stay
  * available, and leaves it in `releasing`. The caller releases it and calls space_released().
- * Segments that an earlier mount may have backed go too.
+ * Pages that an earlier mount may have backed go too. A hole among busy pages slows the host, so
+ * those are made only while the image takes much more than it uses.
  */
 bool space_pick_release(struct space *space, uint64_t keep, uint64_t below);
 void space_released(struct space *space);

@@ -1,4 +1,7 @@
-/* The background thread: it syncs within the commit interval, and checkpoints when one is due. */
+/*
+ * The background thread: it syncs within the commit interval, checkpoints when one is due, and
+ * gives free pages back to the host while little is being written.
+ */
 #pragma once
 
 #include "pager/store.h"
