@@ -79,6 +79,12 @@ uint64_t map_same_slots(const struct page_map *a, const struct page_map *b)
     return same;
 }
 
+void map_diff(const struct page_map *from, const struct page_map *to, struct map_patch *patch)
+{
+    *patch = (struct map_patch){(from->present | to->present) & ~map_same_slots(from, to), *to};
+    patch->map.present &= patch->mask;
+}
+
 uint64_t map_born_slots(const struct page_map *map)
 {
     uint64_t born = 0;

@@ -61,6 +61,15 @@ int map_patch_decode(struct reader *r, struct map_patch *patch);
 
 void map_apply(struct page_map *map, const struct map_patch *patch);
 
+/* The patch that makes one into the other. It leaves alone the pages that both have. */
+void map_diff(const struct page_map *from, const struct page_map *to, struct map_patch *patch);
+
+/* The slots that the patch makes holes. */
+static inline uint64_t map_patch_holes(const struct map_patch *patch)
+{
+    return patch->mask & ~patch->map.present;
+}
+
 /* The slots in which both have the very same page. */
 uint64_t map_same_slots(const struct page_map *a, const struct page_map *b);
 

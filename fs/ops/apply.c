@@ -7,6 +7,7 @@
 #include "fs/ops/names.h"
 #include "fs/records/acl.h"
 #include "fs/records/inode.h"
+#include "fs/records/version.h"
 #include "fs/records/xattr.h"
 #include "fs/rescue/rescue.h"
 #include "fs/views/access.h"
@@ -173,21 +174,16 @@ static int apply_map(struct txn *txn, struct apply *apply, uint64_t minor)
 {
     struct overlay saves = saves_of(fs_of_txn(txn));
     struct key key = item_key(apply->ino, ITEM_MAP, minor);
-    struct page_map then;
-    struct page_map now;
-    int err = overlay_map(&saves, item_key(apply->rescued.save.id, ITEM_MAP, minor), &then);
-    if (!err)
-        err = overlay_map(&txn->sees, key, &now);
+    struct key source = item_key(apply->rescued.save.id, ITEM_MAP, minor);
+    struct map_patch patch;
+    int err = version_diff_maps(&txn->sees, key, &saves, source, &patch);
     if (err)
         return err;
-    uint64_t differing = then.present & ~map_same_slots(&then, &now);
-    uint64_t borrowed = differing & ~map_born_slots(&then);
+    uint64_t borrowed = patch.map.present & ~map_born_slots(&patch.map);
     apply->next = minor + 1;
-    if (now.present & ~then.present)
-        err = workspace_punch(&txn->workspace, key, now.present & ~then.present);
-    if (!err && borrowed)
-        err = workspace_borrow(&txn->workspace, key, &then, borrowed);
-    return err ? err : workspace_copy(&txn->workspace, key, &then, differing & ~borrowed);
+    if (borrowed)
+        err = workspace_borrow(&txn->workspace, key, &patch.map, borrowed);
+    return err ? err : version_restore_item(txn, &saves, source, key);
 }
 
 static int apply_inline(struct txn *txn, const struct apply *apply)

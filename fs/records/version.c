@@ -12,14 +12,22 @@ int version_has(const struct overlay *sees, uint64_t ino, struct inode *inode)
     return inode->nlink > 0;
 }
 
+int version_diff_maps(const struct overlay *from, struct key key, const struct overlay *to,
+                      struct key source, struct map_patch *patch)
+{
+    struct page_map old;
+    struct page_map new;
+    int err = overlay_map(from, key, &old);
+    if (!err && !(err = overlay_map(to, source, &new)))
+        map_diff(&old, &new, patch);
+    return err;
+}
+
 static int maps_differ(const struct overlay *a, const struct overlay *b, struct key key)
 {
-    struct page_map in_a;
-    struct page_map in_b;
-    int err = overlay_map(a, key, &in_a);
-    if (!err)
-        err = overlay_map(b, key, &in_b);
-    return err ? err : map_same_slots(&in_a, &in_b) != (in_a.present | in_b.present);
+    struct map_patch patch;
+    int err = version_diff_maps(a, key, b, key, &patch);
+    return err ? err : patch.mask != 0;
 }
 
 static int range_differs(const struct overlay *a, const struct overlay *b, struct key at,
@@ -119,17 +127,11 @@ int version_each_change(uint64_t seed, const struct overlay *before, const struc
 static int restore_map(struct txn *txn, const struct overlay *version, struct key source,
                        struct key key)
 {
-    struct page_map then;
-    struct page_map now;
-    int err = overlay_map(version, source, &then);
-    if (!err)
-        err = overlay_map(&txn->sees, key, &now);
-    if (err)
-        return err;
-    uint64_t differing = then.present & ~map_same_slots(&then, &now);
-    if (now.present & ~then.present)
-        err = workspace_punch(&txn->workspace, key, now.present & ~then.present);
-    return err ? err : workspace_copy(&txn->workspace, key, &then, differing);
+    struct map_patch patch;
+    int err = version_diff_maps(&txn->sees, key, version, source, &patch);
+    if (!err && map_patch_holes(&patch))
+        err = workspace_punch(&txn->workspace, key, map_patch_holes(&patch));
+    return err ? err : workspace_copy(&txn->workspace, key, &patch.map, patch.map.present);
 }
 
 int version_restore_item(struct txn *txn, const struct overlay *version, struct key source,

@@ -21,6 +21,10 @@ int version_has(const struct overlay *sees, uint64_t ino, struct inode *inode);
 int version_items_differ(const struct overlay *a, const struct overlay *b, uint64_t ino,
                          unsigned first, unsigned last);
 
+/* The patch that makes the map at `key` in `from` what `to` has at `source`. */
+int version_diff_maps(const struct overlay *from, struct key key, const struct overlay *to,
+                      struct key source, struct map_patch *patch);
+
 /* Returns a set of aspects. */
 int version_compare(uint64_t seed, const struct overlay *a, const struct inode *in_a,
                     const struct overlay *b, const struct inode *in_b);

@@ -84,9 +84,10 @@ static int write_map(struct keeping *keeping, struct key key)
         err = save_read_map(store, key_in_save(keeping, key), &old, &holes);
     if (err)
         return err;
-    uint64_t staying = map_same_slots(&old, &patch.map);
-    save_release(store, &old, old.present & ~staying);
-    for (uint64_t slots = patch.map.present & ~staying; !err && slots;) {
+    struct map_patch change;
+    map_diff(&old, &patch.map, &change);
+    save_release(store, &old, old.present & change.mask);
+    for (uint64_t slots = change.map.present; !err && slots;) {
         struct extent run;
         bool revived = false;
         err = patch.map.page[map_take_run(&patch.map, &slots, &run)].birth
@@ -96,7 +97,7 @@ static int write_map(struct keeping *keeping, struct key key)
     keeping->save.pages += map_count(patch.map.present) - map_count(old.present);
     return err ? err
                : save_put_map(store, key_in_save(keeping, key), &patch.map,
-                              keeping->save.dir ? 0 : patch.mask & ~patch.map.present);
+                              keeping->save.dir ? 0 : map_patch_holes(&patch));
 }
 
 static int write_item(struct keeping *keeping, struct key key)
