@@ -53,20 +53,16 @@ static int compare_chunk(struct comparer *c, const struct inode *inode, int fd, 
     return require(c, (size_t)got == size && !memcmp(c->ours, c->theirs, size), "contents");
 }
 
-static int compare_data(struct comparer *c, const struct inode *inode, const struct host_file *file)
+static int compare_data(struct comparer *c, const struct inode *inode, struct host_file *file)
 {
-    int how = O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY | O_CLOEXEC;
-    int fd = openat(file->dir, file->name, how | O_NOATIME);
-    if (fd < 0 && errno == EPERM)
-        fd = openat(file->dir, file->name, how);
-    if (fd < 0)
-        return -errno;
-    int err = 0;
+    int err = host_open(file);
+    if (err)
+        return err;
     for (uint64_t page = 0;
-         !err && !(err = seek_data(c, inode, fd, &page)) && page * PAGE_BYTES < inode->size;
+         !err && !(err = seek_data(c, inode, file->fd, &page)) && page * PAGE_BYTES < inode->size;
          page += MAP_PAGES)
-        err = compare_chunk(c, inode, fd, page);
-    close(fd);
+        err = compare_chunk(c, inode, file->fd, page);
+    close(file->fd);
     return err;
 }
 
@@ -155,13 +151,15 @@ static int visit(void *context, struct host_walk *walk, const char *name, const 
 }
 
 /* Each of the host's has been found, so it is enough that there are as many. */
-static int leave(void *context, struct host_walk *walk, const char *name, size_t entries)
+static int leave(void *context, struct host_walk *walk, const char *name,
+                 const struct host_directory *left)
 {
     (void)walk;
     (void)name;
     struct comparer *c = context;
     uint64_t dir = c->dirs.at[--c->dirs.count];
     struct entry entry = {0};
+    size_t entries = left->names.count;
     int err;
     while (!(err = entry_seek(c->sees, dir, entry.position + 1, UINT64_MAX, &entry)))
         entries--;

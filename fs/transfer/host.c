@@ -173,6 +173,15 @@ int host_create(struct host_file *file, const struct inode *inode, const char *t
     return file->fd < 0 ? -errno : 0;
 }
 
+int host_open(struct host_file *file)
+{
+    int how = O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY | O_CLOEXEC;
+    file->fd = openat(file->dir, file->name, how | O_NOATIME);
+    if (file->fd < 0 && errno == EPERM)
+        file->fd = openat(file->dir, file->name, how);
+    return file->fd < 0 ? -errno : 0;
+}
+
 int host_write(const struct host_file *file, const void *bytes, size_t size, uint64_t offset)
 {
     for (size_t done = 0; done < size;) {

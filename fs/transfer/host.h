@@ -53,6 +53,8 @@ struct host_file {
 
 /* Makes a file of the inode's type that only its maker may use, and opens it if it is regular. */
 int host_create(struct host_file *file, const struct inode *inode, const char *target);
+/* Opens the entry for reading, and leaves its access time alone where that is permitted. */
+int host_open(struct host_file *file);
 int host_write(const struct host_file *file, const void *bytes, size_t size, uint64_t offset);
 
 /* Set these in this order: each of the earlier ones would undo a part of the later ones. */

@@ -4,7 +4,7 @@
 #include <unistd.h>
 
 struct level {
-    host_names names;
+    struct host_directory dir;
     size_t next;
 };
 
@@ -17,11 +17,12 @@ struct tour {
 
 static int push_level(struct tour *tour)
 {
-    struct level level = {0};
+    struct level level = {.dir.fd = tour->walk.fd};
     tour->name = NULL;
-    int err = host_list(tour->walk.fd, &level.names);
+    int err =
+        fstat(level.dir.fd, &level.dir.st) ? -errno : host_list(level.dir.fd, &level.dir.names);
     if (!err && (err = array_push(&tour->stack, level)))
-        host_names_free(&level.names);
+        host_names_free(&level.dir.names);
     return err;
 }
 
@@ -39,20 +40,18 @@ static int visit(struct tour *tour)
 
 static int leave(struct tour *tour)
 {
-    struct level *level = &tour->stack.at[--tour->stack.count];
-    size_t entries = level->names.count;
-    host_names_free(&level->names);
-    tour->name = NULL;
-    if (tour->stack.count) {
-        int left;
-        int err = host_leave(&tour->walk, &left);
-        if (err)
-            return err;
-        close(left);
-        tour->name = level[-1].names.at[level[-1].next - 1];
-    }
     const struct host_visitor *visitor = tour->visitor;
-    return visitor->leave ? visitor->leave(visitor->context, &tour->walk, tour->name, entries) : 0;
+    struct level *level = &tour->stack.at[--tour->stack.count];
+    level->dir.fd = tour->walk.fd;
+    int err = tour->stack.count ? host_leave(&tour->walk, &level->dir.fd) : 0;
+    if (!err && tour->stack.count)
+        tour->name = level[-1].dir.names.at[level[-1].next - 1];
+    if (!err && visitor->leave)
+        err = visitor->leave(visitor->context, &tour->walk, tour->name, &level->dir);
+    if (level->dir.fd != tour->walk.fd)
+        close(level->dir.fd);
+    host_names_free(&level->dir.names);
+    return err;
 }
 
 int host_tree_visit(int dir, const struct host_visitor *visitor, char **culprit)
@@ -64,12 +63,13 @@ int host_tree_visit(int dir, const struct host_visitor *visitor, char **culprit)
         err = visit(&tour);
     while (!err && tour.stack.count) {
         struct level *level = &tour.stack.at[tour.stack.count - 1];
-        tour.name = level->next < level->names.count ? level->names.at[level->next++] : NULL;
+        tour.name =
+            level->next < level->dir.names.count ? level->dir.names.at[level->next++] : NULL;
         err = tour.name ? visit(&tour) : leave(&tour);
     }
     *culprit = err && has_begun ? strdup(host_path(&tour.walk, tour.name)) : NULL;
     while (tour.stack.count)
-        host_names_free(&tour.stack.at[--tour.stack.count].names);
+        host_names_free(&tour.stack.at[--tour.stack.count].dir.names);
     array_free(&tour.stack);
     host_walk_end(&tour.walk);
     return err;
@@ -86,10 +86,11 @@ static int remove_file(void *context, struct host_walk *walk, const char *name,
     return name ? host_set_mode(&(struct host_file){-1, walk->fd, name}, S_IRWXU) : 0;
 }
 
-static int remove_directory(void *context, struct host_walk *walk, const char *name, size_t entries)
+static int remove_directory(void *context, struct host_walk *walk, const char *name,
+                            const struct host_directory *left)
 {
     (void)context;
-    (void)entries;
+    (void)left;
     return name && unlinkat(walk->fd, name, AT_REMOVEDIR) ? -errno : 0;
 }
 

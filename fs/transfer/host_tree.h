@@ -5,12 +5,20 @@
 
 #define HOST_SKIP 1
 
+/* A directory that the walk has been through. */
+struct host_directory {
+    int fd;
+    struct stat st; /* of `fd`, before it was listed */
+    host_names names;
+};
+
 /* `name` is an entry of the walk's directory, or NULL for the top. An error ends the walk. */
 struct host_visitor {
     /* A directory is entered afterwards, unless this gives HOST_SKIP. */
     int (*visit)(void *context, struct host_walk *walk, const char *name, const struct stat *st);
     /* Once out of it again. May be NULL. */
-    int (*leave)(void *context, struct host_walk *walk, const char *name, size_t entries);
+    int (*leave)(void *context, struct host_walk *walk, const char *name,
+                 const struct host_directory *left);
     void *context;
 };
 

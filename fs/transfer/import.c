@@ -1,6 +1,5 @@
 #include "fs/transfer/import.h"
 
-#include <fcntl.h>
 #include <unistd.h>
 
 #include "fs/fs.h"
@@ -9,15 +8,8 @@
 #include "fs/ops/names.h"
 #include "fs/ops/xattr_ops.h"
 #include "fs/records/xattr.h"
-#include "fs/transfer/host.h"
+#include "fs/transfer/host_tree.h"
 #include "pager/checkpoint.h"
-
-struct directory {
-    uint64_t ino;
-    struct stat st;
-    host_names names;
-    size_t next;
-};
 
 /* A file of the host with several names, once the first of them has been copied. */
 struct linked {
@@ -29,28 +21,15 @@ struct linked {
 struct importer {
     const struct new_image *made;
     const struct watcher *watcher;
-    char **culprit;
     struct problem *problem;
     struct fs *fs;
     struct op op;
-    struct host_walk walk;
-    const char *name;              /* the entry in hand; NULL for the walk's directory itself */
-    ARRAY(struct directory) stack; /* outermost first */
-    struct table linked;           /* by the host's inode number */
+    ARRAY(uint64_t) dirs; /* those that the walk is in, outermost first */
+    struct table linked;  /* by the host's inode number */
+    const char *fault;    /* what a failure says of the entry in hand; NULL if it is the image's */
     char xattr_names[XATTR_LIST_MAX];
     uint8_t buffer[IO_BYTES_MAX];
 };
-
-static int blame_entry(struct importer *im, int err, const char *what)
-{
-    *im->culprit = strdup(host_path(&im->walk, im->name));
-    return problem_set(im->problem, err, "%s: %s", what, strerror(-err));
-}
-
-static int unreadable(struct importer *im, int err)
-{
-    return blame_entry(im, err, "cannot be read");
-}
 
 /* Takes the result of an operation on the image. Nobody else is there to checkpoint. */
 static int stored(struct importer *im, int err)
@@ -58,13 +37,15 @@ static int stored(struct importer *im, int err)
     struct store *store = im->fs->store;
     if (!err && checkpoint_is_due(store))
         err = checkpoint_run(store, CHECKPOINT_FLIP);
+    if (err || store->failure)
+        im->fault = store->failure || err == -ENOSPC ? NULL : "cannot be stored";
     if (store->failure)
         return problem_set(im->problem, -EIO, "%s", store->failure_text);
     if (err == -ENOSPC)
         return problem_set(im->problem, err,
                            "has no room for the whole directory; give it a larger --max-size, or "
                            "make room on its disk");
-    return err ? blame_entry(im, err, "cannot be stored") : 0;
+    return err;
 }
 
 static int copy_range(struct importer *im, int fd, uint64_t ino, off_t offset, off_t end)
@@ -72,8 +53,10 @@ static int copy_range(struct importer *im, int fd, uint64_t ino, off_t offset, o
     while (offset < end) {
         ssize_t n = TEMP_FAILURE_RETRY(
             pread(fd, im->buffer, MIN((size_t)(end - offset), sizeof(im->buffer)), offset));
+        if (n == 0)
+            im->fault = "shrank as it was read";
         if (n <= 0)
-            return n ? unreadable(im, -errno) : blame_entry(im, -ENODATA, "shrank as it was read");
+            return n ? -errno : -ENODATA;
         struct write_request write = {(uint64_t)offset, (size_t)n, im->buffer};
         int err = stored(im, fs_write(&im->op, ino, &write));
         if (err)
@@ -107,12 +90,12 @@ static int copy_xattrs(struct importer *im, const struct host_file *file, uint64
 {
     ssize_t length = host_list_xattrs(file, im->xattr_names);
     if (length < 0)
-        return unreadable(im, (int)length);
+        return (int)length;
     for (const char *name = im->xattr_names; name < im->xattr_names + length;
          name += strlen(name) + 1) {
         ssize_t size = host_get_xattr(file, name, im->buffer);
-        int err = size < 0 ? unreadable(im, (int)size)
-                           : stored(im, fs_setxattr(&im->op, ino, name, im->buffer, size, 0));
+        int err =
+            size < 0 ? (int)size : stored(im, fs_setxattr(&im->op, ino, name, im->buffer, size, 0));
         if (err)
             return err;
     }
@@ -132,48 +115,41 @@ static int copy_attributes(struct importer *im, const struct host_file *file, ui
     return err ? err : stored(im, fs_setattr(&im->op, ino, fields, &inode));
 }
 
-static int create(struct importer *im, uint64_t dir, const struct stat *st, uint64_t *ino)
+static int create(struct importer *im, const struct host_file *file, const struct stat *st,
+                  uint64_t *ino)
 {
     char target[PATH_MAX] = "";
-    if (S_ISLNK(st->st_mode) && readlinkat(im->walk.fd, im->name, target, sizeof(target) - 1) < 0)
-        return unreadable(im, -errno);
+    if (S_ISLNK(st->st_mode) && readlinkat(file->dir, file->name, target, sizeof(target) - 1) < 0)
+        return -errno;
     struct creation what = {
         .mode = st->st_mode & (S_IFMT | ACCESSPERMS),
         .rdev = st->st_rdev,
         .target = S_ISLNK(st->st_mode) ? target : NULL,
     };
     struct inode inode = {0};
-    int err = stored(im, fs_create(&im->op, dir, im->name, &what, &inode));
+    int err =
+        stored(im, fs_create(&im->op, im->dirs.at[im->dirs.count - 1], file->name, &what, &inode));
     *ino = inode.ino;
     return err;
 }
 
-/* Leaves the access time alone where that is permitted. */
-static int open_regular(struct importer *im)
+static int fill_file(struct importer *im, struct host_file *file, uint64_t ino,
+                     const struct stat *st)
 {
-    int how = O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY | O_CLOEXEC;
-    int fd = openat(im->walk.fd, im->name, how | O_NOATIME);
-    return fd < 0 && errno == EPERM ? openat(im->walk.fd, im->name, how) : fd;
-}
-
-static int fill_file(struct importer *im, uint64_t ino, const struct stat *st)
-{
-    struct host_file file = {-1, im->walk.fd, im->name};
     if (!S_ISREG(st->st_mode))
-        return copy_attributes(im, &file, ino, st);
+        return copy_attributes(im, file, ino, st);
     /* What is open may no longer be what was looked at, and must get its own owner and mode. */
     struct stat opened;
-    file.fd = open_regular(im);
-    if (file.fd < 0)
-        return unreadable(im, -errno);
-    int err = fstat(file.fd, &opened) ? unreadable(im, -errno) : 0;
-    if (!err && !S_ISREG(opened.st_mode))
-        err = unreadable(im, -ESTALE);
+    int err = host_open(file);
+    if (err)
+        return err;
+    if (fstat(file->fd, &opened))
+        err = -errno;
+    else
+        err = S_ISREG(opened.st_mode) ? copy_data(im, file->fd, ino, opened.st_size) : -ESTALE;
     if (!err)
-        err = copy_data(im, file.fd, ino, opened.st_size);
-    if (!err)
-        err = copy_attributes(im, &file, ino, &opened);
-    close(file.fd);
+        err = copy_attributes(im, file, ino, &opened);
+    close(file->fd);
     return err;
 }
 
@@ -196,87 +172,65 @@ static int note_linked(struct importer *im, const struct stat *st, uint64_t ino)
     return 0;
 }
 
-/* For the directory that the walk has just entered. */
-static int push_directory(struct importer *im, uint64_t ino)
+static int visit(void *context, struct host_walk *walk, const char *name, const struct stat *st)
 {
-    struct directory directory = {.ino = ino};
-    im->name = NULL;
-    int err = fstat(im->walk.fd, &directory.st) ? -errno : host_list(im->walk.fd, &directory.names);
-    if (!err && (err = array_push(&im->stack, directory)))
-        host_names_free(&directory.names);
-    return err ? unreadable(im, err) : 0;
-}
-
-static int copy_entry(struct importer *im, uint64_t dir)
-{
-    struct stat st;
-    if (fstatat(im->walk.fd, im->name, &st, AT_SYMLINK_NOFOLLOW))
-        return unreadable(im, -errno);
-    if (new_image_is(im->made, &st))
+    struct importer *im = context;
+    if (!name)
+        return array_push(&im->dirs, ROOT_INO);
+    if (new_image_is(im->made, st))
         return 0;
     watcher_progress(im->watcher, 0);
-    bool has_links = !S_ISDIR(st.st_mode) && st.st_nlink > 1;
-    const struct linked *linked = has_links ? find_linked(im, &st) : NULL;
+    bool has_links = !S_ISDIR(st->st_mode) && st->st_nlink > 1;
+    const struct linked *linked = has_links ? find_linked(im, st) : NULL;
+    uint64_t dir = im->dirs.at[im->dirs.count - 1];
     if (linked)
-        return stored(im, fs_link(&im->op, linked->ino, dir, im->name, &(struct inode){0}));
+        return stored(im, fs_link(&im->op, linked->ino, dir, name, &(struct inode){0}));
 
+    struct host_file file = {-1, walk->fd, name};
     uint64_t ino = 0;
-    int err = create(im, dir, &st, &ino);
+    int err = create(im, &file, st, &ino);
     if (!err && has_links)
-        err = note_linked(im, &st, ino);
-    if (err || !S_ISDIR(st.st_mode))
-        return err ? err : fill_file(im, ino, &st);
-    err = host_enter(&im->walk, im->name);
-    return err ? unreadable(im, err) : push_directory(im, ino);
+        err = note_linked(im, st, ino);
+    if (err)
+        return err;
+    return S_ISDIR(st->st_mode) ? array_push(&im->dirs, ino) : fill_file(im, &file, ino, st);
 }
 
 /* A directory gets its attributes last, so that its default ACL and group pass to nothing. */
-static int leave_directory(struct importer *im)
+static int leave(void *context, struct host_walk *walk, const char *name,
+                 const struct host_directory *left)
 {
-    struct directory *directory = &im->stack.at[--im->stack.count];
-    host_names_free(&directory->names);
-    im->name = NULL;
-    struct host_file file = {.fd = im->walk.fd};
-    int err = copy_attributes(im, &file, directory->ino, &directory->st);
-    if (err || !im->stack.count)
-        return err;
-    err = host_leave(&im->walk, &file.fd);
-    if (err)
-        return unreadable(im, err);
-    close(file.fd);
-    return 0;
+    (void)walk;
+    (void)name;
+    struct importer *im = context;
+    uint64_t ino = im->dirs.at[--im->dirs.count];
+    return copy_attributes(im, &(struct host_file){.fd = left->fd}, ino, &left->st);
 }
 
-static int copy_tree(struct importer *im, int dir)
+static int copy_tree(struct importer *im, int dir, char **culprit)
 {
-    int err = host_walk_begin(&im->walk, dir);
-    err = err ? problem_set(im->problem, err, "%s", strerror(-err)) : push_directory(im, ROOT_INO);
-    while (!err && im->stack.count) {
-        struct directory *directory = &im->stack.at[im->stack.count - 1];
-        if (directory->next < directory->names.count) {
-            im->name = directory->names.at[directory->next++];
-            err = copy_entry(im, directory->ino);
-        } else {
-            err = leave_directory(im);
-        }
+    im->fault = "cannot be read";
+    int err = host_tree_visit(dir, &(struct host_visitor){visit, leave, im}, culprit);
+    if (err && im->fault) {
+        problem_set(im->problem, err, "%s: %s", im->fault, strerror(-err));
+    } else {
+        free(*culprit);
+        *culprit = NULL;
     }
-    while (im->stack.count)
-        host_names_free(&im->stack.at[--im->stack.count].names);
-    array_free(&im->stack);
+    array_free(&im->dirs);
     table_each (link, &im->linked) {
         table_remove(&im->linked, link);
         free(container_of(link, struct linked, link));
     }
     table_clear(&im->linked);
-    host_walk_end(&im->walk);
     return err;
 }
 
-static int fill(struct importer *im, int dir)
+static int fill(struct importer *im, int dir, char **culprit)
 {
     im->op = op_in(&im->fs->plain, (struct caller){.pid = getpid()});
     store_lock(im->fs->store);
-    int err = copy_tree(im, dir);
+    int err = copy_tree(im, dir, culprit);
     store_unlock(im->fs->store);
     if (err) {
         fs_abandon(im->fs);
@@ -295,13 +249,12 @@ int import_tree(struct new_image *made, uint64_t max_bytes, int dir, const struc
         return problem_set(problem, -ENOMEM, "out of memory");
     im->made = made;
     im->watcher = watcher;
-    im->culprit = culprit;
     im->problem = problem;
     int err = fs_format(new_image_device(made), max_bytes, 0, 0, problem);
     if (!err)
         err = fs_open(new_image_device(made), &(struct fs_options){0}, &im->fs, problem);
     if (!err)
-        err = fill(im, dir);
+        err = fill(im, dir, culprit);
     free(im);
     return err;
 }

@@ -48,7 +48,7 @@ static void add_subtree(struct patcher *patcher, int root, const char *path, con
     for (add_spot(patcher, path, origin, false); next < patcher->spots.count; next++) {
         struct spot dir = patcher->spots.at[next];
         struct side side;
-        side_names names = {0};
+        host_names names = {0};
         if (side_find(&side, root, dir.path) ||
             (S_ISDIR(side.st.st_mode) && side_list(&side, &names)))
             patcher->failed = true;
@@ -220,7 +220,7 @@ static bool note_emptiness(struct patcher *patcher, const struct spot *spot)
     bool is_dir = S_ISDIR(spot->new.st.st_mode);
     if (!(was_dir || is_dir) || !strcmp(spot->path, ".") || gets_entries(patcher, spot))
         return false;
-    side_names names = {0};
+    host_names names = {0};
     patcher->failed |= was_dir && side_list(&spot->old, &names);
     bool was_empty = was_dir && !names.count;
     bool is_empty = is_dir;

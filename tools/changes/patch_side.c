@@ -1,6 +1,5 @@
 #include "tools/changes/patch_side.h"
 
-#include <dirent.h>
 #include <fcntl.h>
 #include <limits.h>
 #include <sys/mman.h>
@@ -198,20 +197,14 @@ int side_xattrs_differ(const struct side *a, const struct side *b)
     return failed ? -1 : differ;
 }
 
-int side_list(const struct side *side, side_names *names)
+int side_list(const struct side *side, host_names *names)
 {
-    *names = (side_names){0};
+    *names = (host_names){0};
     int fd = open_located(side);
     if (fd < 0)
         return cannot_compare(side);
-    DIR *dir = cli_must(fdopendir(fd));
-    for (const struct dirent *entry; (errno = 0, entry = readdir(dir));) {
-        if (!strcmp(entry->d_name, ".") || !strcmp(entry->d_name, ".."))
-            continue;
-        if (array_push(names, cli_format("%s", entry->d_name)))
-            cli_out_of_memory();
-    }
+    errno = -host_list(fd, names);
     int failed = errno ? cannot_compare(side) : 0;
-    closedir(dir);
+    close(fd);
     return failed;
 }

@@ -3,6 +3,7 @@
 
 #include <sys/stat.h>
 
+#include "fs/transfer/host.h"
 #include "tools/cli/cli.h"
 
 #define SIDE_CHUNK_BYTES 32768
@@ -38,7 +39,5 @@ int side_has_nul(const struct side *side);
 int side_contents_differ(const struct side *a, const struct side *b);
 int side_xattrs_differ(const struct side *a, const struct side *b);
 
-typedef ARRAY(char *) side_names;
-
 /* The names in a directory, which are the caller's to free. */
-int side_list(const struct side *side, side_names *names);
+int side_list(const struct side *side, host_names *names);
