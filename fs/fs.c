@@ -29,7 +29,7 @@ static int commit_root(struct store *store, uid_t uid, gid_t gid)
     inode_encode(&root, &item);
     if (!err)
         err = commit_put(store, item.key, item.value, item.size);
-    store->objects = 1;
+    store->files.objects = 1;
     return commit_end(store, err);
 }
 
@@ -95,8 +95,8 @@ static int load(struct fs *fs, struct problem *problem)
     return 0;
 }
 
-int fs_open(struct device *device, const struct fs_options *options, struct fs **opened,
-            struct problem *problem)
+int fs_open_store(struct store *store, const struct fs_options *options, struct fs **opened,
+                  struct problem *problem)
 {
     static const struct txn_hooks hooks = {
         .merge = inode_merge,
@@ -110,13 +110,11 @@ int fs_open(struct device *device, const struct fs_options *options, struct fs *
         .after_commit = history_after_commit,
     };
     struct fs *fs = calloc(1, sizeof(*fs));
-    if (!fs)
+    if (!fs) {
+        store_abandon(store);
         return problem_set(problem, -ENOMEM, "out of memory");
-    int err = store_open(device, &options->store, &fs->store, problem);
-    if (err) {
-        free(fs);
-        return err;
     }
+    fs->store = store;
     txn_manager_init(&fs->txns, fs->store, &hooks, options->scheduling, options->deadlock);
     fs->firm_reads = options->firm_reads;
     fs->commits_appends = options->commits_appends;
@@ -130,13 +128,21 @@ int fs_open(struct device *device, const struct fs_options *options, struct fs *
     list_init(&fs->named);
     list_init(&fs->named_views);
     store_lock(fs->store);
-    err = load(fs, problem);
+    int err = load(fs, problem);
     store_unlock(fs->store);
     if (err)
         fs_abandon(fs);
     else
         *opened = fs;
     return err;
+}
+
+int fs_open(struct device *device, const struct fs_options *options, struct fs **opened,
+            struct problem *problem)
+{
+    struct store *store;
+    int err = store_open(device, &options->store, &store, problem);
+    return err ? err : fs_open_store(store, options, opened, problem);
 }
 
 static int save_named(struct fs *fs)
@@ -223,15 +229,16 @@ static int count_inodes(struct store *store)
          !(err = tree_seek(&store->files, at, KEY_LAST, &item));
          at = item_key(key_ino(item.key) + 1, 0, 0))
         count += key_is_object(item.key);
-    store->objects = err == -ENOENT ? count : 0;
+    store->files.objects = err == -ENOENT ? count : 0;
     return err == -ENOENT ? 0 : err;
 }
 
 uint64_t fs_count_inodes(struct fs *fs)
 {
     struct store *store = fs->store;
-    if (!store->objects && !fs->is_uncountable)
+    if (!store->files.objects && !fs->is_uncountable)
         fs->is_uncountable = count_inodes(store) != 0;
-    uint64_t count = store->objects ? MIN(store->objects, store->next_id) : store->next_id;
+    uint64_t count =
+        store->files.objects ? MIN(store->files.objects, store->next_id) : store->next_id;
     return count - MIN(count, fs->lingering.count);
 }

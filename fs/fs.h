@@ -30,6 +30,10 @@ int fs_format(struct device *device, uint64_t max_bytes, uid_t uid, gid_t gid,
 int fs_open(struct device *device, const struct fs_options *options, struct fs **opened,
             struct problem *problem);
 
+/* The same on a store that is open already. Takes it over, even if it fails. */
+int fs_open_store(struct store *store, const struct fs_options *options, struct fs **opened,
+                  struct problem *problem);
+
 /*
  * Saves open sessions and named transactions, drops the others, makes all commits durable, and
  * frees everything. If some work cannot be saved, it fails and leaves the image as after a crash.

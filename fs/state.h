@@ -101,6 +101,12 @@ struct history {
     uint64_t check_pages; /* or with how many pages in use or kept */
 };
 
+/* How a scrub ended. */
+struct scrub_record {
+    uint64_t time;           /* seconds since 1970; 0 if there has been none */
+    uint64_t repaired, left; /* findings */
+};
+
 struct fs {
     struct store *store;
     struct txn_manager txns;
@@ -110,12 +116,13 @@ struct fs {
     struct view plain, rescued;
     struct list views;
     struct table sessions;
-    struct tree unborn;    /* the entries of files whose first session has not committed */
-    uint64_t rollbacks;    /* of sessions */
-    bool commits_appends;  /* see rescue/saving.h */
-    uint64_t sessions_due; /* the timers need not look at the sessions before this */
-    uint64_t expiry_at;    /* no rescued file expires before this */
-    bool is_uncountable;   /* see fs_count_inodes() */
+    struct tree unborn;           /* the entries of files whose first session has not committed */
+    uint64_t rollbacks;           /* of sessions */
+    bool commits_appends;         /* see rescue/saving.h */
+    uint64_t sessions_due;        /* the timers need not look at the sessions before this */
+    uint64_t expiry_at;           /* no rescued file expires before this */
+    bool is_uncountable;          /* see fs_count_inodes() */
+    struct scrub_record scrubbed; /* the last since opening */
     struct history history;
     ARRAY(uint64_t) lingering; /* in order: see orphan.h */
     uint64_t lingering_for;    /* the entry whose undo or redo would bring them back, or 0 */

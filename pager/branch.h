@@ -1,47 +1,21 @@
 /*
- * Branches: lines of versions that fork from the files tree, and that the newest version never
- * sees.
+ * Forks: the versions that the files tree never was.
  *
- * 1. A branch starts at a base, which is kept as a snapshot is (deaths.h). The list of branches has
- *    it at {0, seq}: a root, and then what the layers above have to say. All other keys are theirs.
- * 2. A version is sealed by the commit that makes it, and shares all else with the one before. It
+ * 1. A branch is a line of forks that starts at a base. An excerpt is a line of one, which starts
+ *    at the empty tree and commit 0.
+ * 2. A fork is sealed by the commit that makes it, and shares all else with the version before. It
  *    owns the nodes and the pointers to data that were born since that one. So nothing dies in a
- *    branch: what a version owns goes when the version does, unless the next has it too.
- * 3. Only commits that bypass the log change any of this.
+ *    line: what a fork owns goes when the fork does, unless the next has it too.
  */
 #pragma once
 
 #include "pager/store.h"
-
-#define BASE_MAJOR 0
-
-static inline struct key branch_base_key(uint64_t seq)
-{
-    return (struct key){BASE_MAJOR, seq};
-}
 
 /* For a base too, since a branch's tree may have nodes of the files tree. */
 static inline struct tree branch_tree(struct store *store, struct page_ref root)
 {
     return (struct tree){.store = store, .kind = TREE_BRANCH, .root = root};
 }
-
-/* Sets the store's `newest_base`. */
-int branch_load(struct store *store);
-
-/* Each of these may be NULL. An error ends the walk. */
-struct branch_visitor {
-    /* A node of an earlier version, which is not entered. */
-    int (*older)(void *context, struct page_ref ref);
-    int (*item)(void *context, const struct item *item);
-    /* After all that is beneath it. */
-    int (*node)(void *context, struct page_ref ref);
-    void *context;
-    bool skips_damage;
-};
-
-/* Visits the nodes that were born after `since`, and the items of those that are leaves. */
-int branch_walk(const struct tree *version, uint64_t since, const struct branch_visitor *visitor);
 
 /* 1 if the version has that very node, 0 if not. */
 int branch_has_node(const struct tree *version, struct page_ref ref);

@@ -95,8 +95,8 @@ static int write_record(struct store *store)
 static int capture(struct store *store, struct root *root)
 {
     *root = store->root;
-    struct tree *trees[] = {&store->files,  &store->meta,    &store->saves,
-                            &store->shares, &store->history, &store->branches};
+    struct tree *trees[] = {&store->files, &store->meta, &store->saves, &store->shares,
+                            &store->catalogue};
     int err = 0;
     breath_allow(store);
     for (size_t i = 0; !err && i < COUNT_OF(trees); i++)
@@ -118,11 +118,13 @@ static int capture(struct store *store, struct root *root)
     root->shares = store->shares.root;
     root->save_nodes = store->saves.nodes;
     root->share_nodes = store->shares.nodes;
-    root->history = store->history.root;
-    root->last_note = store->last_note;
-    root->branches = store->branches.root;
-    root->objects = store->objects;
-    root->scrubbed = store->scrubbed;
+    root->objects = store->files.objects;
+    root->catalogue = store->catalogue.root;
+    root->catalogue_nodes = store->catalogue.nodes;
+    root->tally = store->tally;
+    root->version = FORMAT_VERSION;
+    root->read_features = root->write_features = 0;
+    root->old = (struct old_root){0};
     store->sealed = 0;
     reclaim_checkpoint_begun(store);
     return 0;
@@ -168,9 +170,6 @@ static int write_checkpoint(struct store *store, enum checkpoint_kind kind)
     struct log_record record = cut_record(store, logged);
     root.log_start = store->pending.record.position;
     root.clean = kind == CHECKPOINT_LAST;
-    uint64_t log_features = root.clean ? 0 : store->log_features;
-    root.write_features = store_features(store) | log_features;
-    root.read_features = log_features & FEATURES_READABLE;
 
     err = write_and_sync(store, logged ? &record : NULL, NULL);
     if (!err)
@@ -180,8 +179,6 @@ static int write_checkpoint(struct store *store, enum checkpoint_kind kind)
     if (err)
         return err;
     store->durable_seq = root.seq;
-    if (both_roots)
-        store->log_permits = log_features;
     store->counters.checkpoints++;
     reclaim_checkpoint_done(store, both_roots);
     return 0;

@@ -1,7 +1,7 @@
 #include "pager/commit.h"
 
+#include "pager/catalogue.h"
 #include "pager/deaths.h"
-#include "pager/mark.h"
 #include "pager/share.h"
 #include "pager/syncer.h"
 
@@ -37,9 +37,8 @@ static int adopt_shared(struct store *store, struct extent run)
 {
     bool revived = false;
     int err = share_adopt(store, run, &revived);
-    if (store->recovering)
-        return revived || !(store->root.write_features & FEATURE_SHARES) ? -EUCLEAN : err;
-    commit_use_feature(store, FEATURE_SHARES);
+    if (revived && store->recovering)
+        return -EUCLEAN;
     if (revived)
         commit_bypass_log(store);
     return err;
@@ -89,13 +88,19 @@ static int apply_to(struct tree *tree, const struct change *change)
                                       : tree_delete(tree, change->key);
 }
 
+int commit_apply_to_history(struct store *store, const struct change *change)
+{
+    if (change->kind == CHANGE_MARK)
+        return catalogue_put_version(
+            store, &(struct version){CATALOGUE_MARK, 0, change->key.minor, store->files});
+    return catalogue_put(store, catalogue_key(0, CATALOGUE_ENTRY, change->key.minor), change->value,
+                         change->size);
+}
+
 int commit_apply(struct store *store, const struct change *change)
 {
-    uint64_t growth = store->files.growth;
-    int err =
-        change_is_to_files(change) ? apply_to(&store->files, change) : mark_apply(store, change);
-    if (store->objects && key_is_object(change->key))
-        store->objects += store->files.growth - growth;
+    int err = change_is_to_files(change) ? apply_to(&store->files, change)
+                                         : commit_apply_to_history(store, change);
     if (!err)
         err = deaths_record(store);
     return err ? err : store->reclaim.error;
@@ -104,13 +109,6 @@ int commit_apply(struct store *store, const struct change *change)
 void commit_bypass_log(struct store *store)
 {
     store->pending.overflowed = true;
-}
-
-void commit_use_feature(struct store *store, uint64_t feature)
-{
-    store->log_features |= feature;
-    if (!(store->log_permits & feature))
-        commit_bypass_log(store);
 }
 
 void commit_hurry(struct store *store)

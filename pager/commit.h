@@ -26,9 +26,6 @@ int commit_change(struct store *store, const struct change *change);
 /* A change to the store's files tree, or to the next version of a branch. */
 int commit_to(struct tree *tree, const struct change *change);
 
-/* Before a change that earlier releases could not redo: both roots must say so first. */
-void commit_use_feature(struct store *store, uint64_t feature);
-
 /* The commit changes what the log cannot express, so only a checkpoint makes it durable. */
 void commit_bypass_log(struct store *store);
 
@@ -40,3 +37,6 @@ int commit_end(struct store *store, int err);
 
 /* Changes the newest version alone. Recovery redoes the log through this. */
 int commit_apply(struct store *store, const struct change *change);
+
+/* The part of that for a mark, which needs the files tree sealed, or an entry. */
+int commit_apply_to_history(struct store *store, const struct change *change);

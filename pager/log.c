@@ -1,6 +1,6 @@
 #include "pager/log.h"
 
-#include "pager/mark.h"
+#include <errno.h>
 
 #define MAGIC "PACTLOG\n"
 #define SUM_AT 8
@@ -41,8 +41,9 @@ struct reader log_changes(const struct log_record *record)
 
 static bool kind_fits(const struct change *change)
 {
-    if (change->kind == CHANGE_MARK || change->kind == CHANGE_NOTE)
-        return change->key.major == (change->kind == CHANGE_MARK ? MARK_MAJOR : NOTE_MAJOR) &&
+    if (change->kind == CHANGE_MARK || change->kind == CHANGE_ENTRY)
+        return change->key.major ==
+                   (change->kind == CHANGE_MARK ? LOG_MARK_MAJOR : LOG_ENTRY_MAJOR) &&
                change->key.minor && change->key.minor < ROOT_COUNTER_LIMIT;
     return key_is_map(change->key) ? change->kind == CHANGE_MAP
                                    : change->kind == CHANGE_PUT || change->kind == CHANGE_DELETE;

@@ -31,9 +31,12 @@ enum change_kind {
     CHANGE_PUT = 1,
     CHANGE_DELETE,
     CHANGE_MAP,  /* the value is a map_patch; a page with a birth there is shared, not new */
-    CHANGE_MARK, /* these two put an item in the history tree: see mark.h */
-    CHANGE_NOTE,
+    CHANGE_MARK, /* these two put an item in the catalogue: see mark.h */
+    CHANGE_ENTRY,
 };
+
+#define LOG_MARK_MAJOR 0
+#define LOG_ENTRY_MAJOR 1
 
 struct change {
     enum change_kind kind;

@@ -4,6 +4,7 @@ pager_sources = files(
   'branch.c',
   'breath.c',
   'cache.c',
+  'catalogue.c',
   'checkpoint.c',
   'commit.c',
   'data.c',
@@ -22,6 +23,7 @@ pager_sources = files(
   'recovery.c',
   'redo.c',
   'redo_room.c',
+  'retention.c',
   'root.c',
   'share.c',
   'snapshot.c',
@@ -30,7 +32,9 @@ pager_sources = files(
   'store.c',
   'syncer.c',
   'tree_read.c',
+  'tree_walk.c',
   'tree_write.c',
+  'upgrade.c',
 )
 
 pager_args = []

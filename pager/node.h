@@ -13,14 +13,15 @@
 #define NODE_LEVELS 16
 
 enum tree_kind {
-    TREE_FILES = 1, /* the committed items; snapshots are its past roots */
-    TREE_META,      /* the list of snapshots, and of the pages only they keep */
-    TREE_SCRATCH,   /* memory that may spill to the image; nothing durable reaches it */
-    TREE_SAVES,     /* uncommitted work that outlives a crash; no version has it */
-    TREE_SHARES,    /* which data pages have several owners */
-    TREE_HISTORY,   /* the versions that undo needs, and what happened between them */
-    TREE_BRANCHES,  /* lists the branches */
-    TREE_BRANCH,    /* a version in one of them: as the files tree, whose nodes it shares */
+    TREE_FILES = 1,   /* the committed items; snapshots are its past roots */
+    TREE_META,        /* the pages that only those past roots keep */
+    TREE_SCRATCH,     /* memory that may spill to the image; nothing durable reaches it */
+    TREE_SAVES,       /* uncommitted work that outlives a crash; no version has it */
+    TREE_SHARES,      /* which data pages have several owners */
+    TREE_OLD_HISTORY, /* see upgrade.h */
+    TREE_OLD_BRANCHES,
+    TREE_BRANCH, /* a fork: as the files tree, whose nodes it may share */
+    TREE_CATALOGUE,
 };
 
 void node_init(uint8_t *node, enum tree_kind kind, unsigned level);

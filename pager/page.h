@@ -19,20 +19,23 @@ struct page_ref {
         uint64_t sum;
         struct page *draft; /* a tree node that exists only in memory so far */
     };
+    uint64_t mirror; /* where a node has a second copy, or 0 */
 };
 
 #define PAGE_REF_BYTES ((size_t)24)
 
 static inline void page_ref_save(uint8_t *p, struct page_ref ref)
 {
-    save64(p, ref.addr);
+    save32(p, (uint32_t)ref.addr);
+    save32(p + 4, (uint32_t)ref.mirror);
     save64(p + 8, ref.birth);
     save64(p + 16, ref.sum);
 }
 
 static inline struct page_ref page_ref_load(const uint8_t *p)
 {
-    return (struct page_ref){.addr = load64(p), .birth = load64(p + 8), .sum = load64(p + 16)};
+    return (struct page_ref){
+        .addr = load32(p), .birth = load64(p + 8), .sum = load64(p + 16), .mirror = load32(p + 4)};
 }
 
 static inline void put_page_ref(struct writer *w, struct page_ref ref)
@@ -44,7 +47,7 @@ static inline void put_page_ref(struct writer *w, struct page_ref ref)
 static inline struct page_ref get_page_ref(struct reader *r)
 {
     const uint8_t *p = get_bytes(r, PAGE_REF_BYTES);
-    return p && load64(p) ? page_ref_load(p) : (struct page_ref){0};
+    return p && load32(p) ? page_ref_load(p) : (struct page_ref){0};
 }
 
 struct key {

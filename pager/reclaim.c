@@ -157,6 +157,13 @@ void reclaim_data(struct store *store, struct extent extent, uint64_t birth)
     file_pages_died(store, (struct dead_extent){extent, birth, store->seq, false});
 }
 
+void reclaim_unseen_node(struct store *store, struct page_ref ref)
+{
+    reclaim_release(store, (struct dead_extent){{ref.addr, 1}, ref.birth, ref.birth, true});
+    if (ref.mirror)
+        reclaim_release(store, (struct dead_extent){{ref.mirror, 1}, ref.birth, ref.birth, true});
+}
+
 void reclaim_node(struct store *store, enum tree_kind kind, struct page_ref ref)
 {
     struct dead_extent dead = {{ref.addr, 1}, ref.birth, store->seq, true};
@@ -165,8 +172,7 @@ void reclaim_node(struct store *store, enum tree_kind kind, struct page_ref ref)
     } else if (kind == TREE_FILES) {
         file_pages_died(store, dead);
     } else if (kind != TREE_BRANCH || dead.birth == store->seq) {
-        dead.death = dead.birth; /* nobody reads old versions of the other trees */
-        reclaim_release(store, dead);
+        reclaim_unseen_node(store, ref);
     }
 }
 

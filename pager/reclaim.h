@@ -53,6 +53,9 @@ void reclaim_destroy(struct reclaim *reclaim);
 void reclaim_node(struct store *store, enum tree_kind kind, struct page_ref ref);
 void reclaim_data(struct store *store, struct extent extent, uint64_t birth);
 
+/* For a node that no pin reads, since it is not of the files tree. */
+void reclaim_unseen_node(struct store *store, struct page_ref ref);
+
 /* An owner lets go of these: the files tree once no version needs them, or the saves tree. */
 void reclaim_release(struct store *store, struct dead_extent dead);
 

@@ -3,15 +3,19 @@
 
 #include <inttypes.h>
 
-#include "pager/branch.h"
+#include "pager/catalogue.h"
 #include "pager/checkpoint.h"
-#include "pager/deaths.h"
-#include "pager/mark.h"
-#include "pager/redo_room.h"
-#include "pager/snapshot.h"
+#include "pager/upgrade.h"
 
 /* How far beyond the end of a short file its lost pages are still taken for the image's own. */
 #define RESCUE_REACH_PAGES (UINT64_C(1) << 20)
+
+static int load_catalogue(struct store *store)
+{
+    struct old_lists lists = upgrade_old_lists(store);
+    int err = upgrade_store(store, &lists);
+    return err ? err : catalogue_load(store);
+}
 
 static int read_from(struct device *device, const struct store_options *options,
                      const struct root *root, bool may_have_log, struct store **out,
@@ -36,24 +40,13 @@ static int read_from(struct device *device, const struct store_options *options,
     const char *part = "its allocation map";
     err = spacemap_load(store, root->space);
     if (!err) {
-        part = "its list of snapshots";
-        err = snapshot_load(store);
-    }
-    if (!err) {
-        part = "its history";
-        err = mark_load(store);
-    }
-    if (!err) {
-        part = "its list of named transactions";
-        err = branch_load(store);
+        part = "its catalogue of versions";
+        err = load_catalogue(store);
     }
     if (!err && may_have_log) {
         part = "its log, or a page that the log changes,";
         err = recovery_redo(store, NULL);
-        redo_room_end(store);
     }
-    if (!err && (root->write_features & (FEATURE_SHARES | FEATURE_HISTORY)))
-        deaths_count(store);
     store_unlock(store);
     if (!err) {
         *out = store;
@@ -140,7 +133,18 @@ int recovery_rescue(struct device *device, const struct store_options *options,
     return -ENOMEM;
 }
 
-/* Reading needs no allocation map, no list of snapshots, and only the pages that it asks for. */
+/* With no map to say which pages are free, the nodes of the log's marks go beyond the image. */
+static int make_up_room(struct store *store)
+{
+    struct space *space = &store->space;
+    space->capacity = space->length = MIN(space->length + RESCUE_REACH_PAGES, PAGE_ADDRESS_LIMIT);
+    for (uint64_t addr = space->first; addr < MIN(store->root.length, space->length); addr++)
+        if (space_claim(space, (struct extent){addr, 1}) == -ENOMEM)
+            return -ENOMEM;
+    return 0;
+}
+
+/* Reading needs no allocation map, no catalogue, and only the pages that it asks for. */
 static int read_regardless(struct device *device, const struct store_options *options,
                            struct store **out)
 {
@@ -153,7 +157,11 @@ static int read_regardless(struct device *device, const struct store_options *op
         err = recovery_rescue(device, options, &pair, &rescue, &store);
     if (err)
         return err;
-    err = is_clean(&pair) ? 0 : recovery_redo(store, &rescue);
+    err = load_catalogue(store);
+    rescue.skips_history = err != 0;
+    err = err == -ENOMEM ? err : 0;
+    if (!err && !is_clean(&pair) && !(err = rescue.map_status ? make_up_room(store) : 0))
+        err = recovery_redo(store, &rescue);
     if (err)
         store_abandon(store);
     else

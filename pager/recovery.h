@@ -24,10 +24,10 @@ int recovery_take_over(struct store *store, struct problem *problem);
  * evidence, and its length may exceed the device's: both must be put right before it is written.
  */
 struct rescue {
-    uint64_t length;      /* the pages that are really there */
-    bool cut_short;       /* the root or the log knows of more */
-    bool skipped_history; /* redo has left out the log's marks and notes */
-    int map_status;       /* of loading the allocation map */
+    uint64_t length;    /* the pages that are really there */
+    bool cut_short;     /* the root or the log knows of more */
+    bool skips_history; /* redo is to leave out marks, which need pages that are not busy */
+    int map_status;     /* of loading the allocation map */
 };
 
 /* Accepts only the damage that a store for writing would, and lost commits. */

@@ -51,9 +51,16 @@ static bool is_well_formed(const struct log_record *record)
 {
     struct change change;
     struct map_patch patch;
-    for (struct reader changes = log_changes(record); reader_left(&changes);)
+    uint64_t least_mark = record->first_seq;
+    for (struct reader changes = log_changes(record); reader_left(&changes);) {
         if (next_change(&changes, &change, &patch))
             return false;
+        if (change.kind != CHANGE_MARK)
+            continue;
+        if (change.key.minor < least_mark || change.key.minor > record->last_seq)
+            return false;
+        least_mark = change.key.minor + 1;
+    }
     return true;
 }
 
@@ -75,15 +82,13 @@ static int check_whole(struct store *store, const struct rescue *rescue,
     return rescue && (err != -ENOENT || rescue->cut_short) ? 0 : err;
 }
 
-/* As commit_apply(), but it holds nothing against the allocator's accounts, and makes no marks. */
+/* As commit_apply(), but it holds nothing against the allocator's accounts. */
 static int apply_regardless(struct store *store, struct rescue *rescue, const struct change *change,
                             struct map_patch *patch)
 {
     struct tree *files = &store->files;
-    if (!change_is_to_files(change)) {
-        rescue->skipped_history = true;
-        return 0;
-    }
+    if (!change_is_to_files(change))
+        return rescue->skips_history ? 0 : commit_apply_to_history(store, change);
     if (change->kind == CHANGE_PUT)
         return tree_put(files, change->key, change->value, change->size);
     struct item item;
@@ -168,12 +173,12 @@ static int find_last_seq(struct store *store, bool rescuing, uint64_t *last_seq)
     return err == -ENOENT ? 0 : err;
 }
 
-static int avoid_named_pages(struct store *store)
+static int avoid_named_pages(struct store *store, bool rescuing)
 {
     struct log_record record = {.bytes = store->log_buffer};
     uint64_t position = store->root.log_start;
     int err = redo_room_begin(store);
-    while (!err && !(err = next_record(store, false, &position, &record))) {
+    while (!err && !(err = next_record(store, rescuing, &position, &record))) {
         struct reader changes = log_changes(&record);
         struct change change;
         struct map_patch patch;
@@ -189,34 +194,30 @@ static int avoid_named_pages(struct store *store)
 }
 
 /* A record does not say where its commits end, so those up to a mark count as the last of them. */
-static int enter_commit(struct store *store, const struct log_record *record, struct reader ahead)
+static void enter_commit(struct store *store, const struct log_record *record, struct reader ahead)
 {
-    struct change change;
-    while (reader_left(&ahead) && !log_next_change(&ahead, &change)) {
-        if (change.kind != CHANGE_MARK)
-            continue;
-        if (change.key.minor <= store->seq || change.key.minor > record->last_seq)
-            return -EUCLEAN;
-        store->seq = change.key.minor - 1;
-        return 0;
-    }
-    store->seq = MAX(store->seq, record->last_seq);
-    return 0;
+    struct change change = {0};
+    while (change.kind != CHANGE_MARK && reader_left(&ahead))
+        log_next_change(&ahead, &change);
+    store->seq =
+        MAX(store->seq, change.kind == CHANGE_MARK ? change.key.minor - 1 : record->last_seq);
 }
 
-static int redo_mark(struct store *store, const struct change *change)
+static int seal_for_mark(struct store *store, bool rescuing, uint64_t seq)
 {
-    int err = store->redo_room ? 0 : avoid_named_pages(store);
+    int err = store->redo_room ? 0 : avoid_named_pages(store, rescuing);
     if (!err)
         err = tree_seal(&store->files);
-    store->seq = change->key.minor;
-    return err ? err : commit_apply(store, change);
+    store->seq = seq;
+    return err;
 }
 
 static int redo(struct store *store, struct rescue *rescue, const struct log_record *record)
 {
     struct reader changes = log_changes(record);
-    int err = enter_commit(store, record, rescue ? reader_on("", 0) : changes);
+    bool marks = !rescue || !rescue->skips_history;
+    int err = 0;
+    enter_commit(store, record, marks ? changes : reader_on("", 0));
     store->durable_seq = MAX(store->seq, record->last_seq);
     store->next_id = MAX(store->next_id, record->next_id);
     store->recovery.records++;
@@ -224,19 +225,20 @@ static int redo(struct store *store, struct rescue *rescue, const struct log_rec
     while (!err && reader_left(&changes)) {
         struct change change;
         struct map_patch patch;
-        if ((err = next_change(&changes, &change, &patch)))
-            break;
-        if (rescue)
-            err = apply_regardless(store, rescue, &change, &patch);
-        else if (change.kind != CHANGE_MARK)
-            err = commit_apply(store, &change);
-        else if (!(err = redo_mark(store, &change)))
-            err = enter_commit(store, record, changes);
+        err = next_change(&changes, &change, &patch);
+        bool is_mark = marks && change.kind == CHANGE_MARK;
+        if (!err && is_mark)
+            err = seal_for_mark(store, rescue, change.key.minor);
+        if (!err)
+            err = rescue ? apply_regardless(store, rescue, &change, &patch)
+                         : commit_apply(store, &change);
+        if (!err && is_mark)
+            enter_commit(store, record, changes);
     }
     return err ? err : unload_riders(store, rescue, record);
 }
 
-int recovery_redo(struct store *store, struct rescue *rescue)
+static int redo_in_order(struct store *store, struct rescue *rescue)
 {
     uint64_t position = store->root.log_start;
     struct log_record record = {.bytes = store->pending.record.bytes};
@@ -266,12 +268,20 @@ int recovery_redo(struct store *store, struct rescue *rescue)
     return 0;
 }
 
+int recovery_redo(struct store *store, struct rescue *rescue)
+{
+    int err = redo_in_order(store, rescue);
+    redo_room_end(store);
+    return err;
+}
+
 int recovery_redo_stranded(struct store *store, struct rescue *rescue, uint64_t after)
 {
     struct log_record record = {.bytes = store->pending.record.bytes};
     uint64_t position = store->root.log_start;
     uint64_t known_seq;
     int err = find_last_seq(store, true, &known_seq);
+    rescue->skips_history = true;
     while (!err && !next_record(store, true, &position, &record))
         if (record.last_seq > after && is_well_formed(&record) &&
             (record.last_seq < known_seq || !check_whole(store, rescue, &record)))

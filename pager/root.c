@@ -44,24 +44,29 @@ void root_encode(const struct root *root, uint8_t page[PAGE_BYTES])
     put_page_ref(&w, root->shares);
     put64(&w, root->save_nodes);
     put64(&w, root->share_nodes);
-    put_page_ref(&w, root->history);
-    put64(&w, root->last_note);
-    put_page_ref(&w, root->branches);
+    put_page_ref(&w, root->old.history);
+    put64(&w, root->tally.last_entry);
+    put_page_ref(&w, root->old.branches);
     put64(&w, root->objects);
-    put64(&w, root->scrubbed.time);
-    put64(&w, root->scrubbed.repaired);
-    put64(&w, root->scrubbed.left);
+    put_bytes(&w, root->old.scrub, sizeof(root->old.scrub));
+    put_page_ref(&w, root->catalogue);
+    put64(&w, root->catalogue_nodes);
+    put64(&w, root->tally.entries);
+    put64(&w, root->tally.open_entry);
+    put64(&w, root->tally.marked);
+    put64(&w, root->tally.excerpted);
+    put64(&w, root->tally.shared);
     save64(page + SUM_AT, body_sum(page));
 }
 
 static bool is_plausible(const struct root *root)
 {
-    return root->version == FORMAT_VERSION && root->log_pages >= LOG_PAGES_MIN &&
+    return root->version > 0 && root->log_pages >= LOG_PAGES_MIN &&
            root->log_pages <= LOG_PAGES_MAX && !(root->log_pages & (root->log_pages - 1)) &&
            root->capacity <= PAGE_ADDRESS_LIMIT && root->length <= root->capacity &&
            root->length >= root_first_free(root) && root->next_id > 0 &&
-           (root->generation | root->seq | root->log_start | root->next_id | root->last_note) <
-               ROOT_COUNTER_LIMIT;
+           (root->generation | root->seq | root->log_start | root->next_id |
+            root->tally.last_entry) < ROOT_COUNTER_LIMIT;
 }
 
 int root_decode(const uint8_t page[PAGE_BYTES], struct root *root)
@@ -94,13 +99,19 @@ int root_decode(const uint8_t page[PAGE_BYTES], struct root *root)
     root->shares = get_page_ref(&r);
     root->save_nodes = get64(&r);
     root->share_nodes = get64(&r);
-    root->history = get_page_ref(&r);
-    root->last_note = get64(&r);
-    root->branches = get_page_ref(&r);
+    root->old.history = get_page_ref(&r);
+    root->tally.last_entry = get64(&r);
+    root->old.branches = get_page_ref(&r);
     root->objects = get64(&r);
-    root->scrubbed.time = get64(&r);
-    root->scrubbed.repaired = get64(&r);
-    root->scrubbed.left = get64(&r);
+    for (size_t i = 0; i < sizeof(root->old.scrub); i++)
+        root->old.scrub[i] = get8(&r);
+    root->catalogue = get_page_ref(&r);
+    root->catalogue_nodes = get64(&r);
+    root->tally.entries = get64(&r);
+    root->tally.open_entry = get64(&r);
+    root->tally.marked = get64(&r);
+    root->tally.excerpted = get64(&r);
+    root->tally.shared = get64(&r);
     return is_plausible(root) ? 0 : -EUCLEAN;
 }
 

@@ -6,27 +6,24 @@
 
 #include "pager/device.h"
 
-#define FORMAT_VERSION 1
+#define FORMAT_VERSION 2
 #define LOG_PAGES_MIN 16
 #define LOG_PAGES_MAX 65536
 /* Far beyond any real count, and far enough from wrapping that nothing need check again. */
 #define ROOT_COUNTER_LIMIT (UINT64_C(1) << 55)
 
-/*
- * What a writer must know. Each is set while the trees use it, or the log may. Bit 0 is never used.
- */
-#define FEATURE_SAVES UINT64_C(2)
-#define FEATURE_SHARES UINT64_C(4)
-#define FEATURE_HISTORY UINT64_C(8)
-#define FEATURE_BRANCHES UINT64_C(16)
-#define FEATURES_WRITABLE (FEATURE_SAVES | FEATURE_SHARES | FEATURE_HISTORY | FEATURE_BRANCHES)
-/* What a reader must know too, but only while the log may use it. */
-#define FEATURES_READABLE FEATURE_HISTORY
+/* The features that format 1 announced. Any other bit is of a newer pactfs. */
+#define FEATURES_WRITABLE UINT64_C(0x1e)
+#define FEATURES_READABLE UINT64_C(0x08)
 
-/* How the last scrub ended. */
-struct scrub_record {
-    uint64_t time;           /* seconds since 1970; 0 if there has been none */
-    uint64_t repaired, left; /* findings */
+/* Running totals, which would take long to count at opening. */
+struct store_tally {
+    uint64_t entries;    /* of the history */
+    uint64_t last_entry; /* the highest number that one has had */
+    uint64_t open_entry; /* the one that has no second version yet, or 0 */
+    uint64_t marked;     /* dead pages that only marks keep */
+    uint64_t excerpted;  /* the sum of the excerpts' `pages` */
+    uint64_t shared;     /* the sum of the shares tree's counts */
 };
 
 struct root {
@@ -43,12 +40,14 @@ struct root {
     uint64_t log_start;      /* the log position of the first record after it */
     uint64_t next_id;
     uint64_t file_nodes; /* how many nodes `files` has */
-    struct page_ref files, meta, space, saves, shares, history, branches;
-    uint64_t save_nodes, share_nodes;
-    uint64_t last_note; /* the highest number that the history tree has had */
-    /* These need no feature: a release that does not know them writes zeros, which say nothing. */
-    uint64_t objects; /* in `files`, or 0 if they have not been counted */
-    struct scrub_record scrubbed;
+    uint64_t objects;    /* and how many objects; 0 if they have not been counted */
+    struct page_ref files, meta, space, saves, shares, catalogue;
+    uint64_t save_nodes, share_nodes, catalogue_nodes;
+    struct store_tally tally;
+    struct old_root {
+        struct page_ref history, branches;
+        uint8_t scrub[24];
+    } old; /* zeros, except in format 1 */
 };
 
 static inline uint64_t root_addr(uint64_t log_pages, unsigned slot)

@@ -1,11 +1,7 @@
-/*
- * Named versions. Beside the pages that they keep (deaths.h), the meta tree lists them:
- *
- *   {0, seq}  the root of the files tree after commit `seq`
- */
+/* Snapshots: the versions of the catalogue that people name. */
 #pragma once
 
-#include "pager/store.h"
+#include "pager/catalogue.h"
 
 #define SNAPSHOT_NAME_MAX 255
 
@@ -17,13 +13,9 @@ struct snapshot {
     char name[SNAPSHOT_NAME_MAX + 1];
 };
 
-static inline bool snapshot_is_key(struct key key)
-{
-    return key.major == 0;
-}
-
-/* -EIO if it is malformed. */
-int snapshot_decode(const struct item *item, struct snapshot *snapshot);
+/* To and from the version's note. -EIO if that is malformed. */
+void snapshot_encode(const struct snapshot *snapshot, struct version *version);
+int snapshot_decode(const struct version *version, struct snapshot *snapshot);
 
 /* The oldest snapshot with a seq above `after`, or -ENOENT. */
 int snapshot_next(struct store *store, uint64_t after, struct snapshot *snapshot);
@@ -36,9 +28,3 @@ int snapshot_find(struct store *store, const char *name, struct snapshot *snapsh
  */
 int snapshot_create(struct store *store, struct snapshot *snapshot);
 int snapshot_delete(struct store *store, const char *name);
-
-/* For repair: enters the snapshot in the meta tree just as it is. */
-int snapshot_put(struct store *store, const struct snapshot *snapshot);
-
-/* Sets the store's `newest_snapshot`. */
-int snapshot_load(struct store *store);

@@ -92,11 +92,11 @@ int store_create(struct device *device, const struct store_options *options,
     store->meta = (struct tree){store, TREE_META, root->meta, .nodes = 0};
     store->saves = (struct tree){store, TREE_SAVES, root->saves, .nodes = root->save_nodes};
     store->shares = (struct tree){store, TREE_SHARES, root->shares, .nodes = root->share_nodes};
-    store->history = (struct tree){store, TREE_HISTORY, root->history, .nodes = 0};
-    store->last_note = root->last_note;
-    store->objects = root->objects;
-    store->scrubbed = root->scrubbed;
-    store->branches = (struct tree){store, TREE_BRANCHES, root->branches, .nodes = 0};
+    store->catalogue =
+        (struct tree){store, TREE_CATALOGUE, root->catalogue, .nodes = root->catalogue_nodes};
+    store->branches = (struct tree){store, .broken = true};
+    store->files.objects = root->objects;
+    store->tally = root->tally;
     uint64_t cache_bytes = options->cache_bytes ? options->cache_bytes : STORE_CACHE_DEFAULT;
     cache_init(&store->cache, device, MAX(cache_bytes, STORE_CACHE_MIN) / PAGE_BYTES);
     space_init(&store->space, device, root_first_free(root), root->capacity, length);
@@ -152,8 +152,7 @@ void store_abandon(struct store *store)
     tree_destroy(&store->meta);
     tree_destroy(&store->saves);
     tree_destroy(&store->shares);
-    tree_destroy(&store->history);
-    tree_destroy(&store->branches);
+    tree_destroy(&store->catalogue);
     reclaim_destroy(&store->reclaim);
     cache_destroy(&store->cache);
     spacemap_destroy(&store->spacemap);
@@ -164,14 +163,6 @@ void store_abandon(struct store *store)
     pthread_cond_destroy(&store->breaths.over);
     pthread_mutex_destroy(&store->mutex);
     free(store);
-}
-
-uint64_t store_features(const struct store *store)
-{
-    return (tree_is_empty(&store->saves) ? 0 : FEATURE_SAVES) |
-           (tree_is_empty(&store->shares) && !store->tally.twin_deaths ? 0 : FEATURE_SHARES) |
-           (tree_is_empty(&store->history) ? 0 : FEATURE_HISTORY) |
-           (tree_is_empty(&store->branches) ? 0 : FEATURE_BRANCHES);
 }
 
 int store_fail(struct store *store, int err, const char *doing)
@@ -231,8 +222,8 @@ static uint64_t reserve_pages(const struct store *store)
 static uint64_t owed_pages(const struct store *store)
 {
     uint64_t shares = MIN(store->shares.nodes, divide_up(store->space.length, SEGMENT_PAGES));
-    return store->files.drafts + store->meta.drafts + store->saves.drafts + store->history.drafts +
-           store->branches.drafts + MAX(shares, store->shares.drafts) +
+    return store->files.drafts + store->meta.drafts + store->saves.drafts +
+           2 * store->catalogue.drafts + MAX(shares, store->shares.drafts) +
            spacemap_pages_max(&store->space);
 }
 
@@ -241,6 +232,15 @@ static uint64_t owed_pages(const struct store *store)
 uint64_t store_room_kept(const struct store *store)
 {
     return owed_pages(store) + store->promised + store->promised / 4 + reserve_pages(store);
+}
+
+/* The catalogue's copies are owed, but not every commit foresees them. They may use the reserve. */
+bool store_has_room_for_mirror(const struct tree *tree)
+{
+    struct store *store = tree->store;
+    uint64_t kept = tree == &store->catalogue ? owed_pages(store) - tree->drafts
+                                              : store_room_kept(store) + tree->drafts;
+    return !space_ensure(&store->space, kept + 1);
 }
 
 int store_room(struct store *store, uint64_t pages, enum room room)
@@ -263,9 +263,9 @@ struct store_usage store_usage(struct store *store)
 {
     const struct space *space = &store->space;
     /* Each share may be a reason for one of the marks' pages to stay. */
-    uint64_t history = MIN(store->tally.marked + store->tally.lingering, space->live);
-    uint64_t returning =
-        reclaim_aging_pages(&store->reclaim) + history - MIN(history, store->tally.shared);
+    uint64_t marked = store->tally.marked + store->lingering;
+    uint64_t history = store_history_pages(store) - MIN(marked, store->tally.shared);
+    uint64_t returning = reclaim_aging_pages(&store->reclaim) + MIN(history, space->live);
     uint64_t used = space->busy - returning;
     uint64_t total = space->capacity - space->first;
     uint64_t unused = total - used;

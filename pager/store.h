@@ -3,7 +3,7 @@
  *
  * 1. Commits are numbered. `files` shows all of them up to `seq`, at once.
  * 2. Those up to `durable_seq` survive a crash; of the later ones, a prefix may.
- * 3. A page that either root, the log after it, a snapshot, a mark, a branch or a pin can reach is
+ * 3. A page that either root, the log after it, a version of the catalogue or a pin can reach is
  *    not overwritten.
  * 4. After a failed write or sync nothing more is written or acknowledged. Reading goes on.
  *
@@ -36,6 +36,7 @@ struct recovery {
     int root_status[2]; /* as in struct root_pair */
     bool was_clean;
     bool used_older_root;
+    bool is_mended;            /* fsck has made the trees readable, in memory */
     uint64_t records, commits; /* redone */
     uint64_t lost_commits;     /* known to have been durable, and beyond reach */
 };
@@ -64,23 +65,16 @@ struct store {
     struct spacemap spacemap;
     struct cache cache;
     struct reclaim reclaim;
-    struct tree files, meta, saves, shares, history, branches;
+    struct tree files, meta, saves, shares, catalogue;
+    struct tree branches; /* cannot be read; tree_is_empty() says whether `newest_base` is 0 */
     uint64_t seq, durable_seq;
-    uint64_t next_id;         /* numbers that the layers above draw; never repeated once durable */
-    uint64_t newest_snapshot; /* its seq, or 0 */
-    uint64_t newest_mark, newest_base; /* likewise */
-    uint64_t last_note, objects;       /* as in the root */
-    struct scrub_record scrubbed;      /* likewise */
+    uint64_t next_id; /* numbers that the layers above draw; never repeated once durable */
+    uint64_t newest_snapshot, newest_mark, newest_base; /* their seqs, or 0 */
     uint64_t promised;  /* pages that uncommitted work will need in order to commit */
     uint64_t shortfall; /* the pages that store_room() lacked when it was last asked */
-
-    /* Counted at opening, and kept up from then on. */
-    struct {
-        uint64_t marked;      /* dead pages that only marks keep */
-        uint64_t lingering;   /* the layers above add: live pages that would go with the marks */
-        uint64_t shared;      /* the sum of the shares tree's counts */
-        uint64_t twin_deaths; /* see deaths.h */
-    } tally;
+    struct store_tally tally;
+    uint64_t
+        lingering; /* for the layers above to add to: live pages that would go with the marks */
     uint64_t last_twin;
 
     /* One thread at a time has the disk: it alone syncs, and writes the log and the roots. */
@@ -92,8 +86,6 @@ struct store {
     uint64_t log_tail;        /* where redo from the older root starts */
     uint64_t written_at_sync; /* the cache's `written` when the last sync began */
     uint64_t sealed;          /* nodes of `files`, since the last checkpoint began */
-    uint64_t log_features;    /* that commits have used since opening, */
-    uint64_t log_permits;     /* and those of them that both roots announce */
     struct pending pending;
     uint8_t *log_buffer; /* of the record being written; changes places with the pending one's */
 
@@ -172,9 +164,6 @@ static inline uint64_t store_newest_kept(const struct store *store)
     return MAX(store_newest_lasting(store), store->newest_mark);
 }
 
-/* The features that the trees use. */
-uint64_t store_features(const struct store *store);
-
 /* Turns the store read-only for good, and logs why. Returns -EIO. */
 int store_fail(struct store *store, int err, const char *doing);
 
@@ -198,8 +187,17 @@ int store_room(struct store *store, uint64_t pages, enum room room);
 /* The pages that store_room(ROOM_TO_GROW) keeps available. */
 uint64_t store_room_kept(const struct store *store);
 
+/* Whether a second copy of a node that has just been sealed would take nobody's room. */
+bool store_has_room_for_mirror(const struct tree *tree);
+
+/* The pages that only the history keeps. */
+static inline uint64_t store_history_pages(const struct store *store)
+{
+    return store->tally.marked + store->tally.excerpted + store->lingering;
+}
+
 struct store_usage {
-    uint64_t total, used; /* pages; what deleting the marks would free is not used */
+    uint64_t total, used; /* pages; what forgetting the history would free is not used */
     uint64_t available;   /* to new data, as far as the host has room */
     uint64_t pinned;      /* kept only for readers of old versions */
 };

@@ -6,6 +6,8 @@
  * 2. Sealing gives each draft an address and a checksum, children first. A copy of a sealed tree's
  *    root is therefore a version of it that stays as it is.
  * 3. No node is empty. A change that fails leaves the tree as it was.
+ * 4. Unless the store is full, sealing gives a node a second copy if nothing else could tell what
+ * it held: any node of the catalogue, and an inner node of a fork.
  *
  * Items are copied in and out, so there are no cursors to go stale. Damage is -EIO.
  */
@@ -21,13 +23,18 @@ struct tree {
     enum tree_kind kind;
     struct page_ref root;
     uint64_t nodes, drafts;
-    uint64_t growth; /* items added, less those deleted; it wraps */
-    bool broken;     /* holds part of a commit, and so must not be read */
+    uint64_t objects; /* items with key_is_object(); 0 if they have not been counted */
+    bool broken;      /* holds part of a commit, and so must not be read */
 };
 
 static inline bool tree_is_empty(const struct tree *tree)
 {
     return !tree->root.addr && !tree->root.draft;
+}
+
+static inline bool tree_may_have(const struct tree *tree, enum tree_kind node)
+{
+    return node == tree->kind || (node == TREE_FILES && tree->kind == TREE_BRANCH);
 }
 
 /* -ENOENT if there is none. */
@@ -86,3 +93,26 @@ bool tree_path_found(const struct tree_path *path, struct key key);
 
 /* The step from an inner node to one of its children, which is still to be loaded. */
 struct tree_step tree_step_down(const struct tree_step *parent, unsigned index);
+
+/* Where a walk is. */
+struct tree_place {
+    struct page_ref ref;
+    struct key floor, bound;
+    unsigned level;                 /* of the root, TREE_ANY_LEVEL until it has been read */
+    const struct tree_place *above; /* NULL at the root */
+    const uint8_t *node;            /* NULL before it has been read, and if it is damaged */
+};
+
+#define TREE_PASS 1
+
+/* Each may be NULL, and may read any tree. An error from one ends the walk. */
+struct tree_walker {
+    /* Before a node is read. TREE_PASS leaves the node out. */
+    int (*enter)(void *context, const struct tree_place *at);
+    int (*item)(void *context, const struct tree_place *at, const struct item *item);
+    /* After all that is beneath the node, also if that is damaged. */
+    int (*leave)(void *context, const struct tree_place *at);
+};
+
+/* In key order. Damage does not end it. */
+int tree_walk(const struct tree *tree, const struct tree_walker *walker, void *context);

@@ -1,10 +1,19 @@
 /* Finding things in trees. */
 #include "pager/store.h"
 
-static bool is_of_its_kind(const struct tree *tree, const uint8_t *node)
+static bool may_have_mirror(const struct tree *tree, struct page_ref ref, const uint8_t *node)
 {
-    return node_kind(node) == tree->kind ||
-           (node_kind(node) == TREE_FILES && tree->kind == TREE_BRANCH);
+    return ref.mirror != ref.addr && node_kind(node) == tree->kind &&
+           (tree->kind == TREE_CATALOGUE || tree->kind == TREE_BRANCH);
+}
+
+static int load_copy(struct store *store, uint64_t addr, struct page_ref ref, struct page **page)
+{
+    ref.addr = addr;
+    int err = space_contains(&store->space, (struct extent){addr, 1})
+                  ? cache_get(&store->cache, ref, page)
+                  : -EUCLEAN;
+    return err ? store_damaged(store, addr, err) : 0;
 }
 
 int tree_load(const struct tree *tree, struct page_ref ref, unsigned level, struct page **page)
@@ -14,15 +23,19 @@ int tree_load(const struct tree *tree, struct page_ref ref, unsigned level, stru
         return 0;
     }
     struct store *store = tree->store;
-    int err = space_contains(&store->space, (struct extent){ref.addr, 1})
-                  ? cache_get(&store->cache, ref, page)
-                  : -EUCLEAN;
+    /* The mirror stays in the cache once it has had to serve, which spares a failing disk. */
+    const struct page *mirror = ref.mirror ? cache_find(&store->cache, ref.mirror) : NULL;
+    bool is_first_bad = mirror && mirror->is_node && mirror->sum == ref.sum;
+    int err = is_first_bad ? -EIO : load_copy(store, ref.addr, ref, page);
+    if (err == -EIO && ref.mirror)
+        err = load_copy(store, ref.mirror, ref, page);
     if (err)
-        return store_damaged(store, ref.addr, err);
+        return err;
     const uint8_t *node = (*page)->bytes;
     if (!(*page)->is_node)
         (*page)->is_node = node_is_valid(node);
-    if (!(*page)->is_node || !is_of_its_kind(tree, node) ||
+    if (!(*page)->is_node || !tree_may_have(tree, node_kind(node)) ||
+        (ref.mirror && !may_have_mirror(tree, ref, node)) ||
         (level != TREE_ANY_LEVEL && node_level(node) != level))
         return store_damaged(store, ref.addr, -EUCLEAN);
     return 0;
@@ -247,23 +260,4 @@ int tree_seek_difference_until(const struct tree *a, const struct tree *b, struc
 {
     uint64_t steps = UINT64_MAX;
     return seek_difference(a, b, key, last, &steps);
-}
-
-/* Recurses no deeper than NODE_LEVELS. A damaged tree may have a node many times. */
-static void count_nodes(struct tree *tree, struct page_ref ref, unsigned level)
-{
-    struct page *page = NULL;
-    if (++tree->nodes > tree->store->space.length || level == 0 ||
-        tree_load(tree, ref, level, &page))
-        return;
-    assert(page);
-    for (unsigned i = 0; node_level(page->bytes) > 0 && i < node_count(page->bytes); i++)
-        count_nodes(tree, node_child(page->bytes, i), node_level(page->bytes) - 1);
-}
-
-void tree_count_nodes(struct tree *tree)
-{
-    tree->nodes = 0;
-    if (!tree_is_empty(tree))
-        count_nodes(tree, tree->root, TREE_ANY_LEVEL);
 }

@@ -155,8 +155,8 @@ int tree_put(struct tree *tree, struct key key, const void *value, size_t size)
     draft_path(tree, &path);
     if (tree_path_found(&path, key))
         node_remove(path.step[0].page->bytes, path.step[0].index);
-    else
-        tree->growth++;
+    else if (tree->objects && key_is_object(key))
+        tree->objects++;
     insert(tree, &path, key, value, size);
     return 0;
 }
@@ -230,7 +230,7 @@ int tree_delete(struct tree *tree, struct key key)
     draft_path(tree, &path);
     node_remove(path.step[0].page->bytes, path.step[0].index);
     rebalance(tree, &path);
-    tree->growth--;
+    tree->objects -= tree->objects && key_is_object(key);
     return 0;
 }
 
@@ -240,6 +240,23 @@ static int find_home(struct store *store, struct extent *home)
         return redo_room_allocate(store, home);
     int err = store_write_behind(store);
     return err ? err : space_allocate(&store->space, 1, home);
+}
+
+/* Returns the address of the copy, or 0. */
+static uint64_t make_mirror(struct tree *tree, const uint8_t *node)
+{
+    struct store *store = tree->store;
+    struct extent home;
+    bool wants_one =
+        tree->kind == TREE_CATALOGUE || (tree->kind == TREE_BRANCH && node_level(node) > 0);
+    if (!wants_one || !store_has_room_for_mirror(tree) || cache_stock(&store->cache, 1) ||
+        space_allocate(&store->space, 1, &home))
+        return 0;
+    space_set_live(&store->space, home, true);
+    struct page *copy = cache_take(&store->cache);
+    memcpy(copy->bytes, node, PAGE_BYTES);
+    cache_add(&store->cache, copy, home.addr);
+    return home.addr;
 }
 
 /* Recurses no deeper than NODE_LEVELS. */
@@ -269,6 +286,7 @@ static int seal(struct tree *tree, struct page_ref *ref)
     tree->drafts--;
     store->sealed += tree->kind == TREE_FILES;
     *ref = (struct page_ref){.addr = home.addr, .birth = store->seq, .sum = page->sum};
+    ref->mirror = make_mirror(tree, page->bytes);
     return 0;
 }
 

@@ -1,5 +1,7 @@
 /* The allocator's live bits and the meta tree's dead extents, against what the trees reach. */
 #include "fs/check/checker.h"
+#include "pager/deaths.h"
+#include "pager/share.h"
 
 static int by_addr(const void *a, const void *b)
 {
@@ -16,9 +18,23 @@ static int compare_addr(const void *wanted, const void *member)
     return addr < extent->addr ? -1 : addr - extent->addr >= extent->count;
 }
 
-void accounts_sort(struct checker *checker)
+static int read_dead(void *context, const struct tree_place *at, const struct item *item)
 {
+    (void)at;
+    struct checker *checker = context;
+    struct dead_extent dead;
+    if (!deaths_decode(item, &dead) && space_contains(&checker->store->space, dead.extent))
+        return array_push(&checker->dead_listed, dead);
+    checker->dead_list_damaged = true;
+    return 0;
+}
+
+int accounts_read(struct checker *checker)
+{
+    checker->dead_list_damaged = damaged_tree_has_real_gap(&checker->meta, KEY_RANGE_ALL);
+    int err = tree_walk(checker->meta.tree, &(struct tree_walker){.item = read_dead}, checker);
     array_sort(&checker->dead_listed, by_addr);
+    return err;
 }
 
 const struct dead_extent *accounts_listed(const struct checker *checker, uint64_t addr)
@@ -39,9 +55,9 @@ bool accounts_all_explained(const struct checker *checker)
 static size_t version_from(const struct checker *checker, uint64_t seq)
 {
     size_t low = 0;
-    for (size_t high = checker->versions.count - 1; low < high;) {
+    for (size_t high = checker->trunk.count - 1; low < high;) {
         size_t middle = (low + high) / 2;
-        if (checker->versions.at[middle]->snapshot.seq < seq)
+        if (checker->trunk.at[middle]->listed.seq < seq)
             low = middle + 1;
         else
             high = middle;
@@ -50,16 +66,16 @@ static size_t version_from(const struct checker *checker, uint64_t seq)
 }
 
 /*
- * A repair may take from a snapshot pages that a newer version keeps. When these die they are
- * listed for the snapshot all the same, and stay until it is deleted.
+ * A repair may take from a past state pages that a newer version keeps. When these die they are
+ * listed for it all the same, and stay until it is deleted.
  */
 static bool only_repaired_within(const struct checker *checker, uint64_t from, uint64_t until)
 {
-    for (size_t i = version_from(checker, from); i < checker->versions.count; i++) {
-        const struct version *version = checker->versions.at[i];
-        if (version->snapshot.seq >= until)
+    for (size_t i = version_from(checker, from); i < checker->trunk.count; i++) {
+        const struct checked *version = checker->trunk.at[i];
+        if (version->listed.seq >= until)
             return true;
-        if (!version_was_repaired(version))
+        if (!version->was_repaired)
             return false;
     }
     return false;
@@ -105,11 +121,11 @@ static int sweep_to(struct sweep *sweep, uint64_t addr, uint64_t *until)
     return 0;
 }
 
-/* Pages that are rightly listed for a repaired snapshot alone have that as an owner. */
+/* Pages that are rightly listed for a repaired version alone have that as an owner. */
 static int excuse(struct checker *checker, const struct dead_extent *listed, struct extent pages)
 {
-    const struct version *first = checker->versions.at[version_from(checker, listed->birth)];
-    if (first->snapshot.seq >= listed->death || !version_was_repaired(first))
+    const struct checked *first = checker->trunk.at[version_from(checker, listed->birth)];
+    if (first->listed.seq >= listed->death || !first->was_repaired)
         return -EUCLEAN;
     return shares_append(&checker->further, pages);
 }
@@ -157,13 +173,33 @@ static void count_pages(struct check_finding *finding, uint64_t segment, uint64_
     finding->count += (uint64_t)__builtin_popcountll(bits);
 }
 
-static bool counts_nodes_rightly(const struct version *version)
+static bool counts_nodes_rightly(const struct checked *version)
 {
     return version->nodes == version->tree->nodes;
 }
 
+/* Any other finding may be the reason for a wrong total, and its repair has them counted anew. */
+static int compare_tally(struct checker *checker)
+{
+    struct store *store = checker->store;
+    if (checker->result->findings)
+        return 0;
+    int err = deaths_count(store, &checker->tally.marked);
+    if (!err)
+        err = share_total(store, &checker->tally.shared);
+    if (!err && memcmp(&checker->tally, &store->tally, sizeof(store->tally)) != 0)
+        findings_add(checker, NULL, FAULT_TALLY, (struct check_finding){0});
+    return err;
+}
+
 int accounts_compare(struct checker *checker)
 {
+    for (size_t i = 0; i < checker->versions.count; i++) {
+        if (checker->versions.at[i]->is_astray) {
+            findings_add(checker, NULL, FAULT_ASTRAY, (struct check_finding){0});
+            return shares_settle(checker);
+        }
+    }
     int err = checker->dead_list_damaged ? -EUCLEAN : compare_dead(checker);
     if (err == -EUCLEAN)
         findings_add(checker, NULL, FAULT_DEAD_LIST, (struct check_finding){0});
@@ -185,8 +221,8 @@ int accounts_compare(struct checker *checker)
         findings_add(checker, NULL, FAULT_LEAKED, leaked);
     if (unclaimed.count)
         findings_add(checker, NULL, FAULT_UNCLAIMED, unclaimed);
-    if (!counts_nodes_rightly(checker_newest(checker)) || !counts_nodes_rightly(&checker->saves) ||
-        !counts_nodes_rightly(&checker->shares))
+    if (!counts_nodes_rightly(&checker->newest) || !counts_nodes_rightly(&checker->saves) ||
+        !counts_nodes_rightly(&checker->shares) || !counts_nodes_rightly(&checker->catalogue))
         findings_add(checker, NULL, FAULT_NODE_COUNT, (struct check_finding){0});
-    return 0;
+    return compare_tally(checker);
 }

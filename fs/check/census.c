@@ -46,7 +46,7 @@ int census_record(struct hierarchy *hierarchy, uint64_t ino, struct record **rec
 /* Private, since nobody knows whom the lost mode let in. */
 struct inode census_blank_inode(const struct hierarchy *hierarchy, uint64_t ino, uint32_t type)
 {
-    struct timespec now = {.tv_sec = time(NULL)};
+    struct timespec now = {.tv_sec = hierarchy->checker->now};
     return (struct inode){
         .ino = ino,
         .mode = type | (type == S_IFDIR ? S_IRWXU : S_IRUSR | S_IWUSR),
@@ -377,8 +377,12 @@ static int begin_with_root(struct tally *tally)
 int census_take(struct hierarchy *hierarchy)
 {
     struct tally tally = {.hierarchy = hierarchy};
-    /* The saves tree has a root only while it has rescued files. */
-    int err = hierarchy_is_saves(hierarchy) ? saves_prepare(hierarchy) : begin_with_root(&tally);
+    /* The saves tree and an excerpt have a root only while they have files. */
+    int err = 0;
+    if (hierarchy_is_saves(hierarchy))
+        err = saves_prepare(hierarchy);
+    else if (!version_is_excerpt(hierarchy->version))
+        err = begin_with_root(&tally);
     if (!err)
         err = items_each(hierarchy, item_key(ROOT_INO, 0, 0), KEY_LAST, count_item, &tally);
     return err ? err : settle(&tally);

@@ -12,7 +12,7 @@
 
 struct comparison {
     struct checker checker; /* just enough to judge an item */
-    struct version version;
+    struct checked version;
     struct overlay before, after;
 
     /* Of the inode in hand. */

@@ -1,6 +1,7 @@
 #include "fs/check/check.h"
 
 #include "fs/check/checker.h"
+#include "pager/upgrade.h"
 
 /* The passes read in key order, so little more than the inner nodes is worth keeping. */
 #define CACHE_BYTES (32 * MIB)
@@ -25,13 +26,15 @@ static int find_roots(struct checker *checker, struct device *device, struct roo
 }
 
 /* Opens the image as a mount would, or failing that as best it can. */
-static int open_store(struct checker *checker, struct device *device, const struct root_pair *pair,
-                      struct problem *problem)
+static int open_store(struct checker *checker, struct device *device,
+                      const struct store_options *options, struct problem *problem)
 {
-    struct store_options options = {.read_only = true, .cache_bytes = CACHE_BYTES};
+    struct root_pair pair;
     struct store *store;
-    int err =
-        checker->rootless ? -EUCLEAN : recovery_read_strictly(device, &options, &store, problem);
+    int err = find_roots(checker, device, &pair, problem);
+    if (err)
+        return err;
+    err = checker->rootless ? -EUCLEAN : recovery_read_strictly(device, options, &store, problem);
     /* A damaged newest checkpoint is worth more than an older one that cannot catch up with it. */
     if (!err && store->recovery.used_older_root && store->recovery.lost_commits) {
         store_abandon(store);
@@ -39,7 +42,7 @@ static int open_store(struct checker *checker, struct device *device, const stru
     }
     checker->unmountable = err == -EUCLEAN || err == -ENODATA;
     if (checker->unmountable) {
-        err = recovery_rescue(device, &options, pair, &checker->rescue, &store);
+        err = recovery_rescue(device, options, &pair, &checker->rescue, &store);
         if (err)
             return problem_set(problem, err, "cannot be read: %s", strerror(-err));
     } else if (!err) {
@@ -53,13 +56,14 @@ static int begin(struct checker *checker)
 {
     struct store *store = checker->store;
     const struct space *space = &store->space;
-    checker->meta = (struct version){.snapshot.seq = store->seq, .tree = &store->meta};
-    checker->shares = (struct version){.snapshot.seq = store->seq, .tree = &store->shares};
-    checker->history = (struct version){.snapshot.seq = store->seq, .tree = &store->history};
-    checker->branches = (struct version){.snapshot.seq = store->seq, .tree = &store->branches};
+    checker->now = time(NULL);
+    checker->newest = (struct checked){.listed.seq = store->seq, .tree = &store->files};
+    checker->meta = (struct checked){.listed.seq = store->seq, .tree = &store->meta};
+    checker->shares = (struct checked){.listed.seq = store->seq, .tree = &store->shares};
+    checker->catalogue = (struct checked){.listed.seq = store->seq, .tree = &store->catalogue};
     /* A save leaves no trace in the files tree, from which a lost root's commit is guessed. */
     uint64_t last_save = checker->rootless ? ROOT_COUNTER_LIMIT : store->seq;
-    checker->saves = (struct version){.snapshot.seq = last_save, .tree = &store->saves};
+    checker->saves = (struct checked){.listed.seq = last_save, .tree = &store->saves};
     checker->work_expected = space->live + 2 * MIN(store->files.nodes, space->live);
     if (page_set_init(&checker->structure, space->length) ||
         page_set_init(&checker->mentioned, space->length))
@@ -68,47 +72,68 @@ static int begin(struct checker *checker)
         page_set_add(&checker->structure, store->spacemap.index.at[i].addr);
     for (size_t i = 0; i < space->groups.count; i++)
         page_set_add(&checker->structure, space->groups.at[i]->saved.addr);
-    return checker->rootless ? rootless_guess_tree(checker) : 0;
+    int err = checker->rootless ? rootless_guess_tree(checker) : 0;
+    checker->newest.listed.seq = store->seq;
+    return err;
+}
+
+typedef int pass_fn(struct checker *checker, struct checked *version);
+
+/* The trees of files: the newest version, the others from the oldest on, and the saves tree. */
+static int each_version(struct checker *checker, pass_fn *pass)
+{
+    int err = pass(checker, &checker->newest);
+    for (size_t i = 0; !err && i < checker->versions.count; i++)
+        err = pass(checker, checker->versions.at[i]);
+    return err ? err : pass(checker, &checker->saves);
+}
+
+static int make_readable(struct checker *checker, struct checked *list)
+{
+    int err = survey_version(checker, list);
+    return err ? err : damaged_tree_reassemble(checker, list);
+}
+
+/* The lists of format 1 have no copies, but a scan finds the leaves under their lost nodes. */
+static int upgrade_rescued(struct checker *checker)
+{
+    struct store *store = checker->store;
+    struct old_lists old = upgrade_old_lists(store);
+    struct checked lists[] = {{.listed.seq = store->seq, .tree = &old.history},
+                              {.listed.seq = store->seq, .tree = &old.branches}};
+    struct key_range snapshots = {KEY_FIRST, {1, 0}};
+    int err = 0;
+    for (size_t i = 0; i < COUNT_OF(lists); i++) {
+        err = err ? err : make_readable(checker, &lists[i]);
+        if (damaged_tree_has_real_gap(&lists[i], KEY_RANGE_ALL))
+            findings_add(checker, NULL, i ? FAULT_NAMED_LOST : FAULT_HISTORY_LOST,
+                         (struct check_finding){0});
+        versions_clear(&lists[i]);
+    }
+    if (store->root.version < FORMAT_VERSION &&
+        damaged_tree_has_real_gap(&checker->meta, snapshots))
+        findings_add(checker, NULL, FAULT_SNAPSHOTS_LOST, (struct check_finding){0});
+    int upgraded = upgrade_store(store, &old);
+    return err || upgraded == -EIO ? err : upgraded;
 }
 
 static int make_trees_readable(struct checker *checker)
 {
-    int err = survey_version(checker, &checker->meta);
+    int err = make_readable(checker, &checker->meta);
     if (!err)
-        err = damaged_tree_reassemble(checker, &checker->meta);
+        err = make_readable(checker, &checker->shares);
+    if (!err && checker->unmountable)
+        err = upgrade_rescued(checker);
     if (!err)
-        err = snapshots_read(checker);
+        err = make_readable(checker, &checker->catalogue);
     if (!err)
-        err = survey_version(checker, &checker->history);
+        err = accounts_read(checker);
     if (!err)
-        err = survey_version(checker, &checker->branches);
-    for (size_t i = 0; !err && i < checker->versions.count; i++)
-        err = survey_version(checker, checker->versions.at[i]);
+        err = versions_read(checker);
     if (!err)
-        err = survey_version(checker, &checker->saves);
+        err = each_version(checker, survey_version);
     if (!err)
-        err = survey_version(checker, &checker->shares);
-    if (!err)
-        err = damaged_tree_reassemble(checker, &checker->history);
-    if (!err)
-        err = damaged_tree_reassemble(checker, &checker->branches);
-    if (!err)
-        err = branches_read(checker);
-    if (!err)
-        err = branches_survey(checker);
-    if (!err)
-        err = marks_read(checker);
-    if (!err)
-        err = marks_survey(checker);
-    if (!err)
-        err = snapshots_recover(checker);
-    for (size_t i = 0; !err && i < checker->versions.count; i++)
-        err = damaged_tree_reassemble(checker, checker->versions.at[i]);
-    if (!err)
-        err = damaged_tree_reassemble(checker, &checker->saves);
-    if (!err)
-        err = damaged_tree_reassemble(checker, &checker->shares);
-    survey_forget(checker);
+        err = each_version(checker, damaged_tree_reassemble);
     array_free(&checker->found);
     return err;
 }
@@ -117,10 +142,12 @@ static int make_trees_readable(struct checker *checker)
 static int finish_log(struct checker *checker)
 {
     struct store *store = checker->store;
-    struct version *newest = checker_newest(checker);
+    struct checked *newest = &checker->newest;
     int err = 0;
-    if (checker->unmountable && !checker->rootless && !store->recovery.was_clean)
-        err = recovery_redo(store, &checker->rescue);
+    if (checker->unmountable && !checker->rootless && !store->recovery.was_clean &&
+        !(err = rewrite_protect(checker)) && !(err = recovery_redo(store, &checker->rescue)))
+        err = versions_add_redone(checker);
+    survey_forget(checker);
     bool guesswork = checker->rootless || store->recovery.lost_commits;
     if (!err && guesswork && checker->options->mode == CHECK_SALVAGE) {
         /* A node can be sealed in the middle of the commit that is its birth. */
@@ -130,22 +157,8 @@ static int finish_log(struct checker *checker)
         if (!err)
             err = array_push(&newest->uncertain, KEY_RANGE_ALL);
     }
-    newest->snapshot.seq = store->seq;
+    newest->listed.seq = checker->catalogue.listed.seq = store->seq;
     return err;
-}
-
-/* Until the image is closed, the log may use more than the trees do. */
-static bool has_right_features(const struct checker *checker)
-{
-    const struct root *root = &checker->store->root;
-    uint64_t set = root->write_features & FEATURES_WRITABLE;
-    uint64_t needed =
-        (root->saves.addr ? FEATURE_SAVES : 0) | (root->shares.addr ? FEATURE_SHARES : 0) |
-        (root->history.addr ? FEATURE_HISTORY : 0) | (root->branches.addr ? FEATURE_BRANCHES : 0);
-    uint64_t allowed = needed | (root->clean ? 0 : FEATURE_SHARES | FEATURE_HISTORY);
-    if (checker->store->tally.twin_deaths || checker->unmountable)
-        allowed |= FEATURE_SHARES;
-    return !(needed & ~set) && !(set & ~allowed);
 }
 
 static void report_opening(struct checker *checker)
@@ -161,8 +174,6 @@ static void report_opening(struct checker *checker)
         findings_add(checker, NULL, FAULT_NO_ROOTS, plain);
     if (recovery->used_older_root)
         findings_add(checker, NULL, FAULT_CHECKPOINT, plain);
-    if (!has_right_features(checker))
-        findings_add(checker, NULL, FAULT_FEATURES, plain);
     if (checker->rescue.cut_short)
         findings_add(checker, NULL, FAULT_TRUNCATED, plain);
     if (checker->rescue.map_status)
@@ -172,85 +183,32 @@ static void report_opening(struct checker *checker)
                      (struct check_finding){.count = recovery->lost_commits});
 }
 
-static int read_seed(const struct version *version, uint64_t *seed)
-{
-    struct item item;
-    int err = tree_get(version->tree, SETTINGS_KEY, &item);
-    return !err && settings_decode(&item, seed) ? -ENOENT : err;
-}
-
 /* All versions have one seed. If none has kept it, any will do: the names are filed anew. */
 static int agree_on_seed(struct checker *checker)
 {
     bool known = false;
     checker->seed = checker->store->root.image_id;
-    for (size_t i = checker->versions.count; i-- > 0;) {
-        struct version *version = checker->versions.at[i];
+    for (size_t i = checker->versions.count + 1; i-- > 0;) {
+        struct checked *version =
+            i < checker->versions.count ? checker->versions.at[i] : &checker->newest;
+        struct item item;
         uint64_t seed = 0;
-        int err = read_seed(version, &seed);
+        if (version_is_excerpt(version))
+            continue;
+        int err = tree_get(version->tree, SETTINGS_KEY, &item);
         if (err && err != -ENOENT)
             return err;
-        if (!err && !known)
+        bool has_one = !err && !settings_decode(&item, &seed);
+        if (has_one && !known)
             checker->seed = seed;
-        known |= !err;
-        version->has_odd_items = err || seed != checker->seed;
+        known |= has_one;
+        version->has_odd_items = !has_one || seed != checker->seed;
     }
     return 0;
 }
 
-/* Damage upsets the accounts as a matter of course, and any repair draws them up anew. */
-static int report_pages(struct checker *checker)
-{
-    bool all_leaves_found = checker->scanned && accounts_all_explained(checker);
-    bool comparable = !checker->unmountable && !version_is_damaged(&checker->meta);
-    damaged_tree_report(checker, &checker->meta, all_leaves_found);
-    for (size_t i = checker->versions.count; i-- > 0;) {
-        damaged_tree_report(checker, checker->versions.at[i], all_leaves_found);
-        comparable &= !version_is_damaged(checker->versions.at[i]);
-    }
-    damaged_tree_report(checker, &checker->saves, all_leaves_found);
-    damaged_tree_report(checker, &checker->shares, all_leaves_found);
-    damaged_tree_report(checker, &checker->history, all_leaves_found);
-    damaged_tree_report(checker, &checker->branches, all_leaves_found);
-    comparable &= !checker->branches_lost && !version_is_damaged(&checker->branches);
-    comparable &= !checker->forgotten.count && !checker->history_damaged &&
-                  !version_is_damaged(&checker->history) && !version_is_damaged(&checker->saves) &&
-                  !version_is_damaged(&checker->shares);
-    return comparable ? accounts_compare(checker) : shares_settle(checker);
-}
-
-/*
- * A snapshot was once the newest version, so its names are looked at only if it is damaged: that
- * keeps the time linear in the image. A guessed leaf may be older than any snapshot and yet in
- * none, so after a guess all of them count as repaired.
- */
-static int check_names(struct checker *checker)
-{
-    bool guessed = false;
-    for (size_t i = 0; i < checker->versions.count; i++)
-        guessed |= checker->versions.at[i]->uncertain.count > 0;
-    int err = marks_conclude(checker, guessed);
-    if (!err)
-        err = branches_conclude(checker, guessed);
-    if (!err)
-        err = hierarchy_check(checker, checker_newest(checker));
-    for (size_t i = 0; !err && i + 1 < checker->versions.count; i++) {
-        struct version *snapshot = checker->versions.at[i];
-        if (snapshot->is_disposable)
-            continue;
-        checker->result->snapshots++;
-        if (version_is_damaged(snapshot) || checker->options->every_snapshot)
-            err = hierarchy_check(checker, snapshot);
-        if (!err && (guessed || version_is_damaged(snapshot) || snapshot->tree->drafts)) {
-            struct item item;
-            settings_encode(checker->seed, &item);
-            err = tree_put(snapshot->tree, item.key, item.value, item.size);
-        }
-    }
-    return err ? err : hierarchy_check(checker, &checker->saves);
-}
-
-static int examine(struct checker *checker)
+/* Afterwards every tree can be read throughout, and the log is in the newest. */
+static int prepare(struct checker *checker)
 {
     int err = begin(checker);
     if (!err)
@@ -258,23 +216,118 @@ static int examine(struct checker *checker)
     if (!err)
         err = finish_log(checker);
     if (!err)
-        err = agree_on_seed(checker);
-    if (err)
+        err = versions_read_notes(checker);
+    return err ? err : agree_on_seed(checker);
+}
+
+/* Damage upsets the accounts as a matter of course, and any repair draws them up anew. */
+static int report_pages(struct checker *checker)
+{
+    struct checked *own[] = {&checker->catalogue, &checker->meta, &checker->shares, &checker->saves,
+                             &checker->newest};
+    bool all_leaves_found = checker->scanned && accounts_all_explained(checker);
+    bool comparable = !checker->unmountable && !checker->struck;
+    for (size_t i = 0; i < COUNT_OF(own) + checker->versions.count; i++) {
+        struct checked *tree = i < COUNT_OF(own) ? own[i] : checker->versions.at[i - COUNT_OF(own)];
+        damaged_tree_report(checker, tree, all_leaves_found);
+        comparable &= !version_is_damaged(tree);
+    }
+    return comparable ? accounts_compare(checker) : shares_settle(checker);
+}
+
+/*
+ * An old version was once the newest, so its names are looked at only if it is damaged: that keeps
+ * the time linear in the image. The history's findings do not depend on them, so only a repair
+ * looks there.
+ */
+static bool needs_names_checked(const struct checker *checker, const struct checked *version)
+{
+    const struct check_options *options = checker->options;
+    bool is_thorough = version->listed.kind == CATALOGUE_SNAPSHOT
+                           ? options->every_snapshot
+                           : options->every_mark && !version_is_excerpt(version);
+    bool repairs = options->mode == CHECK_PREEN || options->mode == CHECK_REPAIR;
+    return !version->listed.kind || is_thorough ||
+           (version_is_damaged(version) && (repairs || !version_is_of_history(version)));
+}
+
+/*
+ * A past state that has been repaired is known by its new root. A guessed leaf may be older than
+ * any of them and yet in none, so after a guess all of them count as repaired.
+ */
+static int check_names(struct checker *checker, struct checked *version)
+{
+    int err = needs_names_checked(checker, version) ? hierarchy_check(checker, version) : 0;
+    if (err || !catalogue_is_past_state(version->listed.kind) ||
+        !(checker->has_guessed || version_is_damaged(version) || version->tree->drafts))
+        return err;
+    struct item item;
+    settings_encode(checker->seed, &item);
+    return tree_put(version->tree, item.key, item.value, item.size);
+}
+
+/* One finding for each named transaction, and one for the history. */
+static void report_quiet_versions(struct checker *checker)
+{
+    struct check_finding history = {0};
+    for (size_t i = checker->versions.count; i-- > 0;) {
+        const struct checked *version = checker->versions.at[i];
+        struct checked *base = version->base;
+        if (!version_is_quiet(version) || !version_is_damaged(version))
+            continue;
+        if (!base) {
+            const struct checked *other = version->partner;
+            history.count += !other->entry || !version_is_damaged(other) ||
+                             other->listed.seq > version->listed.seq;
+        } else {
+            base->steps_are_damaged = true;
+            base->steps_have_lost |= version->has_lost;
+        }
+    }
+    for (size_t i = 0; i < checker->trunk.count; i++) {
+        const struct checked *base = checker->trunk.at[i];
+        if (base->steps_are_damaged)
+            findings_add(checker, NULL, base->steps_have_lost ? FAULT_STEPS : FAULT_STEPS_REBUILT,
+                         (struct check_finding){.named = base->name});
+    }
+    if (history.count)
+        findings_add(checker, NULL, FAULT_HISTORY, history);
+}
+
+static int examine(struct checker *checker)
+{
+    int err = prepare(checker);
+    if (err || (err = each_version(checker, fill_gaps)))
         return err;
     report_opening(checker);
-    err = pages_walk(checker, true);
-    if (!err)
-        err = report_pages(checker);
-    if (err)
+    if ((err = pages_walk(checker, true)) || (err = report_pages(checker)) ||
+        (err = each_version(checker, check_names)))
         return err;
-    err = check_names(checker);
+    report_quiet_versions(checker);
 
     struct check_result *result = checker->result;
-    if (!err && checker->unmountable && !result->findings)
+    if (checker->unmountable && !result->findings)
         findings_add(checker, NULL, FAULT_LOG_DISAGREES, (struct check_finding){0});
     result->commits_redone = checker->store->recovery.commits;
     for (uint64_t i = 0; i < page_set_words(&checker->reached); i++)
         result->pages += (uint64_t)__builtin_popcountll(checker->reached.words[i]);
+    return 0;
+}
+
+static int salvage(struct checker *checker, struct problem *problem)
+{
+    check_named_array named = {0};
+    int err = 0;
+    for (size_t i = 0; !err && i < checker->trunk.count; i++) {
+        const struct checked *base = checker->trunk.at[i];
+        if (base->head)
+            err = array_push(
+                &named, (struct check_named){base->name, base->head->tree, base->settled->tree});
+    }
+    err =
+        err ? problem_set(problem, err, "out of memory")
+            : checker->options->salvage(checker->options->context, checker->store, &named, problem);
+    array_free(&named);
     return err;
 }
 
@@ -283,7 +336,7 @@ static int conclude(struct checker *checker, struct problem *problem)
     const struct check_options *options = checker->options;
     const struct check_result *result = checker->result;
     if (options->mode == CHECK_SALVAGE)
-        return options->salvage(options->context, checker->store, problem);
+        return salvage(checker, problem);
     bool needed = result->findings || !checker->store->recovery.was_clean;
     bool allowed =
         options->mode == CHECK_REPAIR || (options->mode == CHECK_PREEN && !result->losses);
@@ -292,13 +345,12 @@ static int conclude(struct checker *checker, struct problem *problem)
 
 static void checker_destroy(struct checker *checker)
 {
-    snapshots_clear_version(&checker->meta);
-    snapshots_clear_version(&checker->saves);
-    snapshots_clear_version(&checker->shares);
-    snapshots_clear_version(&checker->history);
-    snapshots_clear_version(&checker->branches);
+    struct checked *own[] = {&checker->newest, &checker->saves, &checker->meta, &checker->shares,
+                             &checker->catalogue};
+    for (size_t i = 0; i < COUNT_OF(own); i++)
+        versions_clear(own[i]);
     for (size_t i = 0; i < checker->versions.count; i++) {
-        snapshots_clear_version(checker->versions.at[i]);
+        versions_clear(checker->versions.at[i]);
         free(checker->versions.at[i]);
     }
     array_free(&checker->versions);
@@ -306,13 +358,13 @@ static void checker_destroy(struct checker *checker)
     array_free(&checker->lost_leaves);
     array_free(&checker->dead_listed);
     array_free(&checker->dead_walked);
-    array_free(&checker->forgotten);
+    array_free(&checker->trunk);
+    survey_forget(checker);
     array_free(&checker->further);
     array_free(&checker->shared);
     free(checker->structure.words);
     free(checker->mentioned.words);
     free(checker->reached.words);
-    store_abandon(checker->store);
 }
 
 int check_image(struct device *device, const struct check_options *options,
@@ -320,10 +372,9 @@ int check_image(struct device *device, const struct check_options *options,
 {
     *result = (struct check_result){0};
     struct checker checker = {.options = options, .result = result};
-    struct root_pair pair;
-    int err = find_roots(&checker, device, &pair, problem);
-    if (!err)
-        err = open_store(&checker, device, &pair, problem);
+    int err =
+        open_store(&checker, device,
+                   &(struct store_options){.read_only = true, .cache_bytes = CACHE_BYTES}, problem);
     if (err)
         return err;
     store_lock(checker.store);
@@ -338,5 +389,47 @@ int check_image(struct device *device, const struct check_options *options,
         err = conclude(&checker, problem);
     store_unlock(checker.store);
     checker_destroy(&checker);
+    store_abandon(checker.store);
     return err;
+}
+
+/* The data is not read: a bad page of that gives an error to whoever asks for it. */
+static int mend_for_reading(struct checker *checker)
+{
+    struct store *store = checker->store;
+    int err = prepare(checker);
+    if (err || checker->newest.uncertain.count || checker->saves.uncertain.count)
+        return err ? err : -EUCLEAN;
+    checker->newest.has_odd_items = checker->saves.has_odd_items = true;
+    if ((err = hierarchy_check(checker, &checker->newest)) ||
+        (err = hierarchy_check(checker, &checker->saves)))
+        return err;
+    reclaim_destroy(&store->reclaim);
+    reclaim_init(&store->reclaim);
+    store->files.objects = 0;
+    store->tally = checker->tally;
+    store->recovery.is_mended = true;
+    return catalogue_load(store);
+}
+
+int check_open(struct device *device, const struct fs_options *options, struct fs **opened,
+               struct problem *problem)
+{
+    int err = fs_open(device, options, opened, problem);
+    struct checker checker = {&(struct check_options){CHECK_ONLY}, &(struct check_result){0}};
+    if (err != -EUCLEAN || !options->store.read_only ||
+        open_store(&checker, device, &options->store, &(struct problem){0}))
+        return err;
+    store_lock(checker.store);
+    bool is_mended = !mend_for_reading(&checker) &&
+                     (checker.unmountable || checker.struck || checker.newest.has_lost_nodes);
+    checker_destroy(&checker);
+    store_unlock(checker.store);
+    if (!is_mended) {
+        store_abandon(checker.store);
+        return err;
+    }
+    logger_say(&options->store.logger, LOG_WARNING,
+               "showing a damaged image as a repair would leave it: %s", problem->text);
+    return fs_open_store(checker.store, options, opened, problem);
 }

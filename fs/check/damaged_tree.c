@@ -3,7 +3,8 @@
  * inner nodes, and so do the leaves that a scan finds in the key range of a lost inner node.
  *
  * A found leaf is known to belong if the allocation map has it live and it had been born, and had
- * not died, at the version's commit. Without those records the youngest leaves are the best guess.
+ * not died, at the version's commit. Without those records the youngest leaves are the best guess,
+ * as they are under a fork's own node, whose two copies must both be gone for that.
  */
 #include "fs/check/checker.h"
 
@@ -11,22 +12,26 @@
 
 typedef ARRAY(struct found_node) found_array;
 
-static bool can_vouch(const struct checker *checker, const struct version *version)
+static bool can_vouch(const struct checker *checker, const struct checked *version)
 {
-    return checker_trusts_map(checker) && !version_was_repaired(version) &&
+    return checker_trusts_map(checker) && !version->was_repaired && !version_is_fork(version) &&
            (version->tree->kind != TREE_FILES || !checker->dead_list_damaged);
 }
 
-static bool may_belong(const struct checker *checker, const struct version *version,
+static bool may_belong(const struct checker *checker, const struct checked *version,
                        const struct found_node *node)
 {
+    if (node->level > 0 || node->kind != version->tree->kind ||
+        node->ref.birth > version->listed.seq)
+        return false;
+    if (version_is_fork(version))
+        return node->ref.birth > version_since(version) &&
+               !survey_is_foreign(checker, version, node->ref.addr);
     const struct dead_extent *dead = accounts_listed(checker, node->ref.addr);
-    return node->level == 0 && node->kind == version->tree->kind &&
-           node->ref.birth <= version->snapshot.seq &&
-           (!dead || dead->death > version->snapshot.seq);
+    return !dead || dead->death > version->listed.seq;
 }
 
-static int gather(const struct checker *checker, const struct version *version,
+static int gather(const struct checker *checker, const struct checked *version,
                   struct key_range range, found_array *leaves)
 {
     const struct found_node *found = checker->found.at;
@@ -64,7 +69,7 @@ static int seek_chosen(const struct tree *chosen, struct key from, struct found_
 }
 
 /* Enters in `chosen`, by its last key, each leaf that no younger one overlaps. */
-static int choose(const struct checker *checker, const struct version *version,
+static int choose(const struct checker *checker, const struct checked *version,
                   struct key_range range, struct tree *chosen)
 {
     found_array leaves = {0};
@@ -80,36 +85,70 @@ static int choose(const struct checker *checker, const struct version *version,
     return err;
 }
 
-static int add_gap(struct version *version, struct key floor, struct key bound, bool presumed_empty)
+static int add_gap(struct checked *version, struct key floor, struct key bound, bool presumed_empty)
 {
     struct gap gap = {{floor, bound}, presumed_empty};
     return key_less(floor, bound) ? array_push(&version->gaps, gap) : 0;
 }
 
-static int replace_lost(struct checker *checker, struct version *version, const struct piece *lost,
+static const struct piece *find_lost(const struct checked *version, uint64_t addr)
+{
+    for (size_t i = 0; version && i < version->pieces.count; i++)
+        if (version->pieces.at[i].lost && version->pieces.at[i].ref.addr == addr)
+            return &version->pieces.at[i];
+    return NULL;
+}
+
+/* The version that a fork has the node from. It held only keys that all of them allow it. */
+static const struct checked *find_origin(const struct checked *version, struct piece *lost)
+{
+    for (const struct piece *same; (same = find_lost(version->previous, lost->ref.addr));
+         version = version->previous) {
+        if (key_less(lost->range.floor, same->range.floor))
+            lost->range.floor = same->range.floor;
+        if (key_less(same->range.bound, lost->range.bound))
+            lost->range.bound = same->range.bound;
+    }
+    return version;
+}
+
+static int take_leaf(struct checker *checker, struct checked *version,
+                     const struct found_node *leaf, piece_array *kept)
+{
+    size_t pieces = version->pieces.count;
+    int err = survey_subtree(checker, version, leaf->ref);
+    version->pieces.count = pieces;
+    return err ? err
+               : array_push(kept, (struct piece){{leaf->first, key_next(leaf->last)}, leaf->ref});
+}
+
+static int replace_lost(struct checker *checker, struct checked *version, struct piece lost,
                         piece_array *kept)
 {
-    bool vouched = can_vouch(checker, version);
-    /* An old leaf of the meta tree would bring back snapshots whose pages are long reused. */
-    bool search = (lost->level > 0 || checker->rootless) && (vouched || version_has_files(version));
+    const struct checked *origin = find_origin(version, &lost);
+    bool vouched = can_vouch(checker, origin);
+    /* An old leaf of a list would bring back versions whose pages are long reused. */
+    bool search = (lost.level > 0 || checker->rootless) && (vouched || version_has_files(version));
     struct tree chosen = {.store = checker->store, .kind = TREE_SCRATCH};
-    int err = search ? choose(checker, version, lost->range, &chosen) : 0;
+    int err = search ? scan_for_nodes(checker) : 0;
+    if (!err && search)
+        err = choose(checker, origin, lost.range, &chosen);
     bool any = !tree_is_empty(&chosen);
-    if (!err && any && !vouched)
-        err = array_push(&version->uncertain, lost->range);
+    if (!err && any && !vouched) {
+        checker->has_guessed |= origin->tree->kind == TREE_FILES;
+        err = array_push(&version->uncertain, lost.range);
+    }
 
-    struct key from = lost->range.floor;
+    struct key from = lost.range.floor;
     struct found_node leaf;
     while (!err && !seek_chosen(&chosen, from, &leaf)) {
-        page_set_add(&checker->structure, leaf.ref.addr);
-        page_set_add(&checker->mentioned, leaf.ref.addr);
         err = add_gap(version, from, leaf.first, vouched);
         from = key_next(leaf.last);
         if (!err)
-            err = array_push(kept, (struct piece){{leaf.first, from}, leaf.ref, 0, false});
+            err = take_leaf(checker, version, &leaf, kept);
     }
     tree_destroy(&chosen);
-    return err ? err : add_gap(version, from, lost->range.bound, any && vouched);
+    return err ? err : add_gap(version, from, lost.range.bound, any && vouched);
 }
 
 /* Builds inner nodes from left to right, with one open at each level. */
@@ -187,34 +226,29 @@ static struct page_ref build(struct tree *tree, const piece_array *pieces)
     return root;
 }
 
-static bool has_lost_inner_node(const struct version *version)
+/* A leaf with a bad copy is still among the pieces. Putting one of its items makes it a draft. */
+static int renew_leaves(struct checked *version)
 {
-    for (size_t i = 0; i < version->pieces.count; i++)
-        if (version->pieces.at[i].lost && version->pieces.at[i].level > 0)
-            return true;
-    return false;
+    int err = 0;
+    for (size_t i = 0; !err && i < version->pieces.count; i++) {
+        const struct piece *piece = &version->pieces.at[i];
+        struct item item;
+        if (piece->has_bad_copy &&
+            !(err = tree_seek(version->tree, piece->range.floor, KEY_LAST, &item)))
+            err = tree_put(version->tree, item.key, item.value, item.size);
+    }
+    return err;
 }
 
-static bool needs_scan(const struct checker *checker)
-{
-    for (size_t i = 0; i < checker->versions.count; i++)
-        if (has_lost_inner_node(checker->versions.at[i]))
-            return true;
-    return has_lost_inner_node(&checker->meta) || has_lost_inner_node(&checker->saves) ||
-           has_lost_inner_node(&checker->shares) || has_lost_inner_node(&checker->history) ||
-           has_lost_inner_node(&checker->branches);
-}
-
-int damaged_tree_reassemble(struct checker *checker, struct version *version)
+int damaged_tree_reassemble(struct checker *checker, struct checked *version)
 {
     if (!version->has_lost_nodes)
         return 0;
     piece_array kept = {0};
-    int err = !checker->scanned && needs_scan(checker) ? scan_for_nodes(checker) : 0;
+    int err = 0;
     for (size_t i = 0; !err && i < version->pieces.count; i++) {
-        const struct piece *piece = &version->pieces.at[i];
-        err =
-            piece->lost ? replace_lost(checker, version, piece, &kept) : array_push(&kept, *piece);
+        struct piece piece = version->pieces.at[i];
+        err = piece.lost ? replace_lost(checker, version, piece, &kept) : array_push(&kept, piece);
     }
     if (!err)
         err = prepare_build(version->tree, &kept);
@@ -225,7 +259,7 @@ int damaged_tree_reassemble(struct checker *checker, struct version *version)
             cache_give_back(&checker->store->cache, version->spent.at[--version->spent.count]);
     }
     array_free(&kept);
-    return err;
+    return err ? err : renew_leaves(version);
 }
 
 /* For an array whose members begin with a range. */
@@ -236,12 +270,25 @@ static int compare_overlap(const void *wanted, const void *member)
     return key_less(b->floor, a->bound) - key_less(a->floor, b->bound);
 }
 
-bool damaged_tree_has_gap(const struct version *version, struct key_range range)
+bool damaged_tree_has_gap(const struct checked *version, struct key_range range)
 {
     return array_search(&version->gaps, &range, compare_overlap);
 }
 
-bool damaged_tree_is_uncertain(const struct version *version, struct key_range range)
+bool damaged_tree_has_real_gap(const struct checked *version, struct key_range range)
+{
+    const struct gap *gap = array_search(&version->gaps, &range, compare_overlap);
+    if (!gap)
+        return false;
+    while (gap > version->gaps.at && !compare_overlap(&range, gap - 1))
+        gap--;
+    for (; gap < version->gaps.at + version->gaps.count && !compare_overlap(&range, gap); gap++)
+        if (!gap->presumed_empty)
+            return true;
+    return false;
+}
+
+bool damaged_tree_is_uncertain(const struct checked *version, struct key_range range)
 {
     return array_search(&version->uncertain, &range, compare_overlap);
 }
@@ -252,7 +299,7 @@ static bool holds_only_entries(struct key_range range)
     return range.floor.major == range.bound.major && key_type(range.floor) == ITEM_ENTRY;
 }
 
-bool damaged_tree_lost_links(const struct version *version)
+bool damaged_tree_lost_links(const struct checked *version)
 {
     for (size_t i = 0; i < version->gaps.count; i++) {
         struct key_range range = version->gaps.at[i].range;
@@ -262,29 +309,27 @@ bool damaged_tree_lost_links(const struct version *version)
     return false;
 }
 
-static bool is_loss(const struct checker *checker, const struct version *version,
+static bool is_loss(const struct checker *checker, const struct checked *version,
                     struct key_range range)
 {
-    if (version == &checker->shares || version == &checker->history ||
-        version == &checker->branches)
-        return false;
-    if (version == &checker->meta)
-        return snapshot_is_key(range.floor) && damaged_tree_has_gap(version, range);
+    if (!version_has_files(version))
+        return version == &checker->catalogue && damaged_tree_has_gap(version, range);
     return damaged_tree_is_uncertain(version, range) ||
            (damaged_tree_has_gap(version, range) && !holds_only_entries(range));
 }
 
 /* The leaf that another version has lost there may have been this one's too. */
-static bool may_lack_leaf(const struct checker *checker, const struct version *version,
+static bool may_lack_leaf(const struct checker *checker, const struct checked *version,
                           const struct gap *gap)
 {
-    for (size_t i = 0; version->tree->kind == TREE_FILES && i < checker->lost_leaves.count; i++)
+    for (size_t i = 0; tree_may_have(version->tree, TREE_FILES) && i < checker->lost_leaves.count;
+         i++)
         if (!compare_overlap(&checker->lost_leaves.at[i], gap))
             return true;
     return false;
 }
 
-void damaged_tree_report(struct checker *checker, struct version *version, bool all_leaves_found)
+void damaged_tree_report(struct checker *checker, struct checked *version, bool all_leaves_found)
 {
     size_t kept = 0;
     for (size_t i = 0; i < version->gaps.count; i++)
@@ -293,12 +338,13 @@ void damaged_tree_report(struct checker *checker, struct version *version, bool 
             version->gaps.at[kept++] = version->gaps.at[i];
     version->gaps.count = kept;
 
-    enum fault lost = version == &checker->meta ? FAULT_SNAPSHOTS_LOST : FAULT_NODE_LOST;
+    for (size_t i = 0; i < version->bad_copies.count; i++)
+        findings_add(checker, version, FAULT_COPY,
+                     (struct check_finding){.page = version->bad_copies.at[i]});
+    enum fault lost = version == &checker->catalogue ? FAULT_CATALOGUE : FAULT_NODE_LOST;
     for (size_t i = 0; i < version->pieces.count; i++) {
         const struct piece *piece = &version->pieces.at[i];
-        if (piece->lost && piece->ref.addr &&
-            !(version == &checker->history && checker->history_damaged) &&
-            !(version == &checker->branches && checker->branches_lost))
+        if (piece->lost && piece->ref.addr)
             findings_add(checker, version,
                          is_loss(checker, version, piece->range) ? lost : FAULT_NODE_REBUILT,
                          (struct check_finding){.page = piece->ref.addr});

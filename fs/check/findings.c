@@ -26,23 +26,25 @@ static const struct {
     [FAULT_UNCLAIMED] = {"allocation", false, "pages in use are marked as free"},
     [FAULT_DEAD_LIST] = {"allocation", false, "the list of pages kept for old versions is wrong"},
     [FAULT_SHARES] = {"allocation", false, "the counts of shared pages are wrong"},
-    [FAULT_FEATURES] = {"root", false, "the root's feature flags are wrong"},
+    [FAULT_ASTRAY] = {"allocation", false, "a version has pages that are not its to share"},
+    [FAULT_TALLY] = {"counter", false, "the totals of the history or of shared pages are wrong"},
     [FAULT_NODE_COUNT] = {"counter", false, "the count of tree pages is wrong"},
     [FAULT_INODE_COUNT] = {"counter", false, "the count of inodes is wrong"},
     [FAULT_NEXT_ID] = {"counter", false, "an inode number in use would be given out again"},
     [FAULT_NODE_REBUILT] = {"tree", false,
                             "a tree page is damaged; all it held is found elsewhere"},
     [FAULT_NODE_LOST] = {"tree", true, "a tree page is damaged"},
-    [FAULT_SNAPSHOTS_LOST] = {"snapshot", true,
-                              "the list of snapshots is damaged; some may be lost"},
-    [FAULT_SNAPSHOT_FOUND] = {"snapshot", true, "found again, without its name and time"},
+    [FAULT_COPY] = {"tree", false, "one of the two copies of a tree page is damaged"},
+    [FAULT_CATALOGUE] = {"catalogue", true,
+                         "a part of the catalogue is gone, with the versions that it listed"},
+    [FAULT_SNAPSHOTS_LOST] = {"snapshot", true, "the record of a snapshot is lost"},
+    [FAULT_HISTORY_LOST] = {"history", false,
+                            "entries of the history are incomplete, and will be forgotten"},
+    [FAULT_NAMED_LOST] = {"named", true, "records of a named transaction are lost"},
     [FAULT_HISTORY] = {"history", false,
-                       "entries of the history are damaged, and will be forgotten"},
-    [FAULT_NAMED] = {"named", true,
-                     "this named transaction is damaged, and a repair deletes it; "
-                     "first commit what you can of it, or use --salvage"},
-    [FAULT_NAMED_LIST] = {"named", true,
-                          "the list of named transactions is damaged; some may be lost"},
+                       "entries of the history have damaged pages; all else of them is kept"},
+    [FAULT_STEPS] = {"named", true, "an earlier version of it has damaged files"},
+    [FAULT_STEPS_REBUILT] = {"named", false, "an earlier version of it needs a repair"},
     [FAULT_SETTINGS] = {"item", false, "the seed of the name hashes is missing or wrong"},
     [FAULT_MISPLACED] = {"item", false, "names are filed under the wrong hash"},
     [FAULT_MALFORMED] = {"item", true, "has an item that makes no sense"},
@@ -97,6 +99,8 @@ char *check_describe(const struct check_finding *finding, char *line, size_t siz
     line[0] = '\0';
     if (finding->snapshot)
         append_name(line, size, "snapshot ", finding->snapshot, ": ");
+    if (finding->named)
+        append_name(line, size, "transaction ", finding->named, ": ");
     if (finding->rescued && !finding->path)
         append(line, size, "rescued files: ");
     if (finding->path)
@@ -116,21 +120,22 @@ char *check_describe(const struct check_finding *finding, char *line, size_t siz
     return line;
 }
 
-void findings_add(struct checker *checker, struct version *version, enum fault fault,
+void findings_add(struct checker *checker, struct checked *version, enum fault fault,
                   struct check_finding finding)
 {
-    if (version && version->is_disposable) {
-        version->has_odd_items = true;
-        return;
-    }
     finding.kind = faults[fault].kind;
     finding.text = faults[fault].text;
     finding.loss = faults[fault].loss;
-    if (version && version->snapshot.name[0])
-        finding.snapshot = version->snapshot.name;
-    finding.rescued = version && version_is_saves(version);
-    if (version)
+    if (version) {
         version->has_lost |= finding.loss;
+        if (version_is_quiet(version)) {
+            version->has_odd_items = true;
+            return;
+        }
+        finding.snapshot = version->name;
+        finding.named = version->base ? version->base->name : NULL;
+        finding.rescued = version_is_saves(version);
+    }
 
     struct check_result *result = checker->result;
     if (result->findings++ == 0)

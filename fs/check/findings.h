@@ -16,17 +16,21 @@ enum fault {
     FAULT_UNCLAIMED,
     FAULT_DEAD_LIST,
     FAULT_SHARES,
-    FAULT_FEATURES,
+    FAULT_ASTRAY,
+    FAULT_TALLY,
     FAULT_NODE_COUNT,
     FAULT_INODE_COUNT,
     FAULT_NEXT_ID,
     FAULT_NODE_REBUILT,
     FAULT_NODE_LOST,
+    FAULT_COPY,
+    FAULT_CATALOGUE,
     FAULT_SNAPSHOTS_LOST,
-    FAULT_SNAPSHOT_FOUND,
+    FAULT_HISTORY_LOST,
+    FAULT_NAMED_LOST,
     FAULT_HISTORY,
-    FAULT_NAMED,
-    FAULT_NAMED_LIST,
+    FAULT_STEPS,
+    FAULT_STEPS_REBUILT,
     FAULT_SETTINGS,
     FAULT_MISPLACED,
     FAULT_MALFORMED,
@@ -56,10 +60,10 @@ enum fault {
 };
 
 struct checker;
-struct version;
+struct checked;
 
 /* Fills in the kind, the text and the version. `version` is NULL for the image as a whole. */
-void findings_add(struct checker *checker, struct version *version, enum fault fault,
+void findings_add(struct checker *checker, struct checked *version, enum fault fault,
                   struct check_finding finding);
 
 /* Counts work done, in pages or their like. */

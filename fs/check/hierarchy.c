@@ -77,7 +77,9 @@ static int settle_orphan(struct hierarchy *hierarchy, struct record *record)
 {
     if (record->is_save)
         return remove_names(hierarchy, record, 0, true);
-    if (hierarchy_is_saves(hierarchy))
+    if (version_is_excerpt(hierarchy->version))
+        record->orphan = !record->nlink;
+    if (hierarchy_is_saves(hierarchy) || version_is_excerpt(hierarchy->version))
         return 0;
     bool deleted = record->type && record->ino != ROOT_INO && !record->links &&
                    !(record->type == S_IFDIR && record->is_parent) &&
@@ -149,6 +151,8 @@ static int find_shelter(struct hierarchy *hierarchy)
         struct record *record = err ? NULL : census_find(hierarchy, entry.ino);
         if (record && record->type == S_IFDIR)
             hierarchy->shelter = record;
+        if (hierarchy->shelter && hierarchy->version == &hierarchy->checker->newest)
+            hierarchy->checker->shelter = record->ino;
         if (hierarchy->shelter || (err && entry.position))
             return 0;
         snprintf(hierarchy->shelter_name, sizeof(hierarchy->shelter_name), SHELTER_NAME ".%u",
@@ -167,9 +171,13 @@ static int make_root(struct hierarchy *hierarchy)
 
 static int make_shelter(struct hierarchy *hierarchy)
 {
+    struct checker *checker = hierarchy->checker;
+    if (!checker->shelter || census_find(hierarchy, checker->shelter) ||
+        hierarchy_is_saves(hierarchy))
+        checker->shelter = checker->store->next_id++;
     int err = make_root(hierarchy);
     if (!err)
-        err = census_record(hierarchy, hierarchy->checker->store->next_id++, &hierarchy->shelter);
+        err = census_record(hierarchy, checker->shelter, &hierarchy->shelter);
     if (err)
         return err;
     struct record *shelter = hierarchy->shelter;
@@ -215,7 +223,8 @@ static int settle_link_count(struct hierarchy *hierarchy, struct record *record)
         nlink = 0;
     else if (record->type == S_IFDIR && hierarchy_is_saves(hierarchy))
         nlink = 1;
-    if (!record->type || record->nlink == nlink)
+    if (!record->type || record->nlink == nlink ||
+        (version_is_excerpt(hierarchy->version) && !record->sheltered))
         return 0;
     struct item item;
     struct inode inode;
@@ -261,7 +270,8 @@ static void check_inode_count(const struct hierarchy *hierarchy)
     uint64_t count = 0;
     for (size_t i = 0; i < hierarchy->records.count; i++)
         count += hierarchy->records.at[i]->type != 0;
-    if (checker->store->objects && checker->store->objects != count && !checker->result->findings)
+    if (checker->store->files.objects && checker->store->files.objects != count &&
+        !checker->result->findings)
         findings_add(checker, NULL, FAULT_INODE_COUNT, (struct check_finding){0});
 }
 
@@ -288,8 +298,7 @@ static int report_losses(struct hierarchy *hierarchy)
     int err = each_record(hierarchy, note_fate);
     if (!err && damaged_tree_lost_links(hierarchy->version))
         err = each_record(hierarchy, note_lost_names);
-    if (!err && hierarchy->version == checker_newest(checker) &&
-        checker->store->recovery.lost_commits)
+    if (!err && hierarchy->version == &checker->newest && checker->store->recovery.lost_commits)
         err = recovery_each_stranded(checker->store, note_lost_change, hierarchy);
     if (!err && hierarchy->findings.count)
         err = find_shelter(hierarchy);
@@ -306,14 +315,14 @@ static int settle_names(struct hierarchy *hierarchy)
         err = each_record(hierarchy, count_subdirectory);
     if (!err)
         err = each_record(hierarchy, settle_link_count);
-    if (!err && hierarchy->version == checker_newest(hierarchy->checker))
+    if (!err && hierarchy->version == &hierarchy->checker->newest)
         err = each_record(hierarchy, count_file);
     if (!err && hierarchy_is_saves(hierarchy))
         err = each_record(hierarchy, saves_settle);
     return err ? err : inode_findings_report(hierarchy);
 }
 
-int hierarchy_check(struct checker *checker, struct version *version)
+int hierarchy_check(struct checker *checker, struct checked *version)
 {
     struct hierarchy hierarchy = {
         .checker = checker, .version = version, .tree = version->tree, .sees.base = version->tree};
@@ -322,7 +331,7 @@ int hierarchy_check(struct checker *checker, struct version *version)
         err = report_losses(&hierarchy);
     if (!err)
         err = settle_names(&hierarchy);
-    if (!err && version == checker_newest(checker))
+    if (!err && version == &checker->newest)
         check_inode_count(&hierarchy);
     for (size_t i = 0; i < hierarchy.findings.count; i++)
         free(hierarchy.findings.at[i].name);

@@ -36,7 +36,7 @@ struct inode_finding {
 
 struct hierarchy {
     struct checker *checker;
-    struct version *version;
+    struct checked *version;
     struct tree *tree;
     struct overlay sees; /* just that tree */
     struct table by_ino;

@@ -148,7 +148,7 @@ static int report_at(struct hierarchy *hierarchy, const struct overlay *sees, en
 static int report_nameless(struct hierarchy *hierarchy, enum fault fault,
                            struct check_finding finding)
 {
-    struct overlay newest = {.base = checker_newest(hierarchy->checker)->tree};
+    struct overlay newest = {.base = hierarchy->checker->newest.tree};
     uint64_t at = 0;
     struct entry link;
     int err = saves_origin(hierarchy, finding.ino, &at, &link);

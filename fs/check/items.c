@@ -69,7 +69,7 @@ static bool judge_map(const struct item *item)
            map.present;
 }
 
-bool items_judge(const struct checker *checker, const struct version *version,
+bool items_judge(const struct checker *checker, const struct checked *version,
                  const struct item *item, struct key *home)
 {
     bool in_saves = version_is_saves(version);
@@ -183,7 +183,9 @@ static int mend_settings(struct hierarchy *hierarchy)
 int items_mend(struct hierarchy *hierarchy)
 {
     struct mending mending = {.hierarchy = hierarchy};
-    int err = hierarchy_is_saves(hierarchy) ? 0 : mend_settings(hierarchy);
+    int err = hierarchy_is_saves(hierarchy) || version_is_excerpt(hierarchy->version)
+                  ? 0
+                  : mend_settings(hierarchy);
     if (!err)
         err = items_each(hierarchy, KEY_FIRST, KEY_LAST, mend_item, &mending);
     if (mending.moved)

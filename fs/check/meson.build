@@ -1,16 +1,15 @@
 fs_check_sources = files(
   'accounts.c',
   'backlinks.c',
-  'branches.c',
   'changes.c',
   'census.c',
   'check.c',
   'damaged_tree.c',
+  'fill.c',
   'findings.c',
   'hierarchy.c',
   'inode_findings.c',
   'items.c',
-  'marks.c',
   'pages.c',
   'rewrite.c',
   'rootless.c',
@@ -20,8 +19,8 @@ fs_check_sources = files(
   'scrub_findings.c',
   'scrub_walk.c',
   'shares.c',
-  'snapshots.c',
   'survey.c',
+  'versions.c',
 )
 
 fs_check = declare_dependency(

@@ -1,30 +1,25 @@
 /*
- * Who has which page. The versions are walked from the newest back, so a pointer is credited to the
- * last one that has it, and what they share is read once. Another pointer to the same page is a
- * further owner of it. The saves tree comes last, so that a
- * page which it wrongly claims stays with the committed file.
+ * Who has which page. The past states are walked from the newest back, so a pointer is credited to
+ * the last one that has it; the forks from the oldest on, so to the first. What versions share is
+ * read once. Another pointer to the same page is a further owner of it. The saves tree comes after
+ * the files, so that a page which it wrongly claims stays with the committed file.
  */
 #include "fs/check/checker.h"
+#include "pager/branch.h"
 #include "pager/data.h"
 
 struct walk {
     struct checker *checker;
-    struct version *version;
-    size_t index;             /* of the version; the other trees count as the newest */
+    struct checked *version;
     uint8_t *buffer;          /* for the data of one map; NULL if nothing is to be verified */
     struct page_set flawless; /* nodes with nothing wrong beneath them */
     struct page_set written, inherited; /* the saves tree's data, with birth 0 and without */
     struct table verified; /* runs that a further owner has, by a checksum of their pointers */
-    uint64_t flaws;
+    unsigned flawed;    /* a bit for each level at which the node in hand has a flaw beneath it */
     struct inode inode; /* the last one that the newest version had */
 };
 
-static bool is_snapshot(const struct walk *walk)
-{
-    return walk->index + 1 < walk->checker->versions.count;
-}
-
-/* For a pointer that no newer version has. */
+/* For a pointer that no version walked so far has. */
 static int credit(struct walk *walk, struct page_ref ref)
 {
     struct checker *checker = walk->checker;
@@ -32,9 +27,9 @@ static int credit(struct walk *walk, struct page_ref ref)
         shares_append(&checker->further, (struct extent){ref.addr, 1}))
         return -ENOMEM;
     page_set_add(&checker->reached, ref.addr);
-    if (!is_snapshot(walk))
+    if (!walk->version->newer)
         return 0;
-    struct dead_extent dead = {{ref.addr, 1}, ref.birth, walk->version->snapshot.seq + 1, false};
+    struct dead_extent dead = {{ref.addr, 1}, ref.birth, walk->version->listed.seq + 1, false};
     size_t count = checker->dead_walked.count;
     struct dead_extent *last = count ? &checker->dead_walked.at[count - 1] : NULL;
     if (!count || last->extent.addr + last->extent.count != ref.addr || last->birth != dead.birth ||
@@ -49,36 +44,35 @@ static int compare_bad_map(const void *key, const void *member)
     return compare_keys(*(const struct key *)key, ((const struct bad_map *)member)->key);
 }
 
-const struct bad_map *pages_bad_map(const struct version *version, struct key key)
+const struct bad_map *pages_bad_map(const struct checked *version, struct key key)
 {
     return array_search(&version->bad_maps, &key, compare_bad_map);
 }
 
 /*
- * Takes out of `*slots` those where a newer version has the very same pointer. That is the next
- * one, unless damage has made a gap.
+ * Takes out of `*slots` those where a version walked earlier has the very same pointer. That is the
+ * one before a fork, and the one after a past state unless damage has made a gap.
  */
-static int drop_kept(const struct walk *walk, struct key key, const struct page_map *map,
+static int drop_kept(const struct checked *version, struct key key, const struct page_map *map,
                      uint64_t *slots)
 {
-    const struct checker *checker = walk->checker;
-    for (size_t i = walk->index + 1; *slots && i < checker->versions.count; i++) {
+    for (const struct checked *other = version->previous ? version->previous : version->newer;
+         other && *slots; other = other->newer) {
         struct item item;
-        int err = tree_get(checker->versions.at[i]->tree, key, &item);
+        int err = tree_get(other->tree, key, &item);
         if (err && err != -ENOENT)
             return err;
         struct page_map newer;
         struct reader r = reader_on(item.value, err ? 0 : item.size);
         if (map_decode(&r, &newer))
             continue;
-        const struct bad_map *bad = pages_bad_map(checker->versions.at[i], key);
+        const struct bad_map *bad = pages_bad_map(other, key);
         for (uint64_t s = *slots & newer.present & ~(bad ? bad->slots : 0); s; s &= s - 1) {
             unsigned slot = (unsigned)__builtin_ctzll(s);
             if (!memcmp(&map->page[slot], &newer.page[slot], sizeof(struct page_ref)))
                 *slots &= ~map_bit(slot);
         }
-        if (!version_is_damaged(checker->versions.at[i]) &&
-            !version_was_repaired(checker->versions.at[i]))
+        if (version->previous || !(version_is_damaged(other) || other->was_repaired))
             break;
     }
     return 0;
@@ -141,24 +135,33 @@ static bool overhangs(const struct walk *walk, struct key key, uint64_t slots_re
     return rest[0] || memcmp(rest, rest + 1, PAGE_BYTES - used - 1) != 0;
 }
 
-static bool is_possible(const struct walk *walk, struct page_ref ref, uint64_t latest_birth)
+static uint64_t impossible_slots(const struct walk *walk, const struct page_map *map,
+                                 uint64_t latest_birth)
 {
     const struct checker *checker = walk->checker;
-    return space_contains(&checker->store->space, (struct extent){ref.addr, 1}) &&
-           ref.birth <= latest_birth && (ref.birth || version_is_saves(walk->version)) &&
-           !page_set_has(&checker->structure, ref.addr);
+    uint64_t impossible = 0;
+    for (uint64_t slots = map->present; slots; slots &= slots - 1) {
+        struct page_ref ref = map->page[__builtin_ctzll(slots)];
+        if (!space_contains(&checker->store->space, (struct extent){ref.addr, 1}) ||
+            ref.birth > latest_birth || (!ref.birth && !version_is_saves(walk->version)) ||
+            page_set_has(&checker->structure, ref.addr))
+            impossible |= slots & -slots;
+    }
+    return impossible;
 }
 
 static int note_bad_map(struct walk *walk, struct bad_map bad)
 {
     if (!bad.slots && !bad.overhangs)
         return 0;
-    walk->flaws++;
+    walk->flawed = UINT_MAX;
     return array_push(&walk->version->bad_maps, bad);
 }
 
 static int credit_data(struct walk *walk, struct page_ref ref)
 {
+    walk->version->is_astray |=
+        version_is_fork(walk->version) && ref.birth <= version_since(walk->version);
     if (version_is_saves(walk->version) && ref.birth)
         return shares_append(&walk->checker->further, (struct extent){ref.addr, 1});
     return credit(walk, ref);
@@ -169,12 +172,7 @@ static int verify_saved_map(struct walk *walk, struct key key, const struct page
                             uint64_t latest_birth)
 {
     struct checker *checker = walk->checker;
-    struct bad_map bad = {.key = key};
-    for (uint64_t s = map->present; s; s &= s - 1) {
-        unsigned slot = (unsigned)__builtin_ctzll(s);
-        page_set_add(&checker->mentioned, map->page[slot].addr);
-        bad.slots |= is_possible(walk, map->page[slot], latest_birth) ? 0 : map_bit(slot);
-    }
+    struct bad_map bad = {key, impossible_slots(walk, map, latest_birth)};
     bad.slots |= read_slots(walk, map, map->present & ~bad.slots);
     int err = 0;
     for (uint64_t s = map->present & ~bad.slots; !err && s; s &= s - 1) {
@@ -213,32 +211,31 @@ static int credit_slots(struct walk *walk, const struct page_map *map, uint64_t 
 static int walk_map(struct walk *walk, struct key key, const struct page_map *map,
                     uint64_t latest_birth)
 {
-    struct bad_map bad = {.key = key};
-    for (uint64_t s = walk->buffer ? map->present : 0; s; s &= s - 1) {
-        unsigned slot = (unsigned)__builtin_ctzll(s);
-        page_set_add(&walk->checker->mentioned, map->page[slot].addr);
-        bad.slots |= is_possible(walk, map->page[slot], latest_birth) ? 0 : map_bit(slot);
-    }
+    struct bad_map bad = {key, walk->buffer ? impossible_slots(walk, map, latest_birth) : 0};
     uint64_t again = reached_slots(walk, map, map->present & ~bad.slots);
     uint64_t fresh = map->present & ~bad.slots & ~again;
-    int err = drop_kept(walk, key, map, &again);
+    int err = drop_kept(walk->version, key, map, &again);
     if (walk->buffer) {
         uint64_t to_read = fresh | (again & last_slot(walk, key));
         bad.slots |= reread_slots(walk, map, again & ~to_read) | read_slots(walk, map, to_read);
-        bad.overhangs = !is_snapshot(walk) && overhangs(walk, key, to_read & ~bad.slots);
+        bad.overhangs = !walk->version->listed.kind && overhangs(walk, key, to_read & ~bad.slots);
     }
     if (!err)
         err = credit_slots(walk, map, (fresh | again) & ~bad.slots);
     return err ? err : note_bad_map(walk, bad);
 }
 
-static int walk_item(struct walk *walk, const struct item *item, uint64_t latest_birth)
+static int walk_item(void *context, const struct tree_place *at, const struct item *item)
 {
+    struct walk *walk = context;
+    if (!version_has_files(walk->version))
+        return 0;
+    uint64_t latest_birth = version_latest_birth(walk->version, at);
     struct key home;
     if (walk->buffer &&
         !(items_judge(walk->checker, walk->version, item, &home) && key_equal(home, item->key))) {
         walk->version->has_odd_items = true;
-        walk->flaws++;
+        walk->flawed = UINT_MAX;
         return 0;
     }
     if (key_type(item->key) == ITEM_INODE)
@@ -253,43 +250,60 @@ static int walk_item(struct walk *walk, const struct item *item, uint64_t latest
                         : credit_slots(walk, &map, map.present);
 }
 
-/* Recurses no deeper than NODE_LEVELS. */
-static int walk_node(struct walk *walk, struct page_ref ref, unsigned level)
+static bool is_own_to_fork(const struct checked *version, struct page_ref ref)
 {
+    return version_is_fork(version) && ref.addr && ref.birth > version_since(version);
+}
+
+/* A fork's own nodes are nobody else's, and the version before it has all its others. */
+static bool is_astray(const struct walk *walk, struct page_ref ref)
+{
+    const struct checked *version = walk->version;
+    if (!walk->buffer || !version_is_fork(version) || !ref.addr)
+        return false;
+    if (is_own_to_fork(version, ref))
+        return page_set_has(&walk->checker->reached, ref.addr);
+    return !version->previous || branch_has_node(version->previous->tree, ref) != 1;
+}
+
+static int enter_node(void *context, const struct tree_place *at)
+{
+    struct walk *walk = context;
+    struct page_ref ref = at->ref;
+    walk->version->is_astray |= is_astray(walk, ref);
     if (page_set_has(&walk->flawless, ref.addr))
-        return 0;
-    const struct tree *tree = walk->version->tree;
-    uint8_t node[PAGE_BYTES];
-    int err = survey_load(tree, ref, level, node);
-    if (!err && ref.addr && !page_set_has(&walk->checker->reached, ref.addr))
-        err = credit(walk, ref);
+        return TREE_PASS;
     walk->version->nodes++;
     findings_progress(walk->checker, 1);
-    uint64_t flaws_before = walk->flaws;
-    for (unsigned i = 0; !err && i < node_count(node); i++) {
-        if (node_level(node) > 0) {
-            err = walk_node(walk, node_child(node, i), node_level(node) - 1);
-        } else if (version_has_files(walk->version)) {
-            struct item item;
-            node_item(node, i, &item);
-            err = walk_item(walk, &item, ref.addr ? ref.birth : walk->version->snapshot.seq);
-        }
-    }
-    if (ref.addr && walk->flaws == flaws_before)
-        page_set_add(&walk->flawless, ref.addr);
-    return err;
+    if (!ref.addr || page_set_has(&walk->checker->reached, ref.addr))
+        return 0;
+    if (ref.mirror)
+        page_set_add(&walk->checker->reached, ref.mirror);
+    return credit(walk, ref);
 }
 
-static int walk_version(struct walk *walk, struct version *version, size_t index)
+static int leave_node(void *context, const struct tree_place *at)
+{
+    struct walk *walk = context;
+    if (!at->node)
+        return -EIO;
+    walk->version->is_astray |=
+        is_own_to_fork(walk->version, at->ref) && node_kind(at->node) != TREE_BRANCH;
+    if (at->ref.addr && !(walk->flawed & 1U << at->level))
+        page_set_add(&walk->flawless, at->ref.addr);
+    walk->flawed &= ~(1U << at->level);
+    return 0;
+}
+
+static int walk_version(struct walk *walk, struct checked *version)
 {
     walk->version = version;
-    walk->index = index;
     walk->inode = (struct inode){0};
-    walk->version->nodes = 0;
-    return tree_is_empty(version->tree) ? 0 : walk_node(walk, version->tree->root, TREE_ANY_LEVEL);
+    walk->flawed = version->nodes = 0;
+    return tree_walk(version->tree, &(struct tree_walker){enter_node, walk_item, leave_node}, walk);
 }
 
-static int walk_saves(struct walk *walk, size_t index)
+static int walk_saves(struct walk *walk)
 {
     struct checker *checker = walk->checker;
     uint64_t length = tree_is_empty(checker->saves.tree) ? 0 : checker->store->space.length;
@@ -297,7 +311,7 @@ static int walk_saves(struct walk *walk, size_t index)
     if (!err)
         err = page_set_init(&walk->inherited, length);
     if (!err)
-        err = walk_version(walk, &checker->saves, index);
+        err = walk_version(walk, &checker->saves);
     free(walk->written.words);
     free(walk->inherited.words);
     return err;
@@ -306,27 +320,22 @@ static int walk_saves(struct walk *walk, size_t index)
 int pages_walk(struct checker *checker, bool verify)
 {
     struct walk walk = {.checker = checker};
-    size_t newest = checker->versions.count - 1;
     uint64_t length = checker->store->space.length;
     checker->dead_walked.count = checker->further.count = 0;
     int err = 0;
     if (page_set_init(&checker->reached, length) || page_set_init(&walk.flawless, length) ||
         (verify && !(walk.buffer = malloc(MAP_PAGES * PAGE_BYTES))))
         err = -ENOMEM;
+    struct checked *lists[] = {&checker->meta, &checker->shares, &checker->catalogue};
+    for (size_t i = 0; !err && i < COUNT_OF(lists); i++)
+        err = walk_version(&walk, lists[i]);
+    for (size_t i = checker->trunk.count; !err && i-- > 0;)
+        err = walk_version(&walk, checker->trunk.at[i]);
     if (!err)
-        err = walk_version(&walk, &checker->meta, newest);
-    if (!err)
-        err = walk_version(&walk, &checker->shares, newest);
-    if (!err)
-        err = walk_version(&walk, &checker->history, newest);
-    if (!err)
-        err = walk_version(&walk, &checker->branches, newest);
-    for (size_t i = newest + 1; !err && i-- > 0;)
-        err = walk_version(&walk, checker->versions.at[i], i);
-    if (!err)
-        err = walk_saves(&walk, newest);
-    if (!err)
-        err = branches_walk(checker, verify);
+        err = walk_saves(&walk);
+    for (size_t i = 0; !err && i < checker->versions.count; i++)
+        if (version_is_fork(checker->versions.at[i]))
+            err = walk_version(&walk, checker->versions.at[i]);
     free(walk.buffer);
     free(walk.flawless.words);
     table_each (link, &walk.verified)

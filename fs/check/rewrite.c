@@ -1,10 +1,12 @@
 /*
- * Writing a repair. The allocation map, and the trees that only list things, are not patched but
+ * Writing a repair. The allocation map, and the trees that only keep accounts, are not patched but
  * made anew from a walk of the repaired trees, so nothing that was wrong in them can survive.
  */
 #include "fs/check/checker.h"
+#include "pager/branch.h"
 #include "pager/checkpoint.h"
 #include "pager/deaths.h"
+#include "pager/snapshot.h"
 
 /* A rescued store pretends to pages beyond the device's end; only those in use are made real. */
 static int settle_length(struct checker *checker)
@@ -25,6 +27,14 @@ static int settle_length(struct checker *checker)
     return device->ops->reserve(device, had * PAGE_BYTES, (length - had) * PAGE_BYTES);
 }
 
+int rewrite_protect(struct checker *checker)
+{
+    for (uint64_t addr = 0; page_set_next(&checker->mentioned, &addr); addr++)
+        if (space_claim(&checker->store->space, (struct extent){addr, 1}) == -ENOMEM)
+            return -ENOMEM;
+    return 0;
+}
+
 /* Whatever the old state reaches stays as it is, so that a repair cut short can start again. */
 static int protect_old_state(struct checker *checker)
 {
@@ -32,31 +42,90 @@ static int protect_old_state(struct checker *checker)
     list_each (rider, &store->cache.dirty, struct page, link)
         if (!page_set_has(&checker->reached, rider->addr))
             cache_forget(&store->cache, (struct extent){rider->addr, 1});
-    for (uint64_t addr = 0; page_set_next(&checker->mentioned, &addr); addr++)
-        if (space_claim(&store->space, (struct extent){addr, 1}) == -ENOMEM)
-            return -ENOMEM;
-    return 0;
+    return rewrite_protect(checker);
 }
 
-/* A snapshot's new nodes are born with it, and so belong to no other version. */
-static int seal_versions(struct checker *checker)
+static int copy_item(const struct checked *fork, const struct tree *older, struct tree *tree,
+                     struct key key)
+{
+    struct item item;
+    struct page_map map;
+    int err = tree_get(fork->tree, key, &item);
+    if (err)
+        return err == -ENOENT ? tree_delete(tree, key) : err;
+    if (key_is_map(key)) {
+        if ((err = overlay_map(&(struct overlay){.base = older}, key, &map)))
+            return err;
+        fill_renew_map(&item, &map, fork->listed.seq);
+    }
+    struct item same;
+    if (!tree_get(older, key, &same) && same.size == item.size &&
+        !memcmp(same.value, item.value, item.size))
+        return 0;
+    return tree_put(tree, key, item.value, item.size);
+}
+
+/* A fork must share only what the version before it has, so it is made anew from that. */
+static int fork_again(struct store *store, struct checked *fork)
+{
+    const struct tree older =
+        branch_tree(store, fork->previous ? fork->previous->tree->root : (struct page_ref){0});
+    struct tree tree = older;
+    int err;
+    for (struct key at = KEY_FIRST;
+         !(err = tree_seek_difference_until(&older, fork->tree, &at, KEY_LAST)) &&
+         !(err = copy_item(fork, &older, &tree, at));)
+        at = key_next(at);
+    tree_destroy(fork->tree);
+    *fork->tree = tree;
+    return err == -ENOENT ? 0 : err;
+}
+
+/* A version's new nodes are born with it, and so belong to no other past state. */
+static int seal_version(struct store *store, struct checked *version)
+{
+    version->is_rewritten = version->tree->drafts || version_is_damaged(version) ||
+                            version->is_astray ||
+                            (version->previous && version->previous->is_rewritten);
+    if (!version->is_rewritten)
+        return 0;
+    store->seq = version->listed.seq;
+    version->was_repaired = !version_is_fork(version);
+    int err = version_is_fork(version) ? fork_again(store, version) : 0;
+    return err ? err : tree_seal(version->tree);
+}
+
+static int list_again(struct store *store, struct checked *version)
+{
+    struct version *listed = &version->listed;
+    struct snapshot snapshot;
+    if (version->previous)
+        listed->pages = branch_count(version->tree, version_since(version));
+    /* An incremental backup must not take a snapshot that has lost for the state that it knew. */
+    if (listed->kind == CATALOGUE_SNAPSHOT && version->has_lost &&
+        !snapshot_decode(listed, &snapshot)) {
+        snapshot.id = hash_number(snapshot.id) | 1;
+        snapshot_encode(&snapshot, listed);
+    }
+    return catalogue_put_version(store, listed);
+}
+
+static int seal_trees(struct checker *checker)
 {
     struct store *store = checker->store;
     int err = 0;
-    for (size_t i = 0; !err && i < checker->versions.count; i++) {
-        struct version *version = checker->versions.at[i];
-        store->seq = version->snapshot.seq;
-        err = tree_seal(version->tree);
-        version->snapshot.root = version->tree->root;
-        /* An incremental backup must not take this for the state that it knew. */
-        if (version->has_lost)
-            version->snapshot.id = hash_number(version->snapshot.id) | 1;
-    }
+    for (size_t i = 0; !err && i < checker->versions.count; i++)
+        err = seal_version(store, checker->versions.at[i]);
+    store->seq = checker->newest.listed.seq;
+    for (size_t i = 0; !err && i < checker->versions.count; i++)
+        err =
+            checker->versions.at[i]->is_rewritten ? list_again(store, checker->versions.at[i]) : 0;
     if (!err)
-        err = tree_seal(&store->history);
-    if (!err)
-        err = tree_seal(&store->branches);
-    return err ? err : tree_seal(&store->saves);
+        err = catalogue_delete(store, catalogue_key(0, CATALOGUE_SCRUB, 0));
+    struct tree *trees[] = {&store->files, &store->saves, &store->catalogue};
+    for (size_t i = 0; !err && i < COUNT_OF(trees); i++)
+        err = tree_seal(trees[i]);
+    return err;
 }
 
 static int rebuild_live_bits(struct checker *checker)
@@ -77,17 +146,12 @@ static int rebuild_meta(struct checker *checker)
 {
     struct store *store = checker->store;
     int err = 0;
-    store->tally.twin_deaths = 0;
-    for (size_t i = 0; !err && i + 1 < checker->versions.count; i++)
-        err = checker->versions.at[i]->is_disposable
-                  ? 0
-                  : snapshot_put(store, &checker->versions.at[i]->snapshot);
     for (size_t i = 0; !err && i < checker->dead_walked.count; i++) {
         err = array_push(&store->reclaim.for_snapshots.extents, checker->dead_walked.at[i]);
         if (!err)
             err = deaths_record(store);
     }
-    return err;
+    return err ? err : deaths_count(store, &store->tally.marked);
 }
 
 static int write_repair(struct checker *checker)
@@ -98,11 +162,9 @@ static int write_repair(struct checker *checker)
     /* What the repair has dropped stays busy, which is all the aging that it needs. */
     reclaim_destroy(&store->reclaim);
     reclaim_init(&store->reclaim);
-    int err = marks_rebuild(checker);
-    if (!err)
-        err = branches_rebuild(checker);
-    if (!err)
-        err = seal_versions(checker);
+    store->tally = checker->tally;
+    store->tally.shared = 0;
+    int err = seal_trees(checker);
     if (!err)
         err = pages_walk(checker, false);
     if (!err)
@@ -113,10 +175,10 @@ static int write_repair(struct checker *checker)
         err = shares_rebuild(checker);
     if (!err)
         err = rebuild_meta(checker);
-    store->files.nodes = checker_newest(checker)->nodes;
+    store->files.nodes = checker->newest.nodes;
     store->saves.nodes = checker->saves.nodes;
-    store->objects = 0;
-    store->scrubbed = (struct scrub_record){0};
+    store->catalogue.nodes = checker->catalogue.nodes;
+    store->files.objects = 0;
     return err;
 }
 
@@ -139,7 +201,7 @@ int rewrite_image(struct checker *checker, struct problem *problem)
     bool repair = checker->result->findings > 0;
     /* The repair is a commit of its own, and later than any that was lost. */
     uint64_t seq = store->seq + store->recovery.lost_commits + 1;
-    checker_newest(checker)->snapshot.seq = seq;
+    checker->newest.listed.seq = seq;
     int err = (seq | store->next_id) < ROOT_COUNTER_LIMIT ? 0 : -EOVERFLOW;
     if (!err && repair)
         err = settle_length(checker);

@@ -221,7 +221,7 @@ static int judge_save(struct contents *contents, struct record *record)
     bool current = usable && (save->dir ||
                               (origin.size == save->size && time_equal(origin.mtime, save->mtime)));
     /* After a loss it may be the repair that has removed or changed the file. */
-    if (!current && (usable || !origin.nlink) && !checker_newest(hierarchy->checker)->has_lost)
+    if (!current && (usable || !origin.nlink) && !hierarchy->checker->newest.has_lost)
         return judge_outdated(contents, record);
     contents->inherits = !save->dir && usable && contents->inode.ino;
     err = current && contents->inode.ino ? check_contents(contents) : -EUCLEAN;

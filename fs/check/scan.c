@@ -40,6 +40,10 @@ static int keep_if_node(void *context, uint64_t addr, const uint8_t *page)
     struct checker *checker = context;
     checker->work_expected++;
     findings_progress(checker, 1);
+    /* A node that redo has sealed is not on the disk, where a stale one may lie in its place. */
+    const struct page *cached = cache_find(&checker->store->cache, addr);
+    if (cached && cached->dirty)
+        page = cached->bytes;
     if (!node_is_stamped(page, checker->store->root.image_id, addr) || !node_is_valid(page) ||
         node_kind(page) == TREE_SCRATCH || node_birth(page) >= ROOT_COUNTER_LIMIT)
         return 0;

@@ -1,6 +1,7 @@
 /* The steps of a scrub. */
 #include "fs/check/scrubber.h"
 #include "pager/checkpoint.h"
+#include "pager/commit.h"
 
 #define RUN_PAGES 256
 #define MAP_STEP_GROUPS 64
@@ -104,8 +105,6 @@ static void enter(struct scrub *scrub, enum scrub_part part)
 {
     scrub->part = part;
     scrub->listed = scrub->cursor = KEY_FIRST;
-    if (part == SCRUB_SNAPSHOTS)
-        scrub->last_seq = scrub->fs->store->seq;
 }
 
 static int step_in_map(struct scrub *scrub)
@@ -135,7 +134,7 @@ static int settle(struct scrub *scrub)
     scrub_report_repairs(scrub, is_mended);
     scrub->start = store->seq;
     scrub->progress.total = store->space.live;
-    enter(scrub, SCRUB_NEWEST);
+    enter(scrub, SCRUB_TREES);
     uint64_t length = store->space.length;
     return page_set_init(&scrub->checked, length) || page_set_init(&scrub->damaged, length) ||
                    page_set_init(&scrub->finished, length)
@@ -185,15 +184,41 @@ static int step_in_version(struct scrub *scrub)
     return 0;
 }
 
+#define RECORD_KEY catalogue_key(0, CATALOGUE_SCRUB, 0)
+
+struct scrub_record scrub_last(const struct fs *fs)
+{
+    struct item item;
+    struct scrub_record record = fs->scrubbed;
+    if (record.time || tree_get(&fs->store->catalogue, RECORD_KEY, &item))
+        return record;
+    struct reader r = reader_on(item.value, item.size);
+    record.time = get64(&r);
+    record.repaired = get64(&r);
+    record.left = get64(&r);
+    return record;
+}
+
 /* If it cannot be written, the status still has it until the unmount. */
 static void record(struct scrub *scrub)
 {
     struct store *store = scrub->fs->store;
-    scrub->progress.record.time = (uint64_t)MAX(time(NULL), 1);
-    store->scrubbed = scrub->progress.record;
-    if (store_is_writable(store))
-        checkpoint_run(store, CHECKPOINT_FLIP);
+    struct scrub_record *record = &scrub->progress.record;
+    record->time = (uint64_t)MAX(time(NULL), 1);
+    scrub->fs->scrubbed = *record;
     enter(scrub, SCRUB_OVER);
+    if (store_room(store, CATALOGUE_CHANGE_PAGES, ROOM_TO_SHRINK))
+        return;
+    uint8_t value[3 * sizeof(uint64_t)];
+    struct writer w = writer_on(value, sizeof(value));
+    put64(&w, record->time);
+    put64(&w, record->repaired);
+    put64(&w, record->left);
+    commit_begin(store);
+    commit_bypass_log(store);
+    catalogue_put(store, RECORD_KEY, value, sizeof(value));
+    if (!commit_end(store, 0)) /* a put that fails changes nothing */
+        store_sync(store, store->seq);
 }
 
 static int take_step(struct scrub *scrub)
@@ -202,22 +227,20 @@ static int take_step(struct scrub *scrub)
     case SCRUB_ROOTS:
         scrub->bad_roots = checkpoint_verify_roots(scrub->fs->store, scrub->buffer);
         enter(scrub, SCRUB_MAP);
-        return 0;
+        return scrub->fs->store->options.read_only ? scrub_report_opening(scrub) : 0;
     case SCRUB_MAP:
         return step_in_map(scrub);
     case SCRUB_CHECKPOINT:
         return settle(scrub);
+    case SCRUB_TREES:
+        if (scrub_find_version(scrub))
+            return step_in_version(scrub);
+        enter(scrub, SCRUB_RECORD);
+        return 0;
     case SCRUB_RECORD:
         record(scrub);
         return 0;
-    case SCRUB_OVER:
-        return 0;
     default:
-        if (scrub_find_version(scrub))
-            return step_in_version(scrub);
-        scrub->lost.count = 0;
-        scrub->is_naming = false;
-        enter(scrub, scrub->part + 1);
         return 0;
     }
 }

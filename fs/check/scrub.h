@@ -20,7 +20,6 @@ struct scrub;
 
 struct scrub_finding {
     struct check_finding finding;
-    const char *named; /* the transaction that it is in, or NULL */
     bool repaired;
 };
 
@@ -33,6 +32,9 @@ struct scrub_progress {
     uint64_t done, total;       /* pages; the total is an estimate */
     struct scrub_record record; /* its time is 0 until the scrub has finished */
 };
+
+/* Of this mount, or else of an earlier one. */
+struct scrub_record scrub_last(const struct fs *fs);
 
 /* NULL if out of memory. */
 struct scrub *scrub_create(struct fs *fs);

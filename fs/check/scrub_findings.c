@@ -3,17 +3,46 @@
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
 #include "fs/views/path.h"
+#include "pager/recovery.h"
 
 static void report(struct scrub *scrub, struct check_finding finding, bool repaired)
 {
     struct scrub_record *record = &scrub->progress.record;
     struct scrub_finding found = {finding, .repaired = repaired};
-    found.finding.snapshot = scrub->part == SCRUB_SNAPSHOTS ? scrub->name : NULL;
-    found.finding.rescued = scrub->part == SCRUB_SAVES;
-    found.named = scrub->part == SCRUB_NAMED ? scrub->name : NULL;
+    if (scrub->name[0])
+        *(scrub->version.kind == CATALOGUE_SNAPSHOT ? &found.finding.snapshot
+                                                    : &found.finding.named) = scrub->name;
+    found.finding.rescued = scrub->version.tree.kind == TREE_SAVES;
     ++*(repaired ? &record->repaired : &record->left);
     if (record->repaired + record->left <= SCRUB_FINDINGS_MAX)
         scrub->listener->report(scrub->listener->context, &found);
+}
+
+int scrub_report_opening(struct scrub *scrub)
+{
+    struct store *mounted = scrub->fs->store;
+    struct store_options options = {.read_only = true, .cache_bytes = STORE_CACHE_MIN};
+    struct recovery found = {0};
+    struct problem problem;
+    struct store *store;
+    store_unlock(mounted);
+    int err = recovery_read_strictly(mounted->device, &options, &store, &problem);
+    if (!err) {
+        found = store->recovery;
+        store_abandon(store);
+    }
+    store_lock(mounted);
+    if (err == -ENOMEM)
+        return err;
+    if (err || found.used_older_root || mounted->recovery.is_mended)
+        report(scrub,
+               (struct check_finding){err == -ENODATA ? "truncated" : "root",
+                                      err ? problem.text : "the newest checkpoint is damaged"},
+               false);
+    if (found.lost_commits)
+        report(scrub, (struct check_finding){"log", "a damaged log record cuts commits off", true},
+               false);
+    return 0;
 }
 
 void scrub_report_repairs(struct scrub *scrub, bool repaired)
@@ -33,7 +62,7 @@ void scrub_report_repairs(struct scrub *scrub, bool repaired)
 
 static char *path_of(const struct scrub *scrub, uint64_t dir, const char *name)
 {
-    return path_as_seen(scrub->fs, &(struct overlay){.base = &scrub->tree},
+    return path_as_seen(scrub->fs, &(struct overlay){.base = &scrub->version.tree},
                         &(struct onlooker){.sees_all = true}, dir, name, NULL);
 }
 
@@ -48,7 +77,7 @@ static void report_at(struct scrub *scrub, struct check_finding finding, uint64_
 
 static void report_data(struct scrub *scrub, const struct scrub_page *first, size_t pages)
 {
-    struct overlay sees = {.base = &scrub->tree};
+    struct overlay sees = {.base = &scrub->version.tree};
     struct check_finding finding = {
         "data",
         "data is damaged",
@@ -65,7 +94,7 @@ static void report_data(struct scrub *scrub, const struct scrub_page *first, siz
     uint64_t position = 0;
     for (struct entry link; !link_seek(&sees, finding.ino, &position, &link);)
         report_at(scrub, finding, link.dir, link.name);
-    if (is_known && !inode.nlink && scrub->part != SCRUB_SAVES)
+    if (is_known && !inode.nlink && scrub->version.tree.kind != TREE_SAVES)
         finding = (struct check_finding){"orphan", "a deleted file is damaged", .ino = finding.ino,
                                          .page = finding.page};
     if (!position)
@@ -85,27 +114,24 @@ static size_t run_from(const struct scrub *scrub, size_t index)
 
 static int report_node(struct scrub *scrub, const struct scrub_page *page)
 {
-    static const struct check_finding of_lists[SCRUB_OVER] = {
-        [SCRUB_META_LIST] = {"snapshot", "the list of snapshots is damaged", true},
-        [SCRUB_SHARES_LIST] = {"allocation", "the counts of shared pages are damaged"},
-        [SCRUB_HISTORY_LIST] = {"history", "the list of the history's entries is damaged"},
-        [SCRUB_BRANCHES_LIST] = {"named", "the list of named transactions is damaged", true},
-    };
-    struct check_finding finding = of_lists[scrub->part];
-    bool has_files = !finding.kind;
-    if (has_files)
-        finding = (struct check_finding){"tree", "a tree page is damaged", true};
+    struct check_finding finding = {"tree", "a tree page is damaged", true};
+    if (page->is_copy)
+        finding = (struct check_finding){"tree", "one of the two copies of a tree page is damaged"};
+    else if (scrub->version.tree.kind == TREE_CATALOGUE)
+        finding = (struct check_finding){"catalogue", "a part of the catalogue is gone", true};
+    else if (!scrub_is_in_files(scrub))
+        finding = (struct check_finding){"allocation", "the accounts of pages are damaged"};
     finding.page = page->ref.addr;
     report(scrub, finding, false);
-    return has_files ? array_push(&scrub->lost, *page) : 0;
+    return finding.loss && scrub_is_in_files(scrub) ? array_push(&scrub->lost, *page) : 0;
 }
 
-/* Any number of entries may have one page, and a repair only forgets them. */
+/* Any number of entries may have one page. */
 static void report_in_history(struct scrub *scrub, const struct scrub_page *page)
 {
     if (!page_set_has(&scrub->damaged, page->ref.addr))
         report(scrub,
-               (struct check_finding){"history", "a page that only the history has is damaged",
+               (struct check_finding){"history", "a page of the history is damaged",
                                       .page = page->ref.addr},
                false);
 }
@@ -118,7 +144,7 @@ int scrub_report_batch(struct scrub *scrub)
         count = 1;
         if (!page->is_bad)
             continue;
-        if (scrub->part == SCRUB_MARKS)
+        if (scrub->version.kind == CATALOGUE_MARK || scrub->version.kind == CATALOGUE_EXCERPT)
             report_in_history(scrub, page);
         else if (page->is_node)
             err = report_node(scrub, page);
@@ -130,14 +156,12 @@ int scrub_report_batch(struct scrub *scrub)
     return err;
 }
 
-/* The lost nodes are in key order, but for an inner one, which comes before what it leads to. */
 static const struct scrub_page *lost_with(const struct scrub *scrub, uint64_t ino)
 {
     for (size_t i = 0; i < MIN(scrub->lost.count, SCRUB_FINDINGS_MAX); i++) {
         const struct scrub_page *lost = &scrub->lost.at[i];
-        if (key_less(item_last(ino, ITEM_MAP), lost->key))
-            break;
-        if (key_less(item_key(ino, ITEM_INODE, 0), lost->bound))
+        if (!key_less(item_last(ino, ITEM_MAP), lost->key) &&
+            key_less(item_key(ino, ITEM_INODE, 0), lost->bound))
             return lost;
     }
     return NULL;

@@ -3,22 +3,14 @@
 
 #include "fs/check/page_set.h"
 #include "fs/check/scrub.h"
-#include "pager/snapshot.h"
+#include "pager/catalogue.h"
 
-/* In the order in which they are taken. Old versions come last, to catch what passes to them. */
+/* In the order in which they are taken. */
 enum scrub_part {
     SCRUB_ROOTS,
     SCRUB_MAP,
     SCRUB_CHECKPOINT,
-    SCRUB_NEWEST,
-    SCRUB_SAVES,
-    SCRUB_META_LIST,
-    SCRUB_SHARES_LIST,
-    SCRUB_HISTORY_LIST,
-    SCRUB_BRANCHES_LIST,
-    SCRUB_SNAPSHOTS,
-    SCRUB_NAMED,
-    SCRUB_MARKS,
+    SCRUB_TREES, /* the store's own, and then the old versions, to catch what passes to those */
     SCRUB_RECORD,
     SCRUB_OVER,
 };
@@ -30,6 +22,7 @@ struct scrub_page {
     struct key bound; /* of a node */
     uint8_t slot;     /* of data */
     bool is_node, is_leaf;
+    bool is_copy; /* one of two, of a node that can be read */
     bool is_bad;
 };
 
@@ -37,9 +30,8 @@ struct scrub {
     struct fs *fs;
     const struct scrub_listener *listener; /* during a step; or NULL */
     struct scrub_progress progress;
-    int error;         /* once a step has failed, none follows */
-    uint64_t start;    /* the last commit before the walk */
-    uint64_t last_seq; /* no version that is made later has anything to add */
+    int error;      /* once a step has failed, none follows */
+    uint64_t start; /* the last commit before the walk */
     struct page_set checked, damaged;
     struct page_set finished; /* nodes, with all that is beneath them */
     uint8_t *buffer;
@@ -47,9 +39,9 @@ struct scrub {
     ARRAY(uint64_t) bad_map;
 
     enum scrub_part part;
-    struct key listed; /* where the list of such versions has the one in hand */
-    struct tree tree;  /* that one, as of this step */
-    char name[SNAPSHOT_NAME_MAX + 1];
+    struct key listed; /* the catalogue's key of the tree in hand; {0, n} for the store's own */
+    struct version version;  /* that one, as of this step */
+    char name[NAME_MAX + 1]; /* of its snapshot or its named transaction; or empty */
     struct key cursor, next; /* in it: where this step begins, and ends */
     ARRAY(struct scrub_page) batch;
 
@@ -58,9 +50,16 @@ struct scrub {
     bool is_naming;
 };
 
+/* The other trees hold only lists. */
+static inline bool scrub_is_in_files(const struct scrub *scrub)
+{
+    return tree_may_have(&scrub->version.tree, TREE_FILES) ||
+           scrub->version.tree.kind == TREE_SAVES;
+}
+
 /* scrub_walk.c */
 
-/* Finds the version in hand again, or the next. False if the part has no more. */
+/* Finds the version in hand again, or the next. False if there is none. */
 bool scrub_find_version(struct scrub *scrub);
 
 /* Fills the batch from the cursor on, and sets `next`, which is KEY_LAST at the end. */
@@ -71,6 +70,10 @@ int scrub_visit_entries(struct scrub *scrub,
                         void (*visit)(struct scrub *scrub, const struct entry *entry));
 
 /* scrub_findings.c */
+
+/* For a read-only mount, which puts up with damage that would stop another. Lets go of the mutex.
+ */
+int scrub_report_opening(struct scrub *scrub);
 
 void scrub_report_repairs(struct scrub *scrub, bool repaired);
 

@@ -57,12 +57,14 @@ int shares_compare(struct checker *checker)
 {
     struct store *store = checker->store;
     struct tree listed = store->shares;
+    uint64_t total = store->tally.shared;
     store->shares = (struct tree){.store = store, .kind = TREE_SHARES};
     int err = shares_rebuild(checker);
     if (!err)
         err = compare_trees(&listed, &store->shares);
     tree_destroy(&store->shares);
     store->shares = listed;
+    store->tally.shared = total;
     if (err != -EUCLEAN)
         return err;
     findings_add(checker, NULL, FAULT_SHARES, (struct check_finding){0});

@@ -29,11 +29,11 @@ static void add_finding(void *context, const struct scrub_finding *found)
         number_or_null(finding->length, finding->length), "path", "snapshot", "named");
     object = with_text_or_null(object, "path", finding->path);
     object = with_text_or_null(object, "snapshot", finding->snapshot);
-    object = with_text_or_null(object, "named", found->named);
+    object = with_text_or_null(object, "named", finding->named);
     findings->is_short |= json_array_append_new(findings->array, object) != 0;
 }
 
-json_t *report_scrub_record(const struct scrub_record *record)
+static json_t *report_scrub_record(const struct scrub_record *record)
 {
     if (!record->time)
         return json_null();
@@ -42,6 +42,12 @@ json_t *report_scrub_record(const struct scrub_record *record)
                      record->left ? "damaged" : state, "repaired",
                      number_or_null(record->repaired, true), "left",
                      number_or_null(record->left, true));
+}
+
+json_t *report_last_scrub(const struct fs *fs)
+{
+    struct scrub_record record = scrub_last(fs);
+    return report_scrub_record(&record);
 }
 
 int report_scrub_step(struct scrub *scrub, json_t **report)

@@ -9,4 +9,4 @@
 int report_scrub_step(struct scrub *scrub, json_t **report);
 
 /* For the status: the last one's result, or null. */
-json_t *report_scrub_record(const struct scrub_record *record);
+json_t *report_last_scrub(const struct fs *fs);

@@ -16,11 +16,11 @@ const char *const history_mode_names[] = {"runs", "off", "all", NULL};
 
 void history_load(struct fs *fs)
 {
-    struct history_entry entry = {0};
-    while (!history_entry_after(history_book(fs->store), entry.number, &entry)) {
-        fs->history.entries++;
-        fs->history.open = entry.after ? (struct history_entry){0} : entry;
-    }
+    const struct store_tally *tally = &fs->store->tally;
+    fs->history.entries = tally->entries;
+    if (history_entry_find(history_book(fs->store), tally->open_entry, &fs->history.open) ||
+        fs->history.open.after)
+        fs->history.open.number = 0;
     history_close(fs);
 }
 
@@ -113,7 +113,7 @@ void history_close(struct fs *fs)
 static int open_entry(struct fs *fs, struct history_entry *entry, const char *command)
 {
     struct store *store = fs->store;
-    entry->number = store->last_note + 1;
+    entry->number = store->tally.last_entry + 1;
     entry->before = store->seq + 1;
     entry->time = MAX(time(NULL), 0);
     snprintf(entry->command, sizeof(entry->command), "%s", command);

@@ -11,7 +11,7 @@
 
 uint64_t history_pages(const struct fs *fs)
 {
-    return fs->store->tally.marked + fs->store->tally.lingering;
+    return store_history_pages(fs->store);
 }
 
 uint64_t history_pages_max(const struct fs *fs)

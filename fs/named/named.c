@@ -3,16 +3,16 @@
 #include "fs/records/inode.h"
 #include "fs/views/view.h"
 #include "pager/commit.h"
-#include "pager/deaths.h"
+#include "pager/retention.h"
 #include "txn/nesting.h"
 
 static int add_up(struct named *named)
 {
-    struct named_version version = {0};
+    struct version version = {0};
     int err;
     named->pages = named->settled.pages;
-    while (!(err = named_version_next(named->fs->store, named->header.id, NAMED_VERSION,
-                                      version.seq, &version)))
+    while (!(err = catalogue_next(named->fs->store, named->header.id, CATALOGUE_STEP, version.seq,
+                                  &version)))
         named->pages += version.pages;
     return err == -ENOENT ? 0 : err;
 }
@@ -33,12 +33,11 @@ int named_load(struct fs *fs)
             return -ENOMEM;
         *named = (struct named){.fs = fs, .header = header};
         enlist(named);
-        if ((err = named_version_last(fs->store, &header, NAMED_VERSION, &named->head)) ||
-            (err = named_version_last(fs->store, &header, NAMED_SETTLED, &named->settled)) ||
+        if ((err = named_version_last(fs->store, &header, CATALOGUE_STEP, &named->head)) ||
+            (err = named_version_last(fs->store, &header, CATALOGUE_SETTLED, &named->settled)) ||
             (err = add_up(named)) || (err = named_load_reads(named)))
             return err;
     }
-    tree_count_nodes(&fs->store->branches);
     return err == -ENOENT ? 0 : err;
 }
 
@@ -85,100 +84,81 @@ static bool is_over_limit(const struct fs *fs, uid_t uid, bool is_guest)
 
 int named_create(struct fs *fs, const struct named_header *header, bool is_guest)
 {
-    struct store *store = fs->store;
-    struct tree_path path;
     if (!named_name_is_valid(header->name))
         return -EINVAL;
     if (named_find(fs, header->name))
         return -EEXIST;
-    int err = is_over_limit(fs, header->uid, is_guest)
-                  ? -EMFILE
-                  : tree_descend(&store->branches, branch_base_key(UINT64_MAX), &path);
-    if (!err)
-        err = store_room(store, NAMED_LIST_PAGES, ROOM_TO_GROW);
-    if (!err)
-        err = tree_seal(&store->files);
-    struct named *named = err ? NULL : malloc(sizeof(*named));
+    if (is_over_limit(fs, header->uid, is_guest))
+        return -EMFILE;
+    struct named *named = malloc(sizeof(*named));
     if (!named)
-        return err ? err : -ENOMEM;
-
-    commit_begin(store);
-    commit_bypass_log(store);
+        return -ENOMEM;
+    struct version base;
     *named = (struct named){.fs = fs, .header = *header};
-    named->header.id = store->seq;
-    named->header.base = store->files.root;
     named->header.began = MAX(time(NULL), 0);
-    named->head = (struct named_version){store->seq, branch_tree(store, store->files.root)};
-    named->head.tree.nodes = store->files.nodes;
-    named->settled = named->head;
-    err = named_header_put(store, &named->header);
+    named_header_encode(&named->header, &base);
+    int err = retention_keep_newest(fs->store, &base);
     if (err) {
         free(named);
-    } else {
-        store->newest_base = store->seq;
-        enlist(named);
+        return err;
     }
-    commit_end(store, 0); /* a put that fails changes nothing */
-    return err;
+    named->header.id = base.seq;
+    named->header.base = base.tree.root;
+    base.tree.kind = TREE_BRANCH;
+    named->head = (struct version){CATALOGUE_STEP, base.seq, base.seq, base.tree};
+    named->settled = (struct version){CATALOGUE_SETTLED, base.seq, base.seq, base.tree};
+    enlist(named);
+    return 0;
 }
 
-/* Reads all of the list that erasing it will. */
-static int rehearse_erasing(const struct named *named, struct ending *ending, uint64_t *room)
+/* Reads all of the catalogue that erasing it will. */
+static int rehearse_erasing(const struct named *named, struct version *base, uint64_t *room)
 {
     struct store *store = named->fs->store;
     uint64_t id = named->header.id;
-    struct item item;
-    int err;
-    for (struct key at = named_key(id, NAMED_VERSION, 0);
-         !(err =
-               tree_seek(&store->branches, at, named_key(id, NAMED_READ_NAME, UINT64_MAX), &item));)
-        at = key_next(item.key);
     *room = NAMED_LIST_PAGES;
-    return err == -ENOENT ? deaths_plan_ending(store, id, ending, room) : err;
+    int err = catalogue_rehearse(store, catalogue_key(id, CATALOGUE_STEP, 0),
+                                 catalogue_key(id, CATALOGUE_READ_NAME, UINT64_MAX));
+    if (!err)
+        err = catalogue_find(store, 0, CATALOGUE_BASE, id, base);
+    return err ? err : retention_rehearse_end(base, 0, room);
 }
 
-static void free_versions(const struct named *named, enum named_kind kind)
+static void free_versions(const struct named *named, enum catalogue_kind kind)
 {
     struct store *store = named->fs->store;
     uint64_t id = named->header.id;
-    struct named_version version;
-    for (uint64_t since = id; !named_version_next(store, id, kind, since, &version);
+    struct version version;
+    for (uint64_t since = id; !catalogue_next(store, id, kind, since, &version);
          since = version.seq) {
         view_end_of_entry(named->fs, version.seq);
         branch_free(&version.tree, since, NULL);
     }
 }
 
-static int erase(const struct named *named, const struct ending *ending)
+static int erase(const struct named *named, const struct version *base)
 {
-    struct store *store = named->fs->store;
     uint64_t id = named->header.id;
-    struct item item;
-    int err;
-    free_versions(named, NAMED_VERSION);
-    free_versions(named, NAMED_SETTLED);
+    free_versions(named, CATALOGUE_STEP);
+    free_versions(named, CATALOGUE_SETTLED);
     view_end_of_entry(named->fs, id);
-    while (!(err = tree_seek(&store->branches, named_key(id, NAMED_VERSION, 0),
-                             named_key(id, NAMED_READ_NAME, UINT64_MAX), &item)) &&
-           !(err = tree_delete(&store->branches, item.key)))
-        continue;
-    if (err == -ENOENT && !(err = deaths_end(store, ending)))
-        err = tree_delete(&store->branches, branch_base_key(id));
-    return err ? err : branch_load(store);
+    int err = catalogue_delete_range(named->fs->store, catalogue_key(id, CATALOGUE_STEP, 0),
+                                     catalogue_key(id, CATALOGUE_READ_NAME, UINT64_MAX));
+    return err ? err : retention_end(base);
 }
 
 int named_delete(struct named *named)
 {
     struct store *store = named->fs->store;
-    struct ending ending;
+    struct version base;
     uint64_t room;
-    int err = named->user ? -EBUSY : rehearse_erasing(named, &ending, &room);
+    int err = named->user ? -EBUSY : rehearse_erasing(named, &base, &room);
     if (err || (err = store_room(store, room, ROOM_TO_FINISH)))
         return err;
     close_view(named);
     commit_begin(store);
     commit_bypass_log(store);
-    err = commit_end(store, erase(named, &ending));
+    err = commit_end(store, erase(named, &base));
     unload(named);
     return err;
 }
@@ -246,7 +226,7 @@ int named_before_commit(const struct view *view)
 {
     const struct merging *merging = view->merging;
     struct named *named = merging->named;
-    struct ending ending;
+    struct version base;
     uint64_t room = NAMED_LIST_PAGES;
     if (view->txn->state != TXN_ACTIVE)
         return 0;
@@ -258,7 +238,7 @@ int named_before_commit(const struct view *view)
     if (named->head.seq != merging->head || named_has_step_under_way(named) ||
         (named->view && txn_has_changes(named->view->txn)))
         return -EBUSY;
-    int err = rehearse_erasing(named, &ending, &room);
+    int err = rehearse_erasing(named, &base, &room);
     return err ? err : store_room(named->fs->store, room, ROOM_TO_SHRINK);
 }
 
@@ -266,7 +246,7 @@ static int settle(struct named *named, struct txn *txn)
 {
     struct store *store = named->fs->store;
     uint64_t id = named->header.id;
-    struct named_version old = named->settled;
+    struct version old = named->settled;
     int err = txn_move_to(txn, &named->settled.tree);
     if (err)
         return err;
@@ -276,9 +256,9 @@ static int settle(struct named *named, struct txn *txn)
     if (old.seq != id) {
         view_end_of_entry(named->fs, old.seq);
         branch_free(&old.tree, id, &named->settled.tree);
-        err = tree_delete(&store->branches, named_key(id, NAMED_SETTLED, old.seq));
+        err = catalogue_delete(store, catalogue_key_of(&old));
     }
-    return err ? err : named_version_put(store, id, NAMED_SETTLED, &named->settled);
+    return err ? err : catalogue_put_version(store, &named->settled);
 }
 
 /* The disk must not get one of the two commits without the other, so a failure stops the store. */

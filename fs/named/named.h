@@ -22,14 +22,14 @@
 #define NAMED_GUESTS_MAX 3072   /* a guest can begin none beyond this, */
 #define NAMED_PER_GUEST_MAX 256 /* or beyond this many of their own */
 #define NAMED_STEPS_MAX 200     /* that can be listed and undone */
-/* Ample for the drafts that changing a header, a version and a step leaves in the list. */
+/* Ample for the drafts that changing a header, a version and a step leaves in the catalogue. */
 #define NAMED_LIST_PAGES 24
 
 struct named {
     struct list link;
     struct fs *fs;
     struct named_header header;
-    struct named_version head, settled;
+    struct version head, settled;
     uint64_t pages;            /* that its versions own */
     struct view *view;         /* or NULL until it is first needed */
     struct view *user;         /* or NULL */

@@ -12,24 +12,24 @@ struct noting {
 
 static int note(struct noting *noting, struct item *item)
 {
-    struct tree *list = &noting->named->fs->store->branches;
+    struct store *store = noting->named->fs->store;
     struct item old;
-    int err = tree_get(list, item->key, &old);
+    int err = tree_get(&store->catalogue, item->key, &old);
     if (err && err != -ENOENT)
         return err;
-    if (!err && key_type(item->key) == NAMED_READ && old.size == 1)
+    if (!err && key_type(item->key) == CATALOGUE_READ && old.size == 1)
         item->value[0] |= old.value[0];
     if (!err && old.size == item->size && !memcmp(old.value, item->value, old.size))
         return 0;
     noting->items++;
     noting->bytes += NODE_SLOT_BYTES + item->size;
-    return noting->writes ? tree_put(list, item->key, item->value, item->size) : 0;
+    return noting->writes ? catalogue_put(store, item->key, item->value, item->size) : 0;
 }
 
 static int note_inode(struct noting *noting, uint64_t ino, unsigned what)
 {
     struct item item;
-    item.key = named_key(noting->named->header.id, NAMED_READ, ino);
+    item.key = catalogue_key(noting->named->header.id, CATALOGUE_READ, ino);
     item.value[0] = (uint8_t)what;
     item.size = 1;
     return note(noting, &item);
@@ -41,7 +41,7 @@ static int note_name(struct noting *noting, uint64_t dir, const char *name)
     struct item item;
     memcpy(link.name, name, strlen(name) + 1);
     link_encode(noting->named->fs->seed, &link, &item);
-    item.key = named_key(noting->named->header.id, NAMED_READ_NAME, item.key.minor);
+    item.key = catalogue_key(noting->named->header.id, CATALOGUE_READ_NAME, item.key.minor);
     return note(noting, &item);
 }
 
@@ -81,16 +81,17 @@ static int note_all(struct noting *noting, const struct txn *writer)
 int named_load_reads(struct named *named)
 {
     struct item item;
-    int err = tree_get(&named->fs->store->branches,
-                       named_key(named->header.id, NAMED_READ, ROOT_INO), &item);
+    int err = tree_get(&named->fs->store->catalogue,
+                       catalogue_key(named->header.id, CATALOGUE_READ, ROOT_INO), &item);
     named->has_read_everything = !err && item.size == 1 && (item.value[0] & READ_EVERYTHING);
     return err == -ENOENT ? 0 : err;
 }
 
-/* A new note may lie in any leaf of the list, and a leaf is a third full at least. */
+/* A new note may lie in any leaf of the catalogue. A leaf is a third full at least, and kept twice.
+ */
 uint64_t named_room_for_notes(const struct named *named, uint64_t notes, uint64_t bytes)
 {
-    return MIN(notes, named->fs->store->branches.nodes) + divide_up(bytes, NODE_ROOM / 3);
+    return 2 * (MIN(notes, named->fs->store->catalogue.nodes) + divide_up(bytes, NODE_ROOM / 3));
 }
 
 int named_rehearse_reads(struct named *named, const struct txn *writer, uint64_t *pages)

@@ -11,22 +11,19 @@
 /* Reads all that tidy() will. */
 static int rehearse_list(const struct named *named)
 {
-    struct tree *list = &named->fs->store->branches;
-    uint64_t id = named->header.id;
-    struct item item;
-    int err = tree_get(list, branch_base_key(id), &item);
-    for (struct key at = named_key(id, NAMED_VERSION, 0);
-         !err && !(err = tree_seek(list, at, named_key(id, NAMED_READ, UINT64_MAX), &item)) &&
-         key_type(item.key) != NAMED_READ;)
-        at = key_next(item.key);
-    return err == -ENOENT ? 0 : err;
-}
-
-static int drop_version(struct named *named, uint64_t since, const struct named_version *version,
-                        struct named_version *next)
-{
     struct store *store = named->fs->store;
     uint64_t id = named->header.id;
+    struct key header = catalogue_key(0, CATALOGUE_BASE, id);
+    int err = catalogue_rehearse(store, header, header);
+    return err ? err
+               : catalogue_rehearse(store, catalogue_key(id, CATALOGUE_STEP, 0),
+                                    catalogue_key(id, CATALOGUE_READ, 0));
+}
+
+static int drop_version(struct named *named, uint64_t since, const struct version *version,
+                        struct version *next)
+{
+    struct store *store = named->fs->store;
     view_end_of_entry(named->fs, version->seq);
     uint64_t freed = branch_free(&version->tree, since, &next->tree);
     freed = MIN(freed, version->pages);
@@ -34,8 +31,8 @@ static int drop_version(struct named *named, uint64_t since, const struct named_
     next->pages += version->pages - freed;
     if (next->seq == named->head.seq)
         named->head.pages = next->pages;
-    int err = tree_delete(&store->branches, named_key(id, NAMED_VERSION, version->seq));
-    return err ? err : named_version_put(store, id, NAMED_VERSION, next);
+    int err = catalogue_delete(store, catalogue_key_of(version));
+    return err ? err : catalogue_put_version(store, next);
 }
 
 /* 1 if a step has the version, 0 if not. `*step` moves on, and starts as zeros. */
@@ -55,11 +52,11 @@ static int tidy(struct named *named)
     struct store *store = named->fs->store;
     uint64_t id = named->header.id;
     struct history_entry step = {0};
-    struct named_version version;
-    struct named_version next;
-    int err = named->user ? -ENOENT : named_version_next(store, id, NAMED_VERSION, id, &version);
+    struct version version;
+    struct version next;
+    int err = named->user ? -ENOENT : catalogue_next(store, id, CATALOGUE_STEP, id, &version);
     for (uint64_t since = id;
-         !err && !(err = named_version_next(store, id, NAMED_VERSION, version.seq, &next));
+         !err && !(err = catalogue_next(store, id, CATALOGUE_STEP, version.seq, &next));
          version = next) {
         int needed = is_needed(named, version.seq, &step);
         err = needed ? MIN(needed, 0) : drop_version(named, since, &version, &next);
@@ -70,15 +67,10 @@ static int tidy(struct named *named)
 
 static int forget_through(struct named *named, uint64_t first, uint64_t last)
 {
-    struct tree *list = &named->fs->store->branches;
     uint64_t id = named->header.id;
-    struct item item;
-    int err;
-    while (!(err = tree_seek(list, named_key(id, NAMED_STEP, first),
-                             named_key(id, NAMED_STEP, last), &item)) &&
-           !(err = tree_delete(list, item.key)))
-        continue;
-    return err == -ENOENT ? tidy(named) : err;
+    int err = catalogue_delete_range(named->fs->store, catalogue_key(id, CATALOGUE_ENTRY, first),
+                                     catalogue_key(id, CATALOGUE_ENTRY, last));
+    return err ? err : tidy(named);
 }
 
 /* Work in the view itself goes on from the last step, if that was such work too. */
@@ -111,8 +103,9 @@ static int record_step(struct named *named, const struct view *by, uint64_t befo
     if (changes_are_none(step.counts))
         return forget_through(named, step.number, step.number);
     named->header.steps = MAX(named->header.steps, step.number);
-    if ((err = history_entry_put(book, &step)) ||
-        (err = named_header_put(book.store, &named->header)))
+    struct version base;
+    named_header_encode(&named->header, &base);
+    if ((err = history_entry_put(book, &step)) || (err = catalogue_put_version(book.store, &base)))
         return err;
     return forget_through(named, 0, step.number - MIN(step.number, NAMED_STEPS_MAX));
 }
@@ -137,7 +130,7 @@ static int add_version(struct named *named, struct txn *txn)
     named->head.pages = branch_count(&named->head.tree, named->head.seq);
     named->head.seq = store->seq;
     named->pages += named->head.pages;
-    return named_version_put(store, named->header.id, NAMED_VERSION, &named->head);
+    return catalogue_put_version(store, &named->head);
 }
 
 /* Notes beyond the promise must leave others theirs, and the room to delete a file. */
@@ -226,8 +219,8 @@ int named_forget_steps(struct named *named, uint64_t first, uint64_t last)
 bool named_give_way(struct fs *fs)
 {
     list_each (named, &fs->named, struct named, link) {
-        struct named_version first;
-        if (!named_version_next(fs->store, named->header.id, NAMED_VERSION, 0, &first) &&
+        struct version first;
+        if (!catalogue_next(fs->store, named->header.id, CATALOGUE_STEP, 0, &first) &&
             first.seq != named->head.seq && !named_forget_steps(named, 0, UINT64_MAX))
             return true;
     }

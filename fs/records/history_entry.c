@@ -1,6 +1,6 @@
 #include "fs/records/history_entry.h"
 
-#include "fs/records/named_items.h"
+#include "fs/records/schema.h"
 
 #define TIME_LIMIT (UINT64_C(1) << 40) /* so that adding a duration cannot overflow */
 
@@ -23,7 +23,7 @@ void history_entry_encode(const struct history_entry *entry, struct item *item)
     for (size_t i = 0; i < COUNT_OF(fields); i++)
         put_varint(&w, fields[i]);
     put_bytes(&w, entry->command, strlen(entry->command));
-    item->key = note_key(entry->number);
+    item->key = catalogue_key(0, CATALOGUE_ENTRY, entry->number);
     item->size = writer_size(&w);
 }
 
@@ -48,52 +48,52 @@ int history_entry_decode(const struct item *item, struct history_entry *entry)
     memcpy(entry->command, r.at, length);
     entry->command[length] = '\0';
     bool is_sound = entry->number && entry->number < ROOT_COUNTER_LIMIT && entry->before &&
-                    (!entry->after || entry->after > entry->before);
+                    entry->after != entry->before;
     return is_sound ? 0 : -EIO;
-}
-
-static struct tree *tree_of(struct book book)
-{
-    return book.named ? &book.store->branches : &book.store->history;
 }
 
 static struct key key_in(struct book book, uint64_t number)
 {
-    return book.named ? named_key(book.named, NAMED_STEP, number) : note_key(number);
+    return catalogue_key(book.named, CATALOGUE_ENTRY, number);
 }
 
 int history_entry_find(struct book book, uint64_t number, struct history_entry *entry)
 {
     struct item item;
-    int err = tree_get(tree_of(book), key_in(book, number), &item);
+    int err = tree_get(&book.store->catalogue, key_in(book, number), &item);
     return err ? err : history_entry_decode(&item, entry);
 }
 
 int history_entry_after(struct book book, uint64_t number, struct history_entry *entry)
 {
     struct item item;
-    int err = tree_seek(tree_of(book), key_in(book, number + 1), key_in(book, UINT64_MAX), &item);
+    int err = tree_seek(&book.store->catalogue, key_in(book, number + 1), key_in(book, UINT64_MAX),
+                        &item);
     return err ? err : history_entry_decode(&item, entry);
 }
 
 int history_entry_before(struct book book, uint64_t number, struct history_entry *entry)
 {
     struct item item;
-    int err = tree_seek_back(tree_of(book), key_in(book, number - 1), key_in(book, 0), &item);
+    int err =
+        tree_seek_back(&book.store->catalogue, key_in(book, number - 1), key_in(book, 0), &item);
     return err ? err : history_entry_decode(&item, entry);
 }
 
 int history_entry_version(struct book book, uint64_t seq, struct tree *version)
 {
-    return book.named ? named_version_find(book.store, book.named, seq, version)
-                      : mark_read(book.store, seq, version);
+    struct version found;
+    int err = catalogue_find_side(book.store, book.named, seq, &found);
+    if (!err)
+        *version = found.tree;
+    return err;
 }
 
 int history_entry_put(struct book book, const struct history_entry *entry)
 {
     struct item item;
     history_entry_encode(entry, &item);
-    return tree_put(tree_of(book), key_in(book, entry->number), item.value, item.size);
+    return catalogue_put(book.store, key_in(book, entry->number), item.value, item.size);
 }
 
 int history_entry_commit(struct store *store, const struct history_entry *entry, bool with_mark)

@@ -1,8 +1,12 @@
 /*
- * The entries of the history. Each is a note of the store, which names two of its marks: the tree
- * before a commit, or a burst of plain work, and the tree after it (pager/mark.h).
+ * The entries of the history. Each is an item of the catalogue, which names two marks or excerpts:
+ * the tree before a commit, or a burst of plain work, and the tree after it (pager/mark.h).
  *
  * The steps of a named transaction are entries too, in a book of their own, between its versions.
+ *
+ * A value is varints, of which the pager reads the first two, and then the command. Those of format
+ * 1 are kept as they were, in the catalogue and in the log. No command has a zero byte, so further
+ * fields can follow one.
  */
 #pragma once
 
@@ -24,7 +28,7 @@ struct change_counts {
 
 struct history_entry {
     uint64_t number;
-    uint64_t before, after; /* the marks; `after` is 0 while the entry is open */
+    uint64_t before, after; /* the versions; `after` is 0 while the entry is open */
     int64_t time;           /* seconds since 1970 */
     uid_t uid;
     bool is_plain;
@@ -57,7 +61,7 @@ int history_entry_before(struct book book, uint64_t number, struct history_entry
 /* An entry's `before` or `after`, for reading with the mutex held; or -EIO. */
 int history_entry_version(struct book book, uint64_t seq, struct tree *version);
 
-/* Of a step, within a commit. */
+/* Within a commit that bypasses the log. */
 int history_entry_put(struct book book, const struct history_entry *entry);
 
 /* As mark_commit(). */

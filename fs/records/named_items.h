@@ -1,6 +1,9 @@
 /*
- * Named transactions in the list of branches (pager/branch.h). The id of one is the seq of its
- * base. But for its header, the major part of a key is that id and a kind.
+ * Named transactions in the catalogue. The id of one is the seq of its base, whose note is its
+ * header. Beside its versions and its steps (history_entry.h), its branch has:
+ *
+ *   CATALOGUE_READ       by inode: one byte, for what has been read of it
+ *   CATALOGUE_READ_NAME  by link_hash(): a name that has been looked for, as a link
  */
 #pragma once
 
@@ -8,14 +11,7 @@
 
 #include "fs/records/schema.h"
 #include "pager/branch.h"
-
-enum named_kind {
-    NAMED_VERSION = 1, /* minor: its seq. The last is what the transaction sees */
-    NAMED_SETTLED,     /* likewise, but only one: the base with all that has been committed of it */
-    NAMED_STEP,        /* minor: its number. An entry as in history_entry.h, between two versions */
-    NAMED_READ,        /* minor: an inode. One byte: what has been read of it */
-    NAMED_READ_NAME,   /* minor: link_hash(). A name that has been looked for, as a link */
-};
+#include "pager/catalogue.h"
 
 /* Any read item says that the transaction has found the inode by its names. */
 enum named_read {
@@ -25,11 +21,6 @@ enum named_read {
     READ_ALL = 7,
     READ_EVERYTHING = 8, /* of the root: all of every inode, for want of room to say which */
 };
-
-static inline struct key named_key(uint64_t id, enum named_kind kind, uint64_t minor)
-{
-    return item_key(id, kind, minor);
-}
 
 struct named_header {
     uint64_t id;
@@ -44,28 +35,13 @@ struct named_header {
 /* What a directory can hold, but for a number, which would be taken for an id. */
 bool named_name_is_valid(const char *name);
 
-int named_header_put(struct store *store, const struct named_header *header);
-int named_header_decode(const struct item *item, struct named_header *header);
+/* To and from the base. -EIO if its note is malformed. */
+void named_header_encode(const struct named_header *header, struct version *base);
+int named_header_decode(const struct version *base, struct named_header *header);
 
 /* The first with an id above `after`, or -ENOENT. */
 int named_header_next(struct store *store, uint64_t after, struct named_header *header);
 
-struct named_version {
-    uint64_t seq;
-    struct tree tree;
-    uint64_t pages; /* that it owns */
-};
-
-int named_version_put(struct store *store, uint64_t id, enum named_kind kind,
-                      const struct named_version *version);
-
-/* The first of that kind with a seq above `after`, or -ENOENT. */
-int named_version_next(struct store *store, uint64_t id, enum named_kind kind, uint64_t after,
-                       struct named_version *version);
-
-/* The last of that kind, or with none, the base. */
-int named_version_last(struct store *store, const struct named_header *header, enum named_kind kind,
-                       struct named_version *version);
-
-/* Of either kind, or the base; -EIO if there is none. */
-int named_version_find(struct store *store, uint64_t id, uint64_t seq, struct tree *tree);
+/* The last CATALOGUE_STEP or the CATALOGUE_SETTLED; with none, the base in its stead. */
+int named_version_last(struct store *store, const struct named_header *header,
+                       enum catalogue_kind kind, struct version *version);

@@ -41,7 +41,7 @@ int merge_begin(struct op *op, struct named *named, struct selection *selection,
                                     "other work",
                                     .began = (time_t)named->header.began};
     merge->replay.selection.is_answers = view->review.version;
-    merge->next_read = force ? KEY_LAST : named_key(named->header.id, NAMED_READ, 0);
+    merge->next_read = force ? KEY_LAST : catalogue_key(named->header.id, CATALOGUE_READ, 0);
     merge->head_seq = named->head.seq;
     *selection = (struct selection){0};
     *begun = merge;
@@ -192,12 +192,12 @@ static int check_every_inode(struct op *op, struct replay *replay)
 static int check_next_read(struct op *op, struct merge *merge)
 {
     struct item item;
-    struct key last = named_key(merge->named->header.id, NAMED_READ_NAME, UINT64_MAX);
+    struct key last = catalogue_key(merge->named->header.id, CATALOGUE_READ_NAME, UINT64_MAX);
     int err = op_start(op);
     if (!err)
-        err = tree_seek(&op->view->fs->store->branches, merge->next_read, last, &item);
+        err = tree_seek(&op->view->fs->store->catalogue, merge->next_read, last, &item);
     merge->next_read = err ? KEY_LAST : key_next(item.key);
-    if (!err && key_type(item.key) == NAMED_READ_NAME)
+    if (!err && key_type(item.key) == CATALOGUE_READ_NAME)
         err = check_name(op, &merge->replay, &item);
     else if (!err && item.size == 1 && (item.value[0] & READ_EVERYTHING))
         err = check_every_inode(op, &merge->replay);

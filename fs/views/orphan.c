@@ -162,7 +162,7 @@ void orphan_let_linger(const struct txn *txn, uint64_t entry)
         if (edit.kind == EDIT_PUT && !inode_read(&committed, edit.item.key.minor, &inode) &&
             inode.pages > MAP_PAGES && !array_push(&fs->lingering, inode.ino) &&
             !is_in_a_snapshot(fs->store, inode.ino))
-            fs->store->tally.lingering += MIN(inode.pages, fs->store->space.live);
+            fs->store->lingering += MIN(inode.pages, fs->store->space.live);
     }
 }
 
@@ -170,7 +170,7 @@ bool orphan_stop_lingering(struct fs *fs)
 {
     bool any = fs->lingering.count > 0;
     array_free(&fs->lingering);
-    fs->lingering_for = fs->store->tally.lingering = 0;
+    fs->lingering_for = fs->store->lingering = 0;
     return any;
 }
 

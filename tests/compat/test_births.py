@@ -6,7 +6,6 @@ import os
 import pytest
 
 from compat.test_saves import assert_holds, unpack
-from fsck.anatomy import Anatomy
 from harness import pactfs
 from plain.support import birth_of, kernel_asks_for_births
 from snapshots.helpers import save
@@ -22,7 +21,6 @@ def assert_births(mount, names):
 @pytest.mark.parametrize("options", ["", "ro"])
 def test_the_image_mounts(mounts, workdir, options):
     image = save(workdir / "image", unpack("births", "image"))
-    assert Anatomy(image).newest.features == 0
     mount = mounts(options, image=image)
     assert_holds(mount.path, OLD["live"])
     assert_births(mount, OLD["births"])

@@ -23,7 +23,6 @@ def old(workdir):
 
 @pytest.mark.parametrize("options", [FOR_EVER, "ro"])
 def test_the_image_mounts(mounts, old, options):
-    assert Anatomy(old.image).newest.features == 0b1100
     mount = mounts(options, image=old.image)
     assert_holds(mount.path, old.trees["live"])
     assert_holds(view(mount, "first"), old.trees["first"], ignore=["inode"])
@@ -41,7 +40,7 @@ def test_fsck_finds_it_clean_and_it_exports(old, workdir):
     assert_holds(workdir / "out", old.trees["live"], ignore=OWN_FACTS)
 
 
-def test_its_entries_are_undone_and_take_the_flags_along(mounts, old):
+def test_its_entries_are_undone_and_leave_nothing(mounts, old):
     mount = mounts(FOR_EVER, image=old.image)
     for _ in range(4):
         at(mount, "undo")
@@ -49,13 +48,4 @@ def test_its_entries_are_undone_and_take_the_flags_along(mounts, old):
     plain(mount, "rm one two three; pactfs forget --all")
     delete(mount, "first")
     mount.stop()
-    anatomy = Anatomy(old.image)
-    assert anatomy.older.features == anatomy.newest.features == 0
-
-
-@pytest.mark.parametrize("options, features", [("", 0b1000), ("history=off", 0)])
-def test_a_format_1_image_gets_a_flag_only_with_an_entry(mounts, workdir, options, features):
-    mount = mounts(options, image=save(workdir / "first", unpack("format-1", "image")))
-    record(mount, "touch new")
-    mount.stop()
-    assert Anatomy(mount.image).newest.features == features
+    assert not Anatomy(old.image).extras()

@@ -9,10 +9,8 @@ from compat.test_saves import assert_holds, unpack
 from fsck.anatomy import Anatomy
 from harness import pactfs
 from history.helpers import at, plain
-from named.helpers import named, pending, step, view
+from named.helpers import named, pending, view
 from snapshots.helpers import save
-
-BRANCHES = 0b10000
 
 
 @pytest.fixture
@@ -23,7 +21,6 @@ def old(workdir):
 
 @pytest.mark.parametrize("options", ["", "ro"])
 def test_the_image_mounts(mounts, old, options):
-    assert Anatomy(old.image).newest.features & BRANCHES
     assert json.loads(pactfs("fsck", old.image, "--json").stdout)["named"] == 3
     mount = mounts(options, image=old.image)
     assert_holds(mount.path, old.live)
@@ -32,7 +29,7 @@ def test_the_image_mounts(mounts, old, options):
         assert_holds(view(mount, name), tree, ignore=["inode"])
 
 
-def test_they_go_on_and_take_the_flags_along(mounts, old):
+def test_they_go_on_and_leave_nothing(mounts, old):
     mount = mounts("history=off", image=old.image)
     said = at(mount, "commit", "reader", status=75).stderr
     assert "input" in said and "absent" in said
@@ -43,15 +40,4 @@ def test_they_go_on_and_take_the_flags_along(mounts, old):
     at(mount, "commit", "parts")
     plain(mount, "echo more | cat moved - | cmp - copy; rm copy")
     mount.stop()
-    anatomy = Anatomy(old.image)
-    assert anatomy.older.features == anatomy.newest.features == 0
-
-
-def test_a_format_1_image_has_the_flag_only_meanwhile(mounts, workdir):
-    mount = mounts("history=off", image=save(workdir / "first", unpack("format-1", "image")))
-    step(mount, "t", "touch new")
-    mount.stop()
-    assert Anatomy(mount.image).newest.features == BRANCHES
-    at(mount.start(), "commit", "t")
-    mount.stop()
-    assert Anatomy(mount.image).newest.features == 0
+    assert not Anatomy(old.image).extras()

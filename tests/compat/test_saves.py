@@ -12,7 +12,6 @@ from harness import assert_same_tree, pactfs
 from snapshots.helpers import delete, save, view
 
 RESCUED = ".pactfs/rescued"
-FEATURES = 0b110
 
 
 def unpack(folder, name):
@@ -31,7 +30,6 @@ def assert_holds(top, expected, ignore=()):
 
 @pytest.mark.parametrize("options", ["", "ro"])
 def test_the_image_mounts(mounts, old, options):
-    assert Anatomy(old.image).newest.features == FEATURES
     mount = mounts(options, image=old.image)
     assert_holds(mount.path, old.live)
     assert_holds(view(mount, "first"), old.first, ignore=["inode"])
@@ -59,7 +57,7 @@ def test_rescued_files_outlive_the_other_owners_of_their_pages(mounts, old):
     assert_holds(mount.remount() / RESCUED, old.rescued, ignore=["inode"])
 
 
-def test_they_apply_and_take_the_flags_along(mounts, old):
+def test_they_apply_and_leave_nothing(mounts, old):
     mount = mounts(image=old.image)
     pactfs("rescue", mount.path, "db", "--apply", "--force")
     found = describe(mount.path)
@@ -70,13 +68,4 @@ def test_they_apply_and_take_the_flags_along(mounts, old):
     pactfs("forget", mount.path, "--all")
     delete(mount, "first")  # db/table shares pages with it again
     mount.stop()
-    anatomy = Anatomy(old.image)
-    assert anatomy.older.features == anatomy.newest.features == 0
-
-
-def test_ordinary_work_gives_a_format_1_image_no_flag(mounts, workdir):
-    mount = mounts(image=save(workdir / "first", unpack("format-1", "image")))
-    save(mount / "new", b"x" * 10000)
-    mount.stop()
-    anatomy = Anatomy(mount.image)
-    assert anatomy.older.features == anatomy.newest.features == 0
+    assert not Anatomy(old.image).extras()

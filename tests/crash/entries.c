@@ -84,7 +84,7 @@ void entries_expect_new(struct workload *w, uint64_t before)
     const struct model *sides[2];
     if (after == before || w->options.faulty)
         return;
-    if (history_entry_find(history_book(w->fs->store), w->fs->store->last_note, &entry) ||
+    if (history_entry_find(history_book(w->fs->store), w->fs->store->tally.last_entry, &entry) ||
         entry.is_plain || entries_find_models(w, &entry, sides) ||
         model_digest_of_names(sides[0]) != before || model_digest_of_names(sides[1]) != after)
         workload_fail(w, "a recorded commit has no entry, or a wrong one");

@@ -6,9 +6,11 @@ import struct
 
 PAGE = 4096
 ENTRY = 6
+SNAPSHOT, BASE, MARK = 6, 7, 8  # kinds in the catalogue
 
 Root = collections.namedtuple(
-    "Root", "addr features log_pages generation seq log_start files meta space saves history")
+    "Root", "addr format log_pages generation seq log_start files meta space saves shares"
+    " catalogue mirror")
 Node = collections.namedtuple("Node", "addr level items")
 
 
@@ -33,7 +35,7 @@ def zero(image, addr):
 
 
 def _address(pointer):
-    return int.from_bytes(pointer[:8], "little")
+    return int.from_bytes(pointer[:4], "little")
 
 
 class Anatomy:
@@ -45,7 +47,7 @@ class Anatomy:
 
     def _root(self, addr):
         page = read_page(self.image, addr)
-        return Root(addr, *struct.unpack_from("<32xQ8xQ16x3Q16x Q16xQ16xQ16xQ 56xQ", page))
+        return Root(addr, *struct.unpack_from("<16xI28xQ16x3Q16x Q16xQ16xQ16xQ16xQ 120x2I", page))
 
     def nodes(self, addr):
         """The subtree, parents first. An item is (major, minor, value)."""
@@ -58,9 +60,19 @@ class Anatomy:
         below = [node for item in items if level for node in self.nodes(_address(item[2]))]
         return [Node(addr, level, items), *below]
 
+    def catalogue(self):
+        nodes = self.nodes(self.newest.catalogue) if self.newest.catalogue else []
+        return [item for node in nodes if node.level == 0 for item in node.items]
+
     def snapshot_roots(self):
-        return [_address(value) for node in self.nodes(self.newest.meta) if node.level == 0
-                for major, _, value in node.items if major == 0]
+        return [_address(value) for major, _, value in self.catalogue() if major == SNAPSHOT]
+
+    def extras(self):
+        """What it keeps beside the files and the snapshots."""
+        majors = {major for major, _, _ in self.catalogue()}
+        has = {"saves": self.newest.saves, "shares": self.newest.shares,
+               "history": MARK in majors, "named": BASE in majors}
+        return {name for name in has if has[name]}
 
     def bitmap(self):
         return _address(read_page(self.image, self.newest.space)[24:])

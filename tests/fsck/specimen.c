@@ -498,10 +498,6 @@ void assert_fit_for_use(struct sim_device *sim)
             assert_ok(specimen_write(fs, ino, 2 * PAGE_BYTES, 7));
     }
     specimen_file(fs, ROOT_INO, "afterwards", 5000);
-    uint64_t lasting_features =
-        fs->store->last_note || fs->named_count || !tree_is_empty(&fs->store->shares)
-            ? FEATURE_SHARES
-            : 0;
     undo_newest(fs);
     for (bool more = true; more;) {
         specimen_close(fs);
@@ -525,6 +521,6 @@ void assert_fit_for_use(struct sim_device *sim)
             more = true;
         }
     }
-    assert_int_equal(fs->store->root.write_features & ~lasting_features, 0);
+    assert_true(tree_is_empty(&fs->store->catalogue));
     specimen_close(fs);
 }

@@ -146,7 +146,7 @@ static void a_damaged_entry_is_forgotten(void **state)
             continue;
         struct cost cost = repair(&subject, with_flipped(&subject, addr));
         assert_true(cost.findings > 0);
-        if (addr == subject.root.history.addr || addr == subject.root.shares.addr)
+        if (addr == subject.root.catalogue.addr || addr == subject.root.shares.addr)
             assert_int_equal(cost.losses + cost.paths, 0);
         shared += !is_node && cost.paths > 1;
         harmless += is_node && !cost.losses;

@@ -302,12 +302,17 @@ static void malformed_snapshot(struct fs *fs)
 {
     struct snapshot snapshot;
     assert_ok(snapshot_find(fs->store, "first", &snapshot));
-    assert_ok(tree_put(&fs->store->meta, (struct key){0, snapshot.seq}, "", 0));
+    assert_ok(catalogue_put(fs->store, catalogue_key(0, CATALOGUE_SNAPSHOT, snapshot.seq), "", 0));
 }
 
 static void node_count_wrong(struct fs *fs)
 {
     fs->store->files.nodes++;
+}
+
+static void tally_wrong(struct fs *fs)
+{
+    fs->store->tally.marked++;
 }
 
 static void next_id_behind(struct fs *fs)
@@ -364,6 +369,7 @@ static const struct flaw {
     {live_page_listed_as_dead, "allocation : safe the list"},
     {malformed_snapshot, "snapshot : LOSS"},
     {node_count_wrong, "counter : safe the count"},
+    {tally_wrong, "counter : safe the totals"},
     {next_id_behind, "counter : safe an inode number"},
 };
 

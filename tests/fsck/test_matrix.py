@@ -39,7 +39,6 @@ class Victim:
     lost: range = range(1)  # how many files repair may cost
     path: str = None  # that must be named
     crashed: bool = False
-    mountable: bool = True  # at least read-only
     hides: int = None  # how many files may be unreadable before repair; by default as `lost`
 
 
@@ -51,15 +50,16 @@ VICTIMS = {
     "log rider": Victim(lambda p: p.anatomy.records()[1] + 1, "log", range(3, 4), "logged-3", True),
     "map index": Victim(lambda p: p.anatomy.newest.space, "allocation"),
     "map bitmap": Victim(lambda p: p.anatomy.bitmap(), "allocation", crashed=True),
-    "tree top": Victim(lambda p: p.anatomy.newest.files, "tree", crashed=True, mountable=False),
+    "tree top": Victim(lambda p: p.anatomy.newest.files, "tree", crashed=True),
     "inner node": Victim(lambda p: tree(p, 1)[-1].addr, "tree", hides=ANY),
-    "first leaf": Victim(lambda p: tree(p, 0)[0].addr, "inode", range(LEAF_FILES), ".",
-                         mountable=False),
+    "first leaf": Victim(lambda p: tree(p, 0)[0].addr, "inode", range(LEAF_FILES), ".", hides=ANY),
     "leaf of files": Victim(lambda p: tree(p, 0)[50].addr, "inode", SOME),
     "leaf of entries": Victim(leaf_of_entries, "name", hides=400),
     "data": Victim(lambda p: p.anatomy.holding(p.files["deep/er/big"]), "data", range(2, 3),
                    "deep/er/big"),
-    "snapshot list": Victim(lambda p: p.anatomy.newest.meta, "snapshot", hides=ANY),
+    "catalogue": Victim(lambda p: p.anatomy.newest.catalogue, "tree", crashed=True),
+    "catalogue's copy": Victim(lambda p: p.anatomy.newest.mirror, "tree"),
+    "dead pages": Victim(lambda p: p.anatomy.newest.meta, "tree", crashed=True),
     "snapshot top": Victim(lambda p: p.anatomy.snapshot_roots()[0], "tree", hides=ANY),
     "snapshot leaf": Victim(snapshot_leaf, "inode", SOME, SNAPSHOT + "wide/100"),
     "snapshot data": Victim(lambda p: p.anatomy.holding(p.files[SNAPSHOT + "deep/er/changed"]),
@@ -120,10 +120,8 @@ def repair(mounts, image, files, seen):
     assert report["findings"] == seen["findings"]
     assert fsck(image, "-n", status=0)["findings"] == []
     mount = mounts(image=image)
-    if "snapshot" in kinds(report):
-        found = [finding["snapshot"] for finding in report["findings"] if finding["snapshot"]]
-        files = {name.replace("/kept/", f"/{found[0]}/"): data for name, data in files.items()
-                 if found} or {name: data for name, data in files.items() if SNAPSHOT not in name}
+    if "catalogue" in kinds(report):
+        files = {name: data for name, data in files.items() if SNAPSHOT not in name}
     lost = unreadable(mount.path, files, [errno.ENOENT])
     assert [name for name in lost if not is_listed(name, report)] == []
     (mount / "afterwards").write_bytes(bytes(range(256)) * 1000)
@@ -142,10 +140,10 @@ def test_damage_costs_only_what_was_damaged(closed, crashed, mounts, workdir, na
     before = digest(image)
 
     # Commits that are cut off leave an earlier state, which only a read-only mount will show.
-    allowed = [errno.EIO] + [errno.ENOENT] * (victim.kind == "log")
+    # Without its root directory, that shows the image as a repair would leave it.
+    allowed = [errno.EIO] + [errno.ENOENT] * (victim.kind == "log" or victim.path == ".")
     failed = read_damaged(mounts, image, patient.files, allowed)
-    assert (failed is not None) == victim.mountable
-    assert len(failed or []) <= (victim.hides or victim.lost.stop - 1)
+    assert len(failed) <= (victim.hides or victim.lost.stop - 1)
     if victim.kind == "root" and damage == "stale":  # just an older root
         assert fsck(image, status=0)["state"] == "clean"
         assert unreadable(mounts(image=image).path, patient.files) == set()

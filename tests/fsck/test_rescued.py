@@ -13,7 +13,6 @@ from harness import assert_same_tree, describe_tree, pactfs
 from snapshots.helpers import snapshot
 
 RESCUED = ".pactfs/rescued"
-SAVES, SHARES = 2, 4
 TABLE = data_of("table", 3 * PAGE)
 LOG = data_of("log", PAGE + 10)
 # One was rescued after an earlier crash, and the other two are still saves.
@@ -61,9 +60,8 @@ def assert_is_the_uncommitted_work(top):
         "db": (0o750, 1234, 567), "db/table": (0o640, 1234, 567), "db/log": (0o600, 0, 0)}
 
 
-def features(image):
-    anatomy = Anatomy(image)
-    return anatomy.older.features | anatomy.newest.features
+def extras(image):
+    return Anatomy(image).extras() & {"saves", "shares"}
 
 
 def test_fsck_counts_them_and_keeps_them(mount):
@@ -95,7 +93,7 @@ def test_damage_is_named_by_path_and_costs_one_page(mount, page, victims):
 def test_a_lost_saves_tree_costs_no_committed_file(mount):
     zero(mount.image, Anatomy(mount.image).newest.saves)
     assert "loss: rescued files: a tree page is damaged" in mount.fsck("-y", status=1).stdout
-    assert features(mount.image) == 0
+    assert not extras(mount.image)
     assert (mount.start() / "old").read_bytes() == bytes(PAGE) + TABLE[PAGE:][::-1]
 
 
@@ -162,25 +160,25 @@ def test_a_backup_is_whole_without_them_and_says_so(mount, mounts, workdir):
     assert backup.stdout.startswith(b"pactbak\n\1\0\0\0")
     save(workdir / "stream", backup.stdout)
     pactfs("restore", workdir / "restored", workdir / "stream")
-    assert features(workdir / "restored") == 0
+    assert not extras(workdir / "restored")
     assert fsck(workdir / "restored", status=0)["rescued"] == 0
     assert_same_tree(committed, describe_tree(mounts(image=workdir / "restored").path))
 
 
-def test_the_flags_go_with_the_last_of_them(mount):
-    assert features(mount.image) == SAVES | SHARES
+def test_the_trees_go_with_the_last_of_them(mount):
+    assert extras(mount.image) == {"saves", "shares"}
     pactfs("rescue", mount.start().path, "old", "db/table", "--discard")
     mount.stop()
-    assert features(mount.image) == SAVES
+    assert extras(mount.image) == {"saves"}
     pactfs("rescue", mount.start().path, "--apply")
     pactfs("forget", mount.path, "--all")
     mount.stop()
-    assert features(mount.image) == 0
+    assert not extras(mount.image)
 
 
-def test_an_image_that_never_had_any_has_no_flag_and_no_word_of_them(closed, crashed, workdir):
+def test_an_image_that_never_had_any_has_no_word_of_them(closed, crashed, workdir):
     for n, patient in enumerate([closed, crashed]):
-        assert features(patient.image) == 0
+        assert not extras(patient.image)
         assert "uncommitted" not in pactfs("fsck", patient.image).stdout
         assert pactfs("export", patient.image, workdir / f"all-{n}").stderr == ""
     refusal = pactfs("export", closed.image, workdir / "none", "--rescued", status=1)

@@ -318,25 +318,6 @@ static void each_flaw_is_found_and_repaired(void **state)
     }
 }
 
-/* A release that does not know the trees would free their pages. */
-static void a_missing_feature_flag_is_put_back(void **state)
-{
-    const struct subject *subject = *state;
-    const uint64_t features[] = {FEATURE_SAVES, FEATURE_SHARES};
-    for (size_t i = 0; i < COUNT_OF(features); i++) {
-        struct sim_device *sim = sim_device_copy(subject->sim);
-        struct root_pair pair;
-        assert_ok(root_find(&sim->device, &pair, &(struct problem){0}));
-        pair.root[pair.newest].write_features &= ~features[i];
-        assert_ok(root_write(&sim->device, &pair.root[pair.newest], pair.newest));
-        struct outcome outcome = check_as(sim, CHECK_PREEN);
-        assert_non_null(strstr(outcome.text, "root : safe the root's feature flags"));
-        assert_clean(sim);
-        free(outcome.text);
-        device_close(&sim->device);
-    }
-}
-
 /* The next opening would drop it, as the save of a file that has changed. */
 static void a_save_outlives_the_loss_of_its_file(void **state)
 {
@@ -431,7 +412,6 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(saves_are_counted_and_left_as_they_are),
         cmocka_unit_test(each_flaw_is_found_and_repaired),
-        cmocka_unit_test(a_missing_feature_flag_is_put_back),
         cmocka_unit_test(a_save_outlives_the_loss_of_its_file),
         cmocka_unit_test(an_outdated_save_is_no_damage_and_its_damage_no_loss),
         cmocka_unit_test(one_repair_mends_any_garbling),

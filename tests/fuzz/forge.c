@@ -1,10 +1,6 @@
 #include "tests/fuzz/forge.h"
 
-#include "fs/records/named_items.h"
-#include "pager/map.h"
-#include "pager/mark.h"
-#include "pager/node.h"
-#include "pager/snapshot.h"
+#include "pager/catalogue.h"
 #include "tests/fuzz/specimen.h"
 
 /* The layout of a root. Its decoder would refuse the very values that are of interest. */
@@ -14,8 +10,7 @@ enum {
     ROOT_REFS_AT = 112,
     ROOT_REFS = 5,
     ROOT_MAP_REF = 2, /* the others are to trees */
-    ROOT_HISTORY_AT = 248,
-    ROOT_BRANCHES_AT = 280,
+    ROOT_CATALOGUE_AT = 336,
     ROOT_END = 512,
 };
 
@@ -53,15 +48,6 @@ void forge_map(struct sim_device *sim, uint8_t *extents, size_t size)
 
 static void forge_ref(struct forge *forge, uint8_t *bytes, enum role role);
 
-static bool starts_with_root(enum tree_kind kind, struct key key)
-{
-    if (kind == TREE_BRANCHES)
-        return key.major == BASE_MAJOR || key_type(key) == NAMED_VERSION ||
-               key_type(key) == NAMED_SETTLED;
-    return kind == TREE_META ? snapshot_is_key(key)
-                             : kind == TREE_HISTORY && key.major == MARK_MAJOR;
-}
-
 static void forge_node(struct forge *forge, uint8_t *node, uint64_t addr)
 {
     if (!node_is_valid(node))
@@ -72,7 +58,8 @@ static void forge_node(struct forge *forge, uint8_t *node, uint64_t addr)
         size_t size;
         uint8_t *value = node + (node_value(node, i, &size) - node);
         if (node_level(node) > 0 ||
-            (starts_with_root(node_kind(node), node_key(node, i)) && size >= PAGE_REF_BYTES))
+            (node_kind(node) == TREE_CATALOGUE && catalogue_is_version(node_key(node, i)) &&
+             size >= PAGE_REF_BYTES))
             forge_ref(forge, value, ROLE_NODE);
         else if (has_files && key_is_map(node_key(node, i)))
             forge_map(forge->sim, value, size);
@@ -80,11 +67,16 @@ static void forge_node(struct forge *forge, uint8_t *node, uint64_t addr)
     node_stamp(node, forge->image_id, addr, node_birth(node));
 }
 
+static bool is_forgeable(const struct forge *forge, uint64_t addr)
+{
+    return addr && addr < MIN(sim_device_pages(forge->sim), FORGE_PAGES_MAX);
+}
+
 /* Each page is entered once, which bounds the recursion. */
 static void forge_ref(struct forge *forge, uint8_t *bytes, enum role role)
 {
     struct page_ref ref = page_ref_load(bytes);
-    if (!ref.addr || ref.addr >= MIN(sim_device_pages(forge->sim), FORGE_PAGES_MAX))
+    if (!is_forgeable(forge, ref.addr))
         return;
     if (!forge->seen[ref.addr]) {
         forge->seen[ref.addr] = true;
@@ -96,6 +88,8 @@ static void forge_ref(struct forge *forge, uint8_t *bytes, enum role role)
         for (size_t i = 0; role == ROLE_INDEX && i < PAGE_BYTES / PAGE_REF_BYTES; i++)
             forge_ref(forge, page + i * PAGE_REF_BYTES, i ? ROLE_BITMAP : ROLE_INDEX);
         sim_device_poke(forge->sim, ref.addr, page);
+        if (is_forgeable(forge, ref.mirror) && !forge->seen[ref.mirror])
+            sim_device_poke(forge->sim, ref.mirror, page);
     }
     ref.sum = sum_of(forge->sim, ref.addr);
     page_ref_save(bytes, ref);
@@ -119,8 +113,7 @@ void forge_image(struct sim_device *sim, uint64_t log_pages, struct forge_pages 
         for (size_t i = 0; i < ROOT_REFS; i++)
             forge_ref(&forge, page + ROOT_REFS_AT + i * PAGE_REF_BYTES,
                       i == ROOT_MAP_REF ? ROLE_INDEX : ROLE_NODE);
-        forge_ref(&forge, page + ROOT_HISTORY_AT, ROLE_NODE);
-        forge_ref(&forge, page + ROOT_BRANCHES_AT, ROLE_NODE);
+        forge_ref(&forge, page + ROOT_CATALOGUE_AT, ROLE_NODE);
         save64(page + ROOT_SUM_AT, checksum(page + ROOT_BODY_AT, ROOT_END - ROOT_BODY_AT));
         sim_device_poke(sim, pages->addr[slot], page);
     }

@@ -172,7 +172,7 @@ struct sim_device *specimen_new(bool crashed)
         REQUIRE(!fs_close(fs) && !open_locked(sim, &fs));
         op = op_in(&fs->plain, (struct caller){0});
     }
-    REQUIRE(!record(fs, "g")); /* after this the log may have marks and clones */
+    REQUIRE(!record(fs, "g"));
     leave_work_undone(&op);
     REQUIRE(!checkpoint_run(fs->store, CHECKPOINT_SETTLE));
     if (crashed)

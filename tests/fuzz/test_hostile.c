@@ -406,24 +406,27 @@ static void log_record_that_shares_a_free_page(void **state)
 
 static void log_record_with_a_mark_in_the_past(void **state)
 {
-    expect_log_refused(*state, &(struct change){CHANGE_MARK, mark_key(1), (const uint8_t *)"", 0});
+    expect_log_refused(*state,
+                       &(struct change){CHANGE_MARK, {LOG_MARK_MAJOR, 1}, (const uint8_t *)"", 0});
 }
 
 static void change_first_entry(struct victim *victim, uint64_t before, uint64_t after)
 {
     struct history_entry entry;
-    struct item item = get(victim, victim->root.history, note_key(1));
+    struct item item = get(victim, victim->root.catalogue, catalogue_key(0, CATALOGUE_ENTRY, 1));
     assert_int_equal(history_entry_decode(&item, &entry), 0);
     entry.before = before ? before : entry.before;
     entry.after = after ? after : entry.after;
     history_entry_encode(&entry, &item);
-    replace(victim, victim->root.history, &item);
+    replace(victim, victim->root.catalogue, &item);
 }
 
 static void entry_whose_mark_is_a_snapshot(void **state)
 {
     struct victim *victim = *state;
-    change_first_entry(victim, get(victim, victim->root.meta, KEY_FIRST).key.minor, 0);
+    change_first_entry(
+        victim,
+        get(victim, victim->root.catalogue, catalogue_key(0, CATALOGUE_SNAPSHOT, 0)).key.minor, 0);
     expect_unclean(victim);
 }
 
@@ -431,18 +434,18 @@ static void entries_that_have_one_mark(void **state)
 {
     struct victim *victim = *state;
     struct history_entry second;
-    struct item item = get(victim, victim->root.history, note_key(2));
+    struct item item = get(victim, victim->root.catalogue, catalogue_key(0, CATALOGUE_ENTRY, 2));
     assert_int_equal(history_entry_decode(&item, &second), 0);
     change_first_entry(victim, 0, second.after);
     expect_unclean(victim);
 }
 
-static void mark_that_is_the_history_tree(void **state)
+static void mark_that_is_the_catalogue(void **state)
 {
     struct victim *victim = *state;
-    struct item item = get(victim, victim->root.history, KEY_FIRST);
-    page_ref_save(item.value, victim->root.history);
-    replace(victim, victim->root.history, &item);
+    struct item item = get(victim, victim->root.catalogue, catalogue_key(0, CATALOGUE_MARK, 0));
+    page_ref_save(item.value, victim->root.catalogue);
+    replace(victim, victim->root.catalogue, &item);
     expect_unclean(victim);
 }
 
@@ -488,7 +491,7 @@ int main(void)
         HOSTILE(log_record_with_a_mark_in_the_past),
         HOSTILE(entry_whose_mark_is_a_snapshot),
         HOSTILE(entries_that_have_one_mark),
-        HOSTILE(mark_that_is_the_history_tree),
+        HOSTILE(mark_that_is_the_catalogue),
         HOSTILE(log_record_with_huge_counts_is_no_record),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -37,7 +37,7 @@ def test_cp_takes_no_space_and_the_copies_part_ways(mounts, rng, how):
     plain(mount, "rm a b c; pactfs forget --all")
     wait_until(lambda: used(mount) < 100 * KIB)
     mount.stop()
-    assert Anatomy(mount.image).newest.features == 0
+    assert not Anatomy(mount.image).extras()
 
 
 def test_any_range_is_copied_as_on_the_host(mount, workdir, rng):
@@ -128,7 +128,7 @@ def test_a_backup_has_each_copy_whole_and_no_history(mount, mounts, workdir, rng
     snapshot(mount, "second")
     pactfs("restore", workdir / "restored", save(workdir / "full", backup(mount, "first")),
            save(workdir / "more", backup(mount, "second", "first")))
-    assert Anatomy(workdir / "restored").newest.features == 0
+    assert not Anatomy(workdir / "restored").extras()
     restored = mounts(image=workdir / "restored")
     assert_same_tree(mount.path, restored.path)
     assert_same_tree(view(mount, "first"), view(restored, "first"))
@@ -156,7 +156,7 @@ def test_salvage_gives_the_files_of_today(mount, workdir, rng, lost):
     mount.stop()
     mount.check_image = False
     anatomy = Anatomy(mount.image)
-    for addr in {"nothing": [], "history": [anatomy.newest.history],
+    for addr in {"nothing": [], "history": [anatomy.newest.catalogue, anatomy.newest.mirror],
                  "roots": [anatomy.newest.addr, anatomy.older.addr]}[lost]:
         flip_bit(mount.image, addr)
     mount.fsck("--salvage", workdir / "out", status=None)

@@ -28,7 +28,7 @@ def test_entries_expire(mounts):
     rewrite(mount, MIB)
     wait_until(lambda: mount.status()["history"] == {"entries": 0, "bytes": 0})
     mount.stop()
-    assert Anatomy(mount.image).newest.features == 0
+    assert not Anatomy(mount.image).extras()
 
 
 def test_the_oldest_go_to_stay_within_the_size(mounts):

@@ -130,7 +130,7 @@ def play(mount, rng, rounds):
     pactfs("forget", mount.path, "--all")
     wait_until(lambda: used(mount) < 64 * KIB, "the space to come back")
     mount.stop()
-    assert Anatomy(mount.image).newest.features == 0
+    assert not Anatomy(mount.image).extras()
 
 
 @pytest.mark.parametrize("options", ["history=runs", "history=all", "cache_size=256K"])

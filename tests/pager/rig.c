@@ -165,6 +165,7 @@ static uint64_t mark_node(const struct tree *tree, struct page_ref ref, uint16_t
     assert_int_not_equal(ref.addr, 0);
     assert_ok(tree_load(tree, ref, TREE_ANY_LEVEL, &page));
     marks[ref.addr]++;
+    marks[ref.mirror] += ref.mirror != 0;
     uint64_t nodes = 1;
     for (unsigned i = 0; i < node_count(page->bytes); i++) {
         if (node_level(page->bytes) > 0)
@@ -189,6 +190,7 @@ void rig_audit(struct rig *rig)
     assert_non_null(marks);
     assert_int_equal(rig_mark(&store->files, marks), store->files.nodes);
     rig_mark(&store->meta, marks);
+    assert_int_equal(rig_mark(&store->catalogue, marks), store->catalogue.nodes);
     struct snapshot snapshot = {0};
     while (!snapshot_next(store, snapshot.seq, &snapshot))
         rig_mark(&(struct tree){store, TREE_FILES, snapshot.root}, marks);

@@ -79,7 +79,6 @@ static void the_last_owner_frees_a_page_across_crashes_and_snapshots(void **stat
             let_go(&rig, owner);
     assert_true(tree_is_empty(&rig.store->shares));
     rig_audit(&rig);
-    assert_int_equal(rig.store->root.write_features, 0);
     rig_end(&rig);
 }
 
@@ -93,7 +92,6 @@ static void redo_lowers_the_counts(void **state)
     rig_write(&rig, 0, 0, 10, 1);
     take_share(&rig, &owner, 0);
     rig_sync(&rig);
-    assert_int_equal(rig.store->root.write_features, FEATURE_SHARES);
     rig_punch(&rig, 0, 0, 4);
     crash(&rig);
     assert_int_equal(rig.store->recovery.commits, 1);

@@ -8,7 +8,7 @@ struct model {
     uint64_t tag[KEYS]; /* 0 for an absent key */
 };
 
-struct version {
+struct old_version {
     struct pin pin;
     struct model model;
     bool held;
@@ -69,7 +69,7 @@ static bool differ(uint64_t a, uint64_t b)
     return !same_value(b, &item);
 }
 
-static void check_differences(const struct version *old, const struct tree *tree,
+static void check_differences(const struct old_version *old, const struct tree *tree,
                               const struct model *model)
 {
     struct key key;
@@ -109,7 +109,7 @@ static void change_many(struct tree *tree, struct model *model, struct dice *dic
     }
 }
 
-static void let_go(struct version *version, const struct tree *tree, const struct model *model)
+static void let_go(struct old_version *version, const struct tree *tree, const struct model *model)
 {
     if (!version->held)
         return;
@@ -125,14 +125,14 @@ static void committed_tree_and_its_pins_match_the_model(void **state)
     struct rig rig;
     rig_start(&rig, 64 * MIB);
     struct model model = {0};
-    struct version versions[PINS] = {0};
+    struct old_version versions[PINS] = {0};
     for (unsigned round = 1; round <= 120; round++) {
         struct store *store = rig.store;
         commit_begin(store);
         change_many(&store->files, &model, &dice, round / 20 % 2 ? 1 : 9);
         assert_ok(commit_end(store, 0));
 
-        struct version *version = &versions[dice_below(&dice, PINS)];
+        struct old_version *version = &versions[dice_below(&dice, PINS)];
         let_go(version, &store->files, &model);
         version->held = dice_one_in(&dice, 2);
         version->model = model;

@@ -5,11 +5,11 @@ import errno
 import json
 import os
 import signal
-import struct
 import subprocess
 
 import pytest
 
+from fsck.anatomy import Anatomy
 from harness import KIB, MIB, ROOT, ioctl, pactfs, raises_errno, run, spawn, wait_until
 from history.helpers import at, entries, plain, record
 from plain.support import (KEEP_SIZE, PUNCH_HOLE, acl, all_durable, crash, fallocate, fill, opened,
@@ -54,9 +54,8 @@ def used(mount):
     return mount.status()["space"]["used"]
 
 
-def write_features(mount):
-    with mount.image.open("rb") as image:
-        return struct.unpack_from("<Q", image.read(40), 32)[0]
+def has_saves(mount):
+    return bool(Anatomy(mount.image).extras() & {"saves", "shares"})
 
 
 def is_saved(mount):
@@ -107,7 +106,7 @@ def test_idle_and_short_sessions_are_not_saved(mount):
     for number in range(100):
         (mount / str(number)).write_text("short")
     mount.sync()
-    assert write_features(mount) == 0
+    assert not has_saves(mount)
     with opened(mount / "idle") as fd, opened(mount / "1", os.O_WRONLY):
         os.write(fd, b"once")
         mount.sync()
@@ -155,7 +154,7 @@ def test_what_has_committed_or_gone_is_not_rescued(mount, end):
             os.fsync(fd)
             os.write(fd, b"more")
         mount.sync()
-        assert write_features(mount) != 0
+        assert has_saves(mount)
         os.pwrite(fd, b"b", 0)
         if end != "close":
             {"fsync": lambda: os.fsync(fd), "rename": lambda: os.rename(mount / "f", mount / "g"),
@@ -166,7 +165,7 @@ def test_what_has_committed_or_gone_is_not_rescued(mount, end):
     contents = [(mount / name).read_bytes() for name in os.listdir(mount.path)]
     assert contents == ([] if end == "unlink" else [b"b" + b"a" * 8999])
     mount.stop()
-    assert write_features(mount) == 0
+    assert not has_saves(mount)
 
 
 def test_a_killed_strict_writer_takes_its_save_along(mounts):
@@ -211,7 +210,7 @@ def test_a_large_file_is_rescued_and_applied_without_room_for_a_copy(mounts, rng
     assert (mount / "log").read_bytes() == old + new
     pactfs("forget", mount.path, "--all")
     mount.remount()
-    assert write_features(mount) == 0
+    assert not has_saves(mount)
 
 
 def test_a_rescued_file_outlasts_the_file(mounts, rng):

@@ -33,6 +33,7 @@ static void print_finding(const json_t *found)
     struct check_finding finding = {
         .text = cli_json_text(found, "message"),
         .snapshot = snapshot,
+        .named = named,
         .rescued = json_is_true(json_object_get(found, "rescued")),
         .path = path,
         .ino = cli_json_number(found, "inode"),
@@ -42,8 +43,6 @@ static void print_finding(const json_t *found)
     };
     const char *title = json_is_true(json_object_get(found, "loss")) ? "loss" : "fault";
     printf("%s: ", json_is_true(json_object_get(found, "repaired")) ? "repaired" : title);
-    if (named)
-        cli_print(stdout, "transaction %s: ", named);
     if (finding.rescued && path)
         fputs(PACTFS_RESCUED_DIR "/", stdout);
     char line[FSCK_LINE_BYTES];

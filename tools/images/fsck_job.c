@@ -9,6 +9,7 @@ static void print_json_finding(const struct fsck_job *job, const struct check_fi
                                         "rescued", finding->rescued));
     cli_json_set_name_or_null(object, "message", finding->text);
     cli_json_set_name_or_null(object, "snapshot", finding->snapshot);
+    cli_json_set_name_or_null(object, "named", finding->named);
     cli_json_set_name_or_null(object, "path", finding->path);
     cli_json_set_name_or_null(object, "moved_to", finding->moved_to);
     cli_json_set_number_or_null(object, "inode", finding->ino, finding->ino);

@@ -39,5 +39,6 @@ void fsck_report(void *context, const struct check_finding *finding);
 
 /* Refuses a directory that cannot take the copy, before any time is spent on the image. */
 int fsck_salvage_prepare(struct fsck_job *job, struct problem *problem);
-int fsck_salvage(void *context, struct store *store, struct problem *problem);
+int fsck_salvage(void *context, struct store *store, const check_named_array *named,
+                 struct problem *problem);
 void fsck_salvage_release(struct fsck_job *job);

@@ -5,7 +5,6 @@
 #include <unistd.h>
 
 #include "fs/pactfs_ioctl.h"
-#include "fs/records/named_items.h"
 #include "fs/transfer/uncommitted.h"
 #include "tools/images/fsck_job.h"
 
@@ -142,7 +141,7 @@ static void add_totals(struct export_totals *sum, const struct export_totals *pa
 
 struct named_copy {
     struct fsck_job *job;
-    struct named_header header;
+    const struct check_named *named;
 };
 
 static void on_named_progress(void *copy, uint64_t bytes)
@@ -153,29 +152,19 @@ static void on_named_progress(void *copy, uint64_t bytes)
 static void on_named_loss(void *context, const char *path, const char *what)
 {
     const struct named_copy *copy = context;
-    char *whole = cli_format(PACTFS_TXN_DIR "/%s/%s", copy->header.name, path);
-    on_loss(copy->job, whole, what);
-    free(whole);
+    fsck_report(copy->job, &(struct check_finding){"copy", what, true, .named = copy->named->name,
+                                                   .path = path});
 }
 
 /* What it has added or changed, and not committed. */
-static int copy_one_named(struct named_copy *copy, struct store *store, const char *dir,
-                          struct export_totals *totals)
+static int copy_one_named(struct named_copy *copy, const char *dir, struct export_totals *totals)
 {
-    struct named_version head;
-    struct named_version settled;
-    if (named_version_last(store, &copy->header, NAMED_VERSION, &head) ||
-        named_version_last(store, &copy->header, NAMED_SETTLED, &settled)) {
-        on_named_loss(copy, ".", "left out");
-        totals->losses++;
-        return 0;
-    }
-    struct overlay from = {.base = &head.tree};
-    struct overlay since = {.base = &settled.tree};
+    struct overlay from = {.base = copy->named->head};
+    struct overlay since = {.base = copy->named->settled};
     struct watcher watcher = {copy, on_named_progress, on_named_loss};
     struct export_totals own = {0};
     struct exporter *exporter;
-    char *path = cli_format("%s/%s", dir, copy->header.name);
+    char *path = cli_format("%s/%s", dir, copy->named->name);
     int err = export_begin(&from, path, &watcher, &exporter);
     free(path);
     if (err)
@@ -188,22 +177,21 @@ static int copy_one_named(struct named_copy *copy, struct store *store, const ch
     return err ? err : ended;
 }
 
-static int copy_named(struct fsck_job *job, struct store *store, struct export_totals *totals)
+static int copy_named(struct fsck_job *job, const check_named_array *named,
+                      struct export_totals *totals)
 {
-    struct named_copy copy = {job};
     char *dir = NULL;
-    int err = 0;
-    while (!err && !named_header_next(store, copy.header.id, &copy.header)) {
-        if (!dir)
-            err = make_directory(job, NAMED_NAME, job->named_name, sizeof(job->named_name), &dir);
-        if (!err)
-            err = copy_one_named(&copy, store, dir, totals);
-    }
+    int err = named->count
+                  ? make_directory(job, NAMED_NAME, job->named_name, sizeof(job->named_name), &dir)
+                  : 0;
+    for (size_t i = 0; !err && i < named->count; i++)
+        err = copy_one_named(&(struct named_copy){job, &named->at[i]}, dir, totals);
     free(dir);
     return err;
 }
 
-int fsck_salvage(void *context, struct store *store, struct problem *problem)
+int fsck_salvage(void *context, struct store *store, const check_named_array *named,
+                 struct problem *problem)
 {
     struct fsck_job *job = context;
     cli_progress_clear(&job->progress);
@@ -219,7 +207,7 @@ int fsck_salvage(void *context, struct store *store, struct problem *problem)
     if (!err)
         err = copy_rescued(job, store, &uncommitted);
     if (!err)
-        err = copy_named(job, store, &uncommitted);
+        err = copy_named(job, named, &uncommitted);
     /* Before the end, which syncs the host and may make the directory read-only. */
     int list_err = write_list(job);
     int end_err = export_end(exporter, &job->copied);

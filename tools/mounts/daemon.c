@@ -7,6 +7,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "fs/check/check.h"
 #include "fs/control/report_rescued.h"
 #include "fs/pactfs_ioctl.h"
 
@@ -73,7 +74,7 @@ static int serve_device(struct device *device, const struct daemon_options *opti
     const struct logger *logger = &options->fs.store.logger;
     struct problem problem;
     struct fs *fs;
-    if (fs_open(device, &options->fs, &fs, &problem))
+    if (check_open(device, &options->fs, &fs, &problem))
         return cli_error("%s: %s", options->server.image, problem.text);
     tell_of_rescued(fs, options);
     int err = server_run(fs, &options->server, &problem);

@@ -79,7 +79,7 @@ static int forget_all(struct call *call)
 {
     struct store *store = call->server->fs->store;
     struct history_entry entry = {0};
-    uint64_t last = store->last_note;
+    uint64_t last = store->tally.last_entry;
     uint64_t turn_ends = 0;
     int err;
     while (!(err = history_entry_after(history_book(store), entry.number, &entry)) &&

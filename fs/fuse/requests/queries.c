@@ -52,7 +52,7 @@ static json_t *status(const struct call *call, const struct audience *audience)
         (json_int_t)nodes_count(server), "warm_starts", (json_int_t)warm_starts(server));
     int err = json_object_update_recursive(object, own) ||
               json_object_set_new(object, "kernel", kernel_report(server)) ||
-              json_object_set_new(object, "scrub", report_scrub_record(&fs->store->scrubbed));
+              json_object_set_new(object, "scrub", report_last_scrub(fs));
     json_decref(own);
     if (server->is_remounted_read_only)
         err |= json_object_set_new(object, "read_only", json_true());
