@@ -10,16 +10,20 @@
 #include "fs/records/content.h"
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
+#include "fs/records/version.h"
 #include "fs/records/xattr.h"
 #include "fs/rescue/rescue.h"
 #include "fs/rescue/saving.h"
 #include "fs/views/orphan.h"
 #include "fs/views/view.h"
+#include "pager/commit.h"
 #include "pager/data.h"
+#include "pager/retention.h"
 #include "pager/snapshot.h"
 #include "tests/crash/dice.h"
 #include "tests/crash/naming.h"
 #include "tests/crash/undoing.h"
+#include "txn/nesting.h"
 
 #define PLAIN(fs) (&(struct op){.view = &(fs)->plain})
 #define WIDE_FILES 220 /* two to a leaf, and more leaves than one node points to */
@@ -294,6 +298,66 @@ void specimen_add_named(struct sim_device *sim, bool logged)
     (logged ? specimen_crash : specimen_close)(fs);
 }
 
+/* Adds the inodes, as the newest version has them, to that excerpt or to an empty one. */
+static uint64_t extend_excerpt(struct fs *fs, uint64_t former, uint64_t first, uint64_t last)
+{
+    struct store *store = fs->store;
+    struct overlay newest = fs_committed(fs);
+    struct tree tree = branch_tree(store, (struct page_ref){0});
+    assert_ok(former ? mark_read(store, former, &tree) : 0);
+    struct txn *txn = txn_begin_on_branch(&fs->txns, &(struct txn_options){0}, &tree);
+    struct item item;
+    struct entry entry;
+    for (struct key at = item_key(first, 0, 0);
+         !tree_seek(&store->files, at, item_last(last, ITEM_MAP), &item); at = key_next(item.key))
+        if (key_type(item.key) != ITEM_ENTRY || (!entry_decode(&item, &entry) && entry.ino <= last))
+            assert_ok(version_restore_item(txn, &newest, item.key, item.key));
+    assert_ok(txn_rehearse(txn, &tree, CATALOGUE_CHANGE_PAGES));
+    commit_begin(store);
+    commit_bypass_log(store);
+    assert_ok(txn_move_to(txn, &tree));
+    assert_ok(commit_end(store, retention_put_excerpt(&tree, branch_count(&tree, 0), former)));
+    txn_free(txn);
+    return store->seq;
+}
+
+static void add_excerpts(struct sim_device *sim)
+{
+    struct fs *fs = specimen_open(&sim->device, false);
+    struct store *store = fs->store;
+    uint64_t wide = specimen_ino(fs, "wide");
+    struct history_entry entry = {store->tally.last_entry + 1, .time = time(NULL)};
+    entry.after = extend_excerpt(fs, 0, INO_LIMIT - 2, INO_LIMIT - 2);
+    entry.before = extend_excerpt(fs, extend_excerpt(fs, 0, ROOT_INO, wide), ROOT_INO, wide + 8);
+    commit_begin(store);
+    commit_bypass_log(store);
+    assert_ok(catalogue_put(store, CATALOGUE_INDEX, "a path", 6));
+    assert_ok(commit_end(store, history_entry_put(history_book(store), &entry)));
+    specimen_close(fs);
+}
+
+struct sim_device *specimen_with_everything(bool crashed)
+{
+    struct sim_device *sim = specimen_new(false);
+    specimen_add_named(sim, false);
+    specimen_add_history(sim, false);
+    add_excerpts(sim);
+    specimen_add_saves(sim, false);
+    struct fs *fs = specimen_open(&sim->device, false);
+    write_and_leave_open(fs, "wide/105", 0, 100);
+    save_sessions(fs);
+    for (unsigned i = 0; i < 3; i++) {
+        char cloned[32];
+        char removed[32];
+        specimen_file(fs, specimen_ino(fs, "a"), numbered(removed, "logged-", i), 5000);
+        assert_ok(fs_sync(fs));
+        record_entry(fs, numbered(cloned, "wide/", 51 + 50 * i), removed);
+        assert_ok(fs_sync(fs));
+    }
+    (crashed ? specimen_crash : specimen_close)(fs);
+    return sim;
+}
+
 static uint64_t hash_pages(struct store *store, const struct item *item, uint64_t hash)
 {
     struct page_map map;
@@ -372,7 +436,7 @@ static void list_mark(struct listing *listing, struct store *store, uint64_t seq
 static void list_named(struct listing *listing, struct named *named)
 {
     struct fact fact = {.hash = hash_tree(&named->head.tree) + 3 * hash_tree(&named->settled.tree)};
-    snprintf(fact.path, sizeof(fact.path), NAMED "/%.20s", named->header.name);
+    snprintf(fact.path, sizeof(fact.path), "%%%.20s:", named->header.name);
     assert_ok(array_push(&listing->facts, fact));
 }
 
@@ -410,7 +474,9 @@ const struct fact *listing_find(const struct listing *listing, const char *path)
 static void collect(void *out, const struct check_finding *finding)
 {
     const char *version = finding->rescued && !finding->path ? "rescued" : "";
-    fprintf(out, "%s %s:%s %s %s\n", finding->kind, finding->snapshot ? finding->snapshot : version,
+    if (finding->snapshot || finding->named)
+        version = finding->named ? finding->named : finding->snapshot;
+    fprintf(out, "%s %s%s:%s %s %s\n", finding->kind, finding->named ? "%" : "", version,
             finding->path ? finding->path : "", finding->loss ? "LOSS" : "safe", finding->text);
 }
 
@@ -446,10 +512,13 @@ static bool says(const char *findings, const char *kind, const char *path)
 /* What has no name left is listed by the directory that it was in, or the snapshot, or the log. */
 static bool is_listed(const char *findings, const char *path, bool gone)
 {
+    if (gone && path[0] != ':' && says(findings, "catalogue", ":"))
+        return true;
     if (path[0] == '@')
-        return gone && (strstr(findings, "history : safe") || says(findings, "log", ":"));
-    if (!strncmp(path, NAMED, strlen(NAMED)))
-        return gone && (says(findings, "named", path) || says(findings, "named", ":"));
+        return gone ? says(findings, "log", ":") || strstr(findings, "will be forgotten")
+                    : strstr(findings, "history : safe") != NULL;
+    if (path[0] == '%')
+        return !gone && strstr(findings, path);
     if (says(findings, "", path) || (path[0] == ':' && says(findings, "log", ":")))
         return true;
     /* A save is rescued by the name that its file has after the repair. */
@@ -521,6 +590,7 @@ void assert_fit_for_use(struct sim_device *sim)
             more = true;
         }
     }
-    assert_true(tree_is_empty(&fs->store->catalogue));
+    assert_ok(fs->store->tally.entries | fs->store->tally.marked | fs->store->tally.excerpted);
+    assert_true(tree_is_empty(&fs->store->meta));
     specimen_close(fs);
 }

@@ -57,12 +57,14 @@ void specimen_add_history(struct sim_device *sim, bool logged);
  */
 void specimen_add_named(struct sim_device *sim, bool logged);
 
+/* All of the above. One entry is of excerpts, of which one is empty, and the index has items. */
+struct sim_device *specimen_with_everything(bool crashed);
+
 #define RESCUED ":" PACTFS_RESCUED_DIR
-#define NAMED ":" PACTFS_TXN_DIR
 
 /*
  * Every path of every version, as "SNAPSHOT:PATH", with a hash of all that there is to know. A mark
- * is called "@SEQ", and has just one fact. So has a named transaction, by the path of its view.
+ * is called "@SEQ", and has just one fact. So has a named transaction, as "%NAME".
  */
 struct fact {
     char path[64];

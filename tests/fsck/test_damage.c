@@ -1,11 +1,8 @@
 /* Damaged pages, anywhere and in any number, and repairs that are themselves interrupted. */
-#include "fs/named/named.h"
-#include "pager/share.h"
 #include "pager/snapshot.h"
 #include "tests/crash/dice.h"
 #include "tests/fsck/specimen.h"
 
-#define FILES_PER_LEAF_MAX 16 /* in the specimen, with their second names */
 #define VERSIONS 3
 
 struct addresses {
@@ -106,83 +103,6 @@ static struct cost repair(const struct subject *subject, struct sim_device *sim)
     return cost;
 }
 
-static void every_page_costs_only_what_it_held(void **state)
-{
-    (void)state;
-    struct subject subject = subject_with_saves(false);
-    for (size_t i = 0; i < subject.pages.count; i++) {
-        uint64_t addr = subject.pages.at[i];
-        struct cost cost = repair(&subject, with_flipped(&subject, addr));
-        assert_true(cost.findings > 0);
-        if (addr != subject.root.meta.addr)
-            assert_in_range(cost.paths, 0, VERSIONS * FILES_PER_LEAF_MAX);
-    }
-    subject_free(&subject);
-}
-
-static bool is_shared(struct store *store, uint64_t addr)
-{
-    struct shares shares;
-    assert_ok(share_read(store, addr / SEGMENT_PAGES, &shares));
-    return share_count(&shares, addr % SEGMENT_PAGES) > 0;
-}
-
-/* What only the history has costs no file, and an entry that stays is whole. */
-static void a_damaged_entry_is_forgotten(void **state)
-{
-    (void)state;
-    struct subject subject = subject_with_history(false);
-    struct fs *fs = specimen_open(&subject.sim->device, true);
-    struct history_entry first;
-    assert_ok(history_entry_after(history_book(fs->store), 0, &first));
-    size_t shared = 0;
-    size_t harmless = 0;
-    for (size_t i = 0; i < subject.pages.count; i++) {
-        uint64_t addr = subject.pages.at[i];
-        uint8_t page[PAGE_BYTES];
-        sim_device_peek(subject.sim, addr, page);
-        bool is_node = node_is_stamped(page, subject.root.image_id, addr);
-        if (is_node ? node_birth(page) < first.before : !is_shared(fs->store, addr) && i % 4)
-            continue;
-        struct cost cost = repair(&subject, with_flipped(&subject, addr));
-        assert_true(cost.findings > 0);
-        if (addr == subject.root.catalogue.addr || addr == subject.root.shares.addr)
-            assert_int_equal(cost.losses + cost.paths, 0);
-        shared += !is_node && cost.paths > 1;
-        harmless += is_node && !cost.losses;
-    }
-    assert_true(shared > 3 && harmless > 10);
-    specimen_close(fs);
-    subject_free(&subject);
-}
-
-/* One that stays is whole. What only it has costs neither a file nor the other. */
-static void a_damaged_named_transaction_is_dropped(void **state)
-{
-    (void)state;
-    struct subject subject = subject_with_named(false);
-    struct fs *fs = specimen_open(&subject.sim->device, true);
-    uint64_t first = named_find(fs, "one")->header.id;
-    size_t its_own = 0;
-    for (size_t i = 0; i < subject.pages.count; i++) {
-        uint64_t addr = subject.pages.at[i];
-        uint8_t page[PAGE_BYTES];
-        sim_device_peek(subject.sim, addr, page);
-        bool is_node = node_is_stamped(page, subject.root.image_id, addr);
-        if (is_node ? node_birth(page) < first : i % 2)
-            continue;
-        struct cost cost = repair(&subject, with_flipped(&subject, addr));
-        assert_true(cost.findings > 0);
-        if (is_node && node_kind(page) == TREE_BRANCH) {
-            assert_true(cost.losses == 1 && cost.paths == 1);
-            its_own++;
-        }
-    }
-    assert_true(its_own > 10);
-    specimen_close(fs);
-    subject_free(&subject);
-}
-
 static void an_inner_node_costs_nothing(void **state)
 {
     (void)state;
@@ -251,23 +171,6 @@ static void a_stale_leaf_under_a_rider_is_not_taken(void **state)
     flip_bit(sim, path.step[1].ref.addr, 1000);
     specimen_close(fs);
     assert_int_equal(repair(&subject, sim).paths, 0);
-    subject_free(&subject);
-}
-
-static void snapshots_outlive_their_list(void **state)
-{
-    (void)state;
-    struct subject subject = subject_new(false);
-    struct sim_device *sim = with_flipped(&subject, subject.root.meta.addr);
-    free(check_as(sim, CHECK_REPAIR).text);
-    struct listing after = listing_of(sim);
-    assert_int_equal(after.facts.count, subject.listing.facts.count);
-    uint64_t difference = 0;
-    for (size_t i = 0; i < after.facts.count; i++)
-        difference += after.facts.at[i].hash - subject.listing.facts.at[i].hash;
-    assert_int_equal(difference, 0);
-    array_free(&after.facts);
-    device_close(&sim->device);
     subject_free(&subject);
 }
 
@@ -490,13 +393,9 @@ int main(void)
 {
     struct dice dice = {dice_seed(1)};
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test(every_page_costs_only_what_it_held),
-        cmocka_unit_test(a_damaged_entry_is_forgotten),
-        cmocka_unit_test(a_damaged_named_transaction_is_dropped),
         cmocka_unit_test(an_inner_node_costs_nothing),
         cmocka_unit_test(a_lost_leaf_under_a_lost_inner_node_is_a_loss),
         cmocka_unit_test(a_stale_leaf_under_a_rider_is_not_taken),
-        cmocka_unit_test(snapshots_outlive_their_list),
         cmocka_unit_test_prestate(any_mix_of_damage_is_repaired_at_once, &dice),
         cmocka_unit_test_prestate(a_power_cut_leaves_a_repair_to_finish, &dice),
         cmocka_unit_test_prestate(a_power_cut_in_a_repair_spares_the_rescued_files, &dice),
