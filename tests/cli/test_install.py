@@ -119,10 +119,10 @@ def test_file_knows_images_and_streams(staged, system, mount, workdir):
     run("sh", "-c", 'cat "$0" >> /etc/magic', staged / "share/pactfs/magic")
     snapshot(mount, "s")
     stream = save(workdir / "stream", backup(mount, "s"))
-    assert system_run("file", "-b", mount.image).endswith("format 1, mounted or not closed\n")
+    assert system_run("file", "-b", mount.image).endswith("format 2, mounted or not closed\n")
     mount.stop()
     assert system_run("file", "-b", mount.image, stream).splitlines() == [
-        "pactfs image, format 1", "pactfs backup stream, format 1"]
+        "pactfs image, format 2", "pactfs backup stream, format 1"]
 
 
 def test_completion(staged, mount):

@@ -9,7 +9,7 @@ from compat.manifest import OWN_FACTS
 from compat.test_saves import assert_holds, unpack
 from fsck.anatomy import Anatomy
 from harness import pactfs
-from history.helpers import at, entries, plain, record
+from history.helpers import at, entries, plain
 from snapshots.helpers import delete, save, view
 
 FOR_EVER = "history_age=0"

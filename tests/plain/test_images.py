@@ -93,7 +93,7 @@ def test_a_truncated_image(stopped, workdir, kept):
     assert "truncated" in refusal(stopped, workdir / "cut")
 
 
-@pytest.mark.parametrize("offset, value", [(16, 2), (24, 1)], ids=["version", "feature"])
+@pytest.mark.parametrize("offset, value", [(16, 3), (24, 1)], ids=["version", "feature"])
 def test_a_newer_format(stopped, workdir, offset, value):
     newer = shutil.copy(stopped.image, workdir / "newer")
     rewrite_roots(newer, offset, value)
