@@ -3,8 +3,10 @@
 import errno
 import os
 
+import pytest
+
 from fsck.anatomy import Anatomy, zero
-from harness import KIB, pactfs, raises_errno, run, spawn, wait_until
+from harness import KIB, raises_errno, run, spawn, wait_until
 from harness.sandbox import is_mounted
 from history.helpers import at, entries, plain
 from named.helpers import step, view
