@@ -8,7 +8,7 @@ int standby_find_base(struct store *store, const struct stream_header *header,
                       struct snapshot *base, struct problem *problem)
 {
     /* Their files have numbers that the source may have given to others. */
-    if (!tree_is_empty(&store->branches) || !tree_is_empty(&store->saves))
+    if (store->newest_base || !tree_is_empty(&store->saves))
         return problem_set(
             problem, -EBUSY,
             "has named transactions or rescued files; mount it, and end those first");

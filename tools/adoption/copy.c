@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "fs/records/inode.h"
+#include "fs/records/named_items.h"
 #include "fs/transfer/compare.h"
 #include "fs/transfer/import.h"
 #include "fs/transfer/uncommitted.h"
@@ -157,7 +158,7 @@ static int copy_store(const struct home *home, struct store *store, struct expor
     struct uncommitted uncommitted = uncommitted_rescue(store);
     if (store->recovery.lost_commits || uncommitted.damaged)
         return cli_error("%s/" HOME_IMAGE ": is damaged; run 'pactfs fsck' on it", home->path);
-    if (uncommitted.files || !tree_is_empty(&store->branches))
+    if (uncommitted.files || named_header_next(store, 0, &(struct named_header){0}) != -ENOENT)
         return cli_error("%s: " COPY_UNCOMMITTED, home->typed);
     uint64_t bytes = pages_of_copy(store) * PAGE_BYTES;
     if (home_check_room(home, bytes) || export_all(home, store, bytes, totals))
