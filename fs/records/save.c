@@ -3,6 +3,8 @@
 #include "fs/records/schema.h"
 #include "pager/commit.h"
 
+#define MODE_IS_COPY (ALLPERMS + 1U)
+
 static struct key save_key(uint64_t id)
 {
     return item_key(0, ITEM_SAVE, id);
@@ -19,7 +21,7 @@ void save_encode(const struct save *save, struct item *item)
     put_varint(&w, save->pages);
     put_varint(&w, (uint64_t)save->saved);
     put_varint(&w, (uint64_t)save->rescued);
-    put_varint(&w, save->mode);
+    put_varint(&w, save->mode | (save->is_copy ? MODE_IS_COPY : 0));
     put_varint(&w, save->ino);
     put_varint(&w, save->size);
     put_time(&w, save->mtime);
@@ -40,7 +42,9 @@ int save_decode(const struct item *item, struct save *save)
     save->pages = get_below(&r, PAGE_ADDRESS_LIMIT);
     save->saved = (int64_t)get_below(&r, SAVE_TIME_LIMIT);
     save->rescued = (int64_t)get_below(&r, SAVE_TIME_LIMIT);
-    save->mode = (uint32_t)get_below(&r, ALLPERMS + 1);
+    save->mode = (uint32_t)get_below(&r, MODE_IS_COPY << 1);
+    save->is_copy = save->mode & MODE_IS_COPY;
+    save->mode &= ALLPERMS;
     save->ino = get_below(&r, INO_LIMIT);
     save->size = get_varint(&r);
     save->mtime = get_time(&r);

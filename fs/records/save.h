@@ -26,6 +26,7 @@ struct save {
     uint64_t pages;         /* that its maps point to */
     int64_t saved, rescued; /* seconds since 1970; `rescued` is 0 while it is a save */
     uint32_t mode;          /* with the set-id bits, which its inode lacks */
+    bool is_copy;           /* it came in a backup stream */
     uint64_t ino;           /* of the file */
     uint64_t size;          /* these three are the committed file's, if there was one */
     struct timespec mtime, ctime;

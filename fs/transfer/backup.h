@@ -1,8 +1,8 @@
 /* Backups: a snapshot, or what it changed since an earlier one, as a stream. */
 #pragma once
 
+#include "fs/state.h"
 #include "pager/base/byte_source.h"
-#include "pager/store.h"
 
 /*
  * `since` is NULL for a full backup. -ENOENT if either snapshot is unknown; -EINVAL unless `since`
@@ -11,3 +11,6 @@
  */
 int backup_open(struct store *store, const char *name, const char *since,
                 struct byte_source **source);
+
+/* Before the first read: adds the rescued files and named transactions, as they are now. */
+int backup_add_uncommitted(struct byte_source *source, struct fs *fs);

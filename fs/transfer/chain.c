@@ -110,9 +110,9 @@ static int read_preamble(struct chain *chain, struct problem *problem)
     if (err)
         return problem_set(problem, err,
                            "is not a pactfs backup stream; 'pactfs backup' makes one");
-    if (version != STREAM_VERSION)
+    if (!version || version > STREAM_VERSION)
         return problem_set(problem, -EPROTONOSUPPORT,
-                           "is a stream of format %" PRIu32 ", and this release reads format %d; "
+                           "is a stream of format %" PRIu32 ", and this release reads up to %d; "
                            "it is damaged, or needs a newer pactfs",
                            version, STREAM_VERSION);
     return 1;

@@ -3,11 +3,11 @@
 #define MAGIC "pactbak\n"
 #define MAGIC_BYTES (sizeof(MAGIC) - 1)
 
-void preamble_put(struct writer *w, uint64_t *chain)
+void preamble_put(struct writer *w, uint32_t version, uint64_t *chain)
 {
     const uint8_t *start = w->at;
     put_bytes(w, MAGIC, MAGIC_BYTES);
-    put32(w, STREAM_VERSION);
+    put32(w, version);
     *chain = checksum(start, PREAMBLE_BYTES);
 }
 
@@ -95,12 +95,14 @@ uint8_t *delta_put(struct writer *w, const struct delta *delta)
     put8(w, (uint8_t)delta->kind);
     put_varint(w, delta->key.major);
     put_varint(w, delta->key.minor);
-    if (delta->kind == DELTA_PUT)
+    if (delta->kind == DELTA_PUT || delta->kind == DELTA_PART)
         put_varint(w, delta->size);
-    if (delta->kind == DELTA_PAGES) {
+    if (key_is_map(delta->key)) {
         put_varint(w, delta->punched);
         put_varint(w, delta->written);
     }
+    if (delta->kind == DELTA_SHARE)
+        put_varint(w, delta->source);
     return put_space(w, delta->size);
 }
 
@@ -109,19 +111,39 @@ int delta_decode(struct reader *r, struct delta *delta)
     *delta = (struct delta){.kind = get8(r)};
     delta->key.major = get_varint(r);
     delta->key.minor = get_varint(r);
-    if (delta->kind == DELTA_PUT) {
-        uint64_t size = get_varint(r);
-        r->bad |= size > VALUE_MAX;
-        delta->size = (size_t)size;
-    } else if (delta->kind == DELTA_PAGES) {
+    bool has_pages = delta->kind == DELTA_PAGES || delta->kind == DELTA_SHARE;
+    if (has_pages) {
         delta->punched = get_varint(r);
         delta->written = get_varint(r);
-        delta->size = (size_t)__builtin_popcountll(delta->written) * PAGE_BYTES;
-    } else if (delta->kind != DELTA_DELETE) {
-        return -EBADMSG;
     }
+    if (delta->kind == DELTA_PUT || delta->kind == DELTA_PART)
+        delta->size = (size_t)get_below(r, VALUE_MAX + 1);
+    else if (delta->kind == DELTA_PAGES)
+        delta->size = (size_t)map_count(delta->written) * PAGE_BYTES;
+    else if (delta->kind == DELTA_SHARE)
+        delta->source = get_below(r, INO_LIMIT);
+    else if (delta->kind != DELTA_DELETE)
+        return -EBADMSG;
     delta->bytes = get_bytes(r, delta->size);
+    r->bad |= delta->kind == DELTA_PART && (!delta->key.major || delta->key.major > PART_READS);
     /* A map that came as a plain value could point to any page of the image. */
-    bool kind_fits = key_is_map(delta->key) == (delta->kind == DELTA_PAGES);
+    bool kind_fits = key_is_map(delta->key) == has_pages;
     return !r->bad && kind_fits && !(delta->punched & delta->written) ? 0 : -EBADMSG;
+}
+
+void part_header_put(struct writer *w, const struct named_header *header)
+{
+    put32(w, header->uid);
+    put64(w, (uint64_t)header->began);
+    put8(w, header->skips_reads);
+    put_bytes(w, header->name, strlen(header->name));
+}
+
+int part_header_decode(const struct delta *delta, struct named_header *header)
+{
+    struct reader r = reader_on(delta->bytes, delta->size);
+    *header = (struct named_header){.uid = get32(&r)};
+    header->began = (int64_t)get64(&r);
+    header->skips_reads = get8(&r);
+    return !r.bad && get_name(&r, reader_left(&r), header->name) ? 0 : -EBADMSG;
 }

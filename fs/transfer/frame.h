@@ -7,10 +7,10 @@
  */
 #pragma once
 
-#include "fs/records/schema.h"
+#include "fs/records/named_items.h"
 #include "pager/snapshot.h"
 
-#define STREAM_VERSION 1
+#define STREAM_VERSION 2 /* a stream with only a snapshot says 1 */
 #define PREAMBLE_BYTES ((size_t)12)
 #define FRAME_HEAD_BYTES ((size_t)8)
 #define FRAME_SUM_BYTES ((size_t)8)
@@ -24,7 +24,7 @@ enum frame_kind {
 };
 
 /* Both start `*chain`, the checksum that seeds the next frame's. */
-void preamble_put(struct writer *w, uint64_t *chain);
+void preamble_put(struct writer *w, uint32_t version, uint64_t *chain);
 /* Takes as many bytes as there are. -EMEDIUMTYPE if they begin no stream; -ENODATA if too few. */
 int preamble_decode(const uint8_t *bytes, size_t size, uint32_t *version, uint64_t *chain);
 
@@ -53,13 +53,25 @@ enum delta_kind {
     DELTA_PUT = 1,
     DELTA_DELETE,
     DELTA_PAGES,
+    DELTA_SHARE, /* as DELTA_PAGES, with pages that the snapshot has */
+    DELTA_PART,  /* begins the part that is the major of its key */
+};
+
+/* The last three make one named transaction. Each version starts as the one before it. */
+enum stream_part {
+    PART_SNAPSHOT, /* comes first, with no DELTA_PART */
+    PART_RESCUED,
+    PART_SETTLED,
+    PART_HEAD,
+    PART_READS,
 };
 
 struct delta {
     enum delta_kind kind;
     struct key key;
-    uint64_t punched, written; /* of DELTA_PAGES: the map's slots that become holes, and data */
-    const uint8_t *bytes;      /* the value, or the written pages in order */
+    uint64_t punched, written; /* the map's slots that become holes, and data */
+    uint64_t source;      /* of DELTA_SHARE: the inode that has those pages at the same place */
+    const uint8_t *bytes; /* the value, or the written pages in order */
     size_t size;
 };
 
@@ -68,3 +80,7 @@ struct delta {
 /* Writes all but the bytes, and returns where they go. */
 uint8_t *delta_put(struct writer *w, const struct delta *delta);
 int delta_decode(struct reader *r, struct delta *delta);
+
+/* The bytes of the DELTA_PART that begins a named transaction. */
+void part_header_put(struct writer *w, const struct named_header *header);
+int part_header_decode(const struct delta *delta, struct named_header *header);

@@ -1,7 +1,7 @@
 /*
- * Each delta is a commit of its own, made straight to the store, and none is logged. A new image is
- * thrown away whole after a failure. One that is taken further gets no checkpoint until the end, so
- * until then its roots, and all that they reach, stay as they were.
+ * Each delta of a snapshot is a commit of its own, made straight to the store, and none is logged.
+ * A new image is thrown away whole after a failure. One that is taken further gets no checkpoint
+ * until the end, so until then its roots, and all that they reach, stay as they were.
  */
 #include "fs/transfer/restore.h"
 
@@ -11,7 +11,10 @@
 
 #include "fs/check/changes.h"
 #include "fs/check/check.h"
+#include "fs/records/save.h"
 #include "fs/transfer/chain.h"
+#include "fs/transfer/difference.h"
+#include "fs/transfer/intake.h"
 #include "fs/transfer/standby.h"
 #include "pager/checkpoint.h"
 #include "pager/commit.h"
@@ -30,8 +33,8 @@ struct restorer {
     struct store *store; /* locked while it is open */
     bool image_failed;   /* as opposed to an input */
     struct chain chain;
-    struct rewind
-        rewind; /* if the chain continues an image; its base is that of the stream in hand */
+    struct tree base; /* of the stream in hand, if the chain continues an image */
+    struct intake intake;
 };
 
 static int open_store(struct restorer *r, uint64_t max_bytes)
@@ -43,6 +46,7 @@ static int open_store(struct restorer *r, uint64_t max_bytes)
         return err;
     store_lock(store);
     r->store = store;
+    intake_init(&r->intake, store);
     return 0;
 }
 
@@ -50,6 +54,7 @@ static int close_store(struct restorer *r)
 {
     struct store *store = r->store;
     r->store = NULL;
+    intake_destroy(&r->intake);
     store_unlock(store);
     return store_close(store);
 }
@@ -59,15 +64,20 @@ static bool may_raise_limit(const struct restorer *r)
     return !r->job->max_bytes && !r->device->fixed_size;
 }
 
+static bool may_checkpoint(const struct restorer *r)
+{
+    return !r->chain.continues && r->intake.part == PART_SNAPSHOT;
+}
+
 /* Keeps the memory that the changes take within bounds. */
 static int write_out(struct restorer *r)
 {
     struct store *store = r->store;
-    if (!r->chain.continues)
+    if (may_checkpoint(r))
         return checkpoint_is_due(store) ? checkpoint_run(store, CHECKPOINT_FLIP) : 0;
     if (store->cache.drafts < store->cache.limit / 4)
         return 0;
-    int err = tree_seal(&store->files);
+    int err = tree_seal(r->intake.target);
     return err ? err : tree_seal(&store->meta);
 }
 
@@ -81,6 +91,7 @@ static bool is_at_limit(const struct store *store, uint64_t pages)
 static int find_room(struct restorer *r, uint64_t pages)
 {
     int err = write_out(r);
+    pages += r->intake.version.drafts;
     while (!err && (err = store_room(r->store, pages, ROOM_TO_GROW)) == -ENOSPC) {
         uint64_t limit = r->store->space.capacity * PAGE_BYTES;
         if (!is_at_limit(r->store, pages))
@@ -88,7 +99,7 @@ static int find_room(struct restorer *r, uint64_t pages)
         if (may_raise_limit(r) && limit < STORE_SIZE_MAX) {
             r->result->raised_to = MIN(divide_up(limit + limit / 4, MIB) * MIB, STORE_SIZE_MAX);
             r->store->space.capacity = r->result->raised_to / PAGE_BYTES;
-        } else if (r->chain.continues || checkpoint_run(r->store, CHECKPOINT_SETTLE) ||
+        } else if (!may_checkpoint(r) || checkpoint_run(r->store, CHECKPOINT_SETTLE) ||
                    is_at_limit(r->store, pages)) {
             return -EFBIG;
         }
@@ -109,11 +120,21 @@ static int image_failure(struct restorer *r, int err)
     return problem_set(r->problem, err, "cannot be written: %s", strerror(-cause));
 }
 
-static int write_pages(struct store *store, const struct delta *delta, struct map_patch *patch)
+/* -EBADMSG if `shared` lacks a page that the delta takes from it. */
+static int make_patch(struct store *store, const struct delta *delta, const struct tree *shared,
+                      struct map_patch *patch)
 {
+    patch->mask = delta->punched | delta->written;
+    if (delta->kind == DELTA_SHARE) {
+        int err = overlay_map(&(struct overlay){.base = shared},
+                              item_key(delta->source, ITEM_MAP, delta->key.minor), &patch->map);
+        if (err || (delta->written & ~patch->map.present))
+            return err ? err : -EBADMSG;
+        patch->map.present = delta->written;
+        return 0;
+    }
     struct page_ref refs[MAP_PAGES] = {0};
     int err = data_write(store, delta->bytes, delta->size / PAGE_BYTES, refs);
-    patch->mask = delta->punched | delta->written;
     patch->map.present = delta->written;
     const struct page_ref *next = refs;
     for (uint64_t slots = delta->written; slots; slots &= slots - 1)
@@ -121,25 +142,75 @@ static int write_pages(struct store *store, const struct delta *delta, struct ma
     return err;
 }
 
-static int apply(struct restorer *r, const struct delta *delta)
+/* Only the files tree lets go of pages by itself. Another owns those that this commit gave it. */
+static int patch_map(struct tree *tree, struct key key, const struct map_patch *patch)
 {
+    struct page_map old = {0};
+    uint8_t value[VALUE_MAX];
+    struct writer w = writer_on(value, sizeof(value));
+    map_patch_encode(&w, patch);
+    int err =
+        tree->kind == TREE_FILES ? 0 : overlay_map(&(struct overlay){.base = tree}, key, &old);
+    if (!err)
+        err = commit_to(tree, &(struct change){CHANGE_MAP, key, value, writer_size(&w)});
+    for (uint64_t slots = old.present & patch->mask; !err && slots;) {
+        struct extent run;
+        uint64_t birth = old.page[map_take_run(&old, &slots, &run)].birth;
+        if (birth == tree->store->seq)
+            reclaim_release(tree->store, (struct dead_extent){run, birth, birth});
+    }
+    return err;
+}
+
+/* A DELTA_SHARE takes its pages from `shared`. */
+static int write_delta(struct restorer *r, const struct delta *delta, const struct tree *shared)
+{
+    struct store *store = r->store;
+    struct tree *tree = r->intake.target;
     struct map_patch patch;
     int err = find_room(r, delta->size / PAGE_BYTES + DELTA_NODES);
-    struct store *store = r->store;
-    if (!err && delta->kind == DELTA_PAGES)
-        err = write_pages(store, delta, &patch);
+    if (!err && key_is_map(delta->key))
+        err = make_patch(store, delta, shared, &patch);
     if (err)
         return err;
-    store->next_id = MAX(store->next_id, key_ino(delta->key) + 1);
-    commit_begin(store);
+    if (tree == &store->files)
+        commit_begin(store);
     commit_bypass_log(store);
-    if (delta->kind == DELTA_PAGES)
-        err = commit_map(store, delta->key, &patch);
-    else if (delta->kind == DELTA_PUT)
-        err = commit_put(store, delta->key, delta->bytes, delta->size);
-    else
-        err = commit_delete(store, delta->key);
-    return commit_end(store, err);
+    if (tree == &store->catalogue)
+        return catalogue_put(store, delta->key, delta->bytes, delta->size);
+    enum change_kind kind = delta->kind == DELTA_PUT ? CHANGE_PUT : CHANGE_DELETE;
+    err = key_is_map(delta->key)
+              ? patch_map(tree, delta->key, &patch)
+              : commit_to(tree, &(struct change){kind, delta->key, delta->bytes, delta->size});
+    return tree == &store->files ? commit_end(store, err) : err;
+}
+
+/* Makes the tree in hand equal to `version`. With `spares_files`, -EEXIST before one changes. */
+static int become(struct restorer *r, const struct tree *version, bool spares_files)
+{
+    struct difference found;
+    int err;
+    for (struct key at = KEY_FIRST;
+         !(err = difference_next(r->intake.target, version, &at, &found));) {
+        err = spares_files ? standby_would_lose(version, found.delta.key) : 0;
+        if (err || (err = write_delta(r, &found.delta, version)))
+            return err > 0 ? -EEXIST : err;
+    }
+    return err == -ENOENT ? 0 : err;
+}
+
+/* A stream's numbers may be those of the image's own uncommitted files. */
+static int drop_copies(struct restorer *r)
+{
+    int err = find_room(r, NAMED_LIST_PAGES + SAVE_ERASE_PAGES);
+    if (!err)
+        err = intake_drop_copies(&r->intake);
+    if (err != -EBUSY)
+        return err ? image_failure(r, err) : 0;
+    r->image_failed = true;
+    return problem_set(r->problem, err,
+                       "has named transactions or rescued files of its own; mount it, and end "
+                       "those first");
 }
 
 static int prepare_store(struct restorer *r)
@@ -169,11 +240,8 @@ static int go_back_to_base(struct restorer *r)
         return more;
     if ((more = standby_forget_history(r->store)))
         return image_failure(r, more);
-    r->rewind.base = (struct tree){r->store, TREE_FILES, base.root};
-    r->rewind.discards_changes = r->job->discards_changes;
-    struct delta delta;
-    while ((more = standby_rewind(&r->rewind, &delta)) > 0 && !(more = apply(r, &delta)))
-        continue;
+    r->base = (struct tree){r->store, TREE_FILES, base.root};
+    more = become(r, &r->base, !r->job->discards_changes);
     r->image_failed = more != 0;
     if (more == -EEXIST)
         return problem_set(r->problem, more,
@@ -188,7 +256,7 @@ static int check_stream(struct restorer *r)
     uint64_t ino = 0;
     int err = tree_seal(&r->store->files); /* no two drafts can be told apart */
     if (!err)
-        err = check_changes(r->store, &r->rewind.base, &ino);
+        err = check_changes(r->store, &r->base, &ino);
     if (err != -EUCLEAN)
         return err ? image_failure(r, err) : 0;
     return problem_set(r->problem, err,
@@ -208,29 +276,70 @@ static int take_snapshot(struct restorer *r)
     return err && err != -ENOENT ? err : snapshot_create(r->store, snapshot);
 }
 
+static int end_snapshot(struct restorer *r)
+{
+    int err = r->chain.continues ? check_stream(r) : 0;
+    if (err)
+        return err;
+    err = take_snapshot(r);
+    r->base.root = r->result->last.root;
+    return err ? image_failure(r, err) : 0;
+}
+
+/* Takes the result of what a stream has asked for. */
+static int judge(struct restorer *r, int err)
+{
+    if (err != -EBADMSG && err != -EUCLEAN)
+        return err ? image_failure(r, err) : 0;
+    if (r->intake.part == PART_SNAPSHOT)
+        return problem_set(r->problem, err, "is damaged: it has an impossible change");
+    return problem_set(
+        r->problem, err,
+        "has a named transaction or a rescued file that is inconsistent; run 'pactfs "
+        "fsck' on the image that it was taken from");
+}
+
+/* As intake_switch(). */
+static int switch_part(struct restorer *r, const struct delta *delta)
+{
+    struct intake *intake = &r->intake;
+    int err = intake->part == PART_SNAPSHOT ? end_snapshot(r) : 0;
+    if (err)
+        return err;
+    if (!(err = find_room(r, NAMED_LIST_PAGES)))
+        err = intake_switch(intake, delta);
+    if (!err && intake->target == &intake->version)
+        err = become(r, &intake->previous, false);
+    return judge(r, err);
+}
+
+static int redo_delta(struct restorer *r, struct delta *delta)
+{
+    if (delta->kind == DELTA_PART)
+        return switch_part(r, delta);
+    if (key_ino(delta->key) >= RESTORED_INO_LIMIT)
+        return problem_set(r->problem, -EBADMSG, "is damaged: it has an impossible inode");
+    r->store->next_id = MAX(r->store->next_id, key_ino(delta->key) + 1);
+    struct item item;
+    int err = intake_admit(&r->intake, delta, &item);
+    return judge(r, err ? err : write_delta(r, delta, &r->store->files));
+}
+
 static int redo_stream(struct restorer *r)
 {
     int more = prepare_store(r);
+    if (!more)
+        more = drop_copies(r);
     if (!more && r->chain.continues && r->chain.streams == 1)
         more = go_back_to_base(r);
-    if (more)
-        return more;
     struct delta delta;
     uint64_t offset = r->chain.offset;
-    while ((more = chain_next_delta(&r->chain, &delta, r->problem)) > 0) {
-        if (key_ino(delta.key) >= RESTORED_INO_LIMIT)
-            return problem_set(r->problem, -EBADMSG, "is damaged: it has an impossible inode");
-        int err = apply(r, &delta);
-        if (err)
-            return image_failure(r, err);
+    while (!more && (more = chain_next_delta(&r->chain, &delta, r->problem)) > 0) {
+        more = redo_delta(r, &delta);
         watcher_progress(&r->job->watcher, r->chain.offset - offset);
         offset = r->chain.offset;
     }
-    if (!more && r->chain.continues)
-        more = check_stream(r);
-    int err = more ? 0 : take_snapshot(r);
-    r->rewind.base.root = r->result->last.root;
-    return err ? image_failure(r, err) : more;
+    return more ? more : switch_part(r, NULL);
 }
 
 static int redo_input(struct restorer *r)
@@ -332,6 +441,7 @@ static struct restorer *restorer_create(struct device *device, const struct rest
 static void restorer_free(struct restorer *r)
 {
     if (r->store) {
+        intake_destroy(&r->intake);
         store_unlock(r->store);
         store_abandon(r->store);
     }

@@ -13,16 +13,8 @@ int standby_find_base(struct store *store, const struct stream_header *header,
  */
 int standby_forget_history(struct store *store);
 
-/* The way from the newest version back to a snapshot. All zeros but `base` to begin with. */
-struct rewind {
-    struct tree base;
-    bool discards_changes;
-    struct key next;
-    uint8_t bytes[MAP_PAGES * PAGE_BYTES];
-};
-
 /*
- * Gives 1 and the next delta, which the caller applies, or 0 at the end. -EEXIST if that would lose
- * a change. Merely mounting an image deletes the files that its snapshot has without a name.
+ * 1 if going back to `base` at this key would lose a change, 0 if not. Merely mounting an image
+ * deletes the files that its snapshot has without a name.
  */
-int standby_rewind(struct rewind *rewind, struct delta *delta);
+int standby_would_lose(const struct tree *base, struct key key);

@@ -6,7 +6,8 @@ import struct
 
 PREAMBLE = b"pactbak\n" + struct.pack("<I", 1)
 BEGIN, CHANGES, END = 1, 2, 3
-PUT, DELETE, PAGES = 1, 2, 3
+PUT, DELETE, PAGES, SHARE, PART = 1, 2, 3, 4, 5
+RESCUED, SETTLED, HEAD, READS = 1, 2, 3, 4
 INODE, ENTRY, MAP = 3, 6, 0xff
 
 _xxh3 = ctypes.CDLL("libxxhash.so.0").XXH3_64bits_withSeed
@@ -14,9 +15,9 @@ _xxh3.restype = ctypes.c_uint64
 _xxh3.argtypes = ctypes.c_char_p, ctypes.c_size_t, ctypes.c_uint64
 
 
-def seal(frames):
+def seal(frames, preamble=PREAMBLE):
     """The stream that has these (kind, payload) pairs."""
-    parts, chain = [PREAMBLE], _xxh3(PREAMBLE, len(PREAMBLE), 0)
+    parts, chain = [preamble], _xxh3(preamble, len(preamble), 0)
     for kind, payload in frames:
         frame = struct.pack("<II", kind, len(payload)) + payload
         chain = _xxh3(frame, len(frame), chain)
@@ -54,13 +55,30 @@ def put(ino, item_type, minor, value):
     return delta(PUT, ino, item_type, minor, varint(len(value)) + value)
 
 
-def deltas(stream):
-    """Yields (kind, inode, item type, minor, the value or the pages)."""
+def _read_delta(source):
+    kind, major, minor = source.read(1)[0], _read_varint(source), _read_varint(source)
+    size = _read_varint(source) if kind != DELETE else 0
+    if kind in (PAGES, SHARE):
+        size = 4096 * _read_varint(source).bit_count()
+    if kind == SHARE:
+        size = 0 * _read_varint(source)
+    return kind, major >> 8, major & 255, minor, source.read(size)
+
+
+def raw_deltas(stream):
+    """Yields each as it stands."""
     for payload in (payload for kind, payload in frames(stream) if kind == CHANGES):
         source = io.BytesIO(payload)
-        while source.tell() < len(payload):
-            kind, major, minor = source.read(1)[0], _read_varint(source), _read_varint(source)
-            size = _read_varint(source) if kind != DELETE else 0
-            if kind == PAGES:
-                size = 4096 * _read_varint(source).bit_count()
-            yield kind, major >> 8, major & 255, minor, source.read(size)
+        while (start := source.tell()) < len(payload):
+            _read_delta(source)
+            yield payload[start:source.tell()]
+
+
+def deltas(stream):
+    """Yields (kind, inode, item type, minor, the value or the pages)."""
+    return (_read_delta(io.BytesIO(raw)) for raw in raw_deltas(stream))
+
+
+def with_deltas(stream, raw):
+    """The stream with other deltas."""
+    return seal([frames(stream)[0], *((CHANGES, each) for each in raw), (END, b"")], stream[:12])

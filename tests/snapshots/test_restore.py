@@ -72,7 +72,7 @@ def test_foreign(series, mounts):
     assert "not a pactfs backup stream" in refusal(series, b"\x1f\x8b\x08 compressed")
     assert "not a pactfs backup stream" in refusal(series, series.mount.image.read_bytes())
     assert "foreign data after its end" in refusal(series, series.full + b"more")
-    assert "newer pactfs" in refusal(series, b"pactbak\n\2\0\0\0" + series.full[12:])
+    assert "newer pactfs" in refusal(series, b"pactbak\n\3\0\0\0" + series.full[12:])
     stranger = mounts()
     snapshot(stranger, "mon")
     snapshot(stranger, "tue")
