@@ -29,5 +29,8 @@ struct pactfs_ioc_guard {
     uint64_t id;
 };
 
+/* As the `id` of PACTFS_QUERY_BACKUP: leaves out named transactions and rescued files. */
+#define PACTFS_BACKUP_SNAPSHOT_ONLY 1U
+
 #define PACTFS_IOC_HELLO _IOW(PACTFS_IOCTL_TYPE, 127, struct pactfs_ioc_hello)
 #define PACTFS_IOC_GUARD _IOW(PACTFS_IOCTL_TYPE, 128, struct pactfs_ioc_guard)

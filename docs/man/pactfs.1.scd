@@ -34,7 +34,7 @@ Keep copies:
 
 *pactfs snapshot* *create*|*delete*|*restore* [_DIR_] _NAME_++
 *pactfs snapshot list* [_DIR_]++
-*pactfs backup* [_DIR_] _SNAPSHOT_ [*--since* _SNAPSHOT_] > _STREAM_++
+*pactfs backup* [_DIR_] _SNAPSHOT_ [*--since* _SNAPSHOT_] [*--snapshot-only*] > _STREAM_++
 *pactfs restore* [*--onto*] _IMAGE_ _STREAM_...++
 *pactfs export* _IMAGE_ _DIR_
 
@@ -235,7 +235,7 @@ work, and its commit goes into the outer one. They may be parallel, and 16 deep.
 
 A named transaction blocks nobody, and outlasts an unmount or a crash. Its view is
 _MOUNT_/.pactfs/txn/_NAME_. A _NAME_ is any file name but a number, and there may
-be 4,096. No backup holds their work.
+be 4,096.
 
 *run* [_DIR_] *--in* _NAME_ *--* _COMMAND_...
 	Run the command as one step of it, and make it first if need be. The step
@@ -310,9 +310,11 @@ backups.
 	be the mount point. A log that is open, and is otherwise as in the
 	snapshot, is left alone.
 
-*backup* [_DIR_] _SNAPSHOT_ [*--since* _SNAPSHOT_]
+*backup* [_DIR_] _SNAPSHOT_ [*--since* _SNAPSHOT_] [*--snapshot-only*]
 	Write the snapshot to standard output as a checksummed stream; with
-	*--since*, only what changed after the earlier one. Writers go on.
+	*--since*, only what changed after the earlier one. The stream has the
+	named transactions and rescued files too, unless *--snapshot-only* is
+	given. Writers go on.
 
 *restore* _IMAGE_ _STREAM_... [*--max-size* _SIZE_] [*--force*] [*--json*]
 	Make an image from a full stream and the incremental ones after it, in

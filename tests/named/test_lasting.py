@@ -256,12 +256,3 @@ def test_a_full_image_loses_no_step_and_can_be_cleared(mounts):
     assert_same_tree(expected, view(mount.remount(), "t"))
     at(mount, "abort", "t")
     plain(mount, "head -c 3M /dev/urandom > c")
-
-
-def test_a_backup_says_that_it_leaves_them_out(mount, workdir):
-    step(mount, "t", "touch a")
-    at(mount, "snapshot", "create", "s")
-    with open(workdir / "stream", "wb") as stream:
-        assert "1 named transaction" in at(mount, "backup", "s", stdout=stream).stderr
-    pactfs("restore", workdir / "copy", workdir / "stream")
-    assert json.loads(pactfs("fsck", workdir / "copy", "--json").stdout)["named"] == 0

@@ -30,8 +30,8 @@ def snapshots(mount):
     return json.loads(listing)["snapshots"]
 
 
-def backup(mount, name, since=None):
-    flags = ["--since", since] if since else []
+def backup(mount, name, since=None, flags=()):
+    flags = ["--since", since, *flags] if since else flags
     return pactfs("backup", mount.path, name, *flags, text=False, user=mount.user).stdout
 
 

@@ -1,19 +1,22 @@
 /* pactfs backup */
 #include <fcntl.h>
-#include <inttypes.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "fs/pactfs_ioctl.h"
+#include "fs/private_ioctl.h"
 #include "tools/cli/meter.h"
 #include "tools/commands/commands.h"
-#include "tools/lib/pactfs.h"
 #include "tools/mounts/query.h"
 
 /* `since` may be NULL. */
-static int start_stream(int fd, const char *name, const char *since)
+static int start_stream(int fd, const char *name, const char *since, bool snapshot_only)
 {
-    struct pactfs_ioc_query query = {PACTFS_IOCTL_VERSION, PACTFS_QUERY_BACKUP};
+    struct pactfs_ioc_query query = {PACTFS_IOCTL_VERSION, PACTFS_QUERY_BACKUP,
+                                     snapshot_only ? PACTFS_BACKUP_SNAPSHOT_ONLY : 0};
+    /* Another release's daemon may leave out what this one would send. */
+    if (ioctl(fd, PACTFS_IOC_HELLO,
+              &(struct pactfs_ioc_hello){PACTFS_IOCTL_VERSION, PACTFS_PROTOCOL}))
+        return errno == EINVAL ? -EPROTONOSUPPORT : -errno;
     if (strlen(name) >= sizeof(query.name) ||
         (since && (!since[0] || strlen(since) >= sizeof(query.since))))
         return -ENOENT;
@@ -26,10 +29,14 @@ static int explain(int fd, const char *dir, const char *name, const char *since,
 {
     if (err == -ENOENT)
         return cli_error("%s: no snapshot is called '%s'; 'pactfs snapshot list' shows them", dir,
-                         since && !start_stream(fd, name, NULL) ? since : name);
+                         since && !start_stream(fd, name, NULL, true) ? since : name);
     if (err == -EINVAL && since)
         return cli_error("%s: snapshot '%s' is not older than '%s'; --since takes the earlier one",
                          dir, since, name);
+    if (err == -EIO && !start_stream(fd, name, since, true))
+        return cli_error("%s: a named transaction or a rescued file cannot be read; run 'pactfs "
+                         "scrub', or leave them out with --snapshot-only",
+                         dir);
     if (err == -EPERM)
         return cli_error("%s: only the mount's owner and root may take a backup", dir);
     return mount_error(dir, err == -ENOSYS ? -ENOTTY : err);
@@ -78,36 +85,23 @@ static void warn_if_circular(int fd, const char *dir)
                  dir);
 }
 
-static void warn_of_uncommitted(const char *dir)
-{
-    char *text;
-    json_t *status = pactfs_report(dir, PACTFS_QUERY_STATUS, &text) ? NULL : cli_json_parse(text);
-    uint64_t files = cli_json_number(json_object_get(status, "rescued"), "files");
-    if (files)
-        cli_note("%s: no backup holds the %" PRIu64 " rescued file%s; see 'pactfs rescue', or copy "
-                 "" PACTFS_RESCUED_DIR,
-                 dir, files, files == 1 ? "" : "s");
-    size_t named = json_array_size(json_object_get(status, "named"));
-    if (named)
-        cli_note("%s: no backup holds the work of the %zu named transaction%s", dir, named,
-                 named == 1 ? "" : "s");
-    json_decref(status);
-}
-
 int command_backup(int argc, char **argv)
 {
     const char *since = NULL;
+    bool snapshot_only = false;
     const struct cli_option options[] = {
         {"since", 0, "SNAPSHOT", "only the changes after this earlier snapshot", .value = &since},
+        {"snapshot-only", 0, NULL, "leave out named transactions and rescued files",
+         .flag = &snapshot_only},
         {0},
     };
     const struct cli_syntax syntax = {
         .name = "backup",
-        .operands = "[DIR] SNAPSHOT [--since SNAPSHOT] > STREAM",
+        .operands = "[DIR] SNAPSHOT [--since SNAPSHOT] [--snapshot-only] > STREAM",
         .least = 1,
         .most = 2,
         .about = "Write a snapshot of the mount DIR to standard output, for 'pactfs restore'.\n"
-                 "Work on the mount goes on meanwhile.",
+                 "It takes named transactions and rescued files along. Work goes on meanwhile.",
         .example = "pactfs backup data monday > monday.full\n"
                    "pactfs backup data tuesday --since monday > tuesday.inc",
         .options = options,
@@ -120,11 +114,9 @@ int command_backup(int argc, char **argv)
     int fd = open(dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (fd < 0)
         return mount_error(dir, -errno);
-    int err = start_stream(fd, name, since);
-    if (!err) {
+    int err = start_stream(fd, name, since, snapshot_only);
+    if (!err)
         warn_if_circular(fd, dir);
-        warn_of_uncommitted(dir);
-    }
     int status = err ? explain(fd, dir, name, since, err) : copy_stream(fd, dir);
     close(fd);
     return status;

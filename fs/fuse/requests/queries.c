@@ -205,6 +205,9 @@ static int back_up(struct call *call, const struct ioctl_request *request)
     int err = call_by_manager(call)
                   ? backup_open(call->server->fs->store, request->name, request->since, &source)
                   : -EPERM;
+    if (!err && request->id != PACTFS_BACKUP_SNAPSHOT_ONLY &&
+        (err = backup_add_uncommitted(source, call->server->fs)))
+        source->close(source);
     return err ? err : answer_from(call, source);
 }
 
