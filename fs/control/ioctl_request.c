@@ -75,7 +75,8 @@ static bool decode_query(const void *bytes, struct ioctl_request *request)
     request->name = FIELD(pactfs_ioc_query, bytes, name);
     request->since = in.since[0] ? FIELD(pactfs_ioc_query, bytes, since) : NULL;
     bool takes_id = in.what == PACTFS_QUERY_TRANSACTION || in.what == PACTFS_QUERY_CHANGES ||
-                    in.what == PACTFS_QUERY_DIFFERENCES;
+                    in.what == PACTFS_QUERY_DIFFERENCES ||
+                    (in.what == PACTFS_QUERY_BACKUP && in.id == PACTFS_BACKUP_SNAPSHOT_ONLY);
     bool is_known = (in.what >= PACTFS_QUERY_STATUS && in.what <= PACTFS_QUERY_BACKUP) ||
                     (in.what >= PACTFS_QUERY_RESCUED && in.what <= PACTFS_QUERY_SCRUB);
     return is_known && (takes_id || !in.id) && is_string(in.name, sizeof(in.name)) &&

@@ -148,15 +148,14 @@ def test_export_owns_up_to_those_that_it_cannot_read(mount, workdir):
                                       status=1).stderr
 
 
-def test_a_backup_is_whole_without_them_and_says_so(mount, mounts, workdir):
+def test_a_backup_is_whole_without_them(mount, mounts, workdir):
     mount.start()
     committed = describe_tree(mount.path)
     with open(mount / "db/table", "r+b", buffering=0) as table:
         table.write(b"saved, and not committed")
         mount.sync()
         snapshot(mount, "now")
-        backup = pactfs("backup", mount.path, "now", text=False)
-    assert b"no backup holds the 3 rescued files" in backup.stderr
+        backup = pactfs("backup", mount.path, "now", "--snapshot-only", text=False)
     assert backup.stdout.startswith(b"pactbak\n\1\0\0\0")
     save(workdir / "stream", backup.stdout)
     pactfs("restore", workdir / "restored", workdir / "stream")
