@@ -8,7 +8,7 @@ import pytest
 
 from harness import ioctl, pactfs, run, spawn, wait_until
 from txn.counters import Stepper, increment
-from txn.stage import opened, populate, read, write
+from txn.stage import opened, populate, read, result, write
 from txn.test_file_locks import try_range
 
 IN_A_RUN = "pactfs", "run", "--"
@@ -131,6 +131,32 @@ def test_a_commit_gives_way_to_a_holder_that_waits_for_it(mount):
     loser = spawn(*IN_A_RUN, "sh", "-c", "echo 5 | tee counter other", **mount.where)
     wait_until(lambda: waits(mount), "the commit to wait")
     assert (holder.finish(), loser.wait(60), counter(mount)) == (0, 75, 0)
+
+
+def test_a_file_that_appears_after_two_waits_is_opened(stage):
+    first, second = stage.begin(), stage.begin()
+    populate(first, "f")
+    opening = stage.plain().waits(os.open, stage.mount / "f", os.O_RDWR | os.O_CREAT)
+    making = second.waits(second.txn.lock, "f")
+    first.abort()
+    if not opening.done():
+        result(making)
+        populate(second, "f")
+        second.commit()
+    os.close(result(opening))
+
+
+def test_a_run_that_keeps_asking_whether_a_lock_is_free_counts_as_waiting(mount):
+    holder = Stepper(*IN_A_RUN, *increment("lockf", "lock"), "pausing", **mount.where)
+    holder.reaches("open").go().reaches("locked")
+    asker = Stepper(*IN_A_RUN, "/usr/bin/python3", "-c", '''if True:
+        import fcntl, os, time
+        open("counter").read()
+        print("read", flush=True)
+        fd = os.open("lock", os.O_RDWR)
+        while fcntl.fcntl(fd, fcntl.F_GETLK, bytes(32))[0] != fcntl.F_UNLCK:
+            time.sleep(0.01)''', **mount.where).reaches("read")
+    assert (holder.finish(), asker.finish(), counter(mount)) == (0, 75, 1)
 
 
 def sqlite(mount, *around):

@@ -108,11 +108,11 @@ static struct refusal *find_refusal(const struct deadlocks *deadlocks, const str
 }
 
 /* Without memory for the note, a cycle lasts until the program gives up. */
-int deadlocks_refuse(struct call *call, const struct file_lock *blocker)
+void deadlocks_note_refusal(struct call *call, const struct file_lock *blocker)
 {
     struct server *server = call->server;
     if (file_lock_view(blocker) == call->op.view)
-        return -EAGAIN;
+        return;
     uint64_t now = clock_now();
     struct refusal new = {file_lock_of_call(call), now, now};
     new.request.handle = NULL;
@@ -124,7 +124,6 @@ int deadlocks_refuse(struct call *call, const struct file_lock *blocker)
         view_hold(call->op.view);
     note_use(call->op.view);
     alarm_set(server, now + LOOK_INTERVAL);
-    return -EAGAIN;
 }
 
 void deadlocks_note_grant(struct server *server, const struct file_lock *lock)

@@ -1,7 +1,7 @@
 /*
  * Deadlocks in which a file lock has a part. The lock manager finds those among claims alone.
  *
- * A program that is refused a lock and keeps asking, as SQLite does, counts as waiting for it.
+ * A program that keeps asking for a lock, or whether it is free, as SQLite does, counts as waiting for it.
  *
  * Nothing says which plain work the holder of a lock is waiting for: `flock FILE COMMAND` waits for
  * a child. So all plain work counts as one party, and a cycle through it has to last a while first.
@@ -19,9 +19,9 @@ void deadlocks_stop(struct server *server);
 /* What a call with a `lock` asks for. */
 struct file_lock file_lock_of_call(const struct call *call);
 
-/* The blocker is in the call's way. These give -EWAITING and -EAGAIN. */
+/* The blocker is in the call's way. The first gives -EWAITING. */
 int deadlocks_wait(struct call *call, const struct wait *wait, const struct file_lock *blocker);
-int deadlocks_refuse(struct call *call, const struct file_lock *blocker);
+void deadlocks_note_refusal(struct call *call, const struct file_lock *blocker);
 
 void deadlocks_note_grant(struct server *server, const struct file_lock *lock);
 

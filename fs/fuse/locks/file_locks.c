@@ -166,8 +166,10 @@ static int wait_or_refuse(struct call *call, const struct file_lock *request,
         if (request->type == F_WRLCK)
             step_back(call->server, request);
     }
-    if (!call->lock.waits)
-        return deadlocks_refuse(call, blocker);
+    if (!call->lock.waits) {
+        deadlocks_note_refusal(call, blocker);
+        return -EAGAIN;
+    }
     return deadlocks_is_among_processes(call) ? -EDEADLK
                                               : deadlocks_wait(call, &for_release, blocker);
 }
@@ -262,11 +264,13 @@ int file_locks_test(struct call *call, struct flock *found)
     struct file_lock request = file_lock_of_call(call);
     const struct file_lock *lock = ranges_next_blocker(call->server, &request, NULL);
     *found = (struct flock){.l_type = F_UNLCK};
-    if (lock)
-        *found = (struct flock){.l_type = lock->type,
-                                .l_start = lock->first,
-                                .l_len = lock->last == INT64_MAX ? 0 : lock->last - lock->first + 1,
-                                .l_pid = lock->pid};
+    if (!lock)
+        return 0;
+    *found = (struct flock){.l_type = lock->type,
+                            .l_start = lock->first,
+                            .l_len = lock->last == INT64_MAX ? 0 : lock->last - lock->first + 1,
+                            .l_pid = lock->pid};
+    deadlocks_note_refusal(call, lock);
     return 0;
 }
 

@@ -15,6 +15,7 @@
 #include "fs/fuse/waiting/late_closes.h"
 #include "fs/fuse/waiting/retry.h"
 #include "fs/fuse/waiting/strict.h"
+#include "fs/ops/attr.h"
 #include "fs/ops/file.h"
 #include "fs/ops/names.h"
 #include "fs/records/inode.h"
@@ -227,6 +228,29 @@ static int create_nameless(struct call *call)
     return err;
 }
 
+/*
+ * The kernel has used up its second try. It will take the file for a new one, and check nothing, so
+ * where that would matter the call fails.
+ */
+static int open_existing(struct call *call, struct inode *inode)
+{
+    static const unsigned needs[] = {R_OK, W_OK, R_OK | W_OK, R_OK | W_OK};
+    struct op op = op_in(call->op.view, call->op.caller);
+    struct inode dir;
+    bool truncates = call->flags & O_TRUNC;
+    if (call->server->options.strict || fs_getattr(&op, call->node->ino, &dir) ||
+        fs_lookup(&op, dir.ino, call->name, inode) || !S_ISREG(inode->mode) ||
+        (inode->mode & (S_ISUID | S_ISGID)) ||
+        ((dir.mode & S_ISVTX) && inode->uid != op.caller.uid))
+        return -EEXIST;
+    int err = op_check_access(&op, inode, needs[call->flags & O_ACCMODE] | (truncates ? W_OK : 0));
+    if (!err)
+        err = fs_open_writer(&call->op, inode->ino, truncates ? WRITE_TRUNCATE : 0);
+    if (!err && truncates)
+        inode->size = inode->pages = 0;
+    return err;
+}
+
 static int create_file(struct call *call)
 {
     if (control_dir_has_name(call->node, call->name))
@@ -237,8 +261,11 @@ static int create_file(struct call *call)
     /*
      * A commit made the name after the kernel found it absent: have it look again, and open that.
      */
-    if (err == -EEXIST && !(call->flags & O_EXCL))
-        return retry_walk(call) ? -ESTALE : err;
+    if (err == -EEXIST && !(call->flags & O_EXCL)) {
+        if (retry_walk(call))
+            return -ESTALE;
+        err = call_is_plain(call) ? open_existing(call, &inode) : err;
+    }
     return err ? retry_change(call, CHANGE_MAKES, err)
                : reply_created(call, look_up_created(call, &inode), &inode);
 }
