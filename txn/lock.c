@@ -400,14 +400,21 @@ static struct locker *next_to_yield(struct locker *locker, uint64_t began, uint6
     return NULL;
 }
 
+void lock_yield(struct lock_manager *manager, struct locker *locker)
+{
+    if (locker->yielded)
+        return;
+    locker->yielded = true;
+    list_each (request, &locker->requests, struct lock_request, in_requests)
+        grant_waiters(manager, request->lock);
+}
+
 void lock_clear_way(struct lock_manager *manager, struct locker *locker, uint64_t began,
                     uint64_t horizon)
 {
     for (struct locker *yielder; (yielder = next_to_yield(locker, began, horizon));) {
         assert(!yielder->yielded);
-        yielder->yielded = true;
-        list_each (request, &yielder->requests, struct lock_request, in_requests)
-            grant_waiters(manager, request->lock);
+        lock_yield(manager, yielder);
     }
 }
 // NOLINTEND(clang-analyzer-unix.Malloc)

@@ -176,6 +176,9 @@ struct lock_request *lock_next_blocker(const struct lock_request *waiting,
 /* One of the locker's waits, as a conflict of which it would be the victim. False if none. */
 bool lock_first_wait(struct locker *locker, struct lock_conflict *conflict);
 
+/* From now on its locks give way where they may, with nobody having to wait first. */
+void lock_yield(struct lock_manager *manager, struct locker *locker);
+
 /* Whether the one would stop waiting for the other if they yielded. */
 bool lock_would_give(const struct lock_request *waiting, const struct lock_request *blocker);
 

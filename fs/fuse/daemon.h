@@ -42,7 +42,7 @@ struct server {
     struct workers *workers;
     struct parking *parking;
     struct retries *retries;
-    struct stalls *stalls;
+    struct rename_mutex *rename_mutex;
     struct late_closes *late_closes;
     struct durable *durable;
     struct strict *strict;

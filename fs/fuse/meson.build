@@ -9,6 +9,7 @@ fs_fuse_sources = files(
   'caches/publish.c',
   'caches/removed_names.c',
   'caches/spare_name.c',
+  'caches/stale_walks.c',
   'caches/warm.c',
   'kernel/attachment.c',
   'kernel/handles.c',
@@ -46,8 +47,8 @@ fs_fuse_sources = files(
   'waiting/errand.c',
   'waiting/late_closes.c',
   'waiting/parking.c',
+  'waiting/rename_mutex.c',
   'waiting/retry.c',
-  'waiting/stalls.c',
   'waiting/strict.c',
   'waiting/workers.c',
 )

@@ -25,8 +25,8 @@
 #include "fs/fuse/waiting/errand.h"
 #include "fs/fuse/waiting/late_closes.h"
 #include "fs/fuse/waiting/parking.h"
+#include "fs/fuse/waiting/rename_mutex.h"
 #include "fs/fuse/waiting/retry.h"
-#include "fs/fuse/waiting/stalls.h"
 #include "fs/fuse/waiting/strict.h"
 #include "fs/named/named.h"
 #include "fs/records/content.h"
@@ -51,8 +51,8 @@ static void on_init(void *context, struct fuse_conn_info *connection)
      */
     unsigned wanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_DONT_MASK |
                       FUSE_CAP_IOCTL_DIR | FUSE_CAP_READDIRPLUS | FUSE_CAP_READDIRPLUS_AUTO |
-                      FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_POSIX_ACL | FUSE_CAP_CACHE_SYMLINKS |
-                      FUSE_CAP_POSIX_LOCKS | FUSE_CAP_FLOCK_LOCKS | FUSE_CAP_EXPORT_SUPPORT;
+                      FUSE_CAP_POSIX_ACL | FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_POSIX_LOCKS |
+                      FUSE_CAP_FLOCK_LOCKS | FUSE_CAP_EXPORT_SUPPORT;
     connection->want = wanted & connection->capable;
     connection->max_read = WIRE_READ_BYTES_MAX;
     connection->max_write = IO_BYTES_MAX;
@@ -110,9 +110,9 @@ static uint64_t keep_time(struct server *server)
     next = MIN(next, MIN(cooling, sweep));
     uint64_t timers = timers_run(server->fs, &server->options.timers);
     next = MIN(next, timers);
-    stalls_break(server);
+    uint64_t renames = rename_mutex_watch(server);
     uint64_t deadlocks = deadlocks_break(server);
-    next = MIN(next, deadlocks);
+    next = MIN(next, MIN(renames, deadlocks));
     uint64_t expiry = parking_expire(server);
     return MIN(next, expiry);
 }
@@ -319,9 +319,9 @@ static bool create_parts(struct server *server)
            (server->nodes = nodes_create()) && (server->handles = handles_create()) &&
            (server->alarm = alarm_create()) && (server->workers = workers_create()) &&
            (server->parking = parking_create()) && (server->retries = retries_create()) &&
-           (server->stalls = stalls_create()) && (server->late_closes = late_closes_create()) &&
-           (server->durable = durable_create()) && (server->strict = strict_create()) &&
-           (server->publications = publications_create()) &&
+           (server->rename_mutex = rename_mutex_create()) &&
+           (server->late_closes = late_closes_create()) && (server->durable = durable_create()) &&
+           (server->strict = strict_create()) && (server->publications = publications_create()) &&
            (server->removed_names = removed_names_create()) &&
            (server->errands = errands_create()) && (server->bystanders = bystanders_create()) &&
            (server->events = events_create()) && (server->warm = warm_create()) &&
@@ -340,7 +340,7 @@ static void free_parts(struct server *server)
     free(server->workers);
     free(server->parking);
     free(server->retries);
-    free(server->stalls);
+    free(server->rename_mutex);
     free(server->late_closes);
     free(server->durable);
     free(server->strict);

@@ -56,6 +56,7 @@ class Load:
         self.acknowledged = collections.defaultdict(list)
         self.doubtful = collections.defaultdict(list)  # how many each killed program had to add
         self.outcomes = []
+        self.running = set()
         self.stopping = threading.Event()
         for name, (_, lock) in FILES.items():
             run("sh", "-c", f"touch {lock}; printf 0 > {name}", **self.where)
@@ -68,6 +69,7 @@ class Load:
         times = rng.randint(1, 3)
         child = spawn(*(["pactfs", "run", "--"] if inside else []), *program(name, times),
                       stdout=subprocess.PIPE, stderr=subprocess.PIPE, **self.where)
+        self.running.add(child)
         is_killed = False
         if rng.random() < 0.15:
             with contextlib.suppress(subprocess.TimeoutExpired):
@@ -75,6 +77,7 @@ class Load:
             if is_killed := child.returncode is None:
                 os.killpg(child.pid, signal.SIGKILL)
         out, err = child.communicate(timeout=SLOW)
+        self.running.discard(child)
         if child.returncode == 0:
             self.acknowledged[name] += map(int, out.split())
             outcome = "done"
@@ -103,6 +106,10 @@ class Load:
                 concurrent.futures.wait(workers, 0.01)
             self.stopping.set()
             self.mount.kill()
+            for child in list(self.running):  # SQLite would go on trying for ten seconds
+                if child.poll() is None:
+                    with contextlib.suppress(ProcessLookupError):
+                        os.killpg(child.pid, signal.SIGKILL)
         self.mount.start()
         for worker in workers:
             worker.result()

@@ -1,8 +1,10 @@
 """Programs that add one to a counter under a lock, and ways of holding them at a step."""
 
+import select
 import subprocess
+from pathlib import Path
 
-from harness import spawn
+from harness import spawn, wait_until
 
 # With a third argument it says "open" and "locked", and waits for a line after each.
 INCREMENT = """
@@ -44,6 +46,15 @@ class Stepper:
     def go(self, line=""):
         print(line, file=self.child.stdin, flush=True)
         return self
+
+    def is_held_up(self):
+        """Waits until it has reached its next step, or is waiting for the daemon."""
+        def has_spoken():
+            return bool(select.select([self.child.stdout], [], [], 0)[0])
+
+        wchan = Path(f"/proc/{self.child.pid}/wchan")
+        wait_until(lambda: has_spoken() or "request" in wchan.read_text(), "it to go on or wait")
+        return not has_spoken()
 
     def finish(self):
         self.child.communicate("\n" * 5, 60)

@@ -64,11 +64,12 @@ def test_the_holder_can_rename_while_the_lookup_of_a_rename_waits_for_it(stages,
 def test_a_deadlock_through_the_kernel_s_mutex_is_broken(stages):
     """The rename uses up its second try on the lookup, and then has to wait again."""
     stage = stages("lock_timeout=1000")
-    populate(stage.mount, "a/f", "b/", "c/g", "d/")
+    populate(stage.mount, "a/f", "b/", "c/g", "d/", "e/g", "h/")
     first, second, third = stage.begin(), stage.begin(), stage.begin()
     populate(first, "a/f")
     assert os.listdir(third / "b") == []
     moving = second.waits(os.rename, second / "a/f", second / "b/f")
+    first.at_once(os.rename, first / "e/g", first / "h/g")
     first.commit()
     wait_until(lambda: any(edge["holder"]["transaction"] == third.id
                            for edge in stage.mount.locks()["waits_for"]), "the second wait")
@@ -114,7 +115,7 @@ def test_renames_that_are_blocked_on_another_filesystem_end_no_wait(mounts):
         try:
             moves = [threads.submit(os.rename, other / "a" / name, other / "b" / name)
                      for name in "fgh"]
-            time.sleep(2)  # five looks for stalls
+            time.sleep(2)  # twice as long as a stuck mutex is borne
         finally:
             other.daemon.send_signal(signal.SIGCONT)
         for move in moves:

@@ -41,7 +41,7 @@ def test_both_increments_count(mount, how, name, first):
     inside = Stepper(*IN_A_RUN, *increment(how, name), "pausing", **mount.where).reaches("open")
     if first == "run":
         inside.go().reaches("locked").go().reaches("unlocked")
-        outside.go().go()
+        assert outside.go().is_held_up()
         assert inside.finish() == 0
     else:
         outside.go().reaches("locked")

@@ -5,6 +5,7 @@
 
 #include "fs/fuse/caches/policy.h"
 #include "fs/fuse/caches/publish.h"
+#include "fs/fuse/caches/removed_names.h"
 #include "fs/fuse/caches/spare_name.h"
 #include "fs/ops/attr.h"
 #include "fs/ops/dir.h"
@@ -222,12 +223,21 @@ static void act_undisturbed(struct events *events, const struct event *event)
     events->event = NULL;
 }
 
+static void rest(struct errand *errand, uint64_t until)
+{
+    while (clock_now() < until && !errand_must_end(errand))
+        errands_sleep(errand->server, until);
+}
+
+/* It locks directories, and so first leaves stale_walks.h a moment to tell who else does. */
 static void run(struct errand *errand)
 {
     struct events *events = container_of(errand, struct events, errand);
     while (events->by_name.count && !errand_must_end(errand)) {
+        size_t left = events->by_name.count;
+        rest(errand, removed_names_fresh_until(errand->server->removed_names));
         uint64_t began = clock_now();
-        for (size_t left = events->by_name.count; left && !errand_must_end(errand); left--) {
+        for (; left && !errand_must_end(errand); left--) {
             struct event *event = list_first(&events->queue, struct event, link);
             list_remove(&event->link);
             table_remove(&events->by_name, &event->by_name);
@@ -235,9 +245,7 @@ static void run(struct errand *errand)
             free(event);
         }
         uint64_t ended = clock_now();
-        uint64_t until = ended + MIN((ended - began) * REST_PER_WORK, REST_MAX);
-        while (clock_now() < until && !errand_must_end(errand))
-            errands_sleep(errand->server, until);
+        rest(errand, ended + MIN((ended - began) * REST_PER_WORK, REST_MAX));
     }
     events->running = false;
 }
@@ -277,6 +285,11 @@ void events_raise(struct server *server, struct list *collected)
     event_list_clear(collected);
     if (events->by_name.count && !events->running)
         events->running = !errand_start(server, &events->errand);
+}
+
+bool events_are_at(const struct server *server, uint64_t dir)
+{
+    return server->events->event && server->events->event->ino == dir;
 }
 
 static bool has_applied(const struct call *call)

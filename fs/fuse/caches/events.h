@@ -16,5 +16,8 @@ void events_stop(struct server *server);
 /* For commits: 0, or -EWAITING for the moment that the kernel takes to apply an answer. */
 int events_admit_commit(struct call *call);
 
+/* Whether the errand is at work in that directory, and so may be waiting for its kernel lock. */
+bool events_are_at(const struct server *server, uint64_t dir);
+
 /* After the commit and its publication. Empties the list. */
 void events_raise(struct server *server, struct list *collected);

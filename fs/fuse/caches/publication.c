@@ -26,6 +26,18 @@ bool publish_is_under_way(const struct server *server)
     return !list_empty(&server->publications->under_way);
 }
 
+bool publish_is_waiting_at(const struct server *server, const struct node *dir, const char *name)
+{
+    list_each (publication, &server->publications->under_way, struct publication, link) {
+        const struct stale_name *names = publication->names.at;
+        bool is_there = publication->moved_at && publication->at_dir == dir->id;
+        for (size_t i = 0; is_there && i < publication->names.count; i++)
+            if (names[i].dir == dir->id && !strcmp(names[i].name, name))
+                return true;
+    }
+    return false;
+}
+
 static bool may_open(const struct call *call)
 {
     list_each (publication, &call->server->publications->under_way, struct publication, link) {

@@ -57,7 +57,10 @@ uint64_t publish_watch(struct server *server);
 
 bool publish_is_under_way(const struct server *server);
 
-/* 0, or -EWAITING while that is so. */
+/* Whether one that has this name to invalidate is waiting for its directory's kernel lock. */
+bool publish_is_waiting_at(const struct server *server, const struct node *dir, const char *name);
+
+/* 0, or -EWAITING while one is under way. */
 int publish_await_end(struct call *call);
 
 /* For plain opens, and for plain reads of the call's node: 0, or -EWAITING. */

@@ -17,8 +17,10 @@
 /*
  * With KILLPRIV_V2 the kernel stops asking for security.capability before every write, and says
  * instead when privileges must go. ALLOW_MMAP lets read-committed views, which cache nothing, map.
+ * libfuse 3.14 does not pass PARALLEL_DIROPS on, without which a directory has one lookup at a
+ * time.
  */
-#define WANTED (FUSE_HANDLE_KILLPRIV_V2 | INIT_DIRECT_IO_ALLOW_MMAP)
+#define WANTED (FUSE_HANDLE_KILLPRIV_V2 | INIT_DIRECT_IO_ALLOW_MMAP | FUSE_PARALLEL_DIROPS)
 
 #define SMALL_MESSAGE_BYTES 512
 #define LARGE_MESSAGE_BYTES (64 * KIB)

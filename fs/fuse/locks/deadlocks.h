@@ -1,7 +1,8 @@
 /*
  * Deadlocks in which a file lock has a part. The lock manager finds those among claims alone.
  *
- * A program that keeps asking for a lock, or whether it is free, as SQLite does, counts as waiting for it.
+ * A program that keeps asking for a lock, or whether it is free, as SQLite does, counts as waiting
+ * for it.
  *
  * Nothing says which plain work the holder of a lock is waiting for: `flock FILE COMMAND` waits for
  * a child. So all plain work counts as one party, and a cycle through it has to last a while first.

@@ -247,6 +247,7 @@ int file_locks_change(struct call *call)
     int err = check_view(call->op.view);
     if (err || (err = sqlite_wal_admit(call)))
         return err;
+    handover_yield(call);
     const struct file_lock *blocker = ranges_next_blocker(call->server, &request, NULL);
     if (blocker && request.is_flock && (err = unlock(call, request)))
         return err;

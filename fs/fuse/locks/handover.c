@@ -54,6 +54,16 @@ void handover_expect(struct call *call)
     node_expire_attributes(call->server, call->node);
 }
 
+void handover_yield(const struct call *call)
+{
+    struct txn *txn = call->op.view->txn ? txn_outermost(call->op.view->txn) : NULL;
+    if (!txn || txn->state != TXN_ACTIVE || !txn->options.yields || txn->pin || txn->branch)
+        return;
+    ranges_each (lock, call->server, call->node->ino)
+        if (file_lock_view(lock)->kind == VIEW_PLAIN)
+            lock_yield(&txn->manager->locks, &txn->locker);
+}
+
 bool handover_is_done(const struct call *call)
 {
     ranges_each (lock, call->server, call->node->ino)

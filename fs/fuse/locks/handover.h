@@ -19,6 +19,12 @@ bool handover_is_likely(const struct call *call);
 /* Rule 3: others will change the call's file before its transaction uses it. */
 void handover_expect(struct call *call);
 
+/*
+ * Before the call asks for its lock. Where plain work has one on the file too, the two would only
+ * hold each other up by waiting before the transaction's read locks give way.
+ */
+void handover_yield(const struct call *call);
+
 /* Whether the call's transaction keeps a lock on the file already. */
 bool handover_is_done(const struct call *call);
 

@@ -4,6 +4,7 @@
 #include "fs/fuse/caches/policy.h"
 #include "fs/fuse/caches/publish.h"
 #include "fs/fuse/caches/removed_names.h"
+#include "fs/fuse/caches/stale_walks.h"
 #include "fs/fuse/requests/control_dir.h"
 #include "fs/fuse/requests/reply.h"
 #include "fs/fuse/requests/requests.h"
@@ -20,8 +21,9 @@ static int reply_absent(struct call *call)
     struct server *server = call->server;
     bool is_doubtful = call_is_plain(call) && !call->errand &&
                        removed_names_have(server->removed_names, call->node->ino, call->name);
-    if (is_doubtful && retry_lookup(call))
-        return -ESTALE;
+    int err = is_doubtful ? stale_walks_check(call) : 0;
+    if (err)
+        return err;
     retry_note_last_name(call);
     double seconds = is_doubtful ? 0 : view_absence_time(server, call->op.view);
     fuse_reply_entry(call->req, &(struct fuse_entry_param){.entry_timeout = seconds});

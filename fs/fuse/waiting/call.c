@@ -1,5 +1,6 @@
 #include "fs/fuse/waiting/call.h"
 
+#include "fs/fuse/kernel/process.h"
 #include "fs/fuse/waiting/errand.h"
 #include "fs/fuse/waiting/late_closes.h"
 #include "fs/fuse/waiting/parking.h"
@@ -14,7 +15,9 @@
 
 size_t call_groups(fuse_req_t req, gid_t groups[CALL_GROUPS_MAX])
 {
-    int count = fuse_req_getgroups(req, CALL_GROUPS_MAX, groups);
+    int count = process_is_visible(fuse_req_ctx(req)->pid)
+                    ? fuse_req_getgroups(req, CALL_GROUPS_MAX, groups)
+                    : 0;
     return (size_t)MIN(MAX(count, 0), CALL_GROUPS_MAX);
 }
 

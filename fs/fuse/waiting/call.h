@@ -67,7 +67,8 @@ struct call {
     const struct wait *wait;
     uint64_t waiting_since; /* 0 until it is parked */
     bool waited;
-    bool retried; /* it is the kernel's second try, after -ESTALE */
+    bool retried;       /* it is the kernel's second try, after -ESTALE */
+    bool is_for_rename; /* a lookup with the kernel's mutex: see rename_mutex.h */
     bool flushed;
     bool awaited_forgets;
     unsigned awaited_walks; /* how often */
@@ -75,7 +76,11 @@ struct call {
     struct {
         uint64_t ino; /* or 0 */
         pid_t pid;
-    } rival;           /* whose flock(2) or fcntl(2) lock it waits for */
+    } rival; /* whose flock(2) or fcntl(2) lock it waits for */
+    struct {
+        pid_t thread; /* of the errand, once that is at the directory */
+        bool is_blocked, is_walk;
+    } probe;           /* see caches/stale_walks.h */
     struct view *held; /* a reference that the call owns */
     struct revert *revert;
     struct undo *undo;
@@ -99,7 +104,7 @@ static inline bool call_by_manager(const struct call *call)
 /* The kernel takes that only for a rename between two directories. */
 static inline bool call_holds_rename_mutex(const struct call *call)
 {
-    return (call->kind.holds & HOLDS_RENAME) && call->node != call->other;
+    return call->is_for_rename || ((call->kind.holds & HOLDS_RENAME) && call->node != call->other);
 }
 
 static inline bool call_is_plain(const struct call *call)

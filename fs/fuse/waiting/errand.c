@@ -78,6 +78,7 @@ static void *run_errand(void *argument)
     struct store *store = server->fs->store;
     struct runner runner = {.thread = gettid(), .errand = errand};
     store_lock(store);
+    errand->thread = runner.thread;
     list_insert(&errands->running, &runner.link);
     /* The number stays taken, in case something is written to it by mistake. */
     bool is_apart = !errands->ending && !unshare(CLONE_FILES) &&

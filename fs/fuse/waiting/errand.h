@@ -21,6 +21,7 @@ struct errand {
     /* In a worker, as a call's handler; or gives ERRAND_AS_USUAL. */
     int (*serve)(struct call *call);
     struct server *server;
+    pid_t thread;           /* once it runs */
     int root;               /* of the mount, or -1; for `run` */
     bool hides_spare_names; /* for caches/spare_name.h */
 };

@@ -228,6 +228,11 @@ void parking_time_out(struct call *call)
     container_of(call, struct parked, call)->due = 0;
 }
 
+void parking_run_again(struct call *call)
+{
+    end_wait(call->server, container_of(call, struct parked, call), 0);
+}
+
 bool parking_has(const struct server *server, bool (*test)(const struct call *call))
 {
     list_each (parked, &server->parking->calls, struct parked, job.link)

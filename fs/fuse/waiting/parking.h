@@ -32,6 +32,9 @@ struct call *parking_next(const struct server *server, const struct call *after)
 /* Has its wait end at the next parking_expire(), as if it had lasted too long. */
 void parking_time_out(struct call *call);
 
+/* Ends its wait. It waits on if its handler says so. */
+void parking_run_again(struct call *call);
+
 bool parking_has(const struct server *server, bool (*test)(const struct call *call));
 
 /*

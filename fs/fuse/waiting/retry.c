@@ -2,11 +2,9 @@
 
 #include <stdio.h>
 
-#include "fs/fuse/kernel/process.h"
 #include "fs/fuse/waiting/alarm.h"
 #include "fs/fuse/waiting/parking.h"
 #include "fs/ops/names.h"
-#include "fs/records/inode.h"
 
 /* The second walk may fail in the kernel, or be that of a stat(), and then nothing more comes. */
 #define ABANDONED_AFTER (10 * SECOND)
@@ -103,30 +101,23 @@ int retry_walk(struct call *call)
     return -ESTALE;
 }
 
-/* There a call that makes a name is bound to fail, so the worst that it gets is another error. */
-static bool is_in_removed_directory(const struct call *call)
+bool retry_has_walked_again(const struct call *call)
 {
-    struct overlay committed = fs_committed(call->server->fs);
-    struct inode dir;
-    return !inode_read(&committed, call->node->ino, &dir) && !dir.nlink;
+    const struct retry *retry = find(call);
+    return retry && (retry->dir || retry->walks_until > clock_now() ||
+                     (retry->walks_until && retry->missed_in == call->node->id));
 }
 
 int retry_lookup(struct call *call)
 {
     uint64_t now = clock_now();
-    fuse_ino_t dir = call->node->id;
     struct retry *retry = find(call);
-    if (retry &&
-        (retry->dir || retry->walks_until > now || (retry->walks_until && retry->missed_in == dir)))
-        return 0;
-    if (!process_would_walk_again(call->op.caller.pid, is_in_removed_directory(call)))
-        return 0;
     retry = retry ? retry : remember(call);
     if (!retry)
         return 0;
     retry->expires = now + ABANDONED_AFTER;
     retry->walks_until = now + WALK_PATIENCE;
-    retry->missed_in = dir;
+    retry->missed_in = call->node->id;
     return -ESTALE;
 }
 
@@ -166,7 +157,7 @@ int retry_await_walks(struct call *call)
 static bool should_let_go(const struct call *call, enum name_change change)
 {
     if (change == CHANGE_LOOKS)
-        return call->op.caller.pid && !find(call) && process_is_renaming(call->op.caller.pid);
+        return call->op.caller.pid && !find(call) && call->is_for_rename;
     return (call_holds_rename_mutex(call) || call_is_plain(call)) && !call->retried &&
            call->op.caller.pid;
 }
@@ -174,6 +165,8 @@ static bool should_let_go(const struct call *call, enum name_change change)
 static int let_go(struct call *call, enum name_change change)
 {
     struct retry *retry = should_let_go(call, change) ? remember(call) : NULL;
+    if (!retry && change == CHANGE_LOOKS)
+        alarm_set(call->server, 0); /* for rename_mutex.h */
     if (!retry)
         return -EWAITING;
     retry->dir = node_hold(call->node);

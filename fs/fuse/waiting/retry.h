@@ -24,7 +24,11 @@ int retry_arrive(struct call *call);
 /* After that. -ESTALE; or 0 if this is the second try already. */
 int retry_walk(struct call *call);
 
-/* For a lookup that found nothing, perhaps only because a commit has replaced the directory. */
+/*
+ * For a lookup that found nothing, perhaps only because a commit has replaced the directory. The
+ * second gives -ESTALE, or 0 for want of memory.
+ */
+bool retry_has_walked_again(const struct call *call);
 int retry_lookup(struct call *call);
 
 /* A lookup has found a file, or nothing: its walk goes no further. */

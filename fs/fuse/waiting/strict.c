@@ -52,10 +52,11 @@ void strict_stop(struct server *server)
     table_clear(&server->strict->opens.locks);
 }
 
+/* An unknown process is not the same as any other. */
 static struct opener *opener_for(struct server *server, pid_t process)
 {
     list_each (opener, &server->strict->openers, struct opener, link)
-        if (opener->locker.age == (uint64_t)process)
+        if (process && opener->locker.age == (uint64_t)process)
             return opener;
     struct opener *opener = calloc(1, sizeof(*opener));
     if (!opener)
