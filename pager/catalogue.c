@@ -91,18 +91,12 @@ static uint64_t *newest_like(struct store *store, struct key key)
     return key.major == CATALOGUE_MARK ? &store->newest_mark : NULL;
 }
 
-static void set_newest(struct store *store, uint64_t *newest, uint64_t seq)
-{
-    *newest = seq;
-    store->branches.root.addr = store->newest_base;
-}
-
 static int load_newest(struct store *store, enum catalogue_kind kind)
 {
     struct item item;
     struct key first = catalogue_key(0, kind, 0);
     int err = tree_seek_back(&store->catalogue, catalogue_key(0, kind, UINT64_MAX), first, &item);
-    set_newest(store, newest_like(store, first), err ? 0 : item.key.minor);
+    *newest_like(store, first) = err ? 0 : item.key.minor;
     if (err)
         return err == -ENOENT ? 0 : err;
     return item.key.minor > store->seq ? -EIO : 0;
@@ -142,7 +136,7 @@ int catalogue_put(struct store *store, struct key key, const void *value, size_t
     uint64_t *newest = newest_like(store, key);
     int err = change(store, key, &item);
     if (!err && newest)
-        set_newest(store, newest, MAX(*newest, key.minor));
+        *newest = MAX(*newest, key.minor);
     return err;
 }
 

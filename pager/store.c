@@ -94,7 +94,6 @@ int store_create(struct device *device, const struct store_options *options,
     store->shares = (struct tree){store, TREE_SHARES, root->shares, .nodes = root->share_nodes};
     store->catalogue =
         (struct tree){store, TREE_CATALOGUE, root->catalogue, .nodes = root->catalogue_nodes};
-    store->branches = (struct tree){store, .broken = true};
     store->files.objects = root->objects;
     store->tally = root->tally;
     uint64_t cache_bytes = options->cache_bytes ? options->cache_bytes : STORE_CACHE_DEFAULT;

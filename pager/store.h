@@ -66,7 +66,6 @@ struct store {
     struct cache cache;
     struct reclaim reclaim;
     struct tree files, meta, saves, shares, catalogue;
-    struct tree branches; /* cannot be read; tree_is_empty() says whether `newest_base` is 0 */
     uint64_t seq, durable_seq;
     uint64_t next_id; /* numbers that the layers above draw; never repeated once durable */
     uint64_t newest_snapshot, newest_mark, newest_base; /* their seqs, or 0 */

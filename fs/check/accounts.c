@@ -10,14 +10,6 @@ static int by_addr(const void *a, const void *b)
     return compare_numbers(x->extent.addr, y->extent.addr);
 }
 
-/* Only shared data lies in several extents, and nobody looks for that. */
-static int compare_addr(const void *wanted, const void *member)
-{
-    uint64_t addr = *(const uint64_t *)wanted;
-    const struct extent *extent = &((const struct dead_extent *)member)->extent;
-    return addr < extent->addr ? -1 : addr - extent->addr >= extent->count;
-}
-
 static int read_dead(void *context, const struct tree_place *at, const struct item *item)
 {
     (void)at;
@@ -35,11 +27,6 @@ int accounts_read(struct checker *checker)
     int err = tree_walk(checker->meta.tree, &(struct tree_walker){.item = read_dead}, checker);
     array_sort(&checker->dead_listed, by_addr);
     return err;
-}
-
-const struct dead_extent *accounts_listed(const struct checker *checker, uint64_t addr)
-{
-    return array_search(&checker->dead_listed, &addr, compare_addr);
 }
 
 /* A live page that nothing mentions may be a leaf that the scan could not recognise. */

@@ -1,31 +1,11 @@
 /* Every name is stored twice, far apart, so whichever record survives restores the other. */
 #include "fs/check/hierarchy.h"
 
-/* Without a match, -ENOENT, and `position` is that of a free slot or 0. */
-int backlinks_lookup(const struct hierarchy *hierarchy, uint64_t dir, const char *name,
-                     struct entry *entry)
-{
-    uint64_t first = entry_hash(hierarchy->checker->seed, name);
-    uint64_t unused = 0;
-    for (uint64_t position = first; position < first + ENTRY_SLOTS; position++) {
-        struct item item;
-        int err = tree_get(hierarchy->tree, item_key(dir, ITEM_ENTRY, position), &item);
-        if (!err)
-            err = entry_decode(&item, entry);
-        if (err == -ENOENT)
-            unused = unused ? unused : position;
-        else if (err || !strcmp(entry->name, name))
-            return err;
-    }
-    entry->position = unused;
-    return -ENOENT;
-}
-
 /* -EEXIST if the name is taken, or all slots for its hash are. */
 static int add_entry(struct hierarchy *hierarchy, const struct record *record, struct entry entry)
 {
     struct entry found;
-    int err = backlinks_lookup(hierarchy, entry.dir, entry.name, &found);
+    int err = records_lookup(hierarchy, entry.dir, entry.name, &found);
     if (err != -ENOENT || !found.position)
         return err && err != -ENOENT ? err : -EEXIST;
     entry.position = found.position;
@@ -49,10 +29,10 @@ int backlinks_add(struct hierarchy *hierarchy, struct record *record, uint64_t d
     return hierarchy_put(hierarchy, &item);
 }
 
-int backlinks_remove(struct hierarchy *hierarchy, struct record *record, const struct entry *link)
+static int remove_name(struct hierarchy *hierarchy, struct record *record, const struct entry *link)
 {
     struct entry entry;
-    int err = backlinks_lookup(hierarchy, link->dir, link->name, &entry);
+    int err = records_lookup(hierarchy, link->dir, link->name, &entry);
     if (!err && entry.ino == link->ino)
         err = tree_delete(hierarchy->tree, item_key(entry.dir, ITEM_ENTRY, entry.position));
     if (err && err != -ENOENT)
@@ -62,6 +42,22 @@ int backlinks_remove(struct hierarchy *hierarchy, struct record *record, const s
     record->links--;
     err = tree_delete(hierarchy->tree, item_key(link->ino, ITEM_FORMER, item.key.minor));
     return err ? err : tree_delete(hierarchy->tree, item.key);
+}
+
+int backlinks_remove_all(struct hierarchy *hierarchy, struct record *record, unsigned keep,
+                         bool report)
+{
+    uint64_t at = 0;
+    struct entry link;
+    int err = 0;
+    for (unsigned seen = 0; !err && record->links > keep; seen++) {
+        err = link_seek(&hierarchy->sees, record->ino, &at, &link);
+        if (!err && seen >= keep && report)
+            err = inode_findings_add_name(hierarchy, FAULT_NAME_DROPPED, &link);
+        if (!err && seen >= keep)
+            err = remove_name(hierarchy, record, &link);
+    }
+    return err;
 }
 
 static bool is_in_doubt(const struct record *record)
@@ -75,7 +71,7 @@ static int mend_from_entry(void *context, const struct item *item)
     struct entry entry;
     if (key_type(item->key) != ITEM_ENTRY || entry_decode(item, &entry))
         return 0;
-    struct record *record = census_find(hierarchy, entry.ino);
+    struct record *record = records_find(hierarchy, entry.ino);
     if (!record || !is_in_doubt(record))
         return 0;
     struct item link;
@@ -96,16 +92,16 @@ static int mend_from_entry(void *context, const struct item *item)
 static int mend_from_link(struct hierarchy *hierarchy, struct record *record,
                           const struct entry *link)
 {
-    const struct record *dir = census_find(hierarchy, link->dir);
+    const struct record *dir = records_find(hierarchy, link->dir);
     struct entry entry;
-    int err = backlinks_lookup(hierarchy, link->dir, link->name, &entry);
+    int err = records_lookup(hierarchy, link->dir, link->name, &entry);
     if (!err && entry.ino == link->ino)
         return 0;
     err = dir && dir->type == S_IFDIR ? add_entry(hierarchy, record, *link) : -EEXIST;
     if (err != -EEXIST)
         return err;
     err = inode_findings_add_name(hierarchy, FAULT_NAME_DROPPED, link);
-    return err ? err : backlinks_remove(hierarchy, record, link);
+    return err ? err : remove_name(hierarchy, record, link);
 }
 
 static int mend_from_links(struct hierarchy *hierarchy, struct record *record)
@@ -124,7 +120,8 @@ int backlinks_mend(struct hierarchy *hierarchy)
     bool any = false;
     for (size_t i = 0; i < hierarchy->records.count; i++)
         any |= is_in_doubt(hierarchy->records.at[i]);
-    int err = any ? items_each(hierarchy, KEY_FIRST, KEY_LAST, mend_from_entry, hierarchy) : 0;
+    int err =
+        any ? records_each_item(hierarchy, KEY_FIRST, KEY_LAST, mend_from_entry, hierarchy) : 0;
     /* The links of a lost file stay for now, to say what it was called. */
     for (size_t i = 0; any && !err && i < hierarchy->records.count; i++)
         if (hierarchy->records.at[i]->type && is_in_doubt(hierarchy->records.at[i]))

@@ -1,6 +1,4 @@
 /* One pass over the items, which come inode by inode. Each of them is known to decode. */
-#include <unistd.h>
-
 #include "fs/check/hierarchy.h"
 #include "fs/records/xattr.h"
 
@@ -20,54 +18,6 @@ struct tally {
     uint64_t xattr_next; /* the number of the part to come, */
     size_t xattr_left;   /* and the bytes */
 };
-
-struct record *census_find(const struct hierarchy *hierarchy, uint64_t ino)
-{
-    struct table_link *link = table_find(&hierarchy->by_ino, hash_number(ino));
-    return link ? container_of(link, struct record, link) : NULL;
-}
-
-int census_record(struct hierarchy *hierarchy, uint64_t ino, struct record **record)
-{
-    *record = census_find(hierarchy, ino);
-    if (*record)
-        return 0;
-    struct record *fresh = calloc(1, sizeof(*fresh));
-    if (!fresh || array_push(&hierarchy->records, fresh)) {
-        free(fresh);
-        return -ENOMEM;
-    }
-    fresh->ino = ino;
-    table_insert(&hierarchy->by_ino, &fresh->link, hash_number(ino));
-    *record = fresh;
-    return 0;
-}
-
-/* Private, since nobody knows whom the lost mode let in. */
-struct inode census_blank_inode(const struct hierarchy *hierarchy, uint64_t ino, uint32_t type)
-{
-    struct timespec now = {.tv_sec = hierarchy->checker->now};
-    return (struct inode){
-        .ino = ino,
-        .mode = type | (type == S_IFDIR ? S_IRWXU : S_IRUSR | S_IWUSR),
-        .uid = hierarchy->has_owner ? hierarchy->uid : geteuid(),
-        .gid = hierarchy->has_owner ? hierarchy->gid : getegid(),
-        .flags = INODE_HAS_XATTRS,
-        .nlink = 1,
-        .atime = now,
-        .mtime = now,
-        .ctime = now,
-    };
-}
-
-int census_put_inode(struct hierarchy *hierarchy, struct record *record, const struct inode *inode)
-{
-    struct item item;
-    inode_encode(inode, &item);
-    record->type = inode->mode & S_IFMT;
-    record->nlink = inode->nlink;
-    return hierarchy_put(hierarchy, &item);
-}
 
 static int note(struct tally *tally, enum fault fault)
 {
@@ -110,7 +60,7 @@ static int count_link(struct tally *tally, const struct item *item)
     struct record *dir;
     int err = link_decode(item, &link);
     if (!err)
-        err = census_record(tally->hierarchy, link.dir, &dir);
+        err = records_get(tally->hierarchy, link.dir, &dir);
     if (err)
         return err;
     dir->is_parent = true;
@@ -130,13 +80,13 @@ static int count_entry(struct tally *tally, const struct item *item)
     struct entry first;
     int err = entry_decode(item, &entry);
     if (!err && entry.position % ENTRY_SLOTS) {
-        err = backlinks_lookup(hierarchy, entry.dir, entry.name, &first);
+        err = records_lookup(hierarchy, entry.dir, entry.name, &first);
         if (!err && first.position != entry.position)
             return drop(tally, item, FAULT_MALFORMED);
     }
     struct record *target;
     if (!err)
-        err = census_record(hierarchy, entry.ino, &target);
+        err = records_get(hierarchy, entry.ino, &target);
     if (err)
         return err;
     tally->record->is_parent = true;
@@ -293,10 +243,10 @@ static int settle_xattrs(struct tally *tally)
 static int make_up_inode(struct tally *tally)
 {
     struct record *record = tally->record;
-    struct inode inode = census_blank_inode(tally->hierarchy, record->ino, record->type);
+    struct inode inode = records_blank_inode(tally->hierarchy, record->ino, record->type);
     inode.size = MAX(tally->end, tally->least_size);
     inode.pages = tally->pages;
-    int err = census_put_inode(tally->hierarchy, record, &inode);
+    int err = records_put_inode(tally->hierarchy, record, &inode);
     if (err)
         return err;
     return S_ISDIR(inode.mode) ? note(tally, FAULT_ATTRIBUTES)
@@ -318,7 +268,7 @@ static int settle(struct tally *tally)
     if (record->impaired && record->type == S_IFLNK)
         record->type = 0;
     else if (!err && tally->inode_changed)
-        err = census_put_inode(tally->hierarchy, record, &tally->inode);
+        err = records_put_inode(tally->hierarchy, record, &tally->inode);
     return err;
 }
 
@@ -332,7 +282,7 @@ static int count_item(void *context, const struct item *item)
         err = settle(tally);
         *tally = (struct tally){.hierarchy = hierarchy, .items = tally->items};
         if (!err)
-            err = census_record(hierarchy, key_ino(item->key), &tally->record);
+            err = records_get(hierarchy, key_ino(item->key), &tally->record);
     }
     if (err)
         return err;
@@ -356,7 +306,7 @@ static int count_item(void *context, const struct item *item)
 static int count_orphan(void *context, const struct item *item)
 {
     struct record *record;
-    int err = census_record(context, item->key.minor, &record);
+    int err = records_get(context, item->key.minor, &record);
     if (!err)
         record->orphan = true;
     return err;
@@ -366,12 +316,12 @@ static int count_orphan(void *context, const struct item *item)
 static int begin_with_root(struct tally *tally)
 {
     struct hierarchy *hierarchy = tally->hierarchy;
-    int err = census_record(hierarchy, ROOT_INO, &tally->record);
+    int err = records_get(hierarchy, ROOT_INO, &tally->record);
     if (err)
         return err;
     tally->record->type = S_IFDIR;
-    return items_each(hierarchy, item_key(0, ITEM_ORPHAN, 0), item_last(0, ITEM_ORPHAN),
-                      count_orphan, hierarchy);
+    return records_each_item(hierarchy, item_key(0, ITEM_ORPHAN, 0), item_last(0, ITEM_ORPHAN),
+                             count_orphan, hierarchy);
 }
 
 int census_take(struct hierarchy *hierarchy)
@@ -384,6 +334,6 @@ int census_take(struct hierarchy *hierarchy)
     else if (!version_is_excerpt(hierarchy->version))
         err = begin_with_root(&tally);
     if (!err)
-        err = items_each(hierarchy, item_key(ROOT_INO, 0, 0), KEY_LAST, count_item, &tally);
+        err = records_each_item(hierarchy, item_key(ROOT_INO, 0, 0), KEY_LAST, count_item, &tally);
     return err ? err : settle(&tally);
 }

@@ -237,8 +237,8 @@ static int report_pages(struct checker *checker)
 
 /*
  * An old version was once the newest, so its names are looked at only if it is damaged: that keeps
- * the time linear in the image. The history's findings do not depend on them, so only a repair
- * looks there.
+ * the time linear in the image. A quiet version's findings do not depend on them, so they are
+ * looked at only if it is to be written, or copied from.
  */
 static bool needs_names_checked(const struct checker *checker, const struct checked *version)
 {
@@ -247,8 +247,9 @@ static bool needs_names_checked(const struct checker *checker, const struct chec
                            ? options->every_snapshot
                            : options->every_mark && !version_is_excerpt(version);
     bool repairs = options->mode == CHECK_PREEN || options->mode == CHECK_REPAIR;
-    return !version->listed.kind || is_thorough ||
-           (version_is_damaged(version) && (repairs || !version_is_of_history(version)));
+    bool is_used = repairs || !version_is_quiet(version) ||
+                   (version->base && version == version->base->settled);
+    return !version->listed.kind || is_thorough || (is_used && version_is_damaged(version));
 }
 
 /*
@@ -281,7 +282,7 @@ static void report_quiet_versions(struct checker *checker)
                              other->listed.seq > version->listed.seq;
         } else {
             base->steps_are_damaged = true;
-            base->steps_have_lost |= version->has_lost;
+            base->steps_have_lost |= version->bad_maps.count || version->gaps.count;
         }
     }
     for (size_t i = 0; i < checker->trunk.count; i++) {

@@ -50,12 +50,12 @@ typedef ARRAY(struct extent) extent_array;
 struct checked {
     struct version listed; /* the store's own trees have only a seq */
     struct tree *tree;
-    char *name;                     /* of a snapshot, or of a base's named transaction */
-    uint64_t entry;                 /* of the history, that it is a side of */
-    struct checked *newer;          /* of a past state: the next, or the newest version */
-    struct checked *previous;       /* of a fork in a branch: the version that it follows */
-    struct checked *partner;        /* that one, or the other side of its entry */
-    struct checked *base;           /* of any version of a named transaction */
+    char *name;               /* of a snapshot, or of a base's named transaction */
+    uint64_t entry;           /* of the history, that it is a side of */
+    struct checked *newer;    /* of a past state: the next, or the newest version */
+    struct checked *previous; /* of a fork in a branch: the version that it follows */
+    struct checked *partner;  /* that one; of a base, its head; else the other side of its entry */
+    struct checked *base;     /* of any version of a named transaction */
     struct checked *head, *settled; /* of a base: the ends of its two lines */
     bool was_repaired;              /* of a past state: it may lack pages that its seq keeps */
     bool is_astray;                 /* of a fork: it breaks the rules of branch.h */
@@ -254,7 +254,6 @@ const struct bad_map *pages_bad_map(const struct checked *version, struct key ke
 
 /* accounts.c: holds the allocator's records against the walk. */
 int accounts_read(struct checker *checker);
-const struct dead_extent *accounts_listed(const struct checker *checker, uint64_t addr);
 bool accounts_all_explained(const struct checker *checker);
 int accounts_compare(struct checker *checker);
 

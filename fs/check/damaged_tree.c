@@ -18,6 +18,14 @@ static bool can_vouch(const struct checker *checker, const struct checked *versi
            (version->tree->kind != TREE_FILES || !checker->dead_list_damaged);
 }
 
+/* Only shared data lies in several extents, and nobody looks for that. */
+static int compare_addr(const void *wanted, const void *member)
+{
+    uint64_t addr = *(const uint64_t *)wanted;
+    const struct extent *extent = &((const struct dead_extent *)member)->extent;
+    return addr < extent->addr ? -1 : addr - extent->addr >= extent->count;
+}
+
 static bool may_belong(const struct checker *checker, const struct checked *version,
                        const struct found_node *node)
 {
@@ -27,7 +35,8 @@ static bool may_belong(const struct checker *checker, const struct checked *vers
     if (version_is_fork(version))
         return node->ref.birth > version_since(version) &&
                !survey_is_foreign(checker, version, node->ref.addr);
-    const struct dead_extent *dead = accounts_listed(checker, node->ref.addr);
+    const struct dead_extent *dead =
+        array_search(&checker->dead_listed, &node->ref.addr, compare_addr);
     return !dead || dead->death > version->listed.seq;
 }
 

@@ -2,24 +2,38 @@
  * A version that is one side of a change must not pass for having removed the files of a lost leaf:
  * a commit or an undo would then remove them from the newest version, where they may be sound. So
  * it takes them from its partner, the other side, and only the changes to them are lost.
+ *
+ * A base takes from the head only what the transaction has left alone, so no change is lost there.
  */
 #include "fs/check/checker.h"
 #include "fs/records/entry.h"
+#include "fs/records/inode.h"
+#include "fs/records/named_items.h"
 
 struct filling {
     struct checked *version;
     const struct tree *from;
     uint64_t seed;
-    ARRAY(uint64_t) named; /* the inodes that the version's entries lead to, in order */
+    ARRAY(uint64_t) named;  /* the inodes that the version's entries lead to, in order */
+    struct timespec latest; /* of the ctimes that it has left */
     struct key_range gap;
     bool has_filled;
 };
 
-static int note_entry(void *context, const struct tree_place *at, const struct item *item)
+static bool is_earlier(struct timespec a, struct timespec b)
+{
+    return a.tv_sec != b.tv_sec ? a.tv_sec < b.tv_sec : a.tv_nsec < b.tv_nsec;
+}
+
+static int note_item(void *context, const struct tree_place *at, const struct item *item)
 {
     (void)at;
     struct filling *filling = context;
     struct entry entry;
+    struct inode inode;
+    if (key_type(item->key) == ITEM_INODE && !inode_decode(item, &inode) &&
+        is_earlier(filling->latest, inode.ctime))
+        filling->latest = inode.ctime;
     bool is_entry = key_type(item->key) == ITEM_ENTRY && !entry_decode(item, &entry);
     return is_entry ? array_push(&filling->named, entry.ino) : 0;
 }
@@ -36,9 +50,12 @@ static bool is_named(const struct filling *filling, uint64_t ino)
            has_item(filling, ino, ITEM_LINK);
 }
 
+/* The log may have put items into a gap. */
 static bool is_lost(const struct filling *filling, struct key key)
 {
-    return damaged_tree_has_real_gap(filling->version, (struct key_range){key, key_next(key)});
+    struct item item;
+    return damaged_tree_has_real_gap(filling->version, (struct key_range){key, key_next(key)}) &&
+           tree_get(filling->version->tree, key, &item) == -ENOENT;
 }
 
 /* Nothing says whether the version had the name, if its entry would have been lost too. */
@@ -80,10 +97,25 @@ static int take_items(struct filling *filling, uint64_t ino, bool names)
         unsigned type = key_type(item.key);
         bool is_wanted = names ? type == ITEM_LINK && may_have_had(filling, &item)
                                : type != ITEM_LINK && type != ITEM_ENTRY;
-        if (is_wanted && range_has(filling->gap, item.key) && (err = take(filling, &item)))
+        if (is_wanted && is_lost(filling, item.key) && (err = take(filling, &item)))
             return err;
     }
     return err == -ENOENT ? 0 : err;
+}
+
+/* The header has only the second in which the transaction began. The base's files narrow that. */
+static bool may_be_its_work(const struct filling *filling, uint64_t ino)
+{
+    struct named_header header;
+    struct inode inode;
+    const struct version *base = &filling->version->listed;
+    if (base->kind != CATALOGUE_BASE || named_header_decode(base, &header) ||
+        inode_read(&(struct overlay){.base = filling->from}, ino, &inode))
+        return base->kind == CATALOGUE_BASE;
+    if (S_ISDIR(inode.mode) && is_named(filling, ino))
+        return false;
+    return inode.ctime.tv_sec == header.began ? !is_earlier(inode.ctime, filling->latest)
+                                              : inode.ctime.tv_sec > header.began;
 }
 
 static int fill_gap(struct filling *filling)
@@ -95,9 +127,11 @@ static int fill_gap(struct filling *filling)
          range_has(filling->gap, item.key) && key_ino(item.key) < ROOT_COUNTER_LIMIT;
          at = item_key(key_ino(item.key) + 1, 0, 0)) {
         uint64_t ino = key_ino(item.key);
-        if (ino && !is_named(filling, ino))
+        if (!ino || may_be_its_work(filling, ino))
+            continue;
+        if (!is_named(filling, ino))
             err = take_items(filling, ino, true);
-        if (!err && ino && is_named(filling, ino) && !differs_elsewhere(filling, ino))
+        if (!err && is_named(filling, ino) && !differs_elsewhere(filling, ino))
             err = take_items(filling, ino, false);
         if (err)
             return err;
@@ -115,7 +149,7 @@ int fill_gaps(struct checker *checker, struct checked *version)
     if (!version->partner || !damaged_tree_has_real_gap(version, KEY_RANGE_ALL))
         return 0;
     struct filling filling = {version, version->partner->tree, checker->seed};
-    int err = tree_walk(version->tree, &(struct tree_walker){.item = note_entry}, &filling);
+    int err = tree_walk(version->tree, &(struct tree_walker){.item = note_item}, &filling);
     array_sort(&filling.named, array_compare_numbers);
     for (size_t i = 0; !err && i < version->gaps.count; i++) {
         filling.gap = version->gaps.at[i].range;

@@ -1,10 +1,6 @@
 /* Making one tree of the inodes: each has its names and the right link count, or is an orphan. */
 #include "fs/check/hierarchy.h"
 
-#include <stdio.h>
-
-#define SHELTER_NAME "lost+found"
-
 typedef int record_fn(struct hierarchy *hierarchy, struct record *record);
 
 static int each_record(struct hierarchy *hierarchy, record_fn *visit)
@@ -21,26 +17,9 @@ static int revive_directory(struct hierarchy *hierarchy, struct record *record)
     bool was_directory = record->is_parent || (record->named_types & type_bit(S_IFDIR));
     if (record->type || record->impaired || !was_directory)
         return 0;
-    struct inode inode = census_blank_inode(hierarchy, record->ino, S_IFDIR);
-    int err = census_put_inode(hierarchy, record, &inode);
+    struct inode inode = records_blank_inode(hierarchy, record->ino, S_IFDIR);
+    int err = records_put_inode(hierarchy, record, &inode);
     return err ? err : inode_findings_add_plain(hierarchy, record->ino, FAULT_ATTRIBUTES);
-}
-
-/* Leaves the first `keep` names. */
-static int remove_names(struct hierarchy *hierarchy, struct record *record, unsigned keep,
-                        bool report)
-{
-    uint64_t at = 0;
-    struct entry link;
-    int err = 0;
-    for (unsigned seen = 0; !err && record->links > keep; seen++) {
-        err = link_seek(&hierarchy->sees, record->ino, &at, &link);
-        if (!err && seen >= keep && report)
-            err = inode_findings_add_name(hierarchy, FAULT_NAME_DROPPED, &link);
-        if (!err && seen >= keep)
-            err = backlinks_remove(hierarchy, record, &link);
-    }
-    return err;
 }
 
 static int find_parent(struct hierarchy *hierarchy, struct record *record)
@@ -49,11 +28,11 @@ static int find_parent(struct hierarchy *hierarchy, struct record *record)
         return 0;
     uint64_t at = 0;
     struct entry link;
-    int err = remove_names(hierarchy, record, 1, true);
+    int err = backlinks_remove_all(hierarchy, record, 1, true);
     if (!err)
         err = link_seek(&hierarchy->sees, record->ino, &at, &link);
     if (!err)
-        record->parent = census_find(hierarchy, link.dir);
+        record->parent = records_find(hierarchy, link.dir);
     return err;
 }
 
@@ -68,7 +47,7 @@ static int break_cycle(struct hierarchy *hierarchy, struct record *record)
     if (!is_cycle)
         return 0;
     top->parent = NULL;
-    int err = remove_names(hierarchy, top, 0, false);
+    int err = backlinks_remove_all(hierarchy, top, 0, false);
     return err ? err : inode_findings_add_plain(hierarchy, top->ino, FAULT_CYCLE);
 }
 
@@ -76,7 +55,7 @@ static int break_cycle(struct hierarchy *hierarchy, struct record *record)
 static int settle_orphan(struct hierarchy *hierarchy, struct record *record)
 {
     if (record->is_save)
-        return remove_names(hierarchy, record, 0, true);
+        return backlinks_remove_all(hierarchy, record, 0, true);
     if (version_is_excerpt(hierarchy->version))
         record->orphan = !record->nlink;
     if (hierarchy_is_saves(hierarchy) || version_is_excerpt(hierarchy->version))
@@ -123,7 +102,7 @@ static int note_lost_names(struct hierarchy *hierarchy, struct record *record)
 static int note_lost_change(void *context, const struct change *change)
 {
     struct hierarchy *hierarchy = context;
-    struct record *record = census_find(hierarchy, key_ino(change->key));
+    struct record *record = records_find(hierarchy, key_ino(change->key));
     if (!record || !record->type || record->orphan)
         return 0;
     int err = record->changed_in_log
@@ -138,74 +117,6 @@ static int note_lost_change(void *context, const struct change *change)
     return entry_decode(&item, &entry)
                ? 0
                : inode_findings_add_name(hierarchy, FAULT_LOST_CHANGE, &entry);
-}
-
-static int find_shelter(struct hierarchy *hierarchy)
-{
-    snprintf(hierarchy->shelter_name, sizeof(hierarchy->shelter_name), SHELTER_NAME);
-    for (unsigned attempt = 1;; attempt++) {
-        struct entry entry;
-        int err = backlinks_lookup(hierarchy, ROOT_INO, hierarchy->shelter_name, &entry);
-        if (err && err != -ENOENT)
-            return err;
-        struct record *record = err ? NULL : census_find(hierarchy, entry.ino);
-        if (record && record->type == S_IFDIR)
-            hierarchy->shelter = record;
-        if (hierarchy->shelter && hierarchy->version == &hierarchy->checker->newest)
-            hierarchy->checker->shelter = record->ino;
-        if (hierarchy->shelter || (err && entry.position))
-            return 0;
-        snprintf(hierarchy->shelter_name, sizeof(hierarchy->shelter_name), SHELTER_NAME ".%u",
-                 attempt);
-    }
-}
-
-/* Only the saves tree can be without one. */
-static int make_root(struct hierarchy *hierarchy)
-{
-    struct record *root;
-    int err = census_record(hierarchy, ROOT_INO, &root);
-    struct inode inode = census_blank_inode(hierarchy, ROOT_INO, S_IFDIR);
-    return err || root->type ? err : census_put_inode(hierarchy, root, &inode);
-}
-
-static int make_shelter(struct hierarchy *hierarchy)
-{
-    struct checker *checker = hierarchy->checker;
-    if (!checker->shelter || census_find(hierarchy, checker->shelter) ||
-        hierarchy_is_saves(hierarchy))
-        checker->shelter = checker->store->next_id++;
-    int err = make_root(hierarchy);
-    if (!err)
-        err = census_record(hierarchy, checker->shelter, &hierarchy->shelter);
-    if (err)
-        return err;
-    struct record *shelter = hierarchy->shelter;
-    struct inode inode = census_blank_inode(hierarchy, shelter->ino, S_IFDIR);
-    shelter->parent = census_find(hierarchy, ROOT_INO);
-    shelter->parent->noted = true;
-    err = census_put_inode(hierarchy, shelter, &inode);
-    return err ? err : backlinks_add(hierarchy, shelter, ROOT_INO, hierarchy->shelter_name);
-}
-
-int hierarchy_rehouse(struct hierarchy *hierarchy, struct record *record)
-{
-    if (record->type && !record_needs_shelter(record))
-        return 0;
-    char name[NAME_MAX + 1];
-    int err = record->type && !hierarchy->shelter ? make_shelter(hierarchy) : 0;
-    if (!err)
-        err = inode_findings_shelter_name(hierarchy, record->ino, name);
-    if (!err)
-        err = remove_names(hierarchy, record, 0, false);
-    if (err)
-        return err;
-    if (!record->type)
-        return items_delete(hierarchy, item_key(record->ino, 0, 0),
-                            item_last(record->ino, ITEM_MAP));
-    record->parent = record->type == S_IFDIR ? hierarchy->shelter : NULL;
-    hierarchy->shelter->noted = record->sheltered = true;
-    return backlinks_add(hierarchy, record, hierarchy->shelter->ino, name);
 }
 
 static int count_subdirectory(struct hierarchy *hierarchy, struct record *record)
@@ -233,7 +144,7 @@ static int settle_link_count(struct hierarchy *hierarchy, struct record *record)
         err = inode_decode(&item, &inode);
     inode.nlink = nlink;
     if (!err)
-        err = census_put_inode(hierarchy, record, &inode);
+        err = records_put_inode(hierarchy, record, &inode);
     /* If it has been reported already, this is only a consequence. */
     return err || record->noted
                ? err
@@ -301,14 +212,14 @@ static int report_losses(struct hierarchy *hierarchy)
     if (!err && hierarchy->version == &checker->newest && checker->store->recovery.lost_commits)
         err = recovery_each_stranded(checker->store, note_lost_change, hierarchy);
     if (!err && hierarchy->findings.count)
-        err = find_shelter(hierarchy);
+        err = shelter_find(hierarchy);
     return err ? err : inode_findings_report(hierarchy);
 }
 
 static int settle_names(struct hierarchy *hierarchy)
 {
     settle_next_id(hierarchy);
-    int err = each_record(hierarchy, hierarchy_rehouse);
+    int err = each_record(hierarchy, shelter_rehouse);
     if (!err && hierarchy_is_saves(hierarchy))
         err = each_record(hierarchy, saves_prune);
     if (!err)

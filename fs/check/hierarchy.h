@@ -1,8 +1,10 @@
-/* The check of one version's items against each other: its state, shared by the files below. */
+/* The check of one version's items against each other: its state, shared by the files below, of
+ * which each calls only those before it. */
 #pragma once
 
 #include "fs/check/checker.h"
 #include "fs/records/entry.h"
+#include "fs/records/save.h"
 
 /* What is remembered of each inode that anything mentions. */
 struct record {
@@ -63,41 +65,33 @@ static inline int hierarchy_put(struct hierarchy *hierarchy, const struct item *
     return tree_put(hierarchy->tree, item->key, item->value, item->size);
 }
 
-/* hierarchy.c: deletes an inode whose type is 0, and shelters one that needs it. */
-int hierarchy_rehouse(struct hierarchy *hierarchy, struct record *record);
+static inline struct overlay hierarchy_files(const struct hierarchy *hierarchy)
+{
+    return (struct overlay){.base = &hierarchy->checker->store->files};
+}
 
-/* items.c: drops what is malformed and moves what is misplaced. */
-int items_mend(struct hierarchy *hierarchy);
+static inline bool save_fits_origin(const struct save *save, const struct inode *origin)
+{
+    return save->dir ? S_ISDIR(origin->mode) : S_ISREG(origin->mode);
+}
+
+/* records.c */
+struct record *records_find(const struct hierarchy *hierarchy, uint64_t ino);
+int records_get(struct hierarchy *hierarchy, uint64_t ino, struct record **record);
+struct inode records_blank_inode(const struct hierarchy *hierarchy, uint64_t ino, uint32_t type);
+int records_put_inode(struct hierarchy *hierarchy, struct record *record,
+                      const struct inode *inode);
 /* Visits the items from `first` to `last`. The visitor may change the tree. */
-int items_each(struct hierarchy *hierarchy, struct key first, struct key last,
-               int (*visit)(void *context, const struct item *item), void *context);
-int items_delete(struct hierarchy *hierarchy, struct key first, struct key last);
-
-/* census.c: makes the records, and squares each inode with its own items. */
-int census_take(struct hierarchy *hierarchy);
-struct record *census_find(const struct hierarchy *hierarchy, uint64_t ino);
-int census_record(struct hierarchy *hierarchy, uint64_t ino, struct record **record);
-struct inode census_blank_inode(const struct hierarchy *hierarchy, uint64_t ino, uint32_t type);
-int census_put_inode(struct hierarchy *hierarchy, struct record *record, const struct inode *inode);
-
-/* backlinks.c: entries and links, which say the same thing twice. */
-int backlinks_mend(struct hierarchy *hierarchy);
-int backlinks_lookup(const struct hierarchy *hierarchy, uint64_t dir, const char *name,
-                     struct entry *entry);
-int backlinks_add(struct hierarchy *hierarchy, struct record *record, uint64_t dir,
-                  const char *name);
-int backlinks_remove(struct hierarchy *hierarchy, struct record *record, const struct entry *link);
-
-/* saves.c: before the census, judges each save; after the names are settled, tidies up. */
-int saves_prepare(struct hierarchy *hierarchy);
-int saves_prune(struct hierarchy *hierarchy, struct record *record);
-int saves_settle(struct hierarchy *hierarchy, struct record *record);
-/* Whether an ITEM_HOLES or an ITEM_FORMER has something to be about. */
-int saves_judge_extra(struct hierarchy *hierarchy, const struct record *record,
-                      const struct item *item, bool *belongs);
+int records_each_item(struct hierarchy *hierarchy, struct key first, struct key last,
+                      int (*visit)(void *context, const struct item *item), void *context);
+int records_delete_items(struct hierarchy *hierarchy, struct key first, struct key last);
+int records_lookup(const struct hierarchy *hierarchy, uint64_t dir, const char *name,
+                   struct entry *entry);
+int records_read_origin(const struct hierarchy *hierarchy, const struct save *save,
+                        struct inode *origin);
 /* As link_seek(), for the names in the newest version of the file that this was saved from. */
-int saves_origin(const struct hierarchy *hierarchy, uint64_t id, uint64_t *position,
-                 struct entry *link);
+int records_origin_link(const struct hierarchy *hierarchy, uint64_t id, uint64_t *position,
+                        struct entry *link);
 
 /* inode_findings.c */
 int inode_findings_add(struct hierarchy *hierarchy, uint64_t ino, enum fault fault,
@@ -120,3 +114,30 @@ static inline bool record_needs_shelter(const struct record *record)
     return record->type && !record->orphan && !record->is_save && record->ino != ROOT_INO &&
            (record->impaired || !record->links);
 }
+
+/* items.c: drops what is malformed and moves what is misplaced. */
+int items_mend(struct hierarchy *hierarchy);
+
+/* backlinks.c: entries and links, which say the same thing twice. */
+int backlinks_mend(struct hierarchy *hierarchy);
+int backlinks_add(struct hierarchy *hierarchy, struct record *record, uint64_t dir,
+                  const char *name);
+/* Leaves the first `keep` names. */
+int backlinks_remove_all(struct hierarchy *hierarchy, struct record *record, unsigned keep,
+                         bool report);
+
+/* shelter.c: chooses its name, and finds it if it is there already. */
+int shelter_find(struct hierarchy *hierarchy);
+/* Deletes an inode whose type is 0, and shelters one that needs it. */
+int shelter_rehouse(struct hierarchy *hierarchy, struct record *record);
+
+/* saves.c: before the census, judges each save; after the names are settled, tidies up. */
+int saves_prepare(struct hierarchy *hierarchy);
+int saves_prune(struct hierarchy *hierarchy, struct record *record);
+int saves_settle(struct hierarchy *hierarchy, struct record *record);
+/* Whether an ITEM_HOLES or an ITEM_FORMER has something to be about. */
+int saves_judge_extra(struct hierarchy *hierarchy, const struct record *record,
+                      const struct item *item, bool *belongs);
+
+/* census.c: makes the records, and squares each inode with its own items. */
+int census_take(struct hierarchy *hierarchy);

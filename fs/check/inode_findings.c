@@ -25,7 +25,7 @@ static bool is_continued_by(const struct inode_finding *note, uint64_t ino, enum
 int inode_findings_add(struct hierarchy *hierarchy, uint64_t ino, enum fault fault,
                        struct check_finding finding)
 {
-    struct record *record = census_find(hierarchy, ino);
+    struct record *record = records_find(hierarchy, ino);
     if (record)
         record->noted = true;
     size_t count = hierarchy->findings.count;
@@ -59,13 +59,13 @@ int inode_findings_shelter_name(const struct hierarchy *hierarchy, uint64_t ino,
     struct entry entry;
     int err = first_link(&hierarchy->sees, ino, &entry);
     if (err == -ENOENT)
-        err = saves_origin(hierarchy, ino, &(uint64_t){0}, &entry);
+        err = records_origin_link(hierarchy, ino, &(uint64_t){0}, &entry);
     if (err && err != -ENOENT)
         return err;
     int length = snprintf(name, NAME_MAX + 1, "%" PRIu64 "%s%.*s", ino, err ? "" : "-", HINT_BYTES,
                           err ? "" : entry.name);
     for (unsigned attempt = 1; hierarchy->shelter; attempt++) {
-        err = backlinks_lookup(hierarchy, hierarchy->shelter->ino, name, &entry);
+        err = records_lookup(hierarchy, hierarchy->shelter->ino, name, &entry);
         if (err && err != -ENOENT)
             return err;
         if (err && entry.position)
@@ -151,11 +151,11 @@ static int report_nameless(struct hierarchy *hierarchy, enum fault fault,
     struct overlay newest = {.base = hierarchy->checker->newest.tree};
     uint64_t at = 0;
     struct entry link;
-    int err = saves_origin(hierarchy, finding.ino, &at, &link);
+    int err = records_origin_link(hierarchy, finding.ino, &at, &link);
     if (err == -ENOENT)
         findings_add(hierarchy->checker, hierarchy->version, fault, finding);
     while (!err && !(err = report_at(hierarchy, &newest, fault, finding, link.dir, link.name)))
-        err = saves_origin(hierarchy, finding.ino, &at, &link);
+        err = records_origin_link(hierarchy, finding.ino, &at, &link);
     return err == -ENOENT ? 0 : err;
 }
 
@@ -170,7 +170,7 @@ static int report_note(struct hierarchy *hierarchy, const struct inode_finding *
     if (ino == ROOT_INO)
         return report_at(hierarchy, &hierarchy->sees, note->fault, finding, ROOT_INO, ".");
 
-    const struct record *record = census_find(hierarchy, ino);
+    const struct record *record = records_find(hierarchy, ino);
     struct path moved_to;
     path_init(&moved_to);
     int err =

@@ -101,30 +101,6 @@ bool items_judge(const struct checker *checker, const struct checked *version,
     }
 }
 
-int items_each(struct hierarchy *hierarchy, struct key first, struct key last,
-               int (*visit)(void *context, const struct item *item), void *context)
-{
-    struct item item;
-    for (struct key at = first;; at = key_next(item.key)) {
-        int err = tree_seek(hierarchy->tree, at, last, &item);
-        if (err)
-            return err == -ENOENT ? 0 : err;
-        err = visit(context, &item);
-        if (err)
-            return err;
-    }
-}
-
-static int delete_item(void *context, const struct item *item)
-{
-    return tree_delete(context, item->key);
-}
-
-int items_delete(struct hierarchy *hierarchy, struct key first, struct key last)
-{
-    return items_each(hierarchy, first, last, delete_item, hierarchy->tree);
-}
-
 struct mending {
     struct hierarchy *hierarchy;
     uint64_t moved;
@@ -163,7 +139,7 @@ static int mend_item(void *context, const struct item *item)
     mending->moved++;
     mending->from = item->key.minor;
     mending->to = home.minor;
-    return items_each(hierarchy, item->key, last, move_item, mending);
+    return records_each_item(hierarchy, item->key, last, move_item, mending);
 }
 
 static int mend_settings(struct hierarchy *hierarchy)
@@ -187,7 +163,7 @@ int items_mend(struct hierarchy *hierarchy)
                   ? 0
                   : mend_settings(hierarchy);
     if (!err)
-        err = items_each(hierarchy, KEY_FIRST, KEY_LAST, mend_item, &mending);
+        err = records_each_item(hierarchy, KEY_FIRST, KEY_LAST, mend_item, &mending);
     if (mending.moved)
         findings_add(hierarchy->checker, hierarchy->version, FAULT_MISPLACED,
                      (struct check_finding){.count = mending.moved});

@@ -11,6 +11,7 @@ fs_check_sources = files(
   'inode_findings.c',
   'items.c',
   'pages.c',
+  'records.c',
   'rewrite.c',
   'rootless.c',
   'saves.c',
@@ -19,6 +20,7 @@ fs_check_sources = files(
   'scrub_findings.c',
   'scrub_walk.c',
   'shares.c',
+  'shelter.c',
   'survey.c',
   'versions.c',
 )

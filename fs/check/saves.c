@@ -23,11 +23,6 @@ struct contents {
     bool has_bad_maps;
 };
 
-static struct overlay files_of(const struct hierarchy *hierarchy)
-{
-    return (struct overlay){.base = &hierarchy->checker->store->files};
-}
-
 static struct key record_key(uint64_t id)
 {
     return item_key(0, ITEM_SAVE, id);
@@ -36,42 +31,6 @@ static struct key record_key(uint64_t id)
 static int ignore_absence(int err)
 {
     return err == -ENOENT || err == -ESTALE ? 0 : err;
-}
-
-/* The save's committed file, or else its directory. All zeros if that is gone or has no name. */
-static int read_origin(const struct hierarchy *hierarchy, const struct save *save,
-                       struct inode *origin)
-{
-    struct overlay files = files_of(hierarchy);
-    int err = inode_read(&files, save->dir ? save->dir : save->ino, origin);
-    if (err || !origin->nlink)
-        *origin = (struct inode){0};
-    return ignore_absence(err);
-}
-
-static bool is_of_its_kind(const struct save *save, const struct inode *origin)
-{
-    return save->dir ? S_ISDIR(origin->mode) : S_ISREG(origin->mode);
-}
-
-int saves_origin(const struct hierarchy *hierarchy, uint64_t id, uint64_t *position,
-                 struct entry *link)
-{
-    struct save save;
-    struct inode inode;
-    int err =
-        hierarchy_is_saves(hierarchy) ? save_find(hierarchy->checker->store, id, &save) : -ENOENT;
-    if (!err)
-        err = read_origin(hierarchy, &save, &inode);
-    if (err)
-        return err;
-    if (save.dir) {
-        link->dir = is_of_its_kind(&save, &inode) ? save.dir : ROOT_INO;
-        memcpy(link->name, save.name, sizeof(link->name));
-        return (*position)++ ? -ENOENT : 0;
-    }
-    struct overlay files = files_of(hierarchy);
-    return is_of_its_kind(&save, &inode) ? link_seek(&files, save.ino, position, link) : -ENOENT;
 }
 
 static void count_pages(struct contents *contents, uint64_t index, const struct page_map *map)
@@ -103,8 +62,8 @@ static int count_own(void *context, const struct item *item)
 static int each_own_map(struct contents *contents)
 {
     uint64_t id = contents->save.id;
-    return items_each(contents->hierarchy, item_key(id, ITEM_MAP, 0), item_last(id, ITEM_MAP),
-                      count_own, contents);
+    return records_each_item(contents->hierarchy, item_key(id, ITEM_MAP, 0),
+                             item_last(id, ITEM_MAP), count_own, contents);
 }
 
 /* Counts the pages that the save takes from the committed file, and with `take` points to them. */
@@ -178,10 +137,11 @@ static int rescue_nameless(struct contents *contents, struct record *record)
     int err = inherit(contents, true);
     if (!err && contents->inode.ino && check_last_page(contents)) {
         contents->inode.size = roundup(contents->inode.size + 1, PAGE_BYTES);
-        err = census_put_inode(hierarchy, record, &contents->inode);
+        err = records_put_inode(hierarchy, record, &contents->inode);
     }
     if (!err)
-        err = items_delete(hierarchy, item_key(id, ITEM_HOLES, 0), item_last(id, ITEM_HOLES));
+        err =
+            records_delete_items(hierarchy, item_key(id, ITEM_HOLES, 0), item_last(id, ITEM_HOLES));
     return err ? err : inode_findings_add_plain(hierarchy, id, FAULT_SAVE_BROKEN);
 }
 
@@ -194,7 +154,7 @@ static int judge_outdated(struct contents *contents, struct record *record)
     record->outdated = true;
     if (record->is_save)
         return 0;
-    int err = items_delete(hierarchy, item_key(id, 0, 0), item_last(id, ITEM_MAP));
+    int err = records_delete_items(hierarchy, item_key(id, 0, 0), item_last(id, ITEM_MAP));
     return err ? err : inode_findings_add_plain(hierarchy, id, FAULT_ORPHAN_DATA);
 }
 
@@ -214,10 +174,10 @@ static int judge_save(struct contents *contents, struct record *record)
     if (!err)
         err = each_own_map(contents);
     if (!err)
-        err = read_origin(hierarchy, save, &origin);
+        err = records_read_origin(hierarchy, save, &origin);
     if (err)
         return err;
-    bool usable = is_of_its_kind(save, &origin);
+    bool usable = save_fits_origin(save, &origin);
     bool current = usable && (save->dir ||
                               (origin.size == save->size && time_equal(origin.mtime, save->mtime)));
     /* After a loss it may be the repair that has removed or changed the file. */
@@ -235,7 +195,7 @@ static int list_save(void *context, const struct item *item)
     struct record *record;
     int err = save_decode(item, &contents.save);
     if (!err)
-        err = census_record(contents.hierarchy, contents.save.id, &record);
+        err = records_get(contents.hierarchy, contents.save.id, &record);
     if (err)
         return err;
     record->listed = true;
@@ -245,14 +205,15 @@ static int list_save(void *context, const struct item *item)
 int saves_prepare(struct hierarchy *hierarchy)
 {
     struct inode root;
-    struct overlay files = files_of(hierarchy);
+    struct overlay files = hierarchy_files(hierarchy);
     int err = inode_read(&files, ROOT_INO, &root);
     if (err)
         return err;
     hierarchy->has_owner = true;
     hierarchy->uid = root.uid;
     hierarchy->gid = root.gid;
-    return items_each(hierarchy, record_key(0), record_key(UINT64_MAX), list_save, hierarchy);
+    return records_each_item(hierarchy, record_key(0), record_key(UINT64_MAX), list_save,
+                             hierarchy);
 }
 
 int saves_judge_extra(struct hierarchy *hierarchy, const struct record *record,
@@ -279,7 +240,7 @@ int saves_prune(struct hierarchy *hierarchy, struct record *record)
             findings_add(hierarchy->checker, hierarchy->version, FAULT_EMPTY_DIRECTORY,
                          (struct check_finding){.ino = dir->ino});
         dir->type = 0;
-        err = hierarchy_rehouse(hierarchy, dir);
+        err = shelter_rehouse(hierarchy, dir);
         if (err)
             return err;
     }
@@ -291,7 +252,7 @@ static int drop_set_id_bits(struct hierarchy *hierarchy, struct record *record, 
     if (!(inode->mode & SET_ID_BITS))
         return 0;
     inode->mode &= ~SET_ID_BITS;
-    int err = census_put_inode(hierarchy, record, inode);
+    int err = records_put_inode(hierarchy, record, inode);
     return err ? err : inode_findings_add_plain(hierarchy, record->ino, FAULT_SET_ID);
 }
 

@@ -115,6 +115,7 @@ static bool find_place(struct checker *checker, struct checked *version, const s
     version->base = base;
     version->previous = version->partner = *end;
     *end = version;
+    base->partner = base->head == base ? NULL : base->head;
     return true;
 }
 
