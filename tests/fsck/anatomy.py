@@ -6,11 +6,11 @@ import struct
 
 PAGE = 4096
 ENTRY = 6
-SNAPSHOT, BASE, MARK = 6, 7, 8  # kinds in the catalogue
+STEP, SNAPSHOT, BASE, MARK = 1, 6, 7, 8  # kinds in the catalogue
 
 Root = collections.namedtuple(
     "Root", "addr format log_pages generation seq log_start files meta space saves shares"
-    " catalogue mirror")
+    " old_branches catalogue mirror")
 Node = collections.namedtuple("Node", "addr level items")
 
 
@@ -47,7 +47,7 @@ class Anatomy:
 
     def _root(self, addr):
         page = read_page(self.image, addr)
-        return Root(addr, *struct.unpack_from("<16xI28xQ16x3Q16x Q16xQ16xQ16xQ16xQ 120x2I", page))
+        return Root(addr, *struct.unpack_from("<16xI28xQ16x3Q16x Q16xQ16xQ16xQ16xQ 64xQ 48x2I", page))
 
     def nodes(self, addr):
         """The subtree, parents first. An item is (major, minor, value)."""
@@ -64,8 +64,10 @@ class Anatomy:
         nodes = self.nodes(self.newest.catalogue) if self.newest.catalogue else []
         return [item for node in nodes if node.level == 0 for item in node.items]
 
-    def snapshot_roots(self):
-        return [_address(value) for major, _, value in self.catalogue() if major == SNAPSHOT]
+    def roots(self, kind=SNAPSHOT):
+        """Of the versions of that kind."""
+        return [_address(value) for major, _, value in self.catalogue()
+                if major % 256 == kind and major < 1 << 63]
 
     def extras(self):
         """What it keeps beside the files and the snapshots."""

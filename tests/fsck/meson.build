@@ -7,7 +7,8 @@ specimen = static_library(
   dependencies: fsck_test_deps,
 )
 
-foreach name : ['damage', 'logic', 'saves', 'cost']
+stride = get_option('b_sanitize') == 'none' ? '1' : '7'
+foreach name : ['damage', 'every_page', 'logic', 'saves', 'cost']
   test(
     'fsck_' + name,
     executable(
@@ -18,9 +19,11 @@ foreach name : ['damage', 'logic', 'saves', 'cost']
       link_with: specimen,
       dependencies: fsck_test_deps,
     ),
-    suite: name == 'damage' ? ['fsck', 'damage'] : 'fsck',
+    args: name == 'every_page' ? [stride] : [],
+    suite: name in ['damage', 'every_page'] ? ['fsck', 'damage'] : 'fsck',
     timeout: 300,
   )
 endforeach
 
 executable('populate', 'populate.c', link_with: specimen, dependencies: fsck_test_deps)
+executable('cut_upgrade', 'cut_upgrade.c', link_with: specimen, dependencies: fsck_test_deps)

@@ -2,6 +2,10 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "fs/history/limits.h"
+#include "fs/ops/attr.h"
+#include "pager/checkpoint.h"
+#include "pager/snapshot.h"
 #include "tests/fsck/specimen.h"
 
 /* Passes everything on to a simulated device. */
@@ -91,11 +95,55 @@ static void what_snapshots_share_is_read_once(void **state)
     device_close(&sim->device);
 }
 
+/* Each entry is of two marks, and every tenth keeps a page. */
+static uint64_t pages_to_open_and_forget(uint64_t entries)
+{
+    struct sim_device *sim = sim_device_new();
+    struct fs *fs = specimen_format(&sim->device, 1024 * MIB);
+    struct store *store = fs->store;
+    for (uint64_t i = 1; i <= entries; i++) {
+        struct history_entry entry = {i, store->seq + 1, .time = time(NULL), .command = "make"};
+        assert_ok(history_entry_commit(store, &entry, true));
+        if (i % 10 == 0)
+            assert_ok(fs_setattr(&(struct op){.view = &fs->plain}, ROOT_INO, ATTR_MODE,
+                                 &(struct inode){.mode = 0700 + i % 7}));
+        entry.after = store->seq + 1;
+        assert_ok(history_entry_commit(store, &entry, true));
+        assert_ok(checkpoint_is_due(store) ? checkpoint_run(store, CHECKPOINT_FLIP) : 0);
+    }
+    uint64_t kept = history_pages(fs);
+    specimen_close(fs);
+
+    uint64_t reads = sim->calls[SIM_READ];
+    fs = specimen_open(&sim->device, false);
+    struct history_entry middle;
+    assert_true(fs->history.entries == entries && history_pages(fs) == kept && kept > 0);
+    assert_ok(history_entry_find(history_book(fs->store), entries / 2, &middle));
+    assert_ok(history_forget(fs, &middle));
+    specimen_snapshot(fs, "s");
+    assert_ok(snapshot_delete(fs->store, "s"));
+    reads = sim->calls[SIM_READ] - reads;
+    specimen_close(fs);
+    assert_clean(sim);
+    device_close(&sim->device);
+    return reads;
+}
+
+static void opening_reads_little_of_a_long_history(void **state)
+{
+    (void)state;
+    uint64_t few = pages_to_open_and_forget(100);
+    uint64_t many = pages_to_open_and_forget(100000);
+    printf("%" PRIu64 " reads with 100 entries, and %" PRIu64 " with 100,000\n", few, many);
+    assert_in_range(many, 1, few + 30);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(recovery_reads_the_log_and_not_the_tree),
         cmocka_unit_test(what_snapshots_share_is_read_once),
+        cmocka_unit_test(opening_reads_little_of_a_long_history),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

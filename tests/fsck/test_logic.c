@@ -488,6 +488,58 @@ static void one_repair_mends_any_garbling(void **state)
     device_close(&sound->device);
 }
 
+/* Deletes an item, moves it, gives it another's value, or changes a byte after the pointer. */
+static void garble_the_catalogue(struct store *store, struct dice *dice)
+{
+    struct item items[2] = {0};
+    for (size_t i = 0; i < COUNT_OF(items); i++)
+        for (uint64_t n = 1 + dice_below(dice, 50); n > 0; n--)
+            if (tree_seek(&store->catalogue, key_next(items[i].key), KEY_LAST, &items[i]))
+                assert_ok(tree_seek(&store->catalogue, KEY_FIRST, KEY_LAST, &items[i]));
+    struct item *item = &items[0];
+    if (dice_one_in(dice, 2))
+        assert_ok(tree_delete(&store->catalogue, item->key));
+    struct key was = item->key;
+    uint64_t how = dice_below(dice, 5);
+    size_t skipped = catalogue_is_version(item->key) ? PAGE_REF_BYTES : 0;
+    if (how == 0)
+        item->key = items[1].key;
+    else if (how == 1)
+        item->key.major = items[1].key.major;
+    else if (how == 2)
+        item->key.minor = items[1].key.minor + dice_below(dice, 2);
+    else if (how == 3 && item->size > skipped)
+        item->value[skipped + dice_below(dice, MIN(item->size - skipped, 6))] ^= 1;
+    else
+        return;
+    /* A past state that is moved in time is sound, until deleting another shows what it lacks. */
+    if (catalogue_is_past_state(catalogue_kind_of(was)) && item->key.minor != was.minor)
+        return;
+    assert_ok(tree_put(&store->catalogue, item->key, item->value, item->size));
+}
+
+static void one_repair_mends_any_catalogue(void **state)
+{
+    struct dice *dice = *state;
+    struct sim_device *sound = specimen_with_everything(false);
+    unsigned flawed = 0;
+    for (int round = 0; round < 40; round++) {
+        struct sim_device *sim = sim_device_copy(sound);
+        struct fs *fs = begin_spoiling(sim);
+        for (uint64_t n = 1 + dice_below(dice, 4); n > 0; n--)
+            garble_the_catalogue(fs->store, dice);
+        end_spoiling(fs);
+        struct outcome outcome = check_as(sim, CHECK_REPAIR);
+        flawed += outcome.result.findings > 0;
+        assert_clean(sim);
+        assert_fit_for_use(sim);
+        free(outcome.text);
+        device_close(&sim->device);
+    }
+    assert_true(flawed > 15);
+    device_close(&sound->device);
+}
+
 int main(void)
 {
     struct dice dice = {dice_seed(1)};
@@ -495,6 +547,7 @@ int main(void)
         cmocka_unit_test(each_flaw_is_found_and_repaired),
         cmocka_unit_test(what_has_no_name_is_kept_whole),
         cmocka_unit_test_prestate(one_repair_mends_any_garbling, &dice),
+        cmocka_unit_test_prestate(one_repair_mends_any_catalogue, &dice),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -28,7 +28,7 @@ def leaf_of_entries(patient):
 def snapshot_leaf(patient):
     anatomy = patient.anatomy
     data = patient.files[SNAPSHOT + "wide/100"][:100]
-    return next(node.addr for node in anatomy.nodes(anatomy.snapshot_roots()[0])
+    return next(node.addr for node in anatomy.nodes(anatomy.roots()[0])
                 if any(value.startswith(data) for _, _, value in node.items))
 
 
@@ -60,7 +60,7 @@ VICTIMS = {
     "catalogue": Victim(lambda p: p.anatomy.newest.catalogue, "tree", crashed=True),
     "catalogue's copy": Victim(lambda p: p.anatomy.newest.mirror, "tree"),
     "dead pages": Victim(lambda p: p.anatomy.newest.meta, "tree", crashed=True),
-    "snapshot top": Victim(lambda p: p.anatomy.snapshot_roots()[0], "tree", hides=ANY),
+    "snapshot top": Victim(lambda p: p.anatomy.roots()[0], "tree", hides=ANY),
     "snapshot leaf": Victim(snapshot_leaf, "inode", SOME, SNAPSHOT + "wide/100"),
     "snapshot data": Victim(lambda p: p.anatomy.holding(p.files[SNAPSHOT + "deep/er/changed"]),
                             "data", range(1, 2), SNAPSHOT + "deep/er/changed"),
