@@ -13,6 +13,7 @@ fsck.pactfs - check and repair a pactfs image
 
 Checks the roots, the log, every checksum, the order of the trees, allocation,
 link counts and reachability of an unmounted image, and names damage by path.
+A damaged page costs only what lay on it, in each version that had it.
 A crash does not call for it: mounting redoes the log.
 
 It also checks, counts and keeps the uncommitted work that a crash has left.
@@ -33,7 +34,8 @@ copies it out of the image.
 
 *--salvage* _DIR_
 	Copy all that can be read into a new or empty directory, and leave the
-	image alone. Uncommitted work goes to _DIR_/PACTFS-RESCUED.
+	image alone. Uncommitted work goes to _DIR_/PACTFS-RESCUED, and that of
+	named transactions to _DIR_/PACTFS-NAMED.
 
 *-f*
 	No effect: every check is a full one.
