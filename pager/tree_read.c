@@ -31,6 +31,7 @@ int tree_load(const struct tree *tree, struct page_ref ref, unsigned level, stru
         err = load_copy(store, ref.mirror, ref, page);
     if (err)
         return err;
+    assert(*page);
     const uint8_t *node = (*page)->bytes;
     if (!(*page)->is_node)
         (*page)->is_node = node_is_valid(node);

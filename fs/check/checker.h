@@ -198,9 +198,10 @@ static inline int compare_keys(struct key a, struct key b)
     ((array)->count                                                                      \
          ? qsort((array)->at, (array)->count, sizeof(__typeof__(*(array)->at)), compare) \
          : (void)0)
-#define array_search(array, wanted, compare)                                                      \
-    ((array)->count ? bsearch(wanted, (array)->at, (array)->count, sizeof(*(array)->at), compare) \
-                    : NULL)
+#define array_search(array, wanted, compare)                                                       \
+    ((array)->count                                                                                \
+         ? bsearch(wanted, (array)->at, (array)->count, sizeof(__typeof__(*(array)->at)), compare) \
+         : NULL)
 
 /* rootless.c: makes up a root from the log, and later a tree from the nodes that a scan finds. */
 int rootless_guess_root(struct device *device, struct root *root);

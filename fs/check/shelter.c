@@ -17,7 +17,7 @@ int shelter_find(struct hierarchy *hierarchy)
         if (record && record->type == S_IFDIR)
             hierarchy->shelter = record;
         if (hierarchy->shelter && hierarchy->version == &hierarchy->checker->newest)
-            hierarchy->checker->shelter = record->ino;
+            hierarchy->checker->shelter = hierarchy->shelter->ino;
         if (hierarchy->shelter || (err && entry.position))
             return 0;
         snprintf(hierarchy->shelter_name, sizeof(hierarchy->shelter_name), SHELTER_NAME ".%u",

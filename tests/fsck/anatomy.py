@@ -47,7 +47,8 @@ class Anatomy:
 
     def _root(self, addr):
         page = read_page(self.image, addr)
-        return Root(addr, *struct.unpack_from("<16xI28xQ16x3Q16x Q16xQ16xQ16xQ16xQ 64xQ 48x2I", page))
+        layout = "<16xI28xQ16x3Q16x Q16xQ16xQ16xQ16xQ 64xQ 48x2I"
+        return Root(addr, *struct.unpack_from(layout, page))
 
     def nodes(self, addr):
         """The subtree, parents first. An item is (major, minor, value)."""

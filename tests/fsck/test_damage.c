@@ -152,11 +152,9 @@ static void a_lost_leaf_under_a_lost_inner_node_is_a_loss(void **state)
     subject_free(&subject);
 }
 
-/* A page that has only ridden in the log leaves what was there before in its place. */
-static void a_stale_leaf_under_a_rider_is_not_taken(void **state)
+/* What only redo puts into a page leaves on the disk whatever was there before. */
+static void plant_stale_leaves(struct subject subject)
 {
-    (void)state;
-    struct subject subject = subject_new(true);
     struct sim_device *sim = sim_device_copy(subject.sim);
     struct fs *fs = specimen_open(&subject.sim->device, true);
     struct snapshot first;
@@ -172,6 +170,18 @@ static void a_stale_leaf_under_a_rider_is_not_taken(void **state)
     specimen_close(fs);
     assert_int_equal(repair(&subject, sim).paths, 0);
     subject_free(&subject);
+}
+
+static void a_stale_leaf_under_a_rider_is_not_taken(void **state)
+{
+    (void)state;
+    plant_stale_leaves(subject_new(true));
+}
+
+static void a_stale_leaf_under_a_redone_mark_is_not_taken(void **state)
+{
+    (void)state;
+    plant_stale_leaves(subject_with_history(true));
 }
 
 static struct sim_device *with_much_damage(const struct subject *subject, struct dice *dice)
@@ -396,6 +406,7 @@ int main(void)
         cmocka_unit_test(an_inner_node_costs_nothing),
         cmocka_unit_test(a_lost_leaf_under_a_lost_inner_node_is_a_loss),
         cmocka_unit_test(a_stale_leaf_under_a_rider_is_not_taken),
+        cmocka_unit_test(a_stale_leaf_under_a_redone_mark_is_not_taken),
         cmocka_unit_test_prestate(any_mix_of_damage_is_repaired_at_once, &dice),
         cmocka_unit_test_prestate(a_power_cut_leaves_a_repair_to_finish, &dice),
         cmocka_unit_test_prestate(a_power_cut_in_a_repair_spares_the_rescued_files, &dice),

@@ -46,12 +46,7 @@ def leaf_with(image, root, text):
                 if node.level == 0 and text.encode() in read_page(image, node.addr))
 
 
-@pytest.mark.parametrize("rounds", [1, 2, 3])
-def test_the_top_of_a_snapshot_after_a_crash(mount, workdir, rounds):
-    """Redo puts the nodes of its marks where the disk still has stale ones."""
-    for _ in range(rounds):
-        plain(mount, "touch wide/*")
-        mount.remount()
+def test_the_top_of_a_snapshot_after_a_crash(mount, workdir):
     snapshot(mount, "s")
     crash_after_runs(mount, 4)
     flip_bit(mount.image, Anatomy(mount.image).roots(SNAPSHOT)[0])
