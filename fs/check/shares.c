@@ -34,25 +34,6 @@ int shares_rebuild(struct checker *checker)
     return err;
 }
 
-/* -EUCLEAN if they differ. */
-static int compare_trees(const struct tree *a, const struct tree *b)
-{
-    struct item x;
-    struct item y;
-    for (struct key at = KEY_FIRST;; at = key_next(x.key)) {
-        int in_a = tree_seek(a, at, KEY_LAST, &x);
-        int in_b = tree_seek(b, at, KEY_LAST, &y);
-        if (in_a && in_a != -ENOENT)
-            return in_a;
-        if (in_b && in_b != -ENOENT)
-            return in_b;
-        if (in_a || in_b)
-            return in_a == in_b ? 0 : -EUCLEAN;
-        if (!key_equal(x.key, y.key) || x.size != y.size || memcmp(x.value, y.value, x.size) != 0)
-            return -EUCLEAN;
-    }
-}
-
 int shares_compare(struct checker *checker)
 {
     struct store *store = checker->store;
@@ -61,12 +42,12 @@ int shares_compare(struct checker *checker)
     store->shares = (struct tree){.store = store, .kind = TREE_SHARES};
     int err = shares_rebuild(checker);
     if (!err)
-        err = compare_trees(&listed, &store->shares);
+        err = tree_seek_difference_until(&listed, &store->shares, &(struct key){0}, KEY_LAST);
     tree_destroy(&store->shares);
     store->shares = listed;
     store->tally.shared = total;
-    if (err != -EUCLEAN)
-        return err;
+    if (err)
+        return err == -ENOENT ? 0 : err;
     findings_add(checker, NULL, FAULT_SHARES, (struct check_finding){0});
     return 0;
 }
