@@ -93,7 +93,7 @@ _pactfs()
         --) [[ ${words[1]} == run ]] && _command_offset $((i + 1)) && return ;;
         -o | --options | --lock | --lock-shared | --isolation | --retry | --since) ((i++)) ;;
         --max-size | --from | --salvage | --snapshot | --only | --path) ((i++)) ;;
-        --in | --keep | --name | --except | --color | --rate) ((i++)) ;;
+        --in | --keep | --name | --except | --color | --rate | --allow | --outside) ((i++)) ;;
         -*) ;;
         *) operands+=("${words[i]}") ;;
         esac
@@ -104,7 +104,7 @@ _pactfs()
     --isolation)
         _pactfs_offer "$cur" < <(printf '%s\n' serializable snapshot repeatable-read read-committed)
         ;;
-    --lock | --lock-shared | --only | --except | --path) _filedir ;;
+    --lock | --lock-shared | --only | --except | --path | --allow | --outside) _filedir ;;
     --in) _pactfs_names "${operands[0]-.}" ;;
     --color) _pactfs_offer "$cur" < <(printf '%s\n' auto always never) ;;
     --from | --salvage) _filedir -d ;;

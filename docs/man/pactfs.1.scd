@@ -182,6 +182,9 @@ These are *not* in the transaction:
 - work that the command asks of a server that was already running;
 - what background processes do after the commit, which fails.
 
+If the command fails, one line says that its changes were rolled back. It cannot
+change the image, nor anything else in an adopted directory's ._NAME_.pactfs.
+
 A signal reaches the command once, whether it was sent to *run* or to the whole
 process group, and the terminal is left to the command. If *run* is killed, so is
 the command, and the transaction aborts. A process named run-witness sees to both.
@@ -203,6 +206,18 @@ work, and its commit goes into the outer one. They may be parallel, and 16 deep.
 	repeated, and is found as a path for *--lock* is. For a database, name its
 	directory, so that its journals stay with it; a SQLite file alone is refused.
 
+*--confine*, *--no-confine*
+	A confined command finds all files outside the transaction read-only, other
+	mounts inside the tree too, and gets scratch space for temporary files and
+	caches. This is the default with *--dry-run*, *--review* and *--in*. It guards
+	files against accidents: the network, sockets and reading are not covered.
+
+*--allow* _PATH_
+	Let a confined command change an existing file or directory outside the
+	transaction, at once and for good. It may be repeated. An adopted directory
+	lists paths for *--allow* and *--outside* in ._NAME_.pactfs/allow, one on each
+	line.
+
 *--linger* _TIME_
 	After the command has succeeded, wait this long for processes that it left
 	using the view; 10 seconds by default. Then name them and commit. None is
@@ -214,7 +229,8 @@ work, and its commit goes into the outer one. They may be parallel, and 16 deep.
 	all that this read counts as read again.
 
 *--dry-run*
-	List the changes as *diff* does, and abort.
+	List the changes as *diff* does, even if the command fails, and abort. It
+	works on a snapshot, so it takes no locks and *--lock* has no effect.
 
 *--review*
 	List the changes and ask: *y* commits, *p* shows the patch, *c* asks
@@ -229,7 +245,8 @@ work, and its commit goes into the outer one. They may be parallel, and 16 deep.
 *--no-namespace*
 	For where namespaces are forbidden. The command starts in the view's twin
 	of the working directory, or of _DIR_ if that is outside the mount.
-	Absolute paths escape the transaction.
+	Absolute paths escape the transaction and nothing guards the image, so a run
+	that would be confined is refused without *--no-confine*.
 
 # NAMED TRANSACTIONS
 

@@ -10,7 +10,7 @@ from harness import SOURCE, pactfs
 MANUAL = SOURCE / "docs/man"
 PAGES = ["README.md", "docs/recipes.md", "docs/rescue.md", "docs/in-use.md", "docs/undo.md",
          "docs/named.md", "docs/adopt.md", "docs/python.md", "docs/man/pactfs.1.scd",
-         "docs/man/mkfs.pactfs.8.scd", "docs/man/mount.pactfs.8.scd",
+         "docs/confinement.md", "docs/man/mkfs.pactfs.8.scd", "docs/man/mount.pactfs.8.scd",
          "docs/man/fsck.pactfs.8.scd"]
 
 MOUNTED = "pactfs mount --create data.img data -o max_size=16M\n"

@@ -168,7 +168,7 @@ def tmpfs(point):
 def test_a_run_shows_the_mounts_inside(mounts, anyone):
     mount = mounts("allow_other")
     with tmpfs(mount / "a/inner"):
-        words = "run", mount.path, "--dry-run", "--", "sh", "-c", "cat f; echo > g"
+        words = "run", mount.path, "--dry-run", "--no-confine", "--", "sh", "-c", "cat f; echo > g"
         done = pactfs(*words, cwd=mount / "a/inner", user=anyone)
         assert done.stdout == "inner\n" and "a/inner is another mount" in done.stderr
         assert (mount / "a/inner/g").exists()

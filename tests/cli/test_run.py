@@ -78,8 +78,8 @@ def test_forbidden_namespaces_and_the_way_round(mounts, user):
     message = run(*confined, "pactfs", "run", mount.path, "--", "touch", mount / "a", user=user,
                   status=125).stderr
     assert "max_user_namespaces" in message and "--no-namespace" in message
-    result = run(*confined, "pactfs", "run", mount.path, "--no-namespace", "--dry-run", "--",
-                 "touch", "relative", mount / "absolute", user=user, cwd="/")
+    result = run(*confined, "pactfs", "run", mount.path, "--no-namespace", "--no-confine",
+                 "--dry-run", "--", "touch", "relative", mount / "absolute", user=user, cwd="/")
     assert result.stdout == "A\trelative\n"
     assert os.listdir(mount.path) == ["absolute"]
 

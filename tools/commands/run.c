@@ -15,6 +15,7 @@
 #include "tools/mounts/notices.h"
 #include "tools/mounts/paths.h"
 #include "tools/mounts/programs.h"
+#include "txn/txn.h"
 
 #define LINGER_DEFAULT (10 * SECOND)
 #define RETRIES_MAX 1000000
@@ -25,7 +26,7 @@
 struct run {
     struct transaction_plan plan;
     char **command;
-    struct cli_strings left_out;
+    struct outside_options paths;
     struct outside outside;
     uint64_t linger;
     unsigned retries, attempts;
@@ -34,8 +35,9 @@ struct run {
     struct notices *notices;
     struct input input; /* if there may be retries */
     bool no_namespace, dry_run, review, json;
-    struct child_end end; /* of the latest attempt */
-    char *advice;         /* after a loss that a retry will not mend; or NULL */
+    bool confine, no_confine; /* after check_options(), the first says whether it is confined */
+    struct child_end end;     /* of the latest attempt */
+    char *advice;             /* after a loss that a retry will not mend; or NULL */
 };
 
 /* Takes back what is declined. Answers that cannot be honoured are asked for again. */
@@ -100,17 +102,48 @@ static enum outcome conclude_kept(struct run *run, struct pactfs_txn *txn, const
     return result.is_declined ? OUTCOME_OK : result.outcome;
 }
 
+/* Otherwise the command's own last words, such as advice on how to go on, would seem to hold. */
+static void note_rollback(const struct run *run)
+{
+    const char *how = run->end.signalled ? "was interrupted" : "failed";
+    if (run->dry_run)
+        cli_note("the command %s (status %d); its changes until then are listed, and were rolled "
+                 "back",
+                 how, run->end.status);
+    else if (run->in)
+        cli_note("the command %s (status %d), so this step of '%s' was rolled back", how,
+                 run->end.status, run->in);
+    else if (!run->plan.read_only)
+        cli_note("the command %s (status %d), so its changes in %s were rolled back", how,
+                 run->end.status, run->plan.mount.point);
+}
+
 static enum outcome conclude(struct run *run, struct pactfs_txn *txn, const char *command)
 {
     if (run->keep)
         return conclude_kept(run, txn, command);
-    if (run->end.status || run->dry_run || run->review) {
-        /* A command that lost a conflict fails with whatever its own errors made of that. */
-        enum outcome outcome = transaction_check(txn);
-        if (outcome != OUTCOME_OK || run->end.status || !show_changes(run, txn))
-            return outcome;
-    }
-    return commit_as(run, txn, command);
+    if (!run->end.status && !run->dry_run && !run->review)
+        return commit_as(run, txn, command);
+    /* A command that lost a conflict fails with whatever its own errors made of that. */
+    enum outcome outcome = transaction_check(txn);
+    if (outcome != OUTCOME_OK)
+        return outcome;
+    if (!run->end.status)
+        return show_changes(run, txn) ? commit_as(run, txn, command) : OUTCOME_OK;
+    if (run->end.never_ran)
+        return OUTCOME_OK;
+    if (run->dry_run)
+        show_changes(run, txn);
+    note_rollback(run);
+    return OUTCOME_OK;
+}
+
+/* Nothing tells whether the command was refused a write, so this follows any failure of its own. */
+static void note_confinement(const struct run *run, struct child_end end)
+{
+    if (run->confine && end.status && !end.signalled && !end.never_ran)
+        cli_note("files outside the transaction were read-only; if the command must change one, "
+                 "add --allow PATH");
 }
 
 /* NULL if the other party was a transaction, which is bound to end. */
@@ -174,15 +207,21 @@ static enum outcome attempt(struct run *run)
     enum outcome outcome = transaction_begin(&run->plan, &txn);
     if (txn)
         run->plan.options.age = pactfs_age(txn);
+    /* The command can reach its own transaction, and must not commit what nobody has seen. */
+    if (outcome == OUTCOME_OK && (run->dry_run || run->review) && !run->keep &&
+        !transaction_guard_at(run->plan.root, txn, PACTFS_GUARD_REVIEWED))
+        outcome = OUTCOME_FAILED;
     if (outcome == OUTCOME_OK) {
         struct child_plan child = {run->command,  &run->plan.mount,  pactfs_view(txn),
-                                   &run->outside, run->no_namespace, run->linger,
-                                   run->notices};
-        run->end = run_child(run, &child);
+                                   &run->outside, run->no_namespace, run->confine,
+                                   run->linger,   run->notices};
+        struct child_end end = run->end = run_child(run, &child);
         if (run->end.has_vacated)
             pactfs_vacate(txn);
         char *command = command_line_quote(run->command, HISTORY_COMMAND_MAX + 1);
         outcome = conclude(run, txn, command);
+        if (outcome == OUTCOME_OK)
+            note_confinement(run, end);
         free(command);
     }
     free(run->advice);
@@ -264,10 +303,11 @@ static uint64_t job_of(char **command)
 static void note_escapes(const struct run *run)
 {
     struct mount_entry twin;
-    if (!run->no_namespace && !run->plan.mount.is_alone &&
+    if (!run->no_namespace && !run->confine && !run->plan.mount.is_alone &&
         mount_table_find_twin(&run->plan.mount, &twin))
         cli_note("%s is the same filesystem, but is outside the transaction", twin.point);
-    for (size_t i = 0; (run->dry_run || run->review) && i < run->outside.paths.count; i++)
+    bool is_open_trial = (run->dry_run || run->review) && !run->confine;
+    for (size_t i = 0; is_open_trial && i < run->outside.paths.count; i++)
         if (run->outside.paths.at[i].is_mount)
             cli_note("%s%s is another mount, so changes there take effect at once",
                      run->plan.mount.point, run->outside.paths.at[i].below);
@@ -280,9 +320,14 @@ static void note_escapes(const struct run *run)
 
 static int run_command(const struct cli_syntax *syntax, const char *dir, struct run *run)
 {
+    if (run->confine && run->no_namespace) {
+        cli_error("with --no-namespace the command cannot be confined, and could change files "
+                  "outside the transaction; add --no-confine to run it all the same");
+        return EXIT_RUN_FAILED;
+    }
     if (!transaction_prepare(syntax, dir, &run->plan) || would_escape(run))
         return EXIT_RUN_FAILED;
-    if (!run->no_namespace && !outside_prepare(&run->plan.mount, &run->left_out, &run->outside))
+    if (!run->no_namespace && !outside_prepare(&run->plan.mount, &run->paths, &run->outside))
         return EXIT_RUN_FAILED;
     if (!(run->plan.options.flags & PACTFS_NESTED))
         note_escapes(run);
@@ -292,9 +337,19 @@ static int run_command(const struct cli_syntax *syntax, const char *dir, struct 
     return status;
 }
 
+/* It commits nothing, so it needs no locks, and no conflict matters: it works on a snapshot. */
+static void plan_dry_run(const struct cli_syntax *syntax, struct transaction_plan *plan)
+{
+    plan->exclusive.list.count = plan->shared.list.count = 0;
+    plan->optimistic |= !plan->read_only;
+    if (plan->isolation &&
+        cli_choice(syntax, "--isolation", plan->isolation, txn_isolation_names) > PACTFS_SNAPSHOT)
+        plan->isolation = NULL;
+}
+
 static void check_options(const struct cli_syntax *syntax, struct run *run)
 {
-    if (run->no_namespace && run->left_out.list.count)
+    if (run->no_namespace && run->paths.left_out.list.count)
         cli_usage(syntax, "--outside needs a namespace; drop it, or --no-namespace");
     if (run->dry_run && run->review)
         cli_usage(syntax, "--dry-run and --review exclude each other");
@@ -302,6 +357,11 @@ static void check_options(const struct cli_syntax *syntax, struct run *run)
         cli_usage(syntax, "--json needs --dry-run or --review");
     if (run->keep && (run->in || run->dry_run || run->plan.read_only))
         cli_usage(syntax, "--keep excludes --in, --dry-run and --read-only");
+    if (run->confine && run->no_confine)
+        cli_usage(syntax, "--confine and --no-confine exclude each other");
+    run->confine |= (run->dry_run || run->review || run->in) && !run->no_confine;
+    if (run->dry_run)
+        plan_dry_run(syntax, &run->plan);
     if (run->in || run->keep)
         run->plan.naming = run->in ? "--in" : "--keep";
     terminal_configure(syntax, &(struct terminal_options){0});
@@ -323,7 +383,13 @@ int command_run(int argc, char **argv)
         TRANSACTION_OPTIONS(&run.plan),
         {"retry", 0, "N", "after a lost conflict, run it up to N more times", .value = &retries},
         {"outside", 0, "PATH", "leave PATH out of the transaction; may be repeated",
-         .values = &run.left_out},
+         .values = &run.paths.left_out},
+        {"confine", 0, NULL, "keep it from changing files outside the transaction",
+         .flag = &run.confine},
+        {"no-confine", 0, NULL, "do not, even with --dry-run, --review or --in",
+         .flag = &run.no_confine},
+        {"allow", 0, "PATH", "let a confined command change PATH; may be repeated",
+         .values = &run.paths.allowed},
         {"linger", 0, "TIME", "wait this long for what the command left running (10 s)",
          .value = &linger},
         {"dry-run", 0, NULL, "list the changes, and abort", .flag = &run.dry_run},
@@ -344,9 +410,10 @@ int command_run(int argc, char **argv)
         .about =
             "Run a command in a transaction on the mount that holds DIR. If it exits 0, all of\n"
             "its changes there are committed at once; otherwise none is. Files outside the\n"
-            "mount are not covered, nor are inherited descriptors: in 'pactfs run data -- cmd\n"
-            "> data/out' your shell writes data/out outside the transaction. 'pactfs undo' takes\n"
-            "a commit back. Inside another run it is a savepoint: its changes go into that one.\n"
+            "mount are read-only with --dry-run, --review, --in or --confine, and otherwise\n"
+            "not covered. Nor are inherited descriptors: in 'pactfs run data -- cmd > data/out'\n"
+            "your shell writes data/out outside the transaction. 'pactfs undo' takes a commit\n"
+            "back. Inside another run it is a savepoint: its changes go into that one.\n"
             "\n"
             "The exit status is the command's, or 75 after a lost conflict, 125 if run itself\n"
             "fails, 126 if the command cannot be run and 127 if it is not found.",
@@ -370,7 +437,8 @@ int command_run(int argc, char **argv)
     int status = run_command(&syntax, has_dir ? argv[0] : ".", &run);
     transaction_plan_free(&run.plan);
     outside_free(&run.outside);
-    array_free(&run.left_out.list);
+    array_free(&run.paths.left_out.list);
+    array_free(&run.paths.allowed.list);
     free(run.advice);
     /* A shell stops its script only if what it ran died of the signal. */
     if (run.end.by_interrupt && signal(SIGINT, SIG_DFL) != SIG_ERR)

@@ -4,9 +4,9 @@
  */
 #include "tools/mounts/child.h"
 
-#include <fcntl.h>
 #include <signal.h>
 #include <sys/prctl.h>
+#include <sys/socket.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -26,26 +26,48 @@ struct launch {
     /* What the command is to inherit, from before the parent began to watch for signals. */
     sigset_t mask;
     struct sigaction on_child;
-    int gate[2]; /* a pipe that is closed once there is a witness */
+    /* A socket pair. The child goes on once the parent's end is shut, and answers if it fails. */
+    int gate[2];
 };
 
-/* Returns only after a failure. */
-static int become_command(void *context)
+/* Its work would be lost anyway, and what it does elsewhere must not go on alone. */
+static bool end_with(pid_t parent)
 {
-    const struct launch *launch = context;
-    /* Its work would be lost anyway, and what it does elsewhere must not go on alone. */
-    if (prctl(PR_SET_PDEATHSIG, SIGKILL) || getppid() != launch->parent)
-        return EXIT_RUN_FAILED;
-    sigaction(SIGCHLD, &launch->on_child, NULL);
-    sigprocmask(SIG_SETMASK, &launch->mask, NULL);
-    close(launch->gate[1]);
-    if (!enter_view(&launch->entrance) || read(launch->gate[0], &(char){0}, 1))
-        return EXIT_RUN_FAILED;
-    char **argv = launch->entrance.plan->argv;
+    return !prctl(PR_SET_PDEATHSIG, SIGKILL) && getppid() == parent;
+}
+
+/* This and those that call it return only after a failure. */
+static int execute(char **argv)
+{
     execvp(argv[0], argv);
     int err = errno;
     cli_error("%s: cannot be run: %s", argv[0], strerror(err));
     return err == ENOENT ? EXIT_NOT_FOUND : EXIT_CANNOT_EXECUTE;
+}
+
+static int shell_status(int status)
+{
+    return WIFSIGNALED(status) ? SHELL_SIGNAL_BASE + WTERMSIG(status) : WEXITSTATUS(status);
+}
+
+static int enter_and_execute(const struct launch *launch)
+{
+    if (!end_with(launch->parent))
+        return EXIT_RUN_FAILED;
+    sigaction(SIGCHLD, &launch->on_child, NULL);
+    sigprocmask(SIG_SETMASK, &launch->mask, NULL);
+    if (!enter_view(&launch->entrance) || read(launch->gate[0], &(char){0}, 1))
+        return EXIT_RUN_FAILED;
+    return execute(launch->entrance.plan->argv);
+}
+
+static int become_command(void *context)
+{
+    const struct launch *launch = context;
+    close(launch->gate[1]);
+    int status = enter_and_execute(launch);
+    send(launch->gate[0], "", 1, MSG_NOSIGNAL);
+    return status;
 }
 
 /*
@@ -54,7 +76,7 @@ static int become_command(void *context)
  */
 static pid_t start(const struct child_plan *plan, struct launch *launch, struct witness *witness)
 {
-    if (pipe2(launch->gate, O_CLOEXEC))
+    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, launch->gate))
         return -cli_error("cannot start a process: %s", strerror(errno));
     /* A lock that another thread holds would stay locked in a copy of the memory. */
     notices_pause(plan->notices);
@@ -66,7 +88,10 @@ static pid_t start(const struct child_plan *plan, struct launch *launch, struct 
         pid = -cli_error("cannot start a process: %s", strerror(-err));
     }
     close(launch->gate[0]);
-    close(launch->gate[1]);
+    if (pid > 0)
+        shutdown(launch->gate[1], SHUT_WR);
+    else
+        close(launch->gate[1]);
     notices_resume(plan->notices);
     return pid;
 }
@@ -106,7 +131,7 @@ static struct child_end await(pid_t pid, const struct witness *witness, const si
         interrupted |= signal == SIGINT && info.si_code == SI_KERNEL;
         end.signalled |= asks_to_stop(signal);
     }
-    end.status = WIFSIGNALED(status) ? SHELL_SIGNAL_BASE + WTERMSIG(status) : WEXITSTATUS(status);
+    end.status = shell_status(status);
     end.by_interrupt = interrupted && WIFSIGNALED(status) && WTERMSIG(status) == SIGINT;
     return end;
 }
@@ -139,7 +164,6 @@ static void linger(const struct child_plan *plan, const sigset_t *signals, struc
             return;
         int signal = sigtimedwait(signals, NULL, &pause);
         if (asks_to_stop(signal)) {
-            cli_error("interrupted; nothing was committed");
             *end = (struct child_end){SHELL_SIGNAL_BASE + signal, true, signal == SIGINT};
             return;
         }
@@ -166,12 +190,14 @@ struct child_end child_run(const struct child_plan *plan)
     sigaction(SIGCHLD, &(struct sigaction){.sa_handler = SIG_DFL}, &launch.on_child);
     sigprocmask(SIG_BLOCK, &signals, &launch.mask);
     prctl(PR_SET_CHILD_SUBREAPER, 1);
-    struct child_end end = {.status = EXIT_RUN_FAILED};
+    struct child_end end = {.status = EXIT_RUN_FAILED, .never_ran = true};
     struct witness witness;
     pid_t pid = start(plan, &launch, &witness);
     if (pid > 0) {
         end = await(pid, &witness, &signals);
         witness_dismiss(&witness);
+        end.never_ran = recv(launch.gate[1], &(char){0}, 1, MSG_DONTWAIT) > 0;
+        close(launch.gate[1]);
     }
     if (!end.status)
         linger(plan, &signals, &end);
@@ -179,4 +205,38 @@ struct child_end child_run(const struct child_plan *plan)
     sigaction(SIGCHLD, &launch.on_child, NULL);
     sigprocmask(SIG_SETMASK, &launch.mask, NULL);
     return end;
+}
+
+struct tool {
+    struct entrance entrance;
+    pid_t parent;
+    const int *stdio;
+};
+
+static int become_tool(void *context)
+{
+    const struct tool *tool = context;
+    const struct child_plan *plan = tool->entrance.plan;
+    if (!end_with(tool->parent) || chdir(plan->mount->point) || !enter_view(&tool->entrance))
+        return EXIT_RUN_FAILED;
+    for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
+        if (tool->stdio[fd] >= 0 && dup2(tool->stdio[fd], fd) < 0)
+            return EXIT_RUN_FAILED;
+    return execute(plan->argv);
+}
+
+int child_run_confined(const struct mount_entry *mount, const char *view, char **argv,
+                       const int stdio[3])
+{
+    struct outside outside = {.image = image_place_find(mount)};
+    struct child_plan plan = {argv, mount, view, &outside, .is_confined = true};
+    struct tool tool = {{&plan}, getpid(), stdio};
+    struct sigaction on_child;
+    sigaction(SIGCHLD, &(struct sigaction){.sa_handler = SIG_DFL}, &on_child);
+    pid_t pid = enter_clone(&tool.entrance, become_tool, &tool);
+    int status = 0;
+    bool has_run = pid > 0 && TEMP_FAILURE_RETRY(waitpid(pid, &status, 0)) == pid;
+    sigaction(SIGCHLD, &on_child, NULL);
+    outside_free(&outside);
+    return has_run ? shell_status(status) : EXIT_RUN_FAILED;
 }

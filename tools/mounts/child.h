@@ -19,7 +19,7 @@ struct child_plan {
     const struct mount_entry *mount;
     const char *view;
     const struct outside *outside;
-    bool no_namespace;
+    bool no_namespace, is_confined; /* not both */
     uint64_t linger; /* nanoseconds to wait, after success, for others that use the view */
     struct notices *notices;
 };
@@ -29,7 +29,16 @@ struct child_end {
     bool signalled;    /* we were asked to stop meanwhile */
     bool by_interrupt; /* Ctrl-C reached us both, and the command died of it */
     bool has_vacated;  /* none of the processes that it started is left */
+    bool never_ran;    /* it could not be started, and that has been explained */
 };
 
 /* Passes signals on until the command has ended. A failure to start it has been explained. */
 struct child_end child_run(const struct child_plan *plan);
+
+/*
+ * Runs a program for pactfs's own ends, confined to `view` and with the mount point as its working
+ * directory. No path is allowed or left out. `stdio` has its three descriptors, each above 2, or -1
+ * for this process's own. No other thread may be running. Returns the status as a shell would.
+ */
+int child_run_confined(const struct mount_entry *mount, const char *view, char **argv,
+                       const int stdio[3]);

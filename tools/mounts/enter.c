@@ -1,10 +1,13 @@
 #include "tools/mounts/enter.h"
 
-#include <fcntl.h>
 #include <sched.h>
 #include <signal.h>
 #include <sys/mount.h>
+#include <sys/statvfs.h>
 #include <unistd.h>
+
+#include "tools/mounts/confine.h"
+#include "tools/mounts/user_namespace.h"
 
 /* The copy's stack lies in a frame of its copy of ours, and so can grow beyond this. */
 #define STACK_BYTES ((size_t)128 << 10)
@@ -19,46 +22,27 @@ static const char *why_forbidden(int err)
     return strerror(err);
 }
 
-static bool refuse_namespaces(int err)
+static bool refuse_namespaces(const struct child_plan *plan, int err)
 {
     cli_error("cannot make the namespaces that keep absolute paths inside the transaction: %s. "
-              "With --no-namespace the command starts in the view, but absolute paths escape it",
-              why_forbidden(err));
+              "With --no-namespace%s the command starts in the view, but absolute paths escape it",
+              why_forbidden(err), plan->is_confined ? " --no-confine" : "");
     return false;
-}
-
-static int write_setting(const char *path, const char *text)
-{
-    int fd = open(path, O_WRONLY | O_CLOEXEC);
-    if (fd < 0)
-        return errno;
-    int err = write(fd, text, strlen(text)) < 0 ? errno : 0;
-    close(fd);
-    return err;
-}
-
-static int map_to_itself(const char *path, unsigned id)
-{
-    char line[32];
-    snprintf(line, sizeof(line), "%u %u 1", id, id);
-    return write_setting(path, line);
-}
-
-/* Returns a positive errno. */
-static int map_user(const struct entrance *entrance)
-{
-    int err = write_setting("/proc/self/setgroups", "deny");
-    err = err ? err : map_to_itself("/proc/self/uid_map", entrance->uid);
-    return err ? err : map_to_itself("/proc/self/gid_map", entrance->gid);
 }
 
 static bool prepare_namespaces(const struct entrance *entrance)
 {
-    int err = entrance->namespaces & CLONE_NEWUSER ? map_user(entrance) : 0;
-    /* Without this a bind would reach everybody who shares the mount. */
-    if (!err && mount(NULL, "/", NULL, MS_REC | MS_SLAVE, NULL))
+    int err = entrance->namespaces & CLONE_NEWUSER
+                  ? -user_namespace_map_self(entrance->uid, entrance->gid)
+                  : 0;
+    /*
+     * Without this a bind would reach everybody who shares the mount. What others mount later would
+     * arrive writable, so a confined command does not get it.
+     */
+    unsigned long propagation = entrance->plan->is_confined ? MS_PRIVATE : MS_SLAVE;
+    if (!err && mount(NULL, "/", NULL, MS_REC | propagation, NULL))
         err = errno;
-    return !err || refuse_namespaces(err);
+    return !err || refuse_namespaces(entrance->plan, err);
 }
 
 static bool bind_view(const struct child_plan *plan)
@@ -70,9 +54,43 @@ static bool bind_view(const struct child_plan *plan)
     if (!err || transaction_has_lost(-err))
         return !err;
     if (!failed)
-        return refuse_namespaces(err);
+        return refuse_namespaces(plan, err);
     return !cli_error("%s%s: cannot be shown as it is outside the transaction: %s",
                       plan->mount->point, failed, strerror(err));
+}
+
+/* An ordinary user's command loses its privileges at exec. Any other could undo the mounts. */
+static bool lock_mounts(const struct entrance *entrance)
+{
+    bool is_ordinary = entrance->uid && (entrance->namespaces & CLONE_NEWUSER);
+    int err = is_ordinary ? 0 : user_namespace_lock_mounts();
+    if (err)
+        cli_error("cannot make the user namespace that confines the command: %s. With --no-confine "
+                  "it can change files outside the transaction",
+                  why_forbidden(-err));
+    return !err;
+}
+
+static bool arrange_mounts(const struct entrance *entrance)
+{
+    const struct child_plan *plan = entrance->plan;
+    if (!prepare_namespaces(entrance) || !bind_view(plan))
+        return false;
+    if (!plan->is_confined)
+        return confine_image(plan);
+    return confine_mounts(plan) && confine_image(plan) && lock_mounts(entrance);
+}
+
+/* A directory that has been mounted over is entered again. One that cannot be must be read-only. */
+static int enter_elsewhere(const struct child_plan *plan, const char *cwd)
+{
+    const char *image = plan->outside->image.path;
+    if (!plan->is_confined && !(image && path_below(image, cwd)))
+        return EXIT_SUCCESS;
+    struct statvfs st;
+    if (!chdir(cwd) || (!statvfs("/proc/self/cwd", &st) && (st.f_flag & ST_RDONLY)))
+        return EXIT_SUCCESS;
+    return cli_error("%s: the working directory cannot be entered again; change to another", cwd);
 }
 
 /* A working directory in the mount is in the plain tree until it is entered again. */
@@ -85,7 +103,7 @@ static int enter_directory(const struct child_plan *plan, const char *root)
     if (!below && plan->no_namespace)
         below = mount_entry_below(plan->mount, plan->mount->path);
     if (!below)
-        return EXIT_SUCCESS;
+        return enter_elsewhere(plan, cwd);
     char *path = cli_format("%s%s", root, below);
     int failed = chdir(path) || (plan->no_namespace && setenv("PWD", path, 1));
     if (failed)
@@ -97,7 +115,7 @@ static int enter_directory(const struct child_plan *plan, const char *root)
 bool enter_view(const struct entrance *entrance)
 {
     const struct child_plan *plan = entrance->plan;
-    if (entrance->namespaces && !(prepare_namespaces(entrance) && bind_view(plan)))
+    if (entrance->namespaces && !arrange_mounts(entrance))
         return false;
     const char *root = plan->no_namespace ? plan->view : plan->mount->point;
     if (setenv(VIEW_VARIABLE, root, 1))
@@ -118,7 +136,7 @@ pid_t enter_clone(struct entrance *entrance, int (*start)(void *context), void *
         pid = clone(start, stack + STACK_BYTES, entrance->namespaces | SIGCHLD, context);
     }
     if (pid < 0 && entrance->namespaces && errno != EAGAIN && errno != ENOMEM)
-        refuse_namespaces(errno);
+        refuse_namespaces(entrance->plan, errno);
     else if (pid < 0)
         cli_error("cannot start a process: %s", strerror(errno));
     return pid;

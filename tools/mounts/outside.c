@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "tools/mounts/database.h"
+#include "tools/mounts/paths.h"
 
 static void add(struct outside *outside, const char *below, bool is_mount)
 {
@@ -68,8 +69,35 @@ static bool add_typed(const struct mount_entry *mount, const char *typed, struct
         commit_if_new(mount, path, below);
         add(outside, below, false);
     }
-    free(path);
+    cli_strings_add(&outside->allowed, path);
     return !refused;
+}
+
+static bool add_allowed(const struct mount_entry *mount, const char *typed, struct outside *outside)
+{
+    char *path = realpath(typed, NULL);
+    if (!path)
+        return !cli_error("%s: cannot be allowed: %s; make it first, or allow its directory", typed,
+                          strerror(errno));
+    cli_strings_add(&outside->allowed, path);
+    const char *below = mount_entry_below(mount, path);
+    if (below && !outside_has(outside, below))
+        return !cli_error("%s: is in the transaction, where the command may write anyway; "
+                          "--outside leaves it out",
+                          typed);
+    return true;
+}
+
+/* The list serves every run, so what does not exist just now is passed over. */
+static bool add_listed(const struct mount_entry *mount, struct outside *outside)
+{
+    struct cli_strings listed = {0};
+    bool is_added = image_place_read_allowed(&outside->image, mount, &listed);
+    for (size_t i = 0; is_added && i < listed.list.count; i++)
+        if (!access(listed.list.at[i], F_OK) && !add_typed(mount, listed.list.at[i], outside))
+            is_added = !cli_error("the file 'allow' in %s lists that path", outside->image.path);
+    paths_free(&listed);
+    return is_added;
 }
 
 /* Only the directory will do for a database, since its journal comes and goes beside it. */
@@ -112,15 +140,21 @@ static bool parts_database(const struct mount_entry *mount, const struct outside
     return parts;
 }
 
-bool outside_prepare(const struct mount_entry *mount, const struct cli_strings *typed,
+bool outside_prepare(const struct mount_entry *mount, const struct outside_options *options,
                      struct outside *outside)
 {
+    outside->image = image_place_find(mount);
     if (!mount->is_alone &&
         mount_table_each_inside(mount, add_mount, &(struct finding){mount, outside}))
         return false;
     size_t mounts = outside->paths.count;
-    for (size_t i = 0; i < typed->list.count; i++)
-        if (!add_typed(mount, typed->list.at[i], outside))
+    if (!add_listed(mount, outside))
+        return false;
+    for (size_t i = 0; i < options->left_out.list.count; i++)
+        if (!add_typed(mount, options->left_out.list.at[i], outside))
+            return false;
+    for (size_t i = 0; i < options->allowed.list.count; i++)
+        if (!add_allowed(mount, options->allowed.list.at[i], outside))
             return false;
     for (size_t i = mounts; i < outside->paths.count; i++)
         if (parts_database(mount, outside, outside->paths.at[i].below))
@@ -133,6 +167,8 @@ void outside_free(struct outside *outside)
     for (size_t i = 0; i < outside->paths.count; i++)
         free(outside->paths.at[i].below);
     array_free(&outside->paths);
+    paths_free(&outside->allowed);
+    free(outside->image.path);
 }
 
 /* A mount that this user cannot reach outside is not missed inside. */
@@ -158,6 +194,14 @@ bool outside_has(const struct outside *outside, const char *below)
 {
     for (size_t i = 0; i < outside->paths.count; i++)
         if (path_below(outside->paths.at[i].below, below))
+            return true;
+    return false;
+}
+
+bool outside_allows(const struct outside *outside, const char *path)
+{
+    for (size_t i = 0; i < outside->allowed.list.count; i++)
+        if (path_below(outside->allowed.list.at[i], path))
             return true;
     return false;
 }

@@ -1,6 +1,10 @@
-/* What a run's command sees as it is outside: the mounts inside the tree, and paths left out. */
+/*
+ * What a run's command sees as it is outside: the mounts inside the tree, and paths left out. And
+ * what it may change there.
+ */
 #pragma once
 
+#include "tools/mounts/image_place.h"
 #include "tools/mounts/transaction.h"
 
 struct outside_path {
@@ -10,10 +14,17 @@ struct outside_path {
 
 struct outside {
     ARRAY(struct outside_path) paths;
+    struct cli_strings allowed; /* resolved: what stays writable for a confined command */
+    struct image_place image;
 };
 
-/* Returns false after saying why. */
-bool outside_prepare(const struct mount_entry *mount, const struct cli_strings *typed,
+/* The paths of --outside and --allow, as they were typed. */
+struct outside_options {
+    struct cli_strings left_out, allowed;
+};
+
+/* Returns false after saying why. Call outside_free() in either case. */
+bool outside_prepare(const struct mount_entry *mount, const struct outside_options *options,
                      struct outside *outside);
 void outside_free(struct outside *outside);
 
@@ -29,3 +40,6 @@ int outside_bind(const struct outside *outside, const struct mount_entry *entry,
 
 /* Whether a path below the mount point is one of them, or lies in one. */
 bool outside_has(const struct outside *outside, const char *below);
+
+/* Whether a resolved path is one of those allowed, or lies in one. */
+bool outside_allows(const struct outside *outside, const char *path);

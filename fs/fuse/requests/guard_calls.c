@@ -14,6 +14,7 @@ static int begin_review(struct call *call)
     }
     int err = invalidate_mappings(call->worker, view);
     view->review.is_begun = true;
+    view->review.is_outdated = false;
     return err;
 }
 
