@@ -105,11 +105,11 @@ def test_allow_and_outside_open_a_path(mounts, workdir, machine, anyone):
     with mounted(mount / "inner", "-t", "tmpfs", "tmpfs"), \
             mounted(mount / "other", "-t", "tmpfs", "tmpfs"):
         places = [furnish(each, anyone) for each in (
-            mount / "left", mount / "inner", mount / "other", workdir / "a", workdir / "b",
+            mount / "left", mount / "inner", mount / "other/part", workdir / "a", workdir / "b",
             machine / ".cache/tool", workdir / "single")]
         flags = [word for flag, path in zip(["--outside", "--allow"] * 3, places)
                  for word in (flag, path)]
-        script = 'for d; do echo changed > $d/written; done; ! rm $d/removed'
+        script = 'for d; do echo changed > $d/written; done; ! rm $d/removed && ! touch $3/../f'
         pactfs("run", mount.path, "--dry-run", *flags, "--allow", "single/written", "--", "sh",
                "-ec", script, "sh", *places, user=anyone, cwd=workdir, env={"HOME": machine})
         assert {(each / "written").read_text() for each in places} == {"changed\n"}
@@ -120,6 +120,12 @@ def test_allowing_all_around_it_keeps_the_tree_in_the_transaction(mounts, workdi
     done = shell(mount, f'touch "$1/inside" {workdir}/beside', "--dry-run", "--allow", workdir)
     assert done.stdout == "A\tinside\n" and plain(mount, 'ls "$1"') == ""
     assert (workdir / "beside").exists()
+
+
+def test_a_step_starts_while_its_name_is_being_reused(mount):
+    """The kernel hears that the old one has ended while the new one's mounts are being made."""
+    plain(mount, """cd "$1"
+        for n in $(seq 40); do pactfs run --in t -- touch f; pactfs abort t; done""")
 
 
 def test_what_is_refused(mount, workdir):
@@ -161,8 +167,8 @@ def test_an_adopted_directory_lists_paths_once(workdir, syslog, anyone):
     """, workdir / "home", anyone)
 
 
-@pytest.mark.parametrize("flags", [[], ["--confine", "--allow", "."], ["--confine", "--allow", "/"]],
-                         ids=" ".join)
+@pytest.mark.parametrize("flags", [[], ["--confine", "--allow", "."],
+                                   ["--confine", "--allow", "/"]], ids=" ".join)
 def test_no_run_changes_the_image(mounts, anyone, flags):
     mount = mounts(user=anyone)
     shell(mount, """

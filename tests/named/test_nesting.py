@@ -22,7 +22,8 @@ def test_failure_undoes_only_the_inner_command(mounts, anyone, flags):
         pactfs run -- sh -c 'cat a > b; pactfs run -- rm a; pactfs run -- sh -c "rm b; false"; ls'
         ls; cat b"""
     result = at(mount, "run", *flags, "--", "sh", "-ec", script)
-    assert (result.stdout, result.stderr) == ("1\n3\nb\nb\n1\n", "")
+    assert result.stdout == "1\n3\nb\nb\n1\n"
+    assert ["rolled back" in line for line in result.stderr.splitlines()] == [True, True]
     if "--in" in flags:
         at(mount, "commit", "t")
     assert plain(mount, "ls") == "b\n" and len(entries(mount)) == 1

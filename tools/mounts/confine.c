@@ -7,12 +7,6 @@
 #include "tools/mounts/scratch.h"
 #include "tools/mounts/subtree.h"
 
-/* A path that stays writable, copied while it still is. */
-struct opening {
-    const char *path;
-    int copy;
-};
-
 static bool report(const char *path, int err)
 {
     if (err && !transaction_has_lost(err))
@@ -44,30 +38,18 @@ static int seal_disks(void)
     return err;
 }
 
-/* The mounts inside the tree become read-only. EPERM means that the view was so to begin with. */
-static int restrict_to_view(int copy)
+/* After a failure the process exits, which closes the copies. */
+static bool close_all_but(const struct child_plan *plan, const int *copies)
 {
-    struct mount_attr writable = {.attr_clr = MOUNT_ATTR_RDONLY};
-    int err = subtree_restrict(copy, "", MOUNT_ATTR_RDONLY);
-    if (!err && mount_setattr(copy, "", AT_EMPTY_PATH, &writable, sizeof(writable)))
-        err = errno == EPERM ? 0 : -errno;
-    return err;
-}
-
-/* The first opening is the view. After a failure the process exits, which closes the copies. */
-static bool close_all_but(const struct child_plan *plan, struct opening *openings, size_t count)
-{
-    for (size_t i = 0; i < count; i++)
-        if ((openings[i].copy = subtree_copy(AT_FDCWD, openings[i].path)) < 0)
-            return report(openings[i].path, openings[i].copy);
-    if (!report(openings->path, restrict_to_view(openings->copy)) ||
-        !report("/", subtree_restrict(AT_FDCWD, "/", MOUNT_ATTR_RDONLY)) ||
-        !report("/dev", seal_disks()) || !scratch_provide(plan))
-        return false;
-    for (size_t i = 0; i < count; i++)
-        if (!report(openings[i].path, subtree_attach(openings[i].copy, AT_FDCWD, openings[i].path)))
-            return false;
-    return true;
+    const struct cli_strings *allowed = &plan->outside->allowed;
+    int proc = subtree_copy(AT_FDCWD, "/proc"); /* a user namespace is set up by writing there */
+    bool is_done = report("/", subtree_restrict(AT_FDCWD, "/", MOUNT_ATTR_RDONLY)) &&
+                   report("/proc", subtree_attach(proc, AT_FDCWD, "/proc")) &&
+                   report("/dev", seal_disks()) && scratch_provide(plan);
+    for (size_t i = 0; is_done && i < allowed->list.count; i++)
+        is_done =
+            report(allowed->list.at[i], subtree_attach(copies[i], AT_FDCWD, allowed->list.at[i]));
+    return is_done;
 }
 
 bool confine_mounts(const struct child_plan *plan)
@@ -75,15 +57,21 @@ bool confine_mounts(const struct child_plan *plan)
     if (outside_allows(plan->outside, "/"))
         return true;
     const struct cli_strings *allowed = &plan->outside->allowed;
-    struct opening *openings = cli_must(calloc(allowed->list.count + 2, sizeof(*openings)));
-    size_t count = 0;
-    openings[count++].path = plan->mount->point;
-    openings[count++].path = "/proc"; /* a user namespace is set up by writing there */
+    int *copies = cli_must(calloc(allowed->list.count + 1, sizeof(*copies)));
     for (size_t i = 0; i < allowed->list.count; i++)
-        openings[count++].path = allowed->list.at[i];
-    bool is_confined = close_all_but(plan, openings, count);
-    free(openings);
+        copies[i] = subtree_copy(AT_FDCWD, allowed->list.at[i]);
+    bool is_confined = close_all_but(plan, copies);
+    free(copies);
     return is_confined;
+}
+
+/* EPERM means that the mount was read-only to begin with. */
+bool confine_open_view(const struct child_plan *plan)
+{
+    const char *point = plan->mount->point;
+    struct mount_attr change = {.attr_clr = MOUNT_ATTR_RDONLY};
+    return !mount_setattr(AT_FDCWD, point, 0, &change, sizeof(change)) || errno == EPERM ||
+           report(point, -errno);
 }
 
 bool confine_image(const struct child_plan *plan)

@@ -45,12 +45,23 @@ static bool prepare_namespaces(const struct entrance *entrance)
     return !err || refuse_namespaces(entrance->plan, err);
 }
 
+/* Returns a positive errno. */
+static int try_binding(const struct child_plan *plan, const char **failed)
+{
+    int err = outside_bind(plan->outside, plan->mount, plan->view, failed);
+    if (!err && mount(plan->view, plan->mount->point, NULL, MS_BIND | MS_REC, NULL))
+        err = errno;
+    return err;
+}
+
 static bool bind_view(const struct child_plan *plan)
 {
     const char *failed = NULL;
-    int err = outside_bind(plan->outside, plan->mount, plan->view, &failed);
-    if (!err && mount(plan->view, plan->mount->point, NULL, MS_BIND | MS_REC, NULL))
-        err = errno;
+    int err = try_binding(plan, &failed);
+    /* The daemon may just have invalidated the view's name, for an earlier transaction that had it.
+     */
+    if (err == ENOENT)
+        err = try_binding(plan, &failed);
     if (!err || transaction_has_lost(-err))
         return !err;
     if (!failed)
@@ -74,11 +85,12 @@ static bool lock_mounts(const struct entrance *entrance)
 static bool arrange_mounts(const struct entrance *entrance)
 {
     const struct child_plan *plan = entrance->plan;
-    if (!prepare_namespaces(entrance) || !bind_view(plan))
+    if (!prepare_namespaces(entrance))
         return false;
     if (!plan->is_confined)
-        return confine_image(plan);
-    return confine_mounts(plan) && confine_image(plan) && lock_mounts(entrance);
+        return bind_view(plan) && confine_image(plan);
+    return confine_mounts(plan) && bind_view(plan) && confine_open_view(plan) &&
+           confine_image(plan) && lock_mounts(entrance);
 }
 
 /* A directory that has been mounted over is entered again. One that cannot be must be read-only. */

@@ -174,7 +174,8 @@ static bool provide(struct scratch *scratch, const struct place *place)
     char *path = locate(place);
     int err = 0;
     if (path && !mount_entry_below(plan->mount, path) && !outside_allows(plan->outside, path)) {
-        err = cover(scratch, path, place->is_cache);
+        /* An overlay would hide the tree's mount. */
+        err = cover(scratch, path, place->is_cache && !path_below(path, plan->mount->point));
         /* Programs come back to their own directories in /tmp, which are read-only now. */
         bool is_shared = !place->is_cache && !absolute_value(place->variable);
         if (!err && place->is_needed && (is_shared || access(path, W_OK)))
