@@ -2,8 +2,6 @@
 
 #include <fcntl.h>
 #include <linux/fuse.h>
-#include <poll.h>
-#include <stdatomic.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
@@ -22,27 +20,28 @@
  */
 #define WANTED (FUSE_HANDLE_KILLPRIV_V2 | INIT_DIRECT_IO_ALLOW_MMAP | FUSE_PARALLEL_DIROPS)
 
-#define SMALL_MESSAGE_BYTES 512
-#define LARGE_MESSAGE_BYTES (64 * KIB)
-#define PIPE_BYTES (2 * WIRE_READ_BYTES_MAX) /* leaves room for the header, and for odd offsets */
-
 _Static_assert(WIRE_WRITE_HEADER_BYTES ==
                    sizeof(struct fuse_in_header) + sizeof(struct fuse_write_in),
                "a write's data follows these two");
 
-/* Used without the mutex. */
 struct wire {
-    uint64_t kernel_offers; /* the flags of its INIT, until that is answered */
     int pipe[2];
-    atomic_flag pipe_taken;
 };
 
 struct wire *wire_create(void)
 {
     struct wire *wire = calloc(1, sizeof(*wire));
-    if (wire)
-        wire->pipe[0] = wire->pipe[1] = -1;
+    if (wire && pipe2(wire->pipe, O_CLOEXEC | O_NONBLOCK)) {
+        free(wire);
+        return NULL;
+    }
     return wire;
+}
+
+void wire_remove(struct server *server)
+{
+    close(server->wire->pipe[0]);
+    close(server->wire->pipe[1]);
 }
 
 static uint32_t opcode_of(const uint8_t *request)
@@ -99,106 +98,58 @@ void wire_reply_statx(fuse_req_t req, const struct stat *st, uint64_t birth, dou
 
 void wire_note_request(struct server *server, const uint8_t *request, size_t size)
 {
-    if (opcode_of(request) != FUSE_INIT)
-        return;
-    struct fuse_init_in init = {0};
-    memcpy(&init, body_of(request), MIN(size - sizeof(struct fuse_in_header), sizeof(init)));
-    server->wire->kernel_offers =
-        init.flags | (init.flags & FUSE_INIT_EXT ? (uint64_t)init.flags2 << 32 : 0);
-    server->kernel->maps_uncached_files = server->wire->kernel_offers & INIT_DIRECT_IO_ALLOW_MMAP;
+    (void)server;
+    assert(size >= sizeof(struct fuse_in_header) && opcode_of(request) != FUSE_INIT);
 }
 
-/* Without a pipe, large messages go the ordinary way. */
-static void open_pipe(struct wire *wire)
-{
-    if (pipe2(wire->pipe, O_CLOEXEC | O_NONBLOCK))
-        wire->pipe[0] = wire->pipe[1] = -1;
-    fcntl(wire->pipe[1], F_SETPIPE_SZ, (int)PIPE_BYTES);
-}
+struct init_reply {
+    struct fuse_out_header header;
+    struct fuse_init_out body;
+};
 
-static void close_pipe(struct wire *wire)
+/* For this one request, the descriptor that libfuse takes for the device is a pipe. */
+static int overhear(struct server *server, const struct fuse_buf *request, struct init_reply *reply)
 {
-    for (int i = 0; i < 2 && wire->pipe[i] >= 0; i++)
-        close(wire->pipe[i]);
-}
-
-static bool send_by_pipe(struct wire *wire, int fd, const struct iovec *parts, int count,
-                         size_t size)
-{
-    if (atomic_flag_test_and_set(&wire->pipe_taken))
-        return false;
-    bool sent = vmsplice(wire->pipe[1], parts, (size_t)count, SPLICE_F_NONBLOCK) == (ssize_t)size &&
-                splice(wire->pipe[0], NULL, fd, NULL, size, 0) == (ssize_t)size;
-    if (!sent) { /* part of it may be left in there */
-        close_pipe(wire);
-        open_pipe(wire);
-    }
-    atomic_flag_clear(&wire->pipe_taken);
-    return sent;
-}
-
-/* The device pins each part, and each page of a part, by itself. A pipe pins many at a time. */
-static ssize_t send_parts(struct wire *wire, int fd, const struct iovec *parts, int count)
-{
-    size_t size = ((const struct fuse_out_header *)parts[0].iov_base)->len;
-    if (size <= SMALL_MESSAGE_BYTES) {
-        _Alignas(SMALL_MESSAGE_BYTES) uint8_t whole[SMALL_MESSAGE_BYTES];
-        uint8_t *at = whole;
-        for (int i = 0; i < count; i++)
-            at = parts[i].iov_len ? mempcpy(at, parts[i].iov_base, parts[i].iov_len) : at;
-        return write(fd, whole, size);
-    }
-    bool suits_pipe = size >= LARGE_MESSAGE_BYTES && size < WIRE_READ_BYTES_MAX + PAGE_BYTES;
-    if (suits_pipe && send_by_pipe(wire, fd, parts, count, size))
-        return (ssize_t)size;
-    return writev(fd, parts, count);
-}
-
-/* Newer kernels refuse a notice with EINVAL once the connection has ended. */
-static bool has_gone(int fd, int error)
-{
-    struct pollfd device = {fd};
-    if (error == EINVAL)
-        return poll(&device, 1, 0) > 0 && (device.revents & POLLERR);
-    return error == ENODEV || error == EBADF || error == ENOTDIR;
-}
-
-/* The first reply of all is that to INIT, and no other thread is at work by then. */
-static ssize_t send_message(int fd, struct iovec *parts, int count, void *context)
-{
-    struct wire *wire = ((struct server *)context)->wire;
-    if (wire->kernel_offers) {
-        if (count == 2 && parts[1].iov_len == sizeof(struct fuse_init_out)) {
-            struct fuse_init_out *init = parts[1].iov_base;
-            init->flags |= (uint32_t)(wire->kernel_offers & WANTED);
-            init->flags2 |= (uint32_t)((wire->kernel_offers & WANTED) >> 32);
-        }
-        wire->kernel_offers = 0;
-    }
-    ssize_t size = send_parts(wire, fd, parts, count);
-    /* The mount or the inode has gone meanwhile. libfuse complains of all errors but ENOENT. */
-    if (size < 0 && has_gone(fd, errno))
-        errno = ENOENT;
-    return size;
-}
-
-/* libfuse insists on having this, though the workers read for themselves. */
-static ssize_t receive_message(int fd, void *buffer, size_t size, void *context)
-{
-    (void)context;
-    return read(fd, buffer, size);
+    int fd = fuse_session_fd(server->session);
+    int device = fcntl(fd, F_DUPFD_CLOEXEC, 0);
+    if (device < 0)
+        return -errno;
+    if (dup3(server->wire->pipe[1], fd, O_CLOEXEC) >= 0)
+        fuse_session_process_buf(server->session, request);
+    int err = dup3(device, fd, O_CLOEXEC) < 0 ? -errno : 0;
+    close(device);
+    if (!err && read(server->wire->pipe[0], reply, sizeof(*reply)) != sizeof(*reply))
+        err = -EPROTO;
+    return err;
 }
 
 int wire_install(struct server *server)
 {
-    struct fuse_custom_io io = {.writev = send_message, .read = receive_message};
-    open_pipe(server->wire);
-    return fuse_session_custom_io(server->session, &io, fuse_session_fd(server->session));
-}
-
-void wire_remove(struct server *server)
-{
-    close_pipe(server->wire);
+    union {
+        struct {
+            struct fuse_in_header header;
+            struct fuse_init_in body;
+        };
+        uint8_t bytes[FUSE_MIN_READ_BUFFER];
+    } init = {.bytes = {0}};
+    int fd = fuse_session_fd(server->session);
+    ssize_t size = TEMP_FAILURE_RETRY(read(fd, &init, sizeof(init)));
+    if (size < 0)
+        return -errno;
+    struct init_reply reply = {0};
+    int err = overhear(server, &(struct fuse_buf){.size = (size_t)size, .mem = &init}, &reply);
+    if (err)
+        return err;
+    uint64_t offers = init.body.flags | (uint64_t)init.body.flags2 << 32;
+    server->kernel->maps_uncached_files = offers & INIT_DIRECT_IO_ALLOW_MMAP;
+    reply.body.flags |= (uint32_t)(offers & WANTED);
+    reply.body.flags2 |= (uint32_t)((offers & WANTED) >> 32);
+    /*
+     * The daemon runs none of libfuse's loops, so all that this does is to keep libfuse from
+     * complaining of each notice that comes after its inode or its mount has gone.
+     */
+    fuse_session_exit(server->session);
+    return write(fd, &reply, sizeof(reply)) < 0 ? -errno : 0;
 }
 
 bool wire_clears_setid(const uint8_t *request)

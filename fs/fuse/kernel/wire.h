@@ -9,7 +9,7 @@
 
 struct wire *wire_create(void);
 
-/* Lets the answer to INIT ask for more than libfuse knows of. Call it once mounted. */
+/* Answers INIT, asking for more than libfuse knows of. Call it once mounted, before any worker. */
 int wire_install(struct server *server);
 void wire_remove(struct server *server);
 void wire_note_request(struct server *server, const uint8_t *request, size_t size);
