@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <unistd.h>
 
+#include "fs/records/acl.h"
 #include "fs/records/content.h"
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
@@ -76,15 +77,17 @@ static int compare_target(struct comparer *c, const struct inode *inode,
                          "target");
 }
 
-/* A host may label what it is given. */
+/* A host may label what it is given. An export narrows the rights of a group that it changes. */
 static int compare_xattrs(struct comparer *c, const struct inode *inode,
-                          const struct host_file *file)
+                          const struct host_file *file, bool is_regrouped)
 {
     char name[XATTR_NAME_MAX + 1];
     size_t listed = 0;
     int err = 0;
     for (uint64_t position = 0;
          !err && !(err = xattr_next(c->sees, inode->ino, &position, name));) {
+        if (host_xattr_is_private(name) || (is_regrouped && !strcmp(name, ACL_ACCESS_XATTR)))
+            continue;
         ssize_t ours = xattr_read(c->sees, c->seed, inode, name, c->ours, XATTR_SIZE_MAX);
         ssize_t theirs = host_get_xattr(file, name, c->theirs);
         if (ours < 0 || (theirs < 0 && theirs != -ENODATA))
@@ -103,6 +106,8 @@ static int compare_attributes(struct comparer *c, const struct inode *inode, con
 {
     bool is_owned_alike = inode->uid == st->st_uid && inode->gid == st->st_gid;
     mode_t modes = is_owned_alike ? ALLPERMS : ALLPERMS & ~(mode_t)(S_ISUID | S_ISGID);
+    if (inode->gid != st->st_gid)
+        modes &= ~(mode_t)S_IRWXG;
     bool is_device = S_ISCHR(st->st_mode) || S_ISBLK(st->st_mode);
     if ((inode->mode ^ st->st_mode) & S_IFMT || (is_device && inode->rdev != st->st_rdev))
         return require(c, false, "kind");
@@ -141,7 +146,7 @@ static int visit(void *context, struct host_walk *walk, const char *name, const 
     int needed = S_ISDIR(st->st_mode) ? R_OK | X_OK : R_OK;
     if (!c->is_exact && name && !S_ISLNK(st->st_mode) && faccessat(walk->fd, name, needed, 0))
         return errno == EACCES ? HOST_SKIP : -errno;
-    if ((err = compare_xattrs(c, &inode, &file)))
+    if ((err = compare_xattrs(c, &inode, &file, inode.gid != st->st_gid)))
         return err;
     if (!name || S_ISDIR(st->st_mode))
         return array_push(&c->dirs, inode.ino);

@@ -181,7 +181,7 @@ static void copy_xattrs(struct extractor *x, const struct host_file *file, uint6
             scan.skipped = true;
         else if (!strcmp(head.name, ACL_ACCESS_XATTR))
             acl = item; /* it may take away the permission that setting the others needs */
-        else
+        else if (!host_xattr_is_private(head.name))
             copy_xattr(x, file, &head);
     }
     if (acl.size && read_xattr(x, &acl, &head))
@@ -199,7 +199,9 @@ static mode_t copy_owner(struct extractor *x, const struct host_file *file,
         return inode->mode;
     x->totals.disowned++;
     bool has_group = nameable && !host_set_owner(file, (uid_t)-1, inode->gid);
-    return inode->mode & ~(mode_t)(has_group ? S_ISUID : S_ISUID | S_ISGID);
+    /* Another group gets no more than all others had. */
+    mode_t of_group = S_ISGID | (S_IRWXG & ~(inode->mode << 3));
+    return inode->mode & ~(mode_t)(has_group ? S_ISUID : S_ISUID | of_group);
 }
 
 void extract_attributes(struct extractor *x, const struct host_file *file,

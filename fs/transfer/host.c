@@ -232,13 +232,30 @@ int host_set_xattr(const struct host_file *file, const char *name, const void *v
                                       : lsetxattr(proc_path(file, path), name, value, size, 0));
 }
 
+/* XFS shows root each ACL a second time, and btrfs shows a flag. */
+bool host_xattr_is_private(const char *name)
+{
+    return !strncmp(name, "trusted.SGI_ACL_", strlen("trusted.SGI_ACL_")) ||
+           !strncmp(name, "btrfs.", strlen("btrfs."));
+}
+
 ssize_t host_list_xattrs(const struct host_file *file, char names[XATTR_LIST_MAX])
 {
     char path[PROC_PATH_BYTES];
     ssize_t size =
         checked(file->fd >= 0 ? flistxattr(file->fd, names, XATTR_LIST_MAX)
                               : llistxattr(proc_path(file, path), names, XATTR_LIST_MAX));
-    return size == -EOPNOTSUPP ? 0 : size;
+    if (size < 0)
+        return size == -EOPNOTSUPP ? 0 : size;
+    ssize_t kept = 0;
+    for (ssize_t at = 0, length; at < size; at += length) {
+        length = (ssize_t)strlen(names + at) + 1;
+        if (host_xattr_is_private(names + at))
+            continue;
+        memmove(names + kept, names + at, (size_t)length);
+        kept += length;
+    }
+    return kept;
 }
 
 ssize_t host_get_xattr(const struct host_file *file, const char *name,

@@ -63,6 +63,9 @@ int host_set_xattr(const struct host_file *file, const char *name, const void *v
 int host_set_mode(const struct host_file *file, mode_t mode);
 int host_set_times(const struct host_file *file, const struct inode *inode);
 
+/* Whether it is how some host shows a thing of its own. Such a one is not listed, nor to be set. */
+bool host_xattr_is_private(const char *name);
+
 /* These return a size. A filesystem without extended attributes lists none. */
 ssize_t host_list_xattrs(const struct host_file *file, char names[XATTR_LIST_MAX]);
 ssize_t host_get_xattr(const struct host_file *file, const char *name,
