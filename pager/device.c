@@ -5,6 +5,7 @@
 #include <fcntl.h>
 #include <libgen.h>
 #include <limits.h>
+#include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
@@ -21,11 +22,25 @@ struct file_device {
     int claim_fd;          /* see device_lock() */
     struct host_file host; /* unless it is a block device */
     bool sync_failed;
+    pthread_rwlock_t moving; /* device_move() holds it alone; what changes the file shares it */
 };
 
 static int fd_of(struct device *device)
 {
     return container_of(device, struct file_device, device)->fd;
+}
+
+static struct file_device *begin_change(struct device *device)
+{
+    struct file_device *file = container_of(device, struct file_device, device);
+    pthread_rwlock_rdlock(&file->moving);
+    return file;
+}
+
+static int end_change(struct file_device *file, int result)
+{
+    pthread_rwlock_unlock(&file->moving);
+    return result;
 }
 
 static const struct host_file *host_of(struct device *device)
@@ -82,24 +97,26 @@ static int write_all(int fd, const struct iovec *parts, int count, uint64_t offs
 
 static int file_write(struct device *device, const struct iovec *parts, int count, uint64_t offset)
 {
-    return write_all(fd_of(device), parts, count, offset);
+    struct file_device *file = begin_change(device);
+    return end_change(file, write_all(file->fd, parts, count, offset));
 }
 
 /* EINVAL is how a host refuses the alignment. */
 static int file_write_through(struct device *device, const struct iovec *parts, int count,
                               uint64_t offset)
 {
-    int fd = container_of(device, struct file_device, device)->direct_fd;
-    int err = fd < 0 ? -EINVAL : write_all(fd, parts, count, offset);
-    return err == -EINVAL ? file_write(device, parts, count, offset) : err;
+    struct file_device *file = begin_change(device);
+    int err = file->direct_fd < 0 ? -EINVAL : write_all(file->direct_fd, parts, count, offset);
+    return end_change(file, err == -EINVAL ? write_all(file->fd, parts, count, offset) : err);
 }
 
 static int file_sync(struct device *device)
 {
-    if (!fdatasync(fd_of(device)))
-        return 0;
-    container_of(device, struct file_device, device)->sync_failed = true;
-    return -errno;
+    struct file_device *file = begin_change(device);
+    int err = fdatasync(file->fd) ? -errno : 0;
+    if (err)
+        file->sync_failed = true;
+    return end_change(file, err);
 }
 
 static int file_measure(struct device *device, uint64_t *size, uint64_t *room)
@@ -113,13 +130,16 @@ static int file_measure(struct device *device, uint64_t *size, uint64_t *room)
 
 static int file_reserve(struct device *device, uint64_t offset, uint64_t size)
 {
-    return device->fixed_size ? 0 : host_file_reserve(host_of(device), offset, size);
+    struct file_device *file = begin_change(device);
+    return end_change(file, device->fixed_size ? 0 : host_file_reserve(&file->host, offset, size));
 }
 
 static void file_release(struct device *device, uint64_t offset, uint64_t size)
 {
+    struct file_device *file = begin_change(device);
     if (!device->fixed_size)
-        host_file_release(host_of(device), offset, size);
+        host_file_release(&file->host, offset, size);
+    end_change(file, 0);
 }
 
 static uint64_t file_skip_holes(struct device *device, uint64_t offset)
@@ -155,6 +175,7 @@ static void file_close(struct device *device)
         close(file->claim_fd);
     if (file->fd >= 0)
         close(file->fd);
+    pthread_rwlock_destroy(&file->moving);
     free(file);
 }
 
@@ -252,6 +273,7 @@ int device_open(const char *path, unsigned flags, struct device **device, struct
         return problem_set(problem, -ENOMEM, "out of memory");
     file->device.ops = &file_ops;
     file->direct_fd = file->claim_fd = -1;
+    pthread_rwlock_init(&file->moving, NULL);
     int err = open_locked(file, path, flags, problem);
     if (err) {
         file_close(&file->device);
@@ -262,4 +284,70 @@ int device_open(const char *path, unsigned flags, struct device **device, struct
     file->direct_fd = open(same, (flags ? O_RDWR : O_RDONLY) | O_DIRECT | O_CLOEXEC);
     *device = &file->device;
     return 0;
+}
+
+/* What has room in the one gets room in the other. */
+static int copy_file(struct device *from, struct device *to)
+{
+    struct stat st;
+    uint8_t *bytes = malloc(DEVICE_GRAIN);
+    if (!bytes || fstat(fd_of(from), &st)) {
+        free(bytes);
+        return -errno;
+    }
+    int err = ftruncate(fd_of(to), st.st_size) ? -errno : 0;
+    for (uint64_t at = 0; !err && at < (uint64_t)st.st_size; at += DEVICE_GRAIN) {
+        size_t size = MIN((uint64_t)st.st_size - at, DEVICE_GRAIN);
+        err = file_read(from, bytes, size, at);
+        bool has_data = !err && (bytes[0] || memcmp(bytes, bytes + 1, size - 1) != 0);
+        if (has_data || (!err && file_skip_holes(from, at) < at + size))
+            err = file_reserve(to, at, size);
+        if (has_data && !err)
+            err = file_write(to, &(struct iovec){bytes, size}, 1, at);
+    }
+    free(bytes);
+    if (!err && !fchown(fd_of(to), st.st_uid, st.st_gid))
+        fchmod(fd_of(to), st.st_mode & ACCESSPERMS);
+    return err ? err : file_sync(to);
+}
+
+/* The descriptors keep their numbers, so readers need no lock: both files hold the same. */
+static int take_over(struct file_device *file, const struct file_device *copy)
+{
+    int direct = copy->direct_fd < 0 ? copy->fd : copy->direct_fd;
+    if (dup3(copy->fd, file->fd, O_CLOEXEC) < 0 ||
+        (file->direct_fd >= 0 && dup3(direct, file->direct_fd, O_CLOEXEC) < 0))
+        return -errno;
+    return 0;
+}
+
+int device_move(struct device *device, const char *path, struct problem *problem)
+{
+    assert(device->ops == &file_ops && !device->fixed_size);
+    struct file_device *file = container_of(device, struct file_device, device);
+    char draft[PATH_MAX + 32];
+    snprintf(draft, sizeof(draft), "%s.partial-XXXXXX", path);
+    int fd = mkostemp(draft, O_CLOEXEC);
+    if (fd < 0)
+        return problem_set(problem, -errno, "%s", strerror(errno));
+    char same[32];
+    snprintf(same, sizeof(same), "/proc/self/fd/%d", fd);
+    struct device *copy;
+    int err = device_open(same, DEVICE_WRITE, &copy, problem);
+    close(fd);
+    if (err) {
+        unlink(draft);
+        return err;
+    }
+    pthread_rwlock_wrlock(&file->moving);
+    err = copy_file(device, copy);
+    if (!err && renameat2(AT_FDCWD, draft, AT_FDCWD, path, RENAME_NOREPLACE))
+        err = -errno;
+    if (err)
+        unlink(draft);
+    else if (!(err = device_sync_name(path)))
+        err = take_over(file, container_of(copy, struct file_device, device));
+    pthread_rwlock_unlock(&file->moving);
+    device_close(copy);
+    return err ? problem_set(problem, err, "%s", strerror(-err)) : 0;
 }

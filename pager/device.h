@@ -60,8 +60,17 @@ enum device_flags {
 /* Opens and locks a regular file or a block device. -EBUSY names the holder in `problem`. */
 int device_open(const char *path, unsigned flags, struct device **device, struct problem *problem);
 
+/*
+ * Copies a regular file that is in use to a new one at `path`, durably, and goes on with that,
+ * locked as for a writer. Changes wait meanwhile. After a failure it goes on with the old.
+ */
+int device_move(struct device *device, const char *path, struct problem *problem);
+
 /* Without this a power cut could take a new image's name, and all that was synced into it. */
 int device_sync_name(const char *path);
+
+/* What the host has free for the owner of an open file or directory, within that user's quota. */
+int device_host_free(int fd, uint64_t *bytes);
 
 static inline bool device_is_out_of_room(int err)
 {

@@ -8,7 +8,10 @@
 #include <linux/magic.h>
 #include <stdlib.h>
 #include <sys/ioctl.h>
+#include <sys/quota.h>
 #include <sys/resource.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
 #include <sys/vfs.h>
 #include <unistd.h>
 
@@ -64,18 +67,35 @@ static uint64_t margin(const struct host_file *file, uint64_t size)
     return file->always_copies ? MIN(size, MARGIN_MAX) : 0;
 }
 
-static int free_bytes(int fd, uint64_t *bytes)
+/* A soft limit becomes a hard one in time. */
+static uint64_t quota_left(int fd, int kind, unsigned id)
+{
+    struct dqblk quota = {0};
+    if (syscall(SYS_quotactl_fd, fd, QCMD((unsigned)Q_GETQUOTA, kind), id, &quota))
+        return UINT64_MAX;
+    uint64_t limit = (quota.dqb_bsoftlimit ? quota.dqb_bsoftlimit : quota.dqb_bhardlimit) * KIB;
+    return limit ? limit - MIN(limit, quota.dqb_curspace) : UINT64_MAX;
+}
+
+/* statfs() knows only of a project's quota. Root is exempt from the others on most hosts. */
+int device_host_free(int fd, uint64_t *bytes)
 {
     struct statfs host;
-    if (fstatfs(fd, &host))
+    struct stat st;
+    if (fstatfs(fd, &host) || fstat(fd, &st))
         return -errno;
     *bytes = (uint64_t)host.f_bavail * (uint64_t)host.f_frsize;
+    if (geteuid() != 0) {
+        uint64_t users = quota_left(fd, USRQUOTA, st.st_uid);
+        uint64_t groups = quota_left(fd, GRPQUOTA, st.st_gid);
+        *bytes = MIN(*bytes, MIN(users, groups));
+    }
     return 0;
 }
 
 int host_file_room(const struct host_file *file, uint64_t *room)
 {
-    int err = free_bytes(file->fd, room);
+    int err = device_host_free(file->fd, room);
     if (!err)
         *room -= MIN(*room, 2 * margin(file, file_size(file)));
     return err;
@@ -84,7 +104,7 @@ int host_file_room(const struct host_file *file, uint64_t *room)
 static bool leaves_margins(const struct host_file *file, uint64_t taken, unsigned count)
 {
     uint64_t bytes = 0;
-    return !file->always_copies || free_bytes(file->fd, &bytes) ||
+    return !file->always_copies || device_host_free(file->fd, &bytes) ||
            bytes >= taken + count * margin(file, file_size(file));
 }
 

@@ -21,6 +21,10 @@ options before those of *-o*.
 If files that were open at a crash have been rescued, it says so; see
 *pactfs*(1).
 
+If the image is deleted while it is mounted, the daemon puts a copy in its place
+and goes on with that. While it cannot, *pactfs sync*, *status* and *umount* fail
+and say why, as does *umount*(8) without *-l* or *-f*.
+
 The mount of a daemon that was killed is cleared first. An image has one writer
 or any number of read-only mounts; a refusal names the process that holds it.
 The mount table shows the image as the source and *fuse.pactfs* as the type.
@@ -46,7 +50,7 @@ These are for *pactfs mount*.
 # MOUNT OPTIONS
 
 A _TIME_ is in seconds and may have a fraction, or ends in *ms*, *s*, *m*, *h*
-or *d*. A _SIZE_ is as in *mkfs.pactfs*(8).
+or *d*. An _AGE_ must have such a unit, unless it is 0. A _SIZE_ is as in *mkfs.pactfs*(8).
 
 *sessions*=*shared*|*strict*
 	With *shared*, the default, programs see each other's writes at once. With
@@ -94,7 +98,7 @@ or *d*. A _SIZE_ is as in *mkfs.pactfs*(8).
 	for *pactfs rescue* to find after a crash; 5 by default. With 0 they are
 	saved only when the daemon stops.
 
-*keep_rescued*=_TIME_
+*keep_rescued*=_AGE_
 	How long a rescued file is kept. 0, the default, keeps it until it is
 	applied or discarded.
 
@@ -102,7 +106,7 @@ or *d*. A _SIZE_ is as in *mkfs.pactfs*(8).
 	What *pactfs undo* can take back: commands and transactions (the default),
 	all work, or nothing. *off* forgets the entries that there are.
 
-*history_age*=_TIME_
+*history_age*=_AGE_
 	How long an entry is kept; 7d by default. 0 sets no limit.
 
 *history_size*=_SIZE_
@@ -141,18 +145,27 @@ or *d*. A _SIZE_ is as in *mkfs.pactfs*(8).
 *setuid*=*yes*|*no*, *devices*=*yes*|*no*
 	The same, unless *nosuid* or *nodev* is given too.
 
-*noexec*, *noatime*, *sync*
-	As in *mount*(8), like their opposites.
+*noexec*, *noatime*, *sync*, *nosymfollow*
+	As in *mount*(8), like their opposites. The last is for root only.
+
+*dirsync*
+	Sets *commit_interval* to 0, so that each change starts for the disk at
+	once. Only *fsync*(2) waits for it.
+
+*context*, *fscontext*, *defcontext*, *rootcontext*
+	As in *mount*(8); without SELinux they are dropped.
 
 The options that speak to *mount*(8) or the init system, such as *defaults*,
-*noauto*, *nofail* and *x-systemd.automount*, are accepted.
+*noauto*, *nofail* and *x-systemd.automount*, are accepted, as are the other
+generic ones. *mount -N* mounts in another namespace.
 
 # REMOUNTING
 
 *mount -o remount,ro* _DIR_ makes every commit durable, and the mount read-only,
 also for transactions and snapshots. It is refused while a file is open for
 writing. The daemon keeps the image. A remount can also set *rw*, *noexec* and
-their like, but no option of the daemon.
+their like, but no option of the daemon. It leaves *setuid* and *devices* as they
+are, unless it names them.
 
 # UNMOUNTING
 

@@ -17,6 +17,8 @@ struct server_options {
     struct timers timers;
     /* Called once, from another thread or this one, when the mount is usable. May be NULL. */
     void (*ready)(void *context);
+    /* Gives NULL, or why the image will be lost at the unmount. Called with the mutex held. */
+    const char *(*peril)(void *context);
     void *context;
 };
 

@@ -125,3 +125,12 @@ int inode_merge(struct item *onto, bool onto_is_patch, const struct item *item)
     inode_encode(&inode, onto);
     return 0;
 }
+
+bool inode_seek_named(const struct tree *files, uint64_t ino, struct inode *inode)
+{
+    for (struct item item; !tree_seek(files, item_key(ino, 0, 0), KEY_LAST, &item);
+         ino = key_ino(item.key) + 1)
+        if (key_type(item.key) == ITEM_INODE && !inode_decode(&item, inode) && inode->nlink)
+            return true;
+    return false;
+}

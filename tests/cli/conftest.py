@@ -4,12 +4,15 @@ import contextlib
 import json
 import os
 import socket
+import stat
 import threading
 from pathlib import Path
 
 import pytest
 
+from cli.places import Place
 from harness import BUILD, run
+from harness.sandbox import is_mounted
 
 
 @contextlib.contextmanager
@@ -33,6 +36,9 @@ def syslog(workdir):
     dev.mkdir()
     run("mount", "-n", "-t", "tmpfs", "-o", "mode=755", "tmpfs", dev)
     run("cp", "-a", *(f"/dev/{name}" for name in "null zero full urandom tty fuse fd".split()), dev)
+    for number in range(64):
+        os.mknod(dev / f"loop{number}", stat.S_IFBLK | 0o600, os.makedev(7, number))
+    os.mknod(dev / "loop-control", stat.S_IFCHR | 0o600, os.makedev(10, 237))
     run("mount", "-n", "--mkdir", "-t", "devpts", "-o", "ptmxmode=666", "devpts", dev / "pts")
     (dev / "ptmx").symlink_to("pts/ptmx")
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as listener:
@@ -95,3 +101,23 @@ def client_env(staged, build_options, workdir):
         "LD_LIBRARY_PATH": libdir,
         "PYTHONPATH": next(staged.rglob("py.typed")).parents[1],
     }
+
+
+@pytest.fixture
+def places(workdir, syslog):
+    made = []
+
+    def make(user, name="project", on=workdir):
+        made.append(Place(on / f"parent{len(made)}", user, name))
+        made[-1].shell("mkdir src; echo 1 > src/main.c; seq 20000 > big; ln -s src link")
+        return made[-1]
+
+    yield make
+    for place in made:
+        if is_mounted(place.path):
+            place.do("umount", "--force", status=None)
+
+
+@pytest.fixture
+def place(places, user):
+    return places(user)

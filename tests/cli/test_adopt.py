@@ -10,59 +10,12 @@ import subprocess
 import pytest
 
 from cli.helpers import AWKWARD, Terminal, refused, run_script
+from cli.places import Place
 from harness import MIB, assert_same_tree, describe_tree, pactfs, run, spawn, wait_until
 from harness.sandbox import is_mounted
 from snapshots.helpers import populate
 
 NO_LEAK_CHECK = {"ASAN_OPTIONS": "detect_leaks=0"}  # it cannot work under strace
-
-
-class Place:
-    def __init__(self, parent, user, name="project"):
-        self.parent, self.user, self.path = parent, user, parent / name
-        self.home = parent / f".{name}.pactfs"
-        self.path.mkdir(parents=True)
-        for directory in parent, self.path:
-            user.own(directory)
-
-    def do(self, *words, **options):
-        return pactfs(*words, self.path, user=self.user, **options)
-
-    def refuses(self, *words, saying):
-        return refused(*words, self.path, user=self.user, saying=saying)
-
-    def shell(self, script, **options):
-        return run("sh", "-ec", script, user=self.user, cwd=self.path, **options)
-
-    def tree(self, path=None):
-        return self.user.call(describe_tree, path or self.path)
-
-    def status(self):
-        return json.loads(self.do("status", "--json").stdout)
-
-    def assert_untouched(self, tree):
-        assert not is_mounted(self.path) and os.listdir(self.parent) == [self.path.name]
-        assert_same_tree(tree, self.tree())
-
-
-@pytest.fixture
-def places(workdir, syslog):
-    made = []
-
-    def make(user, name="project"):
-        made.append(Place(workdir / f"parent{len(made)}", user, name))
-        made[-1].shell("mkdir src; echo 1 > src/main.c; seq 20000 > big; ln -s src link")
-        return made[-1]
-
-    yield make
-    for place in made:
-        if is_mounted(place.path):
-            place.do("umount", "--force", status=None)
-
-
-@pytest.fixture
-def place(places, user):
-    return places(user)
 
 
 def test_there_and_back_with_every_kind_of_file(places, anyone, rng):
@@ -126,10 +79,9 @@ def test_a_shell_beneath_the_mount_or_in_a_dead_one_is_taken_along(place):
 def test_one_who_means_to_be_in_the_original_is_left_there(place):
     place.do("adopt")
     original = place.home / "original"
-    for env, hints in ({"PWD": original}, 0), ({"PWD": "/"}, 1):
-        said = pactfs("run", "--", "rm", "big", cwd=original, env=env, user=place.user,
-                      status=125).stderr
-        assert said.count("your shell") == hints and "pactfs adopt" in said
+    said = pactfs("run", "--", "rm", "big", cwd=original, env={"PWD": place.path}, user=place.user,
+                  status=125).stderr
+    assert "your shell" not in said and "pactfs adopt" in said
     assert "big" in place.tree()
 
 
@@ -197,7 +149,7 @@ def paused_at(place, command, call, number=1):
     ("linkat", 1, "touch src/new"),
     ("mkdirat", 1, "rm src/main.c"),
     ("mkdirat", 1, "chmod 600 big"),
-    ("renameat2", 3, "echo 2 >> ../.project.pactfs/original/src/main.c"),
+    ("renameat2", 2, "echo 2 >> ../.project.pactfs/original/src/main.c"),
 ])
 def test_a_change_meanwhile_is_noticed_and_kept(place, call, number, script):
     child = paused_at(place, "adopt", call, number)
@@ -231,7 +183,8 @@ def test_a_copy_that_differs_is_not_used(place):
     assert_same_tree(tree, place.tree())
 
 
-CHANGING_CALLS = "mkdir mkdirat fsync linkat renameat2 unlinkat fchmod syncfs pwrite64".split()
+CHANGING_CALLS = """mkdir mkdirat fsync linkat renameat renameat2 unlinkat fchmod syncfs
+    pwrite64""".split()
 
 
 @pytest.mark.bulk
@@ -267,7 +220,7 @@ def test_killed_at_any_step_it_leaves_a_whole_copy_and_finishes(place, command):
 
 
 def test_half_adopted_it_does_not_mount(place):
-    child = paused_at(place, "adopt", "renameat2", 3)
+    child = paused_at(place, "adopt", "renameat2", 2)
     os.killpg(child.pid, signal.SIGKILL)
     child.wait()
     for command in "mount", "eject":
@@ -362,7 +315,8 @@ def test_progress_shows_on_a_terminal(place):
 def test_the_unit_comes_and_goes(places, user):
     """tests/kernels/system tries it under systemd."""
     place = places(user, 'a "b" %h $x \\')
-    env = {"HOME": place.parent, "XDG_CONFIG_HOME": "", "XDG_RUNTIME_DIR": ""}
+    env = {"HOME": place.parent, "XDG_CONFIG_HOME": place.parent / "elsewhere",
+           "XDG_RUNTIME_DIR": ""}
     done = place.do("adopt", "--at-login", "--json", env=env)
     assert "next login" in done.stderr and is_mounted(place.path)
     units = place.parent / ".config/systemd/user"

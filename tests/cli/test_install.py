@@ -2,12 +2,13 @@
 
 import os
 import shlex
+import subprocess
 from pathlib import Path
 
 import pytest
 
 from cli.helpers import COMMANDS, refused, run_page
-from harness import SOURCE, ioctl, pactfs, run, wait_until
+from harness import SOURCE, ioctl, pactfs, run, spawn, wait_until
 from harness.sandbox import mount_table
 from snapshots.helpers import backup, save, snapshot
 
@@ -46,6 +47,15 @@ def use_as_a_system_filesystem(workdir, user):
     system_run("mount", "-t", "pactfs", workdir / "absent", path, status=32)
     system_run("mount", "--fake", "-t", "fuse.pactfs", image, path)
     assert not os.path.ismount(path)
+
+
+@pytest.fixture
+def installed(staged, system, workdir):
+    """An image and its mount point, with the helpers where mount(8) looks."""
+    run("cp", "-a", staged / "bin", staged / "sbin", "/usr")
+    pactfs("mkfs", workdir / "image", "--max-size", "4M")
+    (workdir / "mnt").mkdir()
+    return workdir / "image", workdir / "mnt"
 
 
 def test_installed_files(staged, build_options):
@@ -106,11 +116,8 @@ def test_remounting(staged, system, workdir):
     ("defaults", os.ST_NOSUID | os.ST_NODEV), ("setuid=yes", os.ST_NODEV),
     ("setuid=yes,devices=yes", 0), ("nosuid,setuid=yes,devices=yes", os.ST_NOSUID),
 ])
-def test_suid_and_dev_by_way_of_mount(staged, system, workdir, options, flags):
-    run("cp", "-a", staged / "bin", staged / "sbin", "/usr")
-    pactfs("mkfs", workdir / "image", "--max-size", "4M")
-    system_run("mount", "--mkdir", "-t", "pactfs", "-o", options, workdir / "image",
-               workdir / "mnt")
+def test_suid_and_dev_by_way_of_mount(installed, workdir, options, flags):
+    system_run("mount", "-t", "pactfs", "-o", options, *installed)
     assert os.statvfs(workdir / "mnt").f_flag & (os.ST_NOSUID | os.ST_NODEV) == flags
     system_run("umount", workdir / "mnt")
 
@@ -163,3 +170,50 @@ def test_installed_from_a_clone_that_is_gone(how, system, workdir, user):
         run_page(page, workdir / Path(page).stem, user, SYSTEM_PATH)
     assert "lock_timeout" in system_run("man", "mount.pactfs")
     use_as_a_system_filesystem(workdir, user)
+
+
+def test_a_remount_changes_only_what_it_names(installed):
+    image, path = installed
+    system_run("mount", "-t", "pactfs", "-o", "setuid=yes,devices=yes,nosymfollow", image, path)
+    for options, shown in ("ro", ""), ("rw,nodev", "nodev"), ("setuid=no", "nodev nosuid"):
+        system_run("mount", "-o", f"remount,{options}", path)
+        found = set(system_run("findmnt", "-no", "VFS-OPTIONS", path).strip().split(","))
+        assert found & {"nosuid", "nodev", "nosymfollow"} == {*shown.split(), "nosymfollow"}
+    system_run("umount", path)
+
+
+def test_generic_options(installed, user):
+    image, path = installed
+    label = 'context="system_u:object_r:tmp_t:s0:c1,c2"'
+    options = f"nosymfollow,dirsync,iversion,nomand,loud,nostrictatime,user=me,{label}"
+    for command in ["mount", "-t", "pactfs"], ["pactfs", "mount"]:
+        system_run(*command, image, path, "-o", options)
+        assert "dirsync" in system_run("findmnt", "-no", "OPTIONS", path)
+        run("ln", "-sfn", ".", path / "link")
+        assert "symbolic links" in run("ls", f"{path}/link/", status=2).stderr
+        system_run("umount", path)
+    refused("mount", user.own(image), user.own(path), "-o", "nosymfollow", user=user,
+            saying="only root")
+
+
+def test_mounting_in_another_namespace(installed):
+    image, path = installed
+    other = spawn("unshare", "--mount", "sh", "-c", "echo; read _", stdin=subprocess.PIPE,
+                  stdout=subprocess.PIPE)
+    other.stdout.readline()
+    system_run("mount", "-N", other.pid, "-t", "pactfs", image, path)
+    assert not os.path.ismount(path)
+    assert system_run("findmnt", "-N", other.pid, "-no", "FSTYPE", path) == "fuse.pactfs\n"
+    system_run("nsenter", "-m", "-t", other.pid, "umount", path)
+
+
+def test_umount_keeps_an_image_that_has_no_name(installed):
+    image, path = installed
+    system_run("mount", "-t", "pactfs", image, path)
+    (path / "file").write_text("kept")
+    run("sh", "-c", "touch other; mv other image", cwd=image.parent)
+    assert "LOST" in run("umount", path, status=32).stderr
+    image.unlink()
+    system_run("umount", path)
+    pactfs("export", image, path)
+    assert (path / "file").read_text() == "kept"

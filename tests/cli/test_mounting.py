@@ -188,9 +188,11 @@ def test_read_only_mount(mount):
 
 
 def test_mount_says_what_was_rescued(mount, syslog):
-    with (mount / "log").open("w", buffering=1) as log:
-        log.write("a line\n")
-        mount.stop("--force")
+    log = (mount / "log").open("w", buffering=1)
+    log.write("a line\n")
+    mount.stop("--force")
+    with pytest.raises(OSError, match="not connected"):
+        log.close()
     said = pactfs("mount", mount.image, mount.path).stderr
     pactfs("umount", mount.path)
     assert "1 file is in .pactfs/rescued" in said and "pactfs rescue" in said

@@ -23,7 +23,7 @@ def available(mount):
 
 
 def test_entries_expire(mounts):
-    mount = mounts("history_age=1")
+    mount = mounts("history_age=1s")
     rewrite(mount, MIB)
     rewrite(mount, MIB)
     wait_until(lambda: mount.status()["history"] == {"entries": 0, "bytes": 0})

@@ -461,7 +461,7 @@ def test_it_expires_if_asked_but_not_while_it_is_read(mount):
     crash_while_appending(mount, {"a": b"text", "b": b"text"})
     entry = listed(mount.remount("keep_rescued=7d"))[0]
     assert 0 <= entry["expires"] - entry["rescued"] - 7 * 86400 <= 1
-    mount.remount("keep_rescued=2")
+    mount.remount("keep_rescued=2s")
     with rescued(mount, "a").open() as reader:
         mount.wait_for_log("b: its rescued work was discarded, since it has expired")
         assert not rescued(mount, "b").exists() and reader.read() == "text"

@@ -9,6 +9,7 @@
 #include "fs/transfer/compare.h"
 #include "fs/transfer/import.h"
 #include "fs/transfer/uncommitted.h"
+#include "tools/adoption/losses.h"
 #include "tools/cli/meter.h"
 
 static int explain(const struct home *home, char *culprit, const struct problem *problem)
@@ -110,14 +111,10 @@ int copy_in(const struct home *home, int dir, const struct survey *survey)
 static uint64_t pages_of_copy(const struct store *store)
 {
     uint64_t pages = 0;
-    struct item item;
-    for (struct key at = item_key(ROOT_INO, 0, 0); !tree_seek(&store->files, at, KEY_LAST, &item);
-         at = item_key(key_ino(item.key) + 1, 0, 0)) {
-        struct inode inode;
-        if (key_type(item.key) == ITEM_INODE && !inode_decode(&item, &inode) && inode.nlink &&
-            !S_ISLNK(inode.mode))
+    struct inode inode;
+    for (uint64_t ino = ROOT_INO; inode_seek_named(&store->files, ino, &inode); ino = inode.ino + 1)
+        if (!S_ISLNK(inode.mode))
             pages += MIN(inode.pages + S_ISDIR(inode.mode), PAGE_ADDRESS_LIMIT);
-    }
     return MIN(pages, UINT64_MAX / PAGE_BYTES);
 }
 
@@ -161,7 +158,10 @@ static int copy_store(const struct home *home, struct store *store, struct expor
     if (uncommitted.files || named_header_next(store, 0, &(struct named_header){0}) != -ENOENT)
         return cli_error("%s: " COPY_UNCOMMITTED, home->typed);
     uint64_t bytes = pages_of_copy(store) * PAGE_BYTES;
-    if (home_check_room(home, bytes) || export_all(home, store, bytes, totals))
+    if (home_check_room(home, bytes))
+        return EXIT_FAILURE;
+    losses_of_ejecting(home, store);
+    if (export_all(home, store, bytes, totals))
         return EXIT_FAILURE;
     int dir = openat(home->fd, HOME_COPY, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
     if (dir < 0)

@@ -3,10 +3,11 @@
 #include <fcntl.h>
 #include <sys/file.h>
 #include <sys/stat.h>
-#include <sys/statvfs.h>
 #include <unistd.h>
 
+#include "fs/transfer/host.h"
 #include "pager/device.h"
+#include "tools/mounts/daemon.h"
 #include "tools/mounts/stub.h"
 
 #define OPEN_DIRECTORY (O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC)
@@ -68,6 +69,46 @@ int home_open(struct home *home, bool to_change)
     return EXIT_SUCCESS;
 }
 
+static bool is_empty(const char *path)
+{
+    int fd = open(path, OPEN_DIRECTORY);
+    host_names names = {0};
+    bool empty = fd >= 0 && !host_list(fd, &names) && !names.count;
+    host_names_free(&names);
+    if (fd >= 0)
+        close(fd);
+    return empty;
+}
+
+static bool exists(const char *dir, const char *name)
+{
+    char *path = cli_format("%s/%s", dir, name);
+    bool found = !access(path, F_OK);
+    free(path);
+    return found;
+}
+
+int home_reclaim(struct home *home)
+{
+    const char *dir = home->mount.path;
+    if (home->state != DIR_ORDINARY || !exists(home->path, HOME_IMAGE) ||
+        exists(home->path, HOME_ADOPTING) || exists(home->path, HOME_EJECTING) ||
+        !strcmp(dir, home->mount.point) || !is_empty(dir))
+        return EXIT_SUCCESS;
+    int parent = -1;
+    int status = home_open(home, false);
+    if (!status && (parent = openat(home->fd, "..", OPEN_DIRECTORY)) >= 0)
+        chmod(dir, S_IRWXU);
+    int err = status ? 0 : stub_make(parent, strrchr(dir, '/') + 1);
+    if (parent >= 0)
+        close(parent);
+    home_close(home);
+    if (err)
+        return cli_error("%s: cannot be written: %s", home->typed, strerror(-err));
+    home->state = status ? home->state : DIR_UNMOUNTED;
+    return status;
+}
+
 void home_close(struct home *home)
 {
     if (home->fd >= 0)
@@ -110,16 +151,62 @@ char *home_read_options(const struct home *home)
     int fd = openat(home->fd, HOME_OPTIONS, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
     ssize_t size = fd < 0 ? -1 : read(fd, text, sizeof(text));
     if (size < 0 || size == sizeof(text))
-        cli_error("%s/" HOME_OPTIONS ": %s; it should hold one line of mount options", home->path,
+        cli_error("%s/" HOME_OPTIONS ": %s; it should hold the mount options", home->path,
                   strerror(size < 0 ? errno : EFBIG));
     if (fd >= 0)
         close(fd);
     if (size < 0 || size == sizeof(text))
         return NULL;
     text[size] = '\0';
-    for (char *end; (end = strchr(text, '\n'));)
-        *end = end[1] ? ',' : '\0';
     return cli_format("%s", text);
+}
+
+char *home_join_options(const struct home *home, const struct cli_syntax *syntax, const char *text)
+{
+    static const char byte_order_mark[] = "\xef\xbb\xbf";
+    size_t skipped = strlen(byte_order_mark);
+    char *lines = cli_format("%s", text + (strncmp(text, byte_order_mark, skipped) ? 0 : skipped));
+    char *joined = cli_format("%s", "");
+    unsigned number = 0;
+    for (char *rest = lines, *line; (line = strsep(&rest, "\n"));) {
+        line[strcspn(line, "#")] = '\0';
+        char origin[PATH_MAX + 32];
+        snprintf(origin, sizeof(origin), "%s/" HOME_OPTIONS ":%u", home->path, ++number);
+        struct cli_syntax in_file = *syntax;
+        in_file.origin = origin;
+        struct cli_strings lists = {0};
+        struct daemon_options options = {0};
+        cli_strings_add(&lists, line);
+        daemon_parse_options(&in_file, &lists, false, &options);
+        array_free(&lists.list);
+        if (options.remount)
+            cli_usage(&in_file, "remount cannot be kept for every mount");
+        char *longer = cli_format("%s%s%s", joined, *joined && *line ? "," : "", line);
+        free(joined);
+        joined = longer;
+    }
+    free(lines);
+    return joined;
+}
+
+/* In a linked work tree or a submodule, .git is a file. */
+int home_check_outside_git(const struct home *home)
+{
+    char top[PATH_MAX];
+    memcpy(top, home->mount.path, sizeof(top));
+    for (char *slash; (slash = strrchr(top, '/'));) {
+        *slash = '\0';
+        char *git = cli_format("%s/.git", top);
+        struct stat st;
+        bool is_top = !stat(git, &st) && (S_ISREG(st.st_mode) || exists(git, "HEAD"));
+        free(git);
+        if (is_top)
+            return cli_error(
+                "%s: is inside the git work tree %s, where 'git clean' would delete its "
+                "image; adopt that instead",
+                home->typed, *top ? top : "/");
+    }
+    return EXIT_SUCCESS;
 }
 
 static int set_stub_closed(const struct home *home, bool closed)
@@ -131,11 +218,31 @@ static int set_stub_closed(const struct home *home, bool closed)
     return err;
 }
 
+static void restore_time(int dir, const char *name, const struct stat *st)
+{
+    utimensat(dir, name, (struct timespec[]){{.tv_nsec = UTIME_OMIT}, st->st_mtim},
+              AT_SYMLINK_NOFOLLOW);
+}
+
+/* XFS takes the new ".." of each for a change of its contents. */
+static int exchange(const struct home *home, const char *name)
+{
+    const char *path = home->mount.path;
+    struct stat outer;
+    struct stat inner;
+    if (lstat(path, &outer) || fstatat(home->fd, name, &inner, AT_SYMLINK_NOFOLLOW) ||
+        renameat2(AT_FDCWD, path, home->fd, name, RENAME_EXCHANGE))
+        return -errno;
+    restore_time(home->fd, name, &outer);
+    restore_time(AT_FDCWD, path, &inner);
+    return 0;
+}
+
 int home_exchange(struct home *home, const char *name)
 {
     int err = home->state == DIR_UNMOUNTED ? set_stub_closed(home, false) : 0;
-    if (!err && renameat2(AT_FDCWD, home->mount.path, home->fd, name, RENAME_EXCHANGE))
-        err = -errno;
+    if (!err)
+        err = exchange(home, name);
     if (!err)
         home->state = home->state == DIR_UNMOUNTED ? DIR_ORDINARY : DIR_UNMOUNTED;
     if (home->state == DIR_UNMOUNTED)
@@ -166,24 +273,31 @@ int home_check_stub(const struct home *home)
 
 int home_check_room(const struct home *home, uint64_t bytes)
 {
-    struct statvfs host;
-    if (fstatvfs(home->fd, &host) || (uint64_t)host.f_bavail * host.f_frsize >= bytes)
+    uint64_t room;
+    if (device_host_free(home->fd, &room) || room >= bytes)
         return EXIT_SUCCESS;
-    return cli_error("%s: a copy takes about %s, and its disk has %s free; make room first",
-                     home->typed, cli_format_size(bytes).text,
-                     cli_format_size((uint64_t)host.f_bavail * host.f_frsize).text);
+    return cli_error("%s: a copy takes about %s, and its disk has %s free for you; make room first",
+                     home->typed, cli_format_size(bytes).text, cli_format_size(room).text);
 }
 
-/* Two names of the home's will do, whatever they are of. */
+/*
+ * Any two empty files tell whether the host can exchange. Renaming the directory over its home,
+ * which is not empty, must fail, and tells by its reason whether the directory can be moved.
+ */
 int home_check_exchange(const struct home *home)
 {
     if (access(home->mount.path, W_OK))
         return cli_error("%s: cannot be moved aside without permission to write to it",
                          home->typed);
-    for (int i = 0; i < 2; i++)
-        if (renameat2(home->fd, HOME_ADOPTING, home->fd, HOME_OPTIONS, RENAME_EXCHANGE))
-            return cli_error("%s: its filesystem cannot exchange two names (%s), so there is no "
-                             "safe way to switch; use 'pactfs mkfs --from' and 'pactfs mount'",
-                             home->typed, strerror(errno));
-    return EXIT_SUCCESS;
+    if (home_write(home, HOME_PROBE, ""))
+        return EXIT_FAILURE;
+    if (renameat2(home->fd, HOME_ADOPTING, home->fd, HOME_PROBE, RENAME_EXCHANGE))
+        return cli_error("%s: its filesystem cannot exchange two names (%s), so there is no "
+                         "safe way to switch; use 'pactfs mkfs --from' and 'pactfs mount'",
+                         home->typed, strerror(errno));
+    if (rename(home->mount.path, home->path) && errno == EXDEV)
+        return cli_error("%s: cannot be moved aside, since it is in a lower layer of an overlay; "
+                         "adopt a copy of it",
+                         home->typed);
+    return home_remove(home, HOME_PROBE);
 }

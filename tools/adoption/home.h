@@ -14,11 +14,13 @@
 
 #define HOME_SUFFIX ".pactfs"
 #define HOME_IMAGE "image"
-#define HOME_OPTIONS "options"   /* one line, as for -o */
+#define HOME_OPTIONS "options"   /* lines as for -o, and comments */
 #define HOME_ORIGINAL "original" /* the directory as it was adopted; before that, the stub */
 #define HOME_COPY "copy"         /* the directory that is being ejected; after that, the stub */
 #define HOME_ADOPTING "adopting" /* while this is there, the image is only a copy */
 #define HOME_EJECTING "ejecting"
+#define HOME_PROBE "probe" /* for a moment, to try the host */
+#define HOME_INTRUDER "found-in-place-of-image"
 
 enum dir_state {
     DIR_ORDINARY,
@@ -38,6 +40,12 @@ struct home {
 /* Says nothing, and returns 0 or a negative errno. The home need not exist. */
 int home_find(const char *dir, struct home *home);
 
+/*
+ * A backup that stays on one filesystem has the home, and of the directory only its mount point.
+ * Makes a stub of such an empty directory, and sets the state. Does nothing to any other.
+ */
+int home_reclaim(struct home *home);
+
 /* It must be the caller's own. With `to_change`, no other process may be doing so. */
 int home_open(struct home *home, bool to_change);
 void home_close(struct home *home);
@@ -51,8 +59,14 @@ bool home_has(const struct home *home, const char *name);
 int home_write(const struct home *home, const char *name, const char *text);
 int home_remove(const struct home *home, const char *name);
 
-/* A string to free, or NULL after saying why not. */
+/* The file's text, to free; or NULL after saying why not. */
 char *home_read_options(const struct home *home);
+
+/* That text as one list for -o, to free. Exits at a mistake, and names its line. */
+char *home_join_options(const struct home *home, const struct cli_syntax *syntax, const char *text);
+
+/* Whether the home would be safe from `git clean`. */
+int home_check_outside_git(const struct home *home);
 
 /* Exchanges the directory with the one of that name, durably, and sets the state. */
 int home_exchange(struct home *home, const char *name);

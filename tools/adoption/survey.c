@@ -13,16 +13,16 @@ struct pass {
     struct cli_progress progress;
 };
 
-/* Moving the top aside changes its ctime. */
+/* Moving the top aside changes its times. What is made or removed there shows in its entries. */
 static uint64_t mark_of(const char *name, const struct stat *st)
 {
     uint64_t facts[] = {st->st_ino,
                         st->st_mode,
                         st->st_uid,
                         st->st_gid,
-                        (uint64_t)st->st_size,
-                        (uint64_t)st->st_mtim.tv_sec,
-                        (uint64_t)st->st_mtim.tv_nsec,
+                        name ? (uint64_t)st->st_size : 0,
+                        name ? (uint64_t)st->st_mtim.tv_sec : 0,
+                        name ? (uint64_t)st->st_mtim.tv_nsec : 0,
                         name ? (uint64_t)st->st_ctim.tv_sec : 0,
                         name ? (uint64_t)st->st_ctim.tv_nsec : 0};
     return checksum_seeded(facts, sizeof(facts), name ? checksum(name, strlen(name)) : 0);

@@ -17,6 +17,7 @@
 /*
  * Ordinary services start after basic.target, and so stop before this does. At that point the
  * daemon still serves those who are writing; only it gets the signal, since it needs fusermount3.
+ * A network comes up only after basic.target, and services wait for its disks by remote-fs.target.
  */
 #define UNIT_TEXT                                                          \
     "# Written by 'pactfs adopt --at-login'. 'pactfs eject' removes it.\n" \
@@ -25,7 +26,7 @@
     "Documentation=man:pactfs(1)\n"                                        \
     "DefaultDependencies=no\n"                                             \
     "%s"                                                                   \
-    "Before=basic.target shutdown.target\n"                                \
+    "Before=%s.target shutdown.target\n"                                   \
     "Conflicts=shutdown.target\n"                                          \
     "\n"                                                                   \
     "[Service]\n"                                                          \
@@ -53,15 +54,13 @@ static const char *absolute_variable(const char *name)
     return value && *value == '/' ? value : NULL;
 }
 
+/* Not by XDG_CONFIG_HOME, which this shell may have and the next, or systemd, may not. */
 static char *unit_directory(void)
 {
     if (is_system())
         return cli_format("/etc/systemd/system");
-    if (absolute_variable("XDG_CONFIG_HOME"))
-        return cli_format("%s/systemd/user", absolute_variable("XDG_CONFIG_HOME"));
-    return absolute_variable("HOME")
-               ? cli_format("%s/.config/systemd/user", absolute_variable("HOME"))
-               : NULL;
+    const char *home = absolute_variable("HOME");
+    return home ? cli_format("%s/.config/systemd/user", home) : NULL;
 }
 
 char *unit_path(const struct home *home)
@@ -94,15 +93,43 @@ static bool is_running(void)
     return found;
 }
 
+static bool succeeds(char **argv)
+{
+    posix_spawn_file_actions_t actions;
+    posix_spawn_file_actions_init(&actions);
+    posix_spawn_file_actions_addopen(&actions, STDOUT_FILENO, "/dev/null", O_WRONLY, 0);
+    pid_t pid;
+    int status;
+    bool has = !posix_spawnp(&pid, argv[0], &actions, NULL, argv, environ) &&
+               waitpid(pid, &status, 0) == pid && status == 0;
+    posix_spawn_file_actions_destroy(&actions);
+    return has;
+}
+
 /* `unit` may be NULL. */
 static bool systemctl(const char *verb, const char *unit)
 {
-    char *argv[] = {"systemctl", is_system() ? "--system" : "--user", (char *)verb,
-                    unit ? strrchr(unit, '/') + 1 : NULL, NULL};
-    pid_t pid;
-    int status;
-    return is_running() && !posix_spawnp(&pid, argv[0], NULL, NULL, argv, environ) &&
-           waitpid(pid, &status, 0) == pid && status == 0;
+    char *argv[] = {"systemctl",  is_system() ? "--system" : "--user",
+                    "--quiet",    (char *)verb,
+                    (char *)unit, NULL};
+    return is_running() && succeeds(argv);
+}
+
+static const char *name_of(const char *unit)
+{
+    return strrchr(unit, '/') + 1;
+}
+
+/* Only mount(8) keeps a record of _netdev. */
+static bool needs_network(const struct home *home)
+{
+    char above[PATH_MAX];
+    memcpy(above, home->mount.point, sizeof(above));
+    for (char *slash; (slash = strrchr(above, '/')); *slash = '\0')
+        if (succeeds((char *[]){"findmnt", "--mtab", "--options", "_netdev", "--mountpoint", above,
+                                NULL}))
+            return true;
+    return false;
 }
 
 /* As one word of a unit file. */
@@ -161,7 +188,8 @@ static int write_unit(const struct home *home, const char *path)
     char *disk = quote(home->path);
     char *after = is_system() ? cli_format("After=local-fs.target\nRequiresMountsFor=%s\n", disk)
                               : cli_format("%s", "");
-    fprintf(file, UNIT_TEXT, after, program, dir, target());
+    fprintf(file, UNIT_TEXT, after, is_system() && needs_network(home) ? "remote-fs" : "basic",
+            program, dir, target());
     free(program);
     free(dir);
     free(disk);
@@ -181,7 +209,10 @@ int unit_install(const struct home *home)
         err = -errno;
     if (err)
         cli_error("%s: cannot be installed: %s", path, strerror(-err));
-    else if (!systemctl("daemon-reload", NULL))
+    /* A systemd that looks for its units elsewhere makes links of its own. */
+    else if (is_running() && !systemctl("enable", path))
+        err = cli_error("%s: systemd has not taken it; drop --at-login", path);
+    else if (!is_running())
         cli_note("systemd cannot be reached from here, so the unit starts only at the next %s",
                  is_system() ? "boot" : "login");
     free(link);
@@ -193,6 +224,8 @@ void unit_remove(const struct home *home)
 {
     char *path = unit_path(home);
     char *link = path ? link_path(path) : NULL;
+    if (link && !access(path, F_OK))
+        systemctl("disable", name_of(path));
     if (link && (unlink(link), !unlink(path)))
         systemctl("daemon-reload", NULL);
     free(link);
@@ -202,7 +235,7 @@ void unit_remove(const struct home *home)
 bool unit_start(const struct home *home)
 {
     char *path = unit_path(home);
-    bool started = path && !access(path, F_OK) && systemctl("restart", path);
+    bool started = path && !access(path, F_OK) && systemctl("restart", name_of(path));
     free(path);
     return started;
 }

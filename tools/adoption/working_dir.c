@@ -25,19 +25,6 @@ static void go_to(const char *path, bool is_meant)
         cli_note("your shell is in an old copy of %s; " REMEDY, path);
 }
 
-/* Of PARENT/.NAME.pactfs/original/REST, PARENT/NAME/REST; or NULL. */
-static char *twin_of_original(const char *here)
-{
-    const char *mark = HOME_SUFFIX "/" HOME_ORIGINAL;
-    const char *found = strstr(here, mark);
-    const char *rest = found ? path_below(mark, found) : NULL;
-    const char *slash = rest ? memrchr(here, '/', (size_t)(found - here)) : NULL;
-    if (!slash || slash[1] != '.' || slash + 2 >= found)
-        return NULL;
-    return cli_format("%.*s/%.*s%s", (int)(slash - here), here, (int)(found - slash - 2), slash + 2,
-                      rest);
-}
-
 static bool is_in_adopted(const char *path)
 {
     struct home home;
@@ -58,22 +45,29 @@ static bool is_in_covered_stub(const char *here)
            st.stx_mode == (S_IFDIR | 0555) && !is_same_place(".", here) && stub_is_at(".");
 }
 
+/* In the original, whose directories have been deleted, or in a mount that has gone. */
+static void leave_dead_end(const char *meant)
+{
+    struct stat here;
+    struct stat there;
+    if (stat(meant, &there))
+        return;
+    if (statfs(".", &(struct statfs){0}) && errno == ENOTCONN)
+        go_to(meant, is_in_adopted(meant));
+    else if (stub_is_at(meant) ||
+             (!stat(".", &here) && here.st_dev != there.st_dev && is_in_adopted(meant)))
+        go_to(meant, true);
+}
+
 void working_dir_catch_up(void)
 {
     const char *meant = getenv("PWD");
-    meant = meant && *meant == '/' ? meant : NULL;
     char here[PATH_MAX];
-    if (!getcwd(here, sizeof(here))) {
-        if (meant && statfs(".", &(struct statfs){0}) && errno == ENOTCONN && !access(meant, F_OK))
-            go_to(meant, is_in_adopted(meant));
-        return;
-    }
-    char *twin = twin_of_original(here);
-    if (twin && !(meant && is_same_place(meant, ".")))
-        go_to(twin, meant && is_same_place(meant, twin));
-    else if (is_in_covered_stub(here))
+    bool has_path = getcwd(here, sizeof(here));
+    if (has_path && is_in_covered_stub(here))
         go_to(here, true);
-    free(twin);
+    else if (!has_path && meant && *meant == '/')
+        leave_dead_end(meant);
 }
 
 bool working_dir_leave(const char *path)

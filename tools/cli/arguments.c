@@ -23,6 +23,8 @@ void cli_usage(const struct cli_syntax *syntax, const char *format, ...)
     va_start(args, format);
     vsnprintf(message, sizeof(message), format, args);
     va_end(args);
+    if (syntax->origin)
+        exit(cli_error("%s: %s", syntax->origin, message));
     cli_error("%s", message);
     fprintf(stderr, "Usage: pactfs %s %s\nTry 'pactfs %s --help'.\n", syntax->name,
             syntax->operands, syntax->name);

@@ -49,7 +49,8 @@ struct cli_syntax {
     const char *about;    /* whole lines, without the last newline, like `example` */
     const char *example;
     const struct cli_option *options; /* up to one of all zeros; may be NULL */
-    int usage_status;                 /* 0 for EXIT_USAGE */
+    const char *origin; /* "FILE:LINE", for words that are not from the command line; or NULL */
+    int usage_status;   /* 0 for EXIT_USAGE */
 };
 
 /*

@@ -6,7 +6,9 @@
 #include "fs/transfer/host.h"
 #include "pager/device.h"
 #include "tools/adoption/copy.h"
+#include "tools/adoption/losses.h"
 #include "tools/adoption/occupants.h"
+#include "tools/adoption/original.h"
 #include "tools/adoption/serve.h"
 #include "tools/adoption/unit.h"
 #include "tools/adoption/working_dir.h"
@@ -22,7 +24,8 @@ struct job {
     struct home home;
     char *options;
     bool has_options, at_login, json;
-    bool is_new; /* this command has made the image */
+    bool keeps_options; /* those that it found in the home, as a restore leaves them */
+    bool is_new;        /* this command has made the image */
     struct survey survey;
 };
 
@@ -45,7 +48,7 @@ static int check_options(const struct job *job)
     cli_strings_add(&lists, job->options);
     daemon_parse_options(job->syntax, &lists, false, &options);
     array_free(&lists.list);
-    if (options.remount || strchr(job->options, '\n') || strlen(job->options) >= PATH_MAX - 1)
+    if (options.remount || strpbrk(job->options, "\n#") || strlen(job->options) >= PATH_MAX / 2)
         cli_usage(job->syntax, "these options cannot be kept for every mount");
     return mount_check_fuse(&options);
 }
@@ -60,6 +63,8 @@ static int make_home(const struct home *home)
         return cli_error(
             "%s: is a mount point, and so cannot be moved aside; adopt a directory in it",
             home->typed);
+    if (home_check_outside_git(home))
+        return EXIT_FAILURE;
     int err = mkdir(home->path, S_IRWXU) && errno != EEXIST ? -errno : device_sync_name(home->path);
     if (err)
         return cli_error("%s: cannot be made: %s; the image must lie beside the directory",
@@ -67,7 +72,7 @@ static int make_home(const struct home *home)
     return EXIT_SUCCESS;
 }
 
-/* Of an adoption that is under way. Leaves the home empty. */
+/* Of an adoption that is under way. Leaves nothing in the home but the options. */
 static int roll_back(struct home *home)
 {
     if (home->state == DIR_UNMOUNTED && home_exchange(home, HOME_ORIGINAL))
@@ -83,21 +88,39 @@ static int roll_back(struct home *home)
         if (!strncmp(names.at[i], ".pactfs-partial-", strlen(".pactfs-partial-")))
             unlinkat(home->fd, names.at[i], 0);
     host_names_free(&names);
-    return err || home_remove(home, HOME_IMAGE) || home_remove(home, HOME_OPTIONS) ||
+    return err || home_remove(home, HOME_IMAGE) || home_remove(home, HOME_PROBE) ||
            home_remove(home, HOME_ADOPTING);
 }
 
-static int check_vacant(const struct home *home)
+static int check_vacant(struct job *job)
 {
+    const struct home *home = &job->home;
     host_names names;
     int err = host_list(home->fd, &names);
-    bool is_vacant = !err && !names.count;
+    bool is_vacant = !err && names.count == home_has(home, HOME_OPTIONS);
     host_names_free(&names);
-    if (is_vacant)
-        return EXIT_SUCCESS;
-    return cli_error("%s: is left from another directory of that name, and may hold its only copy; "
-                     "move it away, or delete it",
-                     home->path);
+    if (!is_vacant)
+        return cli_error("%s: is left from another directory of that name, and may hold its only "
+                         "copy; move it away, or have 'pactfs mount' mount it on an empty one",
+                         home->path);
+    struct stat st;
+    job->keeps_options =
+        !job->has_options && !fstatat(home->fd, HOME_OPTIONS, &st, 0) && st.st_size > 0;
+    char *text = job->keeps_options ? home_read_options(home) : NULL;
+    if (text)
+        free(home_join_options(home, job->syntax, text));
+    free(text);
+    return job->keeps_options && !text;
+}
+
+/* What the user gave comes last, and prevails. */
+static int write_options(const struct job *job, const struct privileges *needed)
+{
+    char *line = cli_format("%s%s%s\n", needed->setuid ? "setuid=yes," : "",
+                            needed->devices ? "devices=yes," : "", job->options);
+    int status = !job->keeps_options && home_write(&job->home, HOME_OPTIONS, line);
+    free(line);
+    return status;
 }
 
 static int refuse_if_used(const struct job *job, int dir, const char *path)
@@ -110,12 +133,11 @@ static int refuse_if_used(const struct job *job, int dir, const char *path)
 static int copy_and_switch(struct job *job, int dir)
 {
     struct home *home = &job->home;
-    char *line = cli_format("%s\n", job->options);
-    int status = home_write(home, HOME_ADOPTING, "") || home_write(home, HOME_OPTIONS, line);
-    free(line);
-    if (status || home_check_exchange(home) ||
+    struct privileges needed = {0};
+    if (home_write(home, HOME_ADOPTING, "") || home_check_exchange(home) ||
         occupants_refuse(home->typed, &home->mount, home->mount.path, 0) ||
-        survey_take(dir, home->typed, &job->survey) || home_check_room(home, job->survey.room))
+        survey_take(dir, home->typed, &job->survey) || losses_of_adopting(home, dir, &needed) ||
+        home_check_room(home, job->survey.room) || write_options(job, &needed))
         return EXIT_FAILURE;
     if (copy_in(home, dir, &job->survey)) {
         survey_confirm(dir, home->typed, &job->survey); /* that may be why */
@@ -125,8 +147,8 @@ static int copy_and_switch(struct job *job, int dir)
     if (err)
         return cli_error("%s: cannot be written: %s", home->path, strerror(-err));
     char *original = home_path_of(home, HOME_ORIGINAL);
-    status = refuse_if_used(job, dir, home->mount.path) || home_exchange(home, HOME_ORIGINAL) ||
-             refuse_if_used(job, dir, original) || home_remove(home, HOME_ADOPTING);
+    int status = refuse_if_used(job, dir, home->mount.path) || home_exchange(home, HOME_ORIGINAL) ||
+                 refuse_if_used(job, dir, original) || home_remove(home, HOME_ADOPTING);
     free(original);
     return status;
 }
@@ -137,7 +159,10 @@ static int start(struct job *job)
     if (job->at_login && unit_install(home))
         return EXIT_FAILURE;
     bool is_served = home->state == DIR_MOUNTED && !mount_entry_is_stale(&home->mount);
-    return is_served ? EXIT_SUCCESS : serve_adopted(job->syntax, home, NULL, false);
+    if (!is_served && serve_adopted(job->syntax, home, NULL, false))
+        return EXIT_FAILURE;
+    original_cut_loose(home);
+    return EXIT_SUCCESS;
 }
 
 /* Once the image has been mounted, it may have what the original lacks. */
@@ -151,7 +176,7 @@ static bool may_roll_back(const struct home *home)
 static int adopt_anew(struct job *job)
 {
     struct home *home = &job->home;
-    if (check_vacant(home))
+    if (check_vacant(job))
         return EXIT_FAILURE;
     int dir = open(home->mount.path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
     int status =
@@ -165,6 +190,8 @@ static int adopt_anew(struct job *job)
         unit_remove(home);
     if ((job->is_new && !may_roll_back(home)) || roll_back(home))
         return cli_error("%s: run 'pactfs adopt' on it again, to finish", home->typed);
+    if (!job->keeps_options)
+        home_remove(home, HOME_OPTIONS);
     rmdir(home->path);
     return cli_error("%s: not adopted; it is as it was", home->typed);
 }
@@ -206,6 +233,7 @@ static void print_report(const struct job *job, const char *image, const char *o
     else
         cli_line(stdout, "After a reboot, run: pactfs mount %s (or adopt it --at-login)", word);
     free(word);
+    cli_line(stdout, "To make it an ordinary directory again, or to delete it, use 'pactfs eject'");
     if (!original)
         return;
     word = command_line_word(original);

@@ -1,6 +1,5 @@
 /* pactfs eject */
 #include <fcntl.h>
-#include <inttypes.h>
 #include <unistd.h>
 
 #include "fs/pactfs_ioctl.h"
@@ -29,27 +28,79 @@ struct job {
 };
 
 /* All that can be told while it is mounted, so that a refusal leaves it so. */
-static int check_idle(const struct home *home)
+static int check_idle(const struct home *home, const json_t *status)
+{
+    if (occupants_refuse(home->typed, &home->mount, home->mount.path,
+                         (pid_t)cli_json_number(status, "pid")))
+        return EXIT_FAILURE;
+    if (json_array_size(json_object_get(status, "transactions")))
+        return cli_error("%s: a transaction is open; 'pactfs status' lists them", home->typed);
+    if (json_array_size(json_object_get(status, "named")) ||
+        cli_json_number(json_object_get(status, "rescued"), "files"))
+        return cli_error("%s: " COPY_UNCOMMITTED, home->typed);
+    return EXIT_SUCCESS;
+}
+
+/* The daemon tries to put its image back whenever it is asked. */
+static bool is_in_peril(const struct home *home)
 {
     json_t *status = mount_report(home->mount.path, PACTFS_QUERY_STATUS);
-    if (!status)
-        return EXIT_FAILURE;
-    int refused = occupants_refuse(home->typed, &home->mount, home->mount.path,
-                                   (pid_t)cli_json_number(status, "pid"));
-    if (!refused && json_array_size(json_object_get(status, "transactions")))
-        refused = cli_error("%s: a transaction is open; 'pactfs status' lists them", home->typed);
-    if (!refused && (json_array_size(json_object_get(status, "named")) ||
-                     cli_json_number(json_object_get(status, "rescued"), "files")))
-        refused = cli_error("%s: " COPY_UNCOMMITTED, home->typed);
+    bool is = *cli_json_text(status, "peril");
     json_decref(status);
-    return refused;
+    return is;
+}
+
+/* Whatever has taken the image's name is kept under another. */
+static int make_way(const struct home *home)
+{
+    for (unsigned number = 1; home_has(home, HOME_IMAGE); number++) {
+        char *aside = cli_format(HOME_INTRUDER "-%u", number);
+        int err = renameat2(home->fd, HOME_IMAGE, home->fd, aside, RENAME_NOREPLACE) ? errno : 0;
+        if (!err)
+            cli_note("%s/" HOME_IMAGE ": was not the mounted image, and is now %s", home->path,
+                     aside);
+        free(aside);
+        if (err != EEXIST)
+            return err ? cli_error("%s: cannot be written: %s", home->path, strerror(err)) : 0;
+    }
+    return EXIT_SUCCESS;
+}
+
+/* An image with no name goes with its daemon, so the files are in a new one before that stops. */
+static int save_files(const struct home *home)
+{
+    cli_note("%s: its image cannot be put back, so only its files are saved, without the history "
+             "and snapshots",
+             home->typed);
+    int dir = open(home->mount.path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (dir < 0)
+        return cli_error("%s: %s", home->typed, strerror(errno));
+    struct survey survey;
+    int status = survey_take(dir, home->typed, &survey) || copy_in(home, dir, &survey) ||
+                 survey_confirm(dir, home->typed, &survey);
+    survey_free(&survey);
+    close(dir);
+    return status;
+}
+
+static int prepare_to_stop(const struct home *home, enum unmount_mode *mode)
+{
+    json_t *status = mount_report(home->mount.path, PACTFS_QUERY_STATUS);
+    bool is_lost = *cli_json_text(status, "peril");
+    int refused = !status || check_idle(home, status) || (is_lost && make_way(home));
+    json_decref(status);
+    if (refused || !is_lost || !is_in_peril(home))
+        return refused;
+    *mode = UNMOUNT_IF_SAVED;
+    return save_files(home);
 }
 
 static int stop_serving(struct job *job)
 {
     struct home *home = &job->home;
     bool is_served = !mount_entry_is_stale(&home->mount);
-    if ((is_served && check_idle(home)) || unmount(home->mount.path, UNMOUNT_IF_CLOSED))
+    enum unmount_mode mode = UNMOUNT_IF_CLOSED;
+    if ((is_served && prepare_to_stop(home, &mode)) || unmount(home->mount.path, mode))
         return EXIT_FAILURE;
     job->was_served = is_served;
     if (home_check_stub(home))
@@ -132,11 +183,17 @@ static int refuse_unadopted(const struct home *home)
 static int eject(struct job *job)
 {
     struct home *home = &job->home;
+    if (home_reclaim(home))
+        return EXIT_FAILURE;
     char *marker = home_path_of(home, HOME_EJECTING);
     bool has_switched = home->state == DIR_ORDINARY && !access(marker, F_OK);
     free(marker);
     if (!has_switched && home->state != DIR_MOUNTED && home->state != DIR_UNMOUNTED)
         return refuse_unadopted(home);
+    if (home->state == DIR_MOUNTED && mkdir(home->path, S_IRWXU) && errno != EEXIST)
+        return cli_error("%s: is gone, and cannot be made again: %s; mend that, or copy the files "
+                         "elsewhere while they are mounted",
+                         home->path, strerror(errno));
     if (home_open(home, true) || home_check_finished(home))
         return EXIT_FAILURE;
     if (home->state == DIR_MOUNTED && stop_serving(job))
@@ -148,9 +205,6 @@ static int report(const struct job *job)
 {
     const struct export_totals *totals = &job->totals;
     const char *dir = job->home.mount.path;
-    if (totals->disowned)
-        cli_note("%s: %" PRIu64 " files could not be given their owner or group, and are yours now",
-                 job->home.typed, totals->disowned);
     if (job->json) {
         json_t *object = cli_must(json_object());
         cli_json_set_name(object, "directory", dir);
@@ -181,7 +235,8 @@ int command_eject(int argc, char **argv)
         .most = 1,
         .about =
             "Turn an adopted directory back into an ordinary one, with all that it holds now.\n"
-            "The image is kept beside it. If this is cut off, run it again.",
+            "The image is kept beside it. If this is cut off, run it again. To delete an\n"
+            "adopted directory, eject it, and then remove both.",
         .example = "mkdir project\n"
                    "pactfs adopt project\n"
                    "pactfs eject project",

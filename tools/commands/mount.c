@@ -8,7 +8,10 @@ static int mount_adopted(const struct cli_syntax *syntax, const char *dir,
                          const struct cli_strings *lists, bool foreground)
 {
     struct home home;
-    if (home_find(dir, &home) || home.state == DIR_ORDINARY || home.state == DIR_OTHER_MOUNT)
+    int err = home_find(dir, &home);
+    if (!err && home_reclaim(&home))
+        return EXIT_FAILURE;
+    if (err || home.state == DIR_ORDINARY || home.state == DIR_OTHER_MOUNT)
         cli_usage(syntax, "'%s' is no adopted directory, so both IMAGE and DIR are needed", dir);
     if (home.state == DIR_MOUNTED && !mount_entry_is_stale(&home.mount)) {
         cli_note("%s: already mounted%s", dir,

@@ -1,4 +1,8 @@
 /* mount.pactfs, the helper for mount(8). */
+#include <fcntl.h>
+#include <sched.h>
+#include <unistd.h>
+
 #include "tools/commands/commands.h"
 #include "tools/mounts/mount_image.h"
 #include "tools/mounts/mount_table.h"
@@ -20,6 +24,19 @@ static bool is_mounted_already(const struct mount_request *request)
            !mount_entry_is_stale(&entry);
 }
 
+static int enter_namespace(const char *name)
+{
+    char *path = cli_format(name[strspn(name, "0123456789")] ? "%s" : "/proc/%s/ns/mnt", name);
+    int fd = open(path, O_RDONLY | O_CLOEXEC);
+    int status = fd < 0 || setns(fd, CLONE_NEWNS)
+                     ? cli_error("%s: cannot enter that mount namespace: %s", name, strerror(errno))
+                     : EXIT_SUCCESS;
+    if (fd >= 0)
+        close(fd);
+    free(path);
+    return status;
+}
+
 int command_mount_helper(int argc, char **argv)
 {
     struct mount_request request = {0};
@@ -28,10 +45,13 @@ int command_mount_helper(int argc, char **argv)
     bool fake = false;
     bool ignored = false;
     const char *type = NULL;
+    const char *elsewhere = NULL;
     const struct cli_option options[] = {
         {NULL, 'o', "LIST", "mount options, as for 'pactfs mount'", .values = &lists},
         {NULL, 's', NULL, "ignore unknown mount options", .flag = &sloppy},
         {NULL, 'f', NULL, "check the arguments, and mount nothing", .flag = &fake},
+        {NULL, 'N', "NAMESPACE", "mount in the namespace of this file or process",
+         .value = &elsewhere},
         {NULL, 'n', .flag = &ignored},
         {NULL, 'v', .flag = &ignored},
         {NULL, 't', "TYPE", .value = &type},
@@ -50,6 +70,8 @@ int command_mount_helper(int argc, char **argv)
     cli_parse(&syntax, argc, argv);
     daemon_parse_options(&syntax, &lists, sloppy, &request.daemon);
     array_free(&lists.list);
+    if (elsewhere && enter_namespace(elsewhere))
+        return HELPER_FAILURE;
     request.image = argv[0];
     request.dir = argv[1];
     if (request.daemon.remount && !fake)

@@ -147,5 +147,14 @@ int command_status(int argc, char **argv)
         .options = options,
     };
     cli_parse(&syntax, argc, argv);
-    return mount_show_report(cli_dir(argv), PACTFS_QUERY_STATUS, json ? NULL : print_status);
+    json_t *status = mount_report(cli_dir(argv), PACTFS_QUERY_STATUS);
+    if (!status)
+        return EXIT_FAILURE;
+    if (!json)
+        print_status(status);
+    int failed = json && cli_json_print(json_incref(status));
+    fflush(stdout);
+    failed |= mount_check_peril(cli_dir(argv), status);
+    json_decref(status);
+    return failed;
 }

@@ -1,4 +1,5 @@
 /* pactfs sync */
+#include "fs/pactfs_ioctl.h"
 #include "tools/commands/commands.h"
 #include "tools/mounts/query.h"
 
@@ -13,5 +14,9 @@ int command_sync(int argc, char **argv)
         .example = "pactfs sync data",
     };
     cli_parse(&syntax, argc, argv);
-    return mount_sync(cli_dir(argv));
+    const char *dir = cli_dir(argv);
+    json_t *status = mount_sync(dir) ? NULL : mount_report(dir, PACTFS_QUERY_STATUS);
+    int failed = !status || mount_check_peril(dir, status);
+    json_decref(status);
+    return failed;
 }

@@ -6,11 +6,14 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "fs/pactfs_ioctl.h"
 #include "pager/base/bytes.h"
 #include "tools/cli/cli.h"
 #include "tools/commands/commands.h"
+#include "tools/lib/pactfs.h"
 #include "tools/mounts/daemon_process.h"
 #include "tools/mounts/detach.h"
+#include "tools/mounts/query.h"
 #include "tools/mounts/unmount.h"
 
 #define DAEMONS_MAX 64
@@ -75,15 +78,27 @@ static bool is_writable(const struct mount_entry *entry)
     return !statvfs(entry->point, &facts) && !(facts.f_flag & ST_RDONLY);
 }
 
+static bool is_in_peril(const struct mount_entry *entry)
+{
+    char *text;
+    if (pactfs_report(entry->point, PACTFS_QUERY_STATUS, &text))
+        return false;
+    json_t *status = cli_json_parse(text);
+    bool is = mount_check_peril(entry->point, status);
+    json_decref(status);
+    return is;
+}
+
 int command_umount_helper(int argc, char **argv)
 {
     bool lazy = false;
+    bool force = false;
     bool ignored = false;
     const char *type = NULL;
     const char *elsewhere = NULL;
     const struct cli_option options[] = {
         {NULL, 'l', NULL, "detach the mount now, and do not wait", .flag = &lazy},
-        {NULL, 'f', NULL, "cut the daemon off first", .flag = &ignored},
+        {NULL, 'f', NULL, "cut the daemon off first", .flag = &force},
         {NULL, 'n', .flag = &ignored},
         {NULL, 'r', .flag = &ignored},
         {NULL, 'v', .flag = &ignored},
@@ -115,6 +130,10 @@ int command_umount_helper(int argc, char **argv)
     if (found && !lazy && !mount_table_find_twin(&entry, &twin)) {
         daemons.count = daemon_process_find(&entry, daemons.fds, COUNT_OF(daemons.fds));
         daemons.were_listed = is_listed(&entry);
+    }
+    if (daemons.count && !force && is_in_peril(&entry)) {
+        free(words);
+        return HELPER_FAILURE;
     }
     bool was_writable = daemons.count && is_writable(&entry);
     int status = 0;

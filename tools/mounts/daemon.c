@@ -4,6 +4,7 @@
 #include <inttypes.h>
 #include <limits.h>
 #include <signal.h>
+#include <sys/mount.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -29,17 +30,16 @@ static void log_to_syslog(void *context, int priority, const char *line)
     warnings.write(warnings.context, priority, line);
 }
 
-static void announce(void *context)
-{
-    const struct daemon_options *options = context;
-    logger_say(&options->fs.store.logger, LOG_INFO, "%s: mounted", options->server.mountpoint);
-    if (options->mounted)
-        options->mounted(options->context);
-}
+struct daemon {
+    const struct daemon_options *options;
+    struct keeper *keeper;
+    bool has_failed;
+};
 
-static void release_parent(void *context)
+/* Until now it had to stay in the caller's process group, by which autofs knows who may pass. */
+static void release_parent(void)
 {
-    (void)context;
+    setsid();
     int null = open("/dev/null", O_RDWR | O_CLOEXEC);
     for (int fd = STDIN_FILENO; null >= 0 && fd <= STDERR_FILENO; fd++)
         dup2(null, fd);
@@ -48,6 +48,40 @@ static void release_parent(void *context)
     /* If nobody waits any more, the mount is still good. */
     (void)!write(READY_FD, "", 1);
     close(READY_FD);
+}
+
+/* libfuse does not know this flag. */
+static int forbid_symlinks(const struct daemon_options *options)
+{
+    unsigned long flags = daemon_kernel_flags(options);
+    const char *point = options->server.mountpoint;
+    if (!(flags & MS_NOSYMFOLLOW) || !mount(NULL, point, NULL, MS_REMOUNT | flags, NULL))
+        return EXIT_SUCCESS;
+    return cli_error("%s: nosymfollow cannot be set: %s", point, strerror(errno));
+}
+
+static void on_ready(void *context)
+{
+    struct daemon *daemon = context;
+    const struct daemon_options *options = daemon->options;
+    daemon->has_failed = forbid_symlinks(options);
+    if (daemon->has_failed) {
+        sigqueue(getpid(), SIGTERM, (union sigval){.sival_int = SERVER_STOP_NOW});
+        return;
+    }
+    keeper_start(daemon->keeper, options->server.mountpoint);
+    if (!options->foreground) {
+        release_parent();
+        return;
+    }
+    logger_say(&options->fs.store.logger, LOG_INFO, "%s: mounted", options->server.mountpoint);
+    if (options->mounted)
+        options->mounted(options->context);
+}
+
+static const char *peril(void *context)
+{
+    return keeper_peril(((struct daemon *)context)->keeper);
 }
 
 /* Says nothing of those that have expired. */
@@ -106,7 +140,14 @@ static int serve(struct daemon_options options)
                              : "");
     char *kernel_options = daemon_kernel_options(&options);
     options.server.mount_options = kernel_options;
+    struct daemon daemon = {&options, keeper_create(device, options.server.image, &options.place,
+                                                    &options.fs.store.logger)};
+    options.server.ready = on_ready;
+    options.server.peril = peril;
+    options.server.context = &daemon;
     int status = serve_device(device, &options);
+    if (!keeper_end(daemon.keeper) || daemon.has_failed)
+        status = EXIT_FAILURE;
     free(kernel_options);
     device_close(device);
     return status;
@@ -114,7 +155,6 @@ static int serve(struct daemon_options options)
 
 static _Noreturn void serve_in_background(struct daemon_options options, int ready)
 {
-    setsid();
     if (ready != READY_FD && dup3(ready, READY_FD, O_CLOEXEC) < 0)
         exit(cli_error("cannot start the daemon: %s", strerror(errno)));
     closefrom(READY_FD + 1);
@@ -122,7 +162,6 @@ static _Noreturn void serve_in_background(struct daemon_options options, int rea
     text_escape(name, sizeof(name), options.server.mountpoint);
     openlog("pactfs", LOG_PID, LOG_DAEMON);
     options.fs.store.logger = (struct logger){log_to_syslog, name};
-    options.server.ready = release_parent;
     exit(serve(options));
 }
 
@@ -142,8 +181,6 @@ int daemon_run(const struct daemon_options *options)
     if (options->foreground) {
         struct daemon_options logged = *options;
         logged.fs.store.logger = (struct logger){.write = log_to_stderr};
-        logged.server.ready = announce;
-        logged.server.context = &logged;
         return serve(logged);
     }
     int ready[2];

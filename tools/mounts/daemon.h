@@ -4,12 +4,18 @@
 #include "fs/fs.h"
 #include "fs/fuse/server.h"
 #include "tools/cli/cli.h"
+#include "tools/mounts/keeper.h"
+
+#define DAEMON_LABELS_MAX 1024
 
 struct daemon_options {
     struct fs_options fs;
-    struct server_options server;  /* but for `mount_options` and `ready` */
-    unsigned long imposed, lifted; /* MS_NOSUID and the like; the first prevails */
-    bool has_settings, remount;    /* any NAME=VALUE of the daemon's was given; "remount" was */
+    struct server_options server;   /* but for `mount_options` and the callbacks */
+    unsigned long imposed, lifted;  /* MS_NOSUID and the like; the first prevails */
+    unsigned long stated;           /* those that an option spoke of */
+    char labels[DAEMON_LABELS_MAX]; /* the options for SELinux, each after a comma */
+    struct keeper_place place;
+    bool has_settings, remount; /* any NAME=VALUE of the daemon's was given; "remount" was */
     bool foreground;
     /* Called in this process, once the mount is usable. May be NULL. */
     void (*mounted)(void *context);

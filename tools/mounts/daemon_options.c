@@ -1,11 +1,13 @@
 /* The options of a mount. */
 #include <sys/mount.h>
+#include <unistd.h>
 
 #include "fs/history/history.h"
 #include "fs/history/limits.h"
 #include "tools/images/create.h"
 #include "tools/mounts/daemon.h"
 
+#define BLANKS " \t\r"
 #define POLL_MICROSECONDS_MAX 100000
 
 /* As in libfuse. */
@@ -17,16 +19,21 @@ static const struct {
 } kernel_switches[] = {
     {MS_NOSUID, "nosuid", "suid"},     {MS_NODEV, "nodev", "dev"},
     {MS_NOEXEC, "noexec", "exec"},     {MS_NOATIME, "noatime", "atime"},
-    {MS_SYNCHRONOUS, "sync", "async"},
+    {MS_SYNCHRONOUS, "sync", "async"}, {MS_NOSYMFOLLOW, "nosymfollow", "symfollow"},
 };
 
 /* These speak to mount(8) and the init system, or ask for what happens anyway. */
 static const char *const without_effect[] = {
-    "defaults", "auto",       "noauto",     "nofail",      "_netdev",
-    "user",     "users",      "nouser",     "owner",       "group",
-    "comment",  "relatime",   "norelatime", "nodiratime",  "diratime",
-    "lazytime", "nolazytime", "silent",     "strictatime", "default_permissions",
+    "defaults",      "auto",       "noauto",     "nofail",      "_netdev",
+    "user",          "users",      "nouser",     "owner",       "group",
+    "comment",       "relatime",   "norelatime", "nodiratime",  "diratime",
+    "lazytime",      "nolazytime", "silent",     "strictatime", "default_permissions",
+    "nostrictatime", "loud",       "iversion",   "noiversion",  "mand",
+    "nomand",        "acl",        "user_xattr", "seclabel",    "helper",
+    "uhelper",       "nousers",    "noowner",    "nogroup",
 };
+
+static const char *const labels[] = {"context", "fscontext", "defcontext", "rootcontext"};
 
 enum setting {
     SET_SESSIONS,
@@ -79,6 +86,15 @@ static void set_flag(unsigned long *flags, unsigned long flag, bool on)
     *flags = on ? *flags | flag : *flags & ~flag;
 }
 
+/* Whoever writes 7 means days, and seven seconds would throw away what was to be kept. */
+static uint64_t parse_age(const struct cli_syntax *syntax, const char *name, const char *value)
+{
+    uint64_t age = cli_nanoseconds(syntax, name, value);
+    if (age && !value[strspn(value, "0123456789. ")])
+        cli_usage(syntax, "%s: '%s' needs a unit: s, m, h or d, as in %s=7d", name, value, name);
+    return age;
+}
+
 static void apply_setting(const struct cli_syntax *syntax, enum setting setting, const char *value,
                           struct daemon_options *options)
 {
@@ -119,7 +135,7 @@ static void apply_setting(const struct cli_syntax *syntax, enum setting setting,
         options->server.timers.save_interval = cli_nanoseconds(syntax, name, value);
         break;
     case SET_KEEP_RESCUED:
-        options->server.timers.keep_rescued = cli_nanoseconds(syntax, name, value);
+        options->server.timers.keep_rescued = parse_age(syntax, name, value);
         break;
     case SET_CACHE_SIZE:
         options->fs.store.cache_bytes = cli_size(syntax, name, value);
@@ -136,7 +152,7 @@ static void apply_setting(const struct cli_syntax *syntax, enum setting setting,
         options->fs.history.mode = cli_choice(syntax, name, value, history_mode_names);
         break;
     case SET_HISTORY_AGE:
-        options->fs.history.age = cli_nanoseconds(syntax, name, value);
+        options->fs.history.age = parse_age(syntax, name, value);
         break;
     case SET_HISTORY_SIZE:
         options->fs.history.bytes = cli_size(syntax, name, value);
@@ -146,6 +162,7 @@ static void apply_setting(const struct cli_syntax *syntax, enum setting setting,
         break;
     case SET_SETUID: /* mount(8) takes suid and dev for the default, and passes neither on */
     case SET_DEVICES:
+        options->stated |= setting == SET_SETUID ? MS_NOSUID : MS_NODEV;
         set_flag(&options->lifted, setting == SET_SETUID ? MS_NOSUID : MS_NODEV,
                  cli_choice(syntax, name, value, answers) == 0);
         break;
@@ -167,6 +184,7 @@ static bool apply_switch(struct cli_guess *guess, struct daemon_options *options
         bool on = is_named(guess, kernel_switches[i].on);
         if (!on && !is_named(guess, kernel_switches[i].off))
             continue;
+        options->stated |= kernel_switches[i].flag;
         set_flag(&options->imposed, kernel_switches[i].flag, on);
         set_flag(&options->lifted, kernel_switches[i].flag, !on);
         return true;
@@ -175,11 +193,30 @@ static bool apply_switch(struct cli_guess *guess, struct daemon_options *options
         options->fs.store.read_only = !strcmp(guess->typed, "ro");
     else if (is_named(guess, "allow_other"))
         options->server.allow_other = true;
+    else if (is_named(guess, "dirsync"))
+        options->imposed |= MS_DIRSYNC;
     else if (!strcmp(guess->typed, "remount"))
         options->remount = true;
     else
         return false;
     return true;
+}
+
+/* Like mount(8), it drops these where there is no SELinux. They are escaped for libfuse. */
+static void add_label(const struct cli_syntax *syntax, const char *name, const char *value,
+                      struct daemon_options *options)
+{
+    if (!value || strchr(value, '\\') ||
+        strlen(options->labels) + strlen(name) + 2 * strlen(value) + 3 > DAEMON_LABELS_MAX)
+        cli_usage(syntax, "the mount option %s needs a security context, as %s=CONTEXT", name,
+                  name);
+    if (access("/sys/fs/selinux/enforce", F_OK))
+        return;
+    char *out = options->labels + strlen(options->labels);
+    for (out += sprintf(out, ",%s=", name); *value; *out++ = *value++)
+        if (*value == ',')
+            *out++ = '\\';
+    *out = '\0';
 }
 
 /* Returns false for an option that is not known. */
@@ -195,6 +232,12 @@ static bool apply_option(const struct cli_syntax *syntax, struct cli_guess *gues
         apply_setting(syntax, i, value, options);
         return true;
     }
+    for (size_t i = 0; i < COUNT_OF(labels); i++) {
+        if (!is_named(guess, labels[i]))
+            continue;
+        add_label(syntax, name, value, options);
+        return true;
+    }
     if (apply_switch(guess, options)) {
         if (value)
             cli_usage(syntax, "the mount option %s takes no value", name);
@@ -207,6 +250,26 @@ static bool apply_option(const struct cli_syntax *syntax, struct cli_guess *gues
     return !*name || !strncasecmp(name, "x-", 2);
 }
 
+static char *trim(char *text)
+{
+    text += strspn(text, BLANKS);
+    for (char *end = text + strlen(text); end > text && strchr(BLANKS, end[-1]);)
+        *--end = '\0';
+    return text;
+}
+
+/* As strsep(), but a comma between double quotes belongs to the value. */
+static char *take_option(char **rest)
+{
+    char *option = *rest;
+    char *end = option;
+    for (bool is_quoted = false; *end && (is_quoted || *end != ','); end++)
+        is_quoted ^= *end == '"' && (is_quoted || strchr(end + 1, '"'));
+    *rest = *end ? end + 1 : NULL;
+    *end = '\0';
+    return option;
+}
+
 /* Returns a complaint about the first option that is unknown, or NULL. */
 static char *apply_list(const struct cli_syntax *syntax, const char *list,
                         struct daemon_options *options)
@@ -214,9 +277,9 @@ static char *apply_list(const struct cli_syntax *syntax, const char *list,
     char *copy = cli_format("%s", list);
     char *complaint = NULL;
     for (char *rest = copy; rest;) {
-        char *value = strsep(&rest, ",");
-        struct cli_guess guess = {.typed = strsep(&value, "=")};
-        if (apply_option(syntax, &guess, value, options) || complaint)
+        char *value = take_option(&rest);
+        struct cli_guess guess = {.typed = trim(strsep(&value, "="))};
+        if (apply_option(syntax, &guess, value ? trim(value) : NULL, options) || complaint)
             continue;
         complaint = guess.best ? cli_format("unknown mount option '%s'; did you mean '%s'?",
                                             guess.typed, guess.best)
@@ -243,6 +306,8 @@ void daemon_parse_options(const struct cli_syntax *syntax, const struct cli_stri
             cli_usage(syntax, "%s", complaint);
         free(complaint);
     }
+    if (options->imposed & MS_DIRSYNC)
+        options->server.commit_interval = 0;
     options->fs.commits_appends = options->server.timers.max_append != 0;
     if (options->fs.store.read_only && options->fs.store.max_bytes && !options->remount)
         cli_usage(syntax, "max_size changes the image, so it cannot go with ro");
@@ -256,11 +321,13 @@ unsigned long daemon_kernel_flags(const struct daemon_options *options)
 
 char *daemon_kernel_options(const struct daemon_options *options)
 {
-    char *text = cli_format("%s%s", options->fs.store.read_only ? "ro" : "rw",
-                            options->server.allow_other ? ",allow_other" : "");
+    char *text = cli_format("%s%s%s%s", options->fs.store.read_only ? "ro" : "rw",
+                            options->server.allow_other ? ",allow_other" : "",
+                            options->imposed & MS_DIRSYNC ? ",dirsync" : "", options->labels);
     for (size_t i = 0; i < COUNT_OF(kernel_switches); i++) {
         bool on = daemon_kernel_flags(options) & kernel_switches[i].flag;
-        if (on == ((KERNEL_FLAGS_DEFAULT & kernel_switches[i].flag) != 0))
+        if (on == ((KERNEL_FLAGS_DEFAULT & kernel_switches[i].flag) != 0) ||
+            kernel_switches[i].flag == MS_NOSYMFOLLOW)
             continue;
         char *longer =
             cli_format("%s,%s", text, on ? kernel_switches[i].on : kernel_switches[i].off);

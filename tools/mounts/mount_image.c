@@ -2,6 +2,7 @@
 
 #include <dirent.h>
 #include <fcntl.h>
+#include <sys/mount.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -37,6 +38,8 @@ int mount_check_fuse(const struct daemon_options *options)
                                      "reads an image without it",
                          strerror(errno));
     close(fd);
+    if ((daemon_kernel_flags(options) & MS_NOSYMFOLLOW) && geteuid() != 0)
+        return cli_error("nosymfollow: only root can have it on a FUSE mount");
     if (options->server.allow_other && geteuid() != 0 && !users_may_allow_others())
         return cli_error("allow_other: only root may use it, unless " FUSE_CONFIG
                          " has the line 'user_allow_other'");

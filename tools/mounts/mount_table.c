@@ -58,10 +58,11 @@ static void parse_line(char *line, struct mount_entry *entry)
 }
 
 /* Returns 1 if an entry matched, 0 if none did, or a negative errno. */
-static int search(bool (*matches)(const struct mount_entry *entry, void *context), void *context,
-                  struct mount_entry *entry)
+static int search_in(const char *path,
+                     bool (*matches)(const struct mount_entry *entry, void *context), void *context,
+                     struct mount_entry *entry)
 {
-    FILE *table = fopen("/proc/self/mountinfo", "re");
+    FILE *table = fopen(path, "re");
     if (!table)
         return -errno;
     char *line = NULL;
@@ -75,6 +76,12 @@ static int search(bool (*matches)(const struct mount_entry *entry, void *context
     free(line);
     fclose(table);
     return result;
+}
+
+static int search(bool (*matches)(const struct mount_entry *entry, void *context), void *context,
+                  struct mount_entry *entry)
+{
+    return search_in("/proc/self/mountinfo", matches, context, entry);
 }
 
 struct survey {
@@ -174,6 +181,29 @@ int mount_table_each_inside(const struct mount_entry *entry,
     struct mount_entry each;
     int err = search(visit_if_inside, &(struct inner_visit){entry->id, visit, context}, &each);
     return err ? cli_error("the table of mounts cannot be read: %s", strerror(-err)) : EXIT_SUCCESS;
+}
+
+struct program_visit {
+    pid_t pid;
+    void (*visit)(void *context, pid_t pid, const struct mount_entry *entry);
+    void *context;
+};
+
+static bool visit_for_program(const struct mount_entry *entry, void *context)
+{
+    const struct program_visit *program = context;
+    program->visit(program->context, program->pid, entry);
+    return false;
+}
+
+void mount_table_each_of(pid_t pid,
+                         void (*visit)(void *context, pid_t pid, const struct mount_entry *entry),
+                         void *context)
+{
+    char path[32];
+    snprintf(path, sizeof(path), "/proc/%d/mountinfo", (int)pid);
+    struct mount_entry each;
+    search_in(path, visit_for_program, &(struct program_visit){pid, visit, context}, &each);
 }
 
 const char *path_below(const char *top, const char *path)

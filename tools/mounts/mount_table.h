@@ -33,6 +33,11 @@ int mount_table_each_inside(const struct mount_entry *entry,
                             void (*visit)(void *context, const struct mount_entry *inner),
                             void *context);
 
+/* Visits the mounts that a process sees. Anybody may read its table. */
+void mount_table_each_of(pid_t pid,
+                         void (*visit)(void *context, pid_t pid, const struct mount_entry *entry),
+                         void *context);
+
 /* The id of the mount that a descriptor is on, from its file in /proc/PID/fdinfo. */
 int mount_table_read_id(const char *fdinfo, unsigned *id);
 

@@ -100,3 +100,13 @@ int mount_sync(const char *dir)
                          dir);
     return err ? mount_error(dir, err) : EXIT_SUCCESS;
 }
+
+int mount_check_peril(const char *dir, const json_t *status)
+{
+    const char *peril = cli_json_text(status, "peril");
+    if (!*peril)
+        return EXIT_SUCCESS;
+    return cli_error("%s: its files will be LOST once it is unmounted: %s. Mend that, or save them "
+                     "with 'pactfs eject' or a copy. 'fusermount3 -uz' gives them up",
+                     dir, peril);
+}

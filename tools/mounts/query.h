@@ -14,3 +14,6 @@ int mount_show_report(const char *dir, unsigned what, void (*print)(const json_t
 
 /* Makes every commit so far durable, or says why not. Returns the exit status. */
 int mount_sync(const char *dir);
+
+/* Fails, saying why, if this status tells that the image would be lost at the unmount. */
+int mount_check_peril(const char *dir, const json_t *status);

@@ -1,6 +1,7 @@
 #include "tools/mounts/remount.h"
 
 #include <sys/mount.h>
+#include <sys/statvfs.h>
 #include <unistd.h>
 
 #include "fs/pactfs_ioctl.h"
@@ -30,6 +31,17 @@ static void await_daemon(const char *point, bool read_only)
         usleep(NOTICE_CHECK_MICROSECONDS);
 }
 
+/* mount(8) passes on neither suid nor dev, so silence about them cannot mean the default. */
+static unsigned long flags_for(const char *point, const struct daemon_options *options)
+{
+    struct statvfs now;
+    unsigned long kept_off = 0;
+    if (!statvfs(point, &now))
+        kept_off =
+            (now.f_flag & ST_NOSUID ? 0 : MS_NOSUID) | (now.f_flag & ST_NODEV ? 0 : MS_NODEV);
+    return daemon_kernel_flags(options) & ~(kept_off & ~options->stated);
+}
+
 int remount(const char *dir, const struct daemon_options *options)
 {
     struct mount_entry entry;
@@ -40,7 +52,7 @@ int remount(const char *dir, const struct daemon_options *options)
     if (!read_only && status_has(entry.point, "options", "ro"))
         return cli_error("%s: its image is open only for reading; unmount it and mount it again",
                          dir);
-    if (mount(NULL, entry.point, NULL, MS_REMOUNT | daemon_kernel_flags(options), NULL))
+    if (mount(NULL, entry.point, NULL, MS_REMOUNT | flags_for(entry.point, options), NULL))
         return errno == EBUSY ? cli_error("%s: busy: a file is open for writing, or removed and "
                                           "still open; 'pactfs status' lists the first kind",
                                           dir)

@@ -17,7 +17,11 @@ static const char note[] = NOTE_HEAD "To get at its files, run this in here:\n"
                                      "    pactfs mount . && cd \"$PWD\"\n"
                                      "\n"
                                      "They are in the hidden directory .NAME.pactfs beside it.\n"
-                                     "Move or rename that along with it.\n";
+                                     "Move or rename that along with it.\n"
+                                     "\n"
+                                     "To delete it for good, run this beside it:\n"
+                                     "\n"
+                                     "    pactfs eject NAME && rm -rf NAME .NAME.pactfs-ejected\n";
 
 static int open_directory(int parent, const char *name)
 {
@@ -38,7 +42,8 @@ static int write_note(int dir)
 
 int stub_make(int parent, const char *name)
 {
-    int dir = mkdirat(parent, name, S_IRWXU) ? -errno : open_directory(parent, name);
+    int dir =
+        mkdirat(parent, name, S_IRWXU) && errno != EEXIST ? -errno : open_directory(parent, name);
     if (dir < 0)
         return dir;
     int err = write_note(dir);

@@ -6,7 +6,7 @@
 
 #include <stdbool.h>
 
-/* It is made open to writes, since only thus can it be moved. */
+/* Of an empty directory, if one is there. It is open to writes: only thus can it be moved. */
 int stub_make(int parent, const char *name);
 
 /* Deletes nothing else: -ENOTEMPTY if there is more. It need not exist. */

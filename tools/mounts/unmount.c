@@ -72,7 +72,8 @@ int unmount_check_closed(const char *image)
 static int unmount_served(const char *dir, const struct mount_entry *entry, const json_t *status,
                           enum unmount_mode mode)
 {
-    if (mode != UNMOUNT_BY_FORCE && refuse_if_in_use(dir, entry, status))
+    if ((mode != UNMOUNT_IF_SAVED && mount_check_peril(dir, status)) ||
+        (mode != UNMOUNT_BY_FORCE && refuse_if_in_use(dir, entry, status)))
         return EXIT_FAILURE;
     bool is_lazy = mode != UNMOUNT_IF_IDLE;
     int daemon = daemon_process_open((pid_t)cli_json_number(status, "pid"), entry);

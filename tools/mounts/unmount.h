@@ -4,6 +4,7 @@
 enum unmount_mode {
     UNMOUNT_IF_IDLE,
     UNMOUNT_IF_CLOSED, /* a working directory in it does not count */
+    UNMOUNT_IF_SAVED,  /* the same, though the image goes with the mount: there is a copy */
     UNMOUNT_BY_FORCE,
 };
 

@@ -22,11 +22,11 @@
 #define READ_AHEAD_KIB 1024
 #define UNMOUNT_PATIENCE_MILLISECONDS 5000
 
-/* Asks no daemon. 0 if the path leads nowhere. */
+/* Asks no daemon, and starts none. 0 if the path leads nowhere. */
 static dev_t device_at(const char *path)
 {
     struct statx st;
-    return statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, 0, &st)
+    return statx(AT_FDCWD, path, AT_STATX_DONT_SYNC | AT_NO_AUTOMOUNT, 0, &st)
                ? 0
                : makedev(st.stx_dev_major, st.stx_dev_minor);
 }

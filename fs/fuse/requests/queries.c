@@ -56,7 +56,10 @@ static json_t *status(const struct call *call, const struct audience *audience)
     json_decref(own);
     if (server->is_remounted_read_only)
         err |= json_object_set_new(object, "read_only", json_true());
-    json_t *parts[] = {rescue_status(call), report_history_status(fs)};
+    const char *peril = options->peril(options->context);
+    json_t *parts[] = {rescue_status(call), report_history_status(fs),
+                       peril ? report_with_text(json_object(), "peril", peril)
+                             : json_pack("{sn}", "peril")};
     for (size_t i = 0; i < COUNT_OF(parts); i++) {
         err |= json_object_update_recursive(object, parts[i]);
         json_decref(parts[i]);
