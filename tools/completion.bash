@@ -66,7 +66,7 @@ _pactfs_operand()
 {
     local count=${#operands[@]}
     case ${words[1]}:$count in
-    snapshot:0) _pactfs_offer "$cur" < <(printf '%s\n' create delete list restore) ;;
+    snapshot:0) _pactfs_offer "$cur" < <(printf '%s\n' create delete list prune restore) ;;
     snapshot:2) [[ ${operands[0]} == @(delete|restore) ]] && _pactfs_entries "${operands[1]}" snap ;;
     backup:1) _pactfs_entries "${operands[0]}" snap ;;
     show:1 | undo:1 | redo:1 | forget:1) _pactfs_entries "${operands[0]}" history ;;
@@ -92,7 +92,7 @@ _pactfs()
         case ${words[i]} in
         --) [[ ${words[1]} == run ]] && _command_offset $((i + 1)) && return ;;
         -o | --options | --lock | --lock-shared | --isolation | --retry | --since) ((i++)) ;;
-        --max-size | --from | --salvage | --snapshot | --only | --path) ((i++)) ;;
+        --max-size | --from | --salvage | --snapshot | --only | --path | --keep-*) ((i++)) ;;
         --in | --keep | --name | --except | --color | --rate | --allow | --outside) ((i++)) ;;
         -*) ;;
         *) operands+=("${words[i]}") ;;
@@ -109,7 +109,7 @@ _pactfs()
     --color) _pactfs_offer "$cur" < <(printf '%s\n' auto always never) ;;
     --from | --salvage) _filedir -d ;;
     --since) _pactfs_entries "${operands[0]-}" snap ;;
-    --max-size | --retry | --snapshot | --keep | --name | --rate) ;;
+    --max-size | --retry | --snapshot | --keep | --keep-* | --name | --rate) ;;
     *)
         if [[ $cur == -* ]]; then
             _pactfs_offer "$cur" < <("$1" "${words[1]}" --help 2>/dev/null |

@@ -34,7 +34,8 @@ static const struct command commands[] = {
     {"redo", command_redo, "reverse an undo"},
     {"forget", command_forget, "drop entries of the log, and the old contents that they keep"},
 
-    {"snapshot", command_snapshot, "create, list, delete or restore snapshots", "Keep copies"},
+    {"snapshot", command_snapshot, "create, list, delete, prune or restore snapshots",
+     "Keep copies"},
     {"backup", command_backup, "write a snapshot as a stream"},
     {"restore", command_restore, "make an image from streams, or bring a standby up to date"},
     {"export", command_export, "copy the files out of an image, without FUSE"},

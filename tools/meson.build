@@ -53,6 +53,7 @@ pactfs_sources = files(
   'commands/scrub.c',
   'commands/show.c',
   'commands/snapshot.c',
+  'commands/snapshot_prune.c',
   'commands/status.c',
   'commands/sync.c',
   'commands/umount.c',

@@ -34,6 +34,7 @@ Keep copies:
 
 *pactfs snapshot* *create*|*delete*|*restore* [_DIR_] _NAME_++
 *pactfs snapshot list* [_DIR_]++
+*pactfs snapshot prune* [_DIR_] _PREFIX_ *--keep-daily* _N_ ...++
 *pactfs backup* [_DIR_] _SNAPSHOT_ [*--since* _SNAPSHOT_] [*--snapshot-only*] > _STREAM_++
 *pactfs restore* [*--onto*] _IMAGE_ _STREAM_...++
 *pactfs export* _IMAGE_ _DIR_
@@ -321,6 +322,12 @@ backups.
 
 *snapshot delete* [_DIR_] _NAME_
 	Delete one.
+
+*snapshot prune* [_DIR_] _PREFIX_ _RULE_... [*--dry-run*]
+	Of those whose names begin with _PREFIX_, delete all that no rule keeps.
+	*--keep-last* _N_ keeps the newest _N_. *--keep-hourly* _N_, *--keep-daily* _N_
+	and *--keep-weekly* _N_ keep the newest of each of the last _N_ such periods
+	that have one, in local time.
 
 *snapshot restore* [_DIR_] _NAME_
 	Make the whole tree equal to the snapshot, as one transaction. _DIR_ must

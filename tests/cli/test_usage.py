@@ -57,7 +57,7 @@ def test_usage_errors_point_to_help(command):
     ("run d --isolation snapshot --lock a -- true", "takes no locks"),
     ("run d --optimistic --isolation read-committed -- true", "reads a snapshot"),
     ("begin d --isolation strong", "not one of serializable"),
-    ("snapshot d create s", "not one of list, create, delete or restore"),
+    ("snapshot d create s", "not one of list, create, delete, restore or prune"),
     ("snapshot create d", "name is missing"),
 ])
 def test_mistyped_command_line_changes_nothing(workdir, line, saying):

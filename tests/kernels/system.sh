@@ -12,7 +12,7 @@ boot() {
         /usr/lib/systemd/system-shutdown
     mount -t devtmpfs devtmpfs /dev
     mount -t proc proc /proc
-    modprobe fuse
+    modprobe -a fuse autofs4 loop ext4 crc32c_generic
     chmod 666 /dev/fuse
     chmod u+s /usr/bin/fusermount3
     ln -s /proc/mounts /etc/mtab
@@ -70,7 +70,7 @@ has_lines() {
 test_logins() {
     systemctl start user@1000
     as_user mkdir "$mine"
-    as_user pactfs adopt "$mine" --at-login -o stop_timeout=0
+    as_user XDG_CONFIG_HOME=/home/user/of-this-shell pactfs adopt "$mine" --at-login -o stop_timeout=0
     is_served_by_unit
     write_writer /home/user/.config/systemd/user/writer "$mine"
     as_user systemctl --user enable --now writer
@@ -93,6 +93,93 @@ test_logins() {
     [[ -z $(find /home/user/.config -name 'pactfs*') ]]
 }
 
+test_a_systemd_that_looks_elsewhere() {
+    local setting=/etc/systemd/system/user@.service.d/elsewhere.conf
+    printf '%s\n' '[Service]' Environment=XDG_CONFIG_HOME=/home/user/of-systemd >$setting
+    systemctl daemon-reload
+    systemctl restart user@1000
+    as_user pactfs adopt "$mine" --at-login
+    systemctl restart user@1000
+    is_served_by_unit
+    as_user pactfs eject "$mine"
+    [[ -z $(find /home/user/{.config,of-systemd} -name 'pactfs*') ]]
+    rm $setting
+    systemctl daemon-reload
+    systemctl restart user@1000
+}
+
+has_scheduled_snapshot() {
+    (($(as_user pactfs snapshot list /home/user/project | grep -c auto-) > 0))
+}
+
+# The recipe of docs/copies.md, with a shorter hour.
+test_scheduled_snapshots() {
+    local units=/home/user/.config/systemd/user
+    as_user sh -ec "mkdir $units/snapshots.timer.d; cd; . /recipe
+        printf '%s\n' [Timer] OnCalendar=*:*:0/5 AccuracySec=1 >$units/snapshots.timer.d/soon.conf
+        pactfs snapshot delete project \$(ls project/.pactfs/snap)
+        systemctl --user daemon-reload"
+    eventually has_scheduled_snapshot
+    as_user systemctl --user disable --now snapshots.timer
+    eventually as_user pactfs umount /home/user/project
+}
+
+test_automount() {
+    pactfs mkfs /srv/auto.img
+    echo '/srv/auto.img /srv/auto pactfs noauto,x-systemd.automount 0 0' >/etc/fstab
+    systemctl daemon-reload
+    systemctl start srv-auto.automount
+    timeout -s KILL 60 touch /srv/auto/file
+    systemctl stop srv-auto.mount
+    pactfs fsck /srv/auto.img
+    timeout -s KILL 60 ls /srv/auto/file
+    systemctl stop srv-auto.automount srv-auto.mount
+    rm /etc/fstab
+}
+
+plan_boot_with() {
+    printf '%s\n' '[Unit]' "Wants=basic.target remote-fs.target $1" >boot.target
+    systemd-analyze verify --man=no boot.target 2>&1
+}
+
+# The network is brought up by an ordinary service, as NetworkManager is one.
+test_network_disk() {
+    cd /etc/systemd/system
+    printf '%s\n' '[Unit]' Before=network-online.target '[Service]' Type=oneshot ExecStart=true \
+        '[Install]' RequiredBy=network-online.target >net.service
+    printf '%s\n' '[Mount]' What=tmpfs Type=tmpfs Options=_netdev >srv-net.mount
+    systemctl enable net
+    systemctl start srv-net.mount
+    mkdir /srv/net/data
+    pactfs adopt /srv/net/data --at-login
+    cp pactfs-data-*.service written.service
+    sed s/remote-fs.target/basic.target/ written.service >early.service
+    pactfs eject /srv/net/data
+    systemctl stop srv-net.mount
+    [[ $(plan_boot_with written.service) != *cycle* && $(plan_boot_with early.service) == *cycle* ]]
+}
+
+test_quota() {
+    local dir=/mnt/quota/data
+    mount --mkdir -t tmpfs -o size=500M,usrquota,usrquota_block_hardlimit=60M tmpfs ${dir%/*}
+    as_user sh -c "mkdir $dir; head -c 20M /dev/zero >$dir/file"
+    as_user pactfs adopt $dir 2>&1 | grep '40.0 MiB free for you'
+    as_user rm $dir/file
+    as_user pactfs adopt $dir
+    (($(as_user df --output=avail -m $dir | tail -1) < 60))
+    as_user pactfs umount $dir
+}
+
+test_casefolding() {
+    mkfs.ext4 -q -O casefold /tmp/folding 64M
+    mount --mkdir -o loop /tmp/folding /mnt/folding
+    mkdir /mnt/folding/data
+    chattr +F /mnt/folding/data
+    pactfs adopt /mnt/folding/data 2>&1 | grep 'no longer ignore the case'
+    pactfs umount /mnt/folding/data
+    umount /mnt/folding
+}
+
 load_profile() {
     local top=/opt/apparmor
     "$top"/usr/lib/*/ld-linux* --library-path "$(echo $top/usr/lib/*-gnu)" \
@@ -104,7 +191,8 @@ restricted() {
     as_user sh -c 'echo exec restricted >/proc/self/attr/apparmor/exec; exec env "$@"' sh "$@"
 }
 
-# Debian's kernels lack Ubuntu's switch, so a profile that allows all but userns stands for it.
+# Debian's kernels lack Ubuntu's switch, so a profile that allows all but userns stands for it. Like
+# Ubuntu's, the profile of fusermount3 has no rule for the socket that it is given.
 test_apparmor() {
     mkdir -p /opt/apparmor/etc/apparmor.d/tunables/{home,xdg-user-dirs}.d
     echo 'abi <abi/4.0>, profile restricted flags=(attach_disconnected) {
@@ -116,12 +204,18 @@ test_apparmor() {
     restricted pactfs run $dir -- touch $dir/f || status=$?
     ((status == 125))
 
+    echo 'abi <abi/4.0>, profile fusermount3 /usr/bin/fusermount3 {
+        /{,**} rwlkm, /** ix, capability, mount, umount, signal,
+    }' >/fusermount3
     load_profile /profile
+    load_profile /fusermount3
     as_user pactfs umount $dir
     restricted pactfs mount $dir.img $dir
     restricted LD_PRELOAD=libc.so.6 pactfs run $dir -- sh -ec "test -n \"\$LD_PRELOAD\"
         pactfs run $dir -- cp /proc/self/attr/apparmor/current $dir/f"
     [[ $(as_user cat $dir/f) == unconfined ]]
+    as_user setpriv --no-new-privs pactfs run $dir -- sh -c "echo changed >$dir/f"
+    as_user setpriv --no-new-privs pactfs show $dir --patch | grep +changed
     as_user pactfs status $dir | grep 'tells_forced_unmount *yes'
     restricted pactfs umount $dir
     restricted pactfs adopt "$mine"
@@ -149,6 +243,12 @@ elif [[ $1 == test ]]; then
     trap '(($?)) && journalctl -n 60 --no-pager' EXIT
     set -x
     test_logins
+    test_a_systemd_that_looks_elsewhere
+    test_scheduled_snapshots
+    test_automount
+    (test_network_disk)
+    test_quota
+    test_casefolding
     test_apparmor
     prepare_shutdown
 else

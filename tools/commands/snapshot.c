@@ -1,12 +1,14 @@
 /* pactfs snapshot */
 #include "tools/cli/cli.h"
 #include "tools/commands/commands.h"
+#include "tools/commands/snapshot_prune.h"
 #include "tools/lib/pactfs.h"
 #include "tools/mounts/mount_table.h"
 #include "tools/mounts/query.h"
 #include "tools/mounts/transaction.h"
 
 #define ACTION_LIST 0
+#define ACTION_PRUNE (PACTFS_SNAPSHOT_RESTORE + 1)
 
 static void print_snapshot(const json_t *snapshot)
 {
@@ -68,6 +70,11 @@ static int act(const char *dir, unsigned action, const char *name)
     return err ? explain(dir, name, err) : EXIT_SUCCESS;
 }
 
+static int delete_one(const char *dir, const char *name)
+{
+    return act(dir, PACTFS_SNAPSHOT_DELETE, name);
+}
+
 int command_snapshot(int argc, char **argv)
 {
     static const char *const actions[] = {
@@ -75,26 +82,41 @@ int command_snapshot(int argc, char **argv)
         [PACTFS_SNAPSHOT_CREATE] = "create",
         [PACTFS_SNAPSHOT_DELETE] = "delete",
         [PACTFS_SNAPSHOT_RESTORE] = "restore",
+        [ACTION_PRUNE] = "prune",
         NULL,
     };
     bool json = false;
-    const struct cli_option options[] = {CLI_JSON_OPTION(&json), {0}};
+    struct prune_request prune = {0};
+    const struct cli_option options[] = {
+        {"keep-last", 0, "N", "prune keeps the newest N", .value = &prune.counts[PRUNE_LAST]},
+        {"keep-hourly", 0, "N", "and the newest of each of the last N hours that have one",
+         .value = &prune.counts[PRUNE_HOURLY]},
+        {"keep-daily", 0, "N", "likewise for days", .value = &prune.counts[PRUNE_DAILY]},
+        {"keep-weekly", 0, "N", "likewise for weeks", .value = &prune.counts[PRUNE_WEEKLY]},
+        {"dry-run", 0, NULL, "only list what prune would delete", .flag = &prune.dry_run},
+        CLI_JSON_OPTION(&json),
+        {0},
+    };
     const struct cli_syntax syntax = {
         .name = "snapshot",
         .operands = "create|delete|restore [DIR] NAME\n"
+                    "       pactfs snapshot prune [DIR] PREFIX --keep-PERIOD N...\n"
                     "       pactfs snapshot list [DIR] [--json]",
         .least = 1,
         .most = 3,
         .about = "A snapshot holds all that is committed, and is read at MOUNT/" PACTFS_SNAP_DIR
                  "/NAME.\n"
                  "restore makes the whole tree equal to one, as a single transaction. list shows\n"
-                 "each one's time, and the space that deleting it would free.",
+                 "each one's time, and the space that deleting it would free. prune thins out\n"
+                 "those whose names begin with PREFIX.",
         .example = "pactfs snapshot create data before-upgrade\n"
                    "pactfs snapshot restore data before-upgrade",
         .options = options,
     };
     int count = cli_parse(&syntax, argc, argv);
     unsigned action = cli_choice(&syntax, "the action", argv[0], actions);
+    if (action != ACTION_PRUNE && prune_is_asked(&prune))
+        cli_usage(&syntax, "--keep-PERIOD and --dry-run go with prune");
     if (action == ACTION_LIST && count == 3)
         cli_usage(&syntax, "unexpected argument '%s'", argv[2]);
     if (action == ACTION_LIST)
@@ -102,9 +124,12 @@ int command_snapshot(int argc, char **argv)
                                  json ? NULL : print_snapshots);
     struct mount_entry here;
     if (count == 1 || (count == 2 && (mount_table_find(".", &here) || !here.is_pactfs)))
-        cli_usage(&syntax, "the snapshot's name is missing%s",
-                  count == 2 ? ", or the mount's" : "");
+        cli_usage(&syntax, "the snapshot's %s is missing%s",
+                  action == ACTION_PRUNE ? "prefix" : "name", count == 2 ? ", or the mount's" : "");
     if (json)
         cli_usage(&syntax, "--json goes with list");
-    return act(count == 3 ? argv[1] : ".", action, argv[count - 1]);
+    const char *dir = count == 3 ? argv[1] : ".";
+    if (action == ACTION_PRUNE)
+        return prune_snapshots(&syntax, &prune, dir, argv[count - 1], delete_one);
+    return act(dir, action, argv[count - 1]);
 }
