@@ -11,8 +11,8 @@ import time
 from pathlib import Path
 from typing import Callable
 
-from . import (bystander, concurrency, conditions, history, host, named, rates, realwork, report,
-               storage, warm)
+from . import (bystander, concurrency, conditions, history, host, locks, named, rates, realwork,
+               report, storage, warm)
 from .bench import PACTFS, WORKLOAD, Bench
 from .process import STOP_SIGNALS, Failure, words
 from .subjects import EVERY
@@ -42,6 +42,7 @@ SECTIONS = {
     "conditions": Section(conditions.measure, conditions.ROWS, ("bindfs",)),
     "history": Section(history.measure, history.ROWS),
     "named": Section(named.measure, named.ROWS),
+    "locks": Section(locks.measure, locks.ROWS),
     "committers": Section(concurrency.committers, tuple(concurrency.COMMITTERS)),
     "polling": Section(realwork.polling, rows_of(realwork.POLLED), ("make",)),
     "growth": Section(rates.growth, rows_of(rates.GROWING)),
