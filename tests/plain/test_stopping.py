@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import signal
 import subprocess
 from pathlib import Path
@@ -55,7 +56,8 @@ def stopped(mount):
     """Whatever happens meanwhile, the daemon learns of it only afterwards."""
     mount.daemon.send_signal(signal.SIGSTOP)
     tasks = Path(f"/proc/{mount.daemon.pid}/task")
-    wait_until(lambda: all(") T " in (task / "stat").read_text() for task in tasks.iterdir()))
+    wait_until(lambda: all(") t " in (task / "stat").read_text().lower()
+                           for task in tasks.iterdir()))
     try:
         yield
     finally:
@@ -132,6 +134,25 @@ def test_forcing_the_unmount_commits_no_half_written_file(mounts, anyone, workdi
     mount.wait()
     mount.start()
     assert (text_of(mount, "f"), text_of(mount, ".pactfs/rescued/f")) == ("old", "half")
+
+
+def test_an_unmount_that_cannot_be_watched_counts_as_forced(mounts, workdir, monkeypatch):
+    mount = mounts(start=False)
+    mount.allow_log("rescue")
+    (workdir / "bin").mkdir()
+    (workdir / "bin/pactfs").write_text(
+        "#!/bin/sh\nASAN_OPTIONS=$ASAN_OPTIONS:detect_leaks=0 exec strace -Df -o /dev/null "
+        f'-e inject=fspick,inotify_init1:error=EMFILE {shutil.which("pactfs")} "$@"\n')
+    (workdir / "bin/pactfs").chmod(0o755)
+    with monkeypatch.context() as patch:
+        patch.setenv("PATH", str(workdir / "bin"), prepend=os.pathsep)
+        mount.start()
+    (mount / "f").write_text("old")
+    start_script('exec 3> "$1/f"; printf half >&3; echo; read _', mount)
+    with stopped(mount):
+        assert umount2(mount, MNT_FORCE | MNT_DETACH) == 0
+    mount.wait()
+    assert text_of(mount.start(), "f") == "old"
 
 
 @pytest.mark.quick

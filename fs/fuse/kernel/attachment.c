@@ -120,12 +120,12 @@ void attachment_watch(struct attachment *attachment, struct server *server)
 }
 
 struct standing {
-    bool is_mounted, is_read_only, has_mounts_inside;
+    bool is_known, is_mounted, is_read_only, has_mounts_inside;
 };
 
 /*
  * A line begins with the mount's id, its parent's and its device. It ends with the filesystem's
- * options. Parents come first. A table that cannot be read is taken to lack the device.
+ * options. Parents come first.
  */
 static struct standing look_in_table(dev_t device)
 {
@@ -149,6 +149,7 @@ static struct standing look_in_table(dev_t device)
         }
     }
     free(line);
+    standing.is_known = table && !ferror(table);
     if (table)
         fclose(table);
     return standing;
@@ -156,12 +157,15 @@ static struct standing look_in_table(dev_t device)
 
 bool attachment_has_mounts_inside(const struct server *server)
 {
-    return look_in_table(server->kernel->device).has_mounts_inside;
+    struct standing standing = look_in_table(server->kernel->device);
+    return standing.has_mounts_inside || !standing.is_known;
 }
 
 void attachment_check(struct attachment *attachment)
 {
     struct standing standing = look_in_table(attachment->device);
+    if (!standing.is_known)
+        return;
     attachment->detached = !standing.is_mounted;
     attachment->read_only = standing.is_read_only;
     if (attachment->detached)
@@ -175,13 +179,14 @@ void attachment_let_go(struct attachment *attachment)
 
 /*
  * With no hold on it, the evidence is that the filesystem is gone, and at once. A forced one stays
- * for as long as it is mounted, or its files are open.
+ * for as long as it is mounted, or its files are open. Without evidence it counts as forced.
  */
 bool attachment_ended_in_order(struct attachment *attachment)
 {
     struct pollfd gone = {attachment->watch_fd, POLLIN};
-    return attachment->hold_fd < 0 && !look_in_table(attachment->device).is_mounted &&
-           (gone.fd < 0 || poll(&gone, 1, UNMOUNT_PATIENCE_MILLISECONDS) > 0);
+    struct standing standing = look_in_table(attachment->device);
+    return attachment->hold_fd < 0 && standing.is_known && !standing.is_mounted && gone.fd >= 0 &&
+           poll(&gone, 1, UNMOUNT_PATIENCE_MILLISECONDS) > 0;
 }
 
 /*
