@@ -6,11 +6,12 @@ import errno
 import json
 import os
 import signal
+import subprocess
 from pathlib import Path
 
 import pytest
 
-from harness import pactfs, raises_errno, spawn, wait_until
+from harness import raises_errno, spawn, wait_until
 from txn.stage import PAGE, append, assert_idle, opened, populate, read, result, waiters, write
 
 
@@ -165,6 +166,17 @@ def test_a_commit_goes_through_while_a_change_to_its_file_waits(stage, change):
     assert_idle(stage.mount)
 
 
+def test_a_reader_opens_and_closes_a_file_while_an_update_of_it_waits(stage):
+    populate(stage.mount, "f", pages=2)
+    with opened(stage.mount / "f", os.O_RDWR) as fd:
+        txn = stage.begin()
+        assert read(txn / "f") == read(stage.mount / "f") == 0
+        updating = stage.plain().waits(os.pwrite, fd, bytes(PAGE), PAGE)
+        assert read(stage.mount / "f") == 0 and not updating.done()
+        txn.commit()
+        result(updating)
+
+
 @pytest.mark.parametrize("waiter", ["plain writers", "reading transactions"])
 def test_200_waiters_do_not_stall_unrelated_work(mounts, waiter):
     mount = mounts("lock_timeout=170")
@@ -254,8 +266,11 @@ def test_the_blocked_can_learn_by_whom_and_where(stage):
     populate(mount, "d/f", pages=2)
     holder, waiter = stage.begin(label="holder"), stage.begin(label="waiter")
     write(holder / "d/f", 1, page=1)
+    # Started later, it would close a copy of the waiter's descriptor. On older kernels that waits.
+    asker = spawn("sh", "-c", 'read _; pactfs locks "$0" --json', mount.path,
+                  stdin=subprocess.PIPE, stdout=subprocess.PIPE)
     waiter.waits(write, waiter / "d/f", 2, 1)
-    report = json.loads(pactfs("locks", mount.path, "--json").stdout)
+    report = json.loads(asker.communicate("\n")[0])
     (edge,) = report["waits_for"]
     assert (edge["path"], edge["resource"], edge["mode"]) == ("d/f", "page", "X")
     assert [(edge[role]["transaction"], edge[role]["label"], edge[role]["pid"])

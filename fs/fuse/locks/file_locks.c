@@ -10,6 +10,7 @@
 #include "fs/ops/attr.h"
 #include "fs/views/access.h"
 #include "fs/views/changes.h"
+#include "fs/views/session.h"
 #include "fs/views/view.h"
 
 /* How long a newcomer stands back for a commit, which readers that overlap would starve. */
@@ -280,12 +281,16 @@ int file_locks_test(struct call *call, struct flock *found)
 /*
  * A report of every close would nearly halve the speed of a search. So a file that nobody has
  * locked, or has open for updating, is opened for reading without. A shared lock that is then taken
- * through that handle lasts until its last descriptor is closed.
+ * through that handle lasts until its last descriptor is closed. Older kernels report a close under
+ * the inode's lock, so a reader is also spared while a write waits with that.
  */
 bool file_locks_need_flush(const struct handle *handle)
 {
-    return (handle->flags & O_ACCMODE) != O_RDONLY || handle->node->was_locked ||
-           handle->node->mappers;
+    const struct node *node = handle->node;
+    if ((handle->flags & O_ACCMODE) != O_RDONLY || node->was_locked)
+        return true;
+    const struct session *session = node->mappers ? session_find(node->view->fs, node->ino) : NULL;
+    return node->mappers && (!session || list_empty(&session->txn->locker.waits));
 }
 
 void file_locks_flush(struct server *server, const struct handle *handle, uint64_t owner)
