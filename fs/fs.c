@@ -125,6 +125,8 @@ int fs_open_store(struct store *store, const struct fs_options *options, struct 
     list_init(&fs->plain.cached);
     list_init(&fs->rescued.cached);
     list_init(&fs->views);
+    list_init(&fs->history.journal);
+    list_init(&fs->history.drafts);
     list_init(&fs->named);
     list_init(&fs->named_views);
     store_lock(fs->store);
@@ -174,6 +176,7 @@ static int dismantle(struct fs *fs, bool orderly)
     }
     if (orderly)
         history_close(fs);
+    history_unload(fs);
     orphan_stop_lingering(fs);
     if (orderly)
         orphan_reap_all(fs);

@@ -31,6 +31,31 @@ struct pactfs_ioc_guard {
 
 /* As the `id` of PACTFS_QUERY_BACKUP: leaves out named transactions and rescued files. */
 #define PACTFS_BACKUP_SNAPSHOT_ONLY 1U
+/*
+ * More actions of `pactfs_ioc_history`. For the first two the library sends the paths ahead, as by
+ * PACTFS_IOC_PATHS, so they may be many.
+ */
+#define PACTFS_HISTORY_REPLAY 8U /* UNDO, with the flags below. One transaction may do several */
+#define PACTFS_HISTORY_RESTORE                                                                   \
+    9U                           /* the snapshot that the first string names, as the transaction \
+                                  */
+#define PACTFS_REPLAY_FORWARD 1U /* REDO instead */
+#define PACTFS_REPLAY_EXCEPT 2U  /* all but the paths; RESTORE takes this one too */
+#define PACTFS_REPLAY_FORCE 4U   /* each change replaces whatever has its path */
+#define PACTFS_REPLAY_PARTIAL                                           \
+    8U /* what cannot go alone is left out, for good; so are open files \
+        */
+#define PACTFS_REPLAY_COMPLETED 16U /* the caller makes the changes that are left out */
+#define PACTFS_REPLAY_AS_WORK 32U   /* the entry keeps its state, whatever that is */
+
+/* LIST, of the entries below `entry` unless that is 0, and of at most as many as the flags say. */
+#define PACTFS_HISTORY_PAGE 10U
+#define PACTFS_PAGE_FOLLOW                                                 \
+    0x80000000U /* a flag: the one path changes where its file was renamed \
+                 */
+
+/* Begins a turn of the caller's ancestor `entry` levels up, with a string as label; or ends it. */
+#define PACTFS_HISTORY_TURN 11U
 
 #define PACTFS_IOC_HELLO _IOW(PACTFS_IOCTL_TYPE, 127, struct pactfs_ioc_hello)
 #define PACTFS_IOC_GUARD _IOW(PACTFS_IOCTL_TYPE, 128, struct pactfs_ioc_guard)

@@ -13,6 +13,13 @@ enum view_kind {
     VIEW_RESCUED,  /* the saves tree */
 };
 
+struct replayed {
+    uint64_t number;
+    bool is_noted; /* the commit gives it the rest; else it has only been a source */
+    enum history_state leaves;
+    bool is_given_up;
+};
+
 /* The whole tree as somebody sees it. */
 struct view {
     struct fs *fs;
@@ -51,11 +58,15 @@ struct view {
     } obstacle; /* why its last choice of paths, or its last commit, was refused */
 
     /* Of VIEW_TXN: what its commit is to the history. */
-    bool is_enrolled;          /* an entry, */
-    char *command;             /* which says this; or with NULL, the label */
-    uint64_t undoes;           /* the undo or redo of this entry, or 0, */
-    enum history_state leaves; /* which leaves it so */
+    bool is_enrolled;                /* an entry, */
+    char *command;                   /* which says this; or with NULL, the label */
+    ARRAY(struct replayed) replayed; /* the entries, or steps, that it has undone or redone */
 };
+
+static inline bool view_undoes(const struct view *view)
+{
+    return view->replayed.count && view->replayed.at[0].is_noted;
+}
 
 /* What the filesystem asks of, and tells, whoever serves it. Each may be NULL. */
 struct fs_client {
@@ -68,8 +79,8 @@ struct fs_client {
     void (*committing)(void *context, const struct txn *txn);
     /* timers_run() has work by then. */
     void (*wake)(void *context, uint64_t when);
-    /* What the process is called. Returns a number that is the same for all of one job, or 0. */
-    pid_t (*describe)(pid_t pid, char *name, size_t size);
+    /* The calling thread is about to let go of the mutex, and may have to wait for a request. */
+    void (*step_aside)(void *context);
 };
 
 enum history_mode {
@@ -84,21 +95,32 @@ struct history_options {
     uint64_t bytes; /* 0 for the default: see history/limits.h */
 };
 
+/* Each part belongs to the file of fs/history that is named beside it. */
 struct history {
     struct history_options options;
-    struct history_entry open; /* its number is 0 if there is none */
-    uint64_t entries;          /* counting that one */
-    struct {
-        uint64_t began, last; /* its first commit, and its latest */
-        pid_t job;
-        uint64_t moved; /* items: see history/removal.h */
-    } burst;
-    struct {
-        pid_t pid, job;
-        char name[32];
-    } actor;              /* who last began a plain change */
-    uint64_t check_at;    /* when to look at the limits again, */
-    uint64_t check_pages; /* or with how many pages in use or kept */
+
+    struct history_entry open; /* recorder.c. Its number is 0 if there is none */
+    bool is_journaled;         /* the journal has all its work */
+    uint64_t lull_at, file_by;
+
+    struct list journal; /* journal.c: the segments, oldest first */
+    struct table last_records;
+    uint64_t records;
+
+    struct list drafts;     /* filing.c */
+    const void *last_owner; /* only to compare with */
+
+    struct table actors; /* actors.c */
+    size_t actors_kept;
+    struct actor *unknown;
+    ARRAY(struct actor *) programs; /* the commands that have entries, and were running */
+    uint64_t round, last_program;
+
+    uint64_t check_at;     /* limits.c: when to look at the limits again, */
+    uint64_t check_pages;  /* or with how many pages in use or kept */
+    ARRAY(uint64_t) heavy; /* entries, as far as `last_weighed` */
+    uint64_t last_weighed;
+    uint64_t last_thin; /* no entry up to this one has whole trees */
 };
 
 /* How a scrub ended. */

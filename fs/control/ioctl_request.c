@@ -123,7 +123,7 @@ static bool decode_history(const void *bytes, struct ioctl_request *request)
 {
     static const struct {
         bool entry, id;
-        uint32_t strings;
+        uint32_t strings, flags;
     } takes[] = {
         [PACTFS_HISTORY_LIST] = {.strings = UINT32_MAX},
         [PACTFS_HISTORY_SHOW] = {.entry = true},
@@ -132,17 +132,27 @@ static bool decode_history(const void *bytes, struct ioctl_request *request)
         [PACTFS_HISTORY_FORGET] = {.entry = true},
         [PACTFS_HISTORY_FORGET_ALL] = {0},
         [PACTFS_HISTORY_RECORD] = {.id = true, .strings = 1},
+        [PACTFS_HISTORY_REPLAY] = {.entry = true,
+                                   .id = true,
+                                   .flags = 2 * PACTFS_REPLAY_AS_WORK - 1},
+        [PACTFS_HISTORY_RESTORE] = {.id = true, .strings = 1, .flags = PACTFS_REPLAY_EXCEPT},
+        [PACTFS_HISTORY_PAGE] = {.entry = true, .strings = UINT32_MAX, .flags = UINT32_MAX},
+        [PACTFS_HISTORY_TURN] = {.entry = true, .strings = 1},
     };
     struct pactfs_ioc_history in;
     memcpy(&in, bytes, offsetof(struct pactfs_ioc_history, strings));
     request->what = in.action;
-    request->next = in.flags;
+    request->flags = in.flags;
+    request->excepts = in.flags & PACTFS_REPLAY_EXCEPT;
     request->entry = in.entry;
     request->id = in.id;
     request->strings = (struct string_row){FIELD(pactfs_ioc_history, bytes, strings), in.count};
     if (!in.action || in.action >= COUNT_OF(takes) || (in.entry && !takes[in.action].entry) ||
         (in.id && !takes[in.action].id) || in.count > takes[in.action].strings ||
-        in.flags > (in.action == PACTFS_HISTORY_LIST && !in.count ? PACTFS_HISTORY_NEXT_REDO : 0))
+        (in.action == PACTFS_HISTORY_RESTORE && !in.count))
+        return false;
+    if (in.action == PACTFS_HISTORY_LIST ? in.flags > (in.count ? 0 : PACTFS_HISTORY_NEXT_REDO)
+                                         : in.flags & ~takes[in.action].flags)
         return false;
     return fits(request->strings, sizeof(in.strings));
 }
@@ -251,7 +261,8 @@ bool ioctl_request_writes(const struct ioctl_request *request)
         return !request->options.read_only;
     case PACTFS_IOC_HISTORY:
         return request->what != PACTFS_HISTORY_LIST && request->what != PACTFS_HISTORY_SHOW &&
-               request->what != PACTFS_HISTORY_RECORD;
+               request->what != PACTFS_HISTORY_RECORD && request->what != PACTFS_HISTORY_PAGE &&
+               request->what != PACTFS_HISTORY_TURN;
     case PACTFS_IOC_SNAPSHOT:
     case PACTFS_IOC_RESCUE:
     case PACTFS_IOC_NAMED:

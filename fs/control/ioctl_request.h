@@ -17,7 +17,7 @@ struct ioctl_request {
     uint64_t file;  /* a rescued one, */
     uint32_t link;  /* and which of its names */
     uint64_t entry; /* of the history; or a savepoint */
-    uint32_t next;  /* PACTFS_HISTORY_NEXT_, or 0 */
+    uint32_t flags; /* of PACTFS_IOC_HISTORY */
     struct string_row strings;
     bool detached, same_inodes, recorded, nested, warm, force, excepts;
     struct txn_options options;

@@ -1,21 +1,46 @@
 #include "fs/control/report_history.h"
 
 #include "fs/history/history.h"
+#include "fs/history/index.h"
 #include "fs/history/limits.h"
+#include "fs/history/next.h"
 #include "fs/named/named.h"
+#include "fs/records/place.h"
+#include "fs/records/version.h"
 
 json_t *report_history_status(const struct fs *fs)
 {
     const struct history_options *options = &fs->history.options;
     uint64_t most = history_pages_max(fs) * PAGE_BYTES;
     uint64_t bytes = history_pages(fs) * PAGE_BYTES;
-    return json_pack("{s{ss sf sI} s{sI sI}}", "options", "history",
-                     history_mode_names[options->mode], "history_age",
-                     (double)options->age / SECOND, "history_size", (json_int_t)most, "history",
-                     "entries", (json_int_t)fs->history.entries, "bytes", (json_int_t)bytes);
+    return json_pack(
+        "{s{ss sf sI} s{sI sI}}", "options", "history", history_mode_names[options->mode],
+        "history_age", (double)options->age / SECOND, "history_size", (json_int_t)most, "history",
+        "entries", (json_int_t)(fs->store->tally.entries - (fs->history.open.number != 0)), "bytes",
+        (json_int_t)bytes);
 }
 
-static json_t *describe(const struct history_entry *entry)
+/* Those who do not see all may not see every name above what they have changed. */
+static json_t *list_sample(const struct audience *audience, const struct history_entry *entry)
+{
+    json_t *array = json_array();
+    for (const char *path = entry->sample; audience->sees_all && *path; path += strlen(path) + 1)
+        json_array_append_new(array, report_with_text(json_object(), "path", path));
+    return array;
+}
+
+static json_t *describe_work(const struct audience *audience, const struct history_entry *entry)
+{
+    return json_pack("{sI sI sI sb sb sb sb sb sb sI so}", "time_ms",
+                     (json_int_t)(entry->time * 1000 + (int64_t)entry->millisecond), "state_ms",
+                     (json_int_t)entry->undone_when, "program", (json_int_t)entry->program,
+                     "continues", entry->continues, "turn", entry->is_turn, "quiet",
+                     entry->is_quiet, "ongoing", entry->is_ongoing, "running",
+                     next_is_running(audience->fs, entry), "whole", !entry->is_excerpt, "left_out",
+                     (json_int_t)entry->left_out, "sample", list_sample(audience, entry));
+}
+
+static json_t *describe(const struct audience *audience, const struct history_entry *entry)
 {
     static const char *const states[] = {
         [HISTORY_DONE] = "done",
@@ -29,12 +54,12 @@ static json_t *describe(const struct history_entry *entry)
                   "state", states[entry->state], "added", (json_int_t)counts->added, "modified",
                   (json_int_t)counts->modified, "deleted", (json_int_t)counts->deleted, "renamed",
                   (json_int_t)counts->renamed);
-    return report_with_text(object, "command", entry->command);
-}
-
-static int append(json_t *array, const struct history_entry *entry)
-{
-    return json_array_append_new(array, describe(entry)) ? -ENOMEM : 0;
+    if (json_object_update_new(object, describe_work(audience, entry))) {
+        json_decref(object);
+        return NULL;
+    }
+    return report_with_text(report_with_text(object, "directory", entry->directory), "command",
+                            entry->command);
 }
 
 static bool may_see(const struct audience *audience, const struct history_entry *entry)
@@ -72,7 +97,7 @@ int report_entry_with_changes(const struct audience *audience, uint64_t number, 
         err = may_see(audience, &entry) ? find_sides(audience, &entry, &sides) : -ENOENT;
     if (err || (err = report_differences(audience, &sides.before, &sides.after, NULL, &changes)))
         return err;
-    *report = describe(&entry);
+    *report = describe(audience, &entry);
     if (json_object_set_new(*report, "changes", changes)) {
         json_decref(*report);
         *report = NULL;
@@ -90,16 +115,47 @@ static bool bears_on(const struct path_change *change, const char *path)
             path_is_within(path, change->path));
 }
 
+/* What the path leads to. An inode with no links if nothing. */
+static int look_up(const struct fs *fs, const struct overlay *sees, const char *path,
+                   struct inode *inode)
+{
+    char name[NAME_MAX + 1];
+    struct place place = {
+        .exists = true, .inode.ino = ROOT_INO, .inode.mode = S_IFDIR, .inode.nlink = 1};
+    int err;
+    while (!(err = path_take_name(&path, name)) && *name && place.exists &&
+           !(err = place_find_in(sees, fs->seed, place.inode.ino, name, &place)))
+        continue;
+    *inode = !err && place.exists ? place.inode : (struct inode){0};
+    return err == -EIO || err == -ENOMEM ? err : 0;
+}
+
+/* As changed_any(), however large the entry; but -EISDIR if the path is a directory's. */
+static int changed_file(const struct fs *fs, const struct sides *sides, const char *path)
+{
+    struct inode old;
+    struct inode new;
+    int result = look_up(fs, &sides->before, path, &old);
+    if (result || (result = look_up(fs, &sides->after, path, &new)))
+        return result;
+    if (old.ino != new.ino || !old.ino || S_ISDIR(old.mode))
+        return old.ino != new.ino ? 1 : (old.ino ? -EISDIR : 0);
+    result = version_compare(fs->seed, &sides->before, &old, &sides->after, &new);
+    return result < 0 ? result : (result & ~ASPECT_NAMES) != 0;
+}
+
 /* 1 if so, 0 if not. */
-static int changed_any(const struct audience *audience, const struct history_entry *entry,
+static int changed_any(const struct audience *audience, const struct sides *sides,
                        struct string_row paths)
 {
     path_changes changes = {0};
     struct onlooker who = {audience->uid, audience->sees_all, NULL, audience->caller};
-    struct sides sides;
-    int result = find_sides(audience, entry, &sides);
-    if (!result)
-        result = changes_list_between(audience->fs, &sides.before, &sides.after, &who, &changes);
+    int result = audience->sees_all && paths.count == 1
+                     ? changed_file(audience->fs, sides, paths.first)
+                     : -EISDIR;
+    if (result != -EISDIR)
+        return result;
+    result = changes_list_between(audience->fs, &sides->before, &sides->after, &who, &changes);
     const char *path = paths.first;
     for (size_t i = 0; !result && i < paths.count; i++, path += strlen(path) + 1)
         for (size_t j = 0; !result && j < changes.count; j++)
@@ -108,52 +164,72 @@ static int changed_any(const struct audience *audience, const struct history_ent
     return result;
 }
 
-int report_previous_entry(const struct audience *audience, struct string_row paths,
-                          uint64_t *number, json_t *array)
+/* Where the entry has given the file a path that nothing had, its old path is the one to go on
+ * with. */
+static json_t *follow(const struct audience *audience, const struct sides *sides,
+                      struct listing_place *place, json_t *object)
+{
+    struct onlooker who = {audience->uid, audience->sees_all, NULL, audience->caller};
+    struct inode old;
+    struct inode new;
+    bool is_whole = false;
+    object = report_with_text(object, "path", place->paths.first);
+    char *former = look_up(audience->fs, &sides->before, place->paths.first, &old) || old.ino ||
+                           look_up(audience->fs, &sides->after, place->paths.first, &new) ||
+                           !new.ino
+                       ? NULL
+                       : path_as_seen(audience->fs, &sides->before, &who, new.ino, NULL, &is_whole);
+    if (former && is_whole) {
+        free(place->followed);
+        place->paths.first = place->followed = former;
+    } else {
+        free(former);
+    }
+    return report_with_text(object, "former_path", place->paths.first);
+}
+
+int report_previous_entry(const struct audience *audience, struct listing_place *place,
+                          json_t *array)
 {
     struct history_entry entry;
-    int err = history_entry_before(book_of(audience), *number, &entry);
+    struct sides sides;
+    bool has_index = place->paths.count && !audience->named;
+    int err = has_index ? index_previous(audience->fs, place->paths, &place->number)
+                        : history_entry_before(book_of(audience), place->number, &entry);
+    if (!err && has_index &&
+        (err = history_entry_find(book_of(audience), place->number, &entry)) == -ENOENT)
+        return 0;
     if (err)
         return err;
-    *number = entry.number;
+    place->number = entry.number;
     int wanted = may_see(audience, &entry);
-    if (wanted && paths.count)
-        wanted = changed_any(audience, &entry, paths);
-    return wanted > 0 ? append(array, &entry) : wanted;
-}
-
-static int find_next_undo(const struct audience *audience, struct history_entry *entry)
-{
-    int err;
-    entry->number = UINT64_MAX;
-    while (!(err = history_entry_before(book_of(audience), entry->number, entry)) &&
-           (!may_see(audience, entry) || entry->state == HISTORY_UNDONE))
-        continue;
-    return err;
-}
-
-/* As in an editor, a new command ends the redoing of what was undone before it. */
-static int find_next_redo(const struct audience *audience, struct history_entry *best)
-{
-    struct history_entry entry = {.number = UINT64_MAX};
-    uint64_t last_command = 0;
-    int err;
-    best->undone_at = 0;
-    while (!(err = history_entry_before(book_of(audience), entry.number, &entry))) {
-        if (!may_see(audience, &entry))
-            continue;
-        last_command = MAX(last_command, entry.is_plain ? 0 : entry.after);
-        if (entry.state != HISTORY_DONE && entry.undone_at > best->undone_at)
-            *best = entry;
-    }
-    return err == -ENOENT && best->undone_at && best->undone_at >= last_command ? 0 : err;
+    if (wanted && place->paths.count)
+        wanted = (err = find_sides(audience, &entry, &sides))
+                     ? err
+                     : changed_any(audience, &sides, place->paths);
+    if (wanted <= 0)
+        return wanted;
+    json_t *object = describe(audience, &entry);
+    return json_array_append_new(array,
+                                 place->follows ? follow(audience, &sides, place, object) : object)
+               ? -ENOMEM
+               : 0;
 }
 
 int report_next_entry(const struct audience *audience, bool forward, json_t *array)
 {
+    struct chooser chooser = {audience->fs, book_of(audience), audience->uid,
+                              audience->sees_all || audience->named};
     struct history_entry entry;
-    int err = forward ? find_next_redo(audience, &entry) : find_next_undo(audience, &entry);
+    int err = next_find(&chooser, forward, &entry);
     if (err)
         return err == -ENOENT ? 0 : err;
-    return append(array, &entry);
+    json_t *object = describe(audience, &entry);
+    json_t *parts = json_array();
+    while (!(err = next_find_part(&chooser, forward, &entry)))
+        json_array_append_new(parts, json_integer((json_int_t)entry.number));
+    int failed = json_object_set_new(object, "parts", parts);
+    if (json_array_append_new(array, object) || failed)
+        return -ENOMEM;
+    return err == -ENOENT ? 0 : err;
 }

@@ -38,6 +38,7 @@ fs_fuse_sources = files(
   'requests/open_calls.c',
   'requests/queries.c',
   'requests/reply.c',
+  'requests/restore_calls.c',
   'server.c',
   'waiting/alarm.c',
   'waiting/backlog.c',

@@ -282,7 +282,7 @@ static int serve(struct server *server, int signal_fd)
         return err;
     }
     server->fs->client = (struct fs_client){server,           node_in_use, on_doomed,
-                                            warm_note_commit, on_wake,     process_describe};
+                                            warm_note_commit, on_wake,     workers_step_aside};
     errands_use_mount(server, attachment_copy_mount(server));
     err = workers_start(server);
     if (!err) {

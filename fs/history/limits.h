@@ -1,10 +1,11 @@
 /*
- * Forgetting entries of the history: on request, and the oldest first to stay within the limits.
+ * Keeping the history within its age and its size.
  *
- * The size is that of the pages which nothing but the history keeps. By default it is limited to a
- * quarter of the filesystem, except that the last hour's entries stay: it must be possible to take
- * back the removal of most of the files. On a host that is nearly full, the history holds no more
- * than the host has left.
+ * The size is that of the pages which nothing but the history keeps. By default it is at most a
+ * quarter of what the host would have free without them. To get there, entries of whole trees are
+ * cut down to what they changed; then the largest contents go, the oldest first; then the oldest
+ * entries. The default spares the newest command: it must be possible to take back the removal of
+ * most of the files.
  */
 #pragma once
 

@@ -82,8 +82,9 @@ static int start_step(struct named *named, const struct view *by, uint64_t befor
         return err;
     if (!err && !by->outer && step->is_plain && step->after == before)
         return 0;
-    *step = (struct history_entry){named->header.steps + 1, before, .time = MAX(time(NULL), 0),
-                                   .uid = by->txn->options.uid, .is_plain = !by->outer};
+    *step = (struct history_entry){named->header.steps + 1, before, .uid = by->txn->options.uid,
+                                   .is_plain = !by->outer};
+    history_entry_set_time(step, clock_calendar());
     snprintf(step->command, sizeof(step->command), "%s",
              by->command ? by->command : by->txn->options.label);
     return 0;
@@ -98,8 +99,8 @@ static int record_step(struct named *named, const struct view *by, uint64_t befo
     if (err || (err = history_entry_version(book, step.before, &version)))
         return err;
     step.after = named->head.seq;
-    step.counts = changes_count(named->fs, &(struct overlay){.base = &version},
-                                &(struct overlay){.base = &named->head.tree});
+    changes_describe(named->fs, &(struct overlay){.base = &version},
+                     &(struct overlay){.base = &named->head.tree}, &step);
     if (changes_are_none(step.counts))
         return forget_through(named, step.number, step.number);
     named->header.steps = MAX(named->header.steps, step.number);
@@ -113,8 +114,10 @@ static int record_step(struct named *named, const struct view *by, uint64_t befo
 static int record_undo(struct named *named, const struct view *by)
 {
     struct history_entry step;
-    int err = history_entry_find(named_book(named), by->undoes, &step);
-    step.state = by->leaves;
+    int err = history_entry_find(named_book(named), by->replayed.at[0].number, &step);
+    step.state = by->replayed.at[0].leaves;
+    step.is_given_up = by->replayed.at[0].is_given_up;
+    step.undone_when = clock_calendar() / MILLISECOND;
     step.undone_at = named->fs->store->seq;
     if (!err)
         err = history_entry_put(named_book(named), &step);
@@ -156,7 +159,7 @@ static int write_step(struct named *named, struct view *by)
     int err = named_note_reads(named, by->txn);
     if (!err && has_changes)
         err = add_version(named, by->txn);
-    if (!err && by->undoes)
+    if (!err && view_undoes(by))
         err = record_undo(named, by);
     else if (!err && has_changes)
         err = record_step(named, by, before);
@@ -167,7 +170,7 @@ static int add_step(struct named *named, struct view *by)
 {
     uint64_t note_pages = 0;
     int err = named_rehearse_reads(named, by->txn, &note_pages);
-    if (!err && (note_pages || txn_has_changes(by->txn) || by->undoes) &&
+    if (!err && (note_pages || txn_has_changes(by->txn) || view_undoes(by)) &&
         !(err = rehearse_step(named, by->txn, note_pages)))
         err = write_step(named, by);
     if (err)

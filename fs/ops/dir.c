@@ -1,6 +1,6 @@
 #include "fs/ops/dir.h"
 
-#include "fs/history/removal.h"
+#include "fs/history/history.h"
 #include "fs/pactfs_ioctl.h"
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
@@ -100,8 +100,12 @@ int dir_settle(struct op *op, uint64_t ino, bool always)
 {
     struct session *session = op->view->kind == VIEW_PLAIN ? session_find(op->view->fs, ino) : NULL;
     op->moves_session |= session != NULL;
-    if (session && !always)
-        history_expect_removal(op, session);
+    if (session && !always && !session_failure(session) &&
+        history_wants_as_it_stands(op, session)) {
+        session->is_losing_name = true;
+        session_commit(session); /* without room, the removal goes ahead all the same */
+        session->is_losing_name = false;
+    }
     if (!session || !(always || session->unborn))
         return 0;
     /* A failed replacement stays uncommitted, so that closing still brings back the old file. */

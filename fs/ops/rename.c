@@ -1,8 +1,10 @@
 #include <stdio.h>
 
+#include "fs/history/history.h"
 #include "fs/ops/create.h"
 #include "fs/ops/dir.h"
 #include "fs/records/entry.h"
+#include "fs/records/inode.h"
 #include "fs/views/access.h"
 #include "fs/views/session.h"
 
@@ -11,6 +13,7 @@ struct rename {
     struct place from, to;
     unsigned flags;
     bool only_claims;
+    bool is_refresh; /* of git's index */
 };
 
 /*
@@ -75,6 +78,15 @@ static int vacate(struct rename *rename)
     return dir_count_link(op, &rename->to.inode, rename->flags & RENAME_EXCHANGE ? 0 : -1);
 }
 
+/* So that an undo, or a commit, knows the new index for the one that it replaces. */
+static int pass_lineage_on(struct rename *rename)
+{
+    struct inode *inode = &rename->from.inode;
+    inode->birth = inode_lineage(&rename->to.inode);
+    inode->flags |= INODE_HAS_BIRTH;
+    return inode_put(op_txn(rename->op), inode);
+}
+
 static int move(struct rename *rename)
 {
     struct op *op = rename->op;
@@ -95,6 +107,9 @@ static int move(struct rename *rename)
         err = dir_enter(op, to, &from->inode);
     if (!err)
         err = dir_count_link(op, &from->inode, 0);
+    if (!err && rename->is_refresh && to->exists && S_ISREG(from->inode.mode) &&
+        (op->own || inode_is_new(op_txn(op), from->inode.ino)))
+        err = pass_lineage_on(rename);
     if (!err)
         err = vacate(rename);
     if (!err)
@@ -129,6 +144,8 @@ static int run(struct rename *rename, uint64_t dir, const char *name, uint64_t n
     unsigned flags = rename->flags;
     if (flags != RENAME_EXCHANGE && (flags & ~(unsigned)(RENAME_NOREPLACE | RENAME_WHITEOUT)))
         return -EINVAL;
+    rename->is_refresh = !rename->only_claims && !flags && !strcmp(new_name, GIT_INDEX) &&
+                         history_is_refresher(op->view->fs, op->caller.pid);
     int err = op_start_change(op, 0, flags & RENAME_WHITEOUT ? ROOM_TO_GROW : ROOM_TO_SHRINK);
     if (!err)
         err = dir_find(op, dir, name, ACCESS_WRITE, &rename->from);

@@ -1,8 +1,63 @@
 #include "fs/records/history_entry.h"
 
+#include <stdio.h>
+
 #include "fs/records/schema.h"
 
 #define TIME_LIMIT (UINT64_C(1) << 40) /* so that adding a duration cannot overflow */
+
+#define LATER_NUMBERS(entry)                                                                \
+    {                                                                                       \
+        &(entry)->millisecond, &(entry)->undone_when, &(entry)->latest, &(entry)->left_out, \
+            &(entry)->weight.before, &(entry)->weight.after, &(entry)->weight.largest,      \
+            &(entry)->weight.nodes, &(entry)->program                                       \
+    }
+#define FLAGS(entry)                                                                        \
+    {                                                                                       \
+        &(entry)->is_excerpt, &(entry)->continues, &(entry)->is_turn, &(entry)->is_ongoing, \
+            &(entry)->is_quiet, &(entry)->is_given_up                                       \
+    }
+
+static void encode_later_fields(struct writer *w, const struct history_entry *entry)
+{
+    const uint64_t *const numbers[] = LATER_NUMBERS(entry);
+    const bool *const flags[] = FLAGS(entry);
+    uint64_t bits = 0;
+    for (size_t i = 0; i < COUNT_OF(flags); i++)
+        bits |= (uint64_t)*flags[i] << i;
+    put8(w, 0);
+    put_varint(w, bits);
+    for (size_t i = 0; i < COUNT_OF(numbers); i++)
+        put_varint(w, *numbers[i] % ROOT_COUNTER_LIMIT);
+    put_bytes(w, entry->directory, strlen(entry->directory) + 1);
+    for (const char *path = entry->sample; *path; path += strlen(path) + 1)
+        put_bytes(w, path, strlen(path) + 1);
+}
+
+/* Up to a zero byte, which it passes, or the end. */
+static void get_text(struct reader *r, char *text, size_t room)
+{
+    size_t length = strnlen((const char *)r->at, reader_left(r));
+    r->bad |= length >= room;
+    snprintf(text, room, "%.*s", (int)length, (const char *)r->at);
+    r->at += MIN(length + 1, reader_left(r));
+}
+
+static void decode_later_fields(struct reader *r, struct history_entry *entry)
+{
+    uint64_t *const numbers[] = LATER_NUMBERS(entry);
+    bool *const flags[] = FLAGS(entry);
+    bool has_them = reader_left(r);
+    uint64_t bits = has_them ? get_below(r, UINT64_C(1) << COUNT_OF(flags)) : 0;
+    for (size_t i = 0; i < COUNT_OF(flags); i++)
+        *flags[i] = bits >> i & 1;
+    for (size_t i = 0; i < COUNT_OF(numbers); i++)
+        *numbers[i] = has_them ? get_below(r, ROOT_COUNTER_LIMIT) : 0;
+    get_text(r, entry->directory, sizeof(entry->directory));
+    r->bad |= reader_left(r) > sizeof(entry->sample) - 2;
+    memset(entry->sample, 0, sizeof(entry->sample));
+    memcpy(entry->sample, r->at, r->bad ? 0 : reader_left(r));
+}
 
 void history_entry_encode(const struct history_entry *entry, struct item *item)
 {
@@ -23,6 +78,7 @@ void history_entry_encode(const struct history_entry *entry, struct item *item)
     for (size_t i = 0; i < COUNT_OF(fields); i++)
         put_varint(&w, fields[i]);
     put_bytes(&w, entry->command, strlen(entry->command));
+    encode_later_fields(&w, entry);
     item->key = catalogue_key(0, CATALOGUE_ENTRY, entry->number);
     item->size = writer_size(&w);
 }
@@ -42,13 +98,10 @@ int history_entry_decode(const struct item *item, struct history_entry *entry)
     entry->counts.modified = get_below(&r, ROOT_COUNTER_LIMIT);
     entry->counts.deleted = get_below(&r, ROOT_COUNTER_LIMIT);
     entry->counts.renamed = get_below(&r, ROOT_COUNTER_LIMIT);
-    size_t length = reader_left(&r);
-    if (r.bad || length > HISTORY_COMMAND_MAX || memchr(r.at, 0, length))
-        return -EIO;
-    memcpy(entry->command, r.at, length);
-    entry->command[length] = '\0';
-    bool is_sound = entry->number && entry->number < ROOT_COUNTER_LIMIT && entry->before &&
-                    entry->after != entry->before;
+    get_text(&r, entry->command, sizeof(entry->command));
+    decode_later_fields(&r, entry);
+    bool is_sound = !r.bad && entry->number && entry->number < ROOT_COUNTER_LIMIT &&
+                    entry->before && entry->after != entry->before;
     return is_sound ? 0 : -EIO;
 }
 

@@ -38,6 +38,12 @@ static inline void inode_set_birth(struct inode *inode)
     inode->birth = (uint64_t)inode->ctime.tv_sec * SECOND + (uint64_t)inode->ctime.tv_nsec;
 }
 
+/* The same for a git index and for the refreshes that replace it, which are given this birth. */
+static inline uint64_t inode_lineage(const struct inode *inode)
+{
+    return inode->flags & INODE_HAS_BIRTH ? inode->birth : inode->ino;
+}
+
 static inline bool time_equal(struct timespec a, struct timespec b)
 {
     return a.tv_sec == b.tv_sec && a.tv_nsec == b.tv_nsec;

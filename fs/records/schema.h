@@ -14,7 +14,8 @@
 #define INO_LIMIT (UINT64_C(1) << 56)
 #define FILE_SIZE_MAX (UINT64_C(1) << 62)
 #define LINKS_MAX 65000
-#define INLINE_MAX 1920 /* a first page with no more bytes than this stays in the tree */
+#define GIT_INDEX "index" /* which `git status` replaces, with nothing new in it */
+#define INLINE_MAX 1920   /* a first page with no more bytes than this stays in the tree */
 #define XATTR_PART_BYTES ((size_t)1536)
 
 enum item_type {

@@ -27,7 +27,7 @@ static int clash(const struct checking *c, uint64_t ino, const char *name)
 static bool is_being_written(const struct checking *c, uint64_t ino)
 {
     const struct session *session = c->unborn ? session_find(c->replay->view->fs, ino) : NULL;
-    return session && txn_has_changes(session->txn);
+    return session && (txn_has_changes(session->txn) || c->replay->takes_what_it_can);
 }
 
 /* What has the name now, counting the files that are being created; or -ENOENT. */
@@ -122,6 +122,8 @@ static int check_companion(void *context, const struct entry *link)
     int later = from.nlink && now.nlink
                     ? version_compare(replay->view->fs->seed, then, &from, &c->present, &now)
                     : ASPECT_NAMES;
+    if (!from.nlink && now.nlink && time_nanoseconds(now.ctime) < replay->since)
+        later = 0;
     if (later < 0)
         return later;
     if ((later & (ASPECT_NAMES | ASPECT_DATA)) || is_being_written(c, entry.ino))
@@ -244,8 +246,15 @@ static int claim(const struct checking *c, const struct replay_step *step,
     int err = claim_name(c, &names->lost);
     if (err || (err = claim_name(c, &names->gained)))
         return err;
-    return step->is_dir && step->aspects ? access_attributes(op_txn(c->op), &c->now, ACCESS_WRITE)
-                                         : access_tree(op_txn(c->op), &c->now, ACCESS_WRITE);
+    struct txn *txn = op_txn(c->op);
+    if (step->is_dir && step->aspects)
+        return access_attributes(txn, &c->now, ACCESS_WRITE);
+    /* Files that are open for writing move with their directory, as they do in a plain rename. */
+    txn->locker.passes_lasting =
+        c->replay->is_undo && step->is_dir && step_loses(step) && step_gains(step);
+    err = access_tree(txn, &c->now, ACCESS_WRITE);
+    txn->locker.passes_lasting = false;
+    return err;
 }
 
 static int check_step(struct checking *c, struct replay_step *step)
@@ -286,7 +295,11 @@ static int measure(struct checking *c, const struct replay_step *step)
     if (err || (err = replay_read(&replay->to, step->source, &c->to)) ||
         (err = replay_read(&c->present, step->ino, &c->now)))
         return err;
-    int later = c->from.nlink && c->now.nlink ? replay_compare_later(replay, &c->from, &c->now) : 0;
+    if (step->is_refreshed)
+        c->from = c->now;
+    int later = c->from.nlink && c->now.nlink && !step->is_refreshed
+                    ? replay_compare_later(replay, &c->from, &c->now)
+                    : 0;
     int left =
         replay->is_resumed && c->to.nlink && c->now.nlink
             ? version_compare(replay->view->fs->seed, &replay->to, &c->to, &c->present, &c->now)

@@ -24,14 +24,14 @@ static int lists_anywhere(struct replay *replay, const struct inode_change *chan
     return result;
 }
 
-/* Moving a directory changes every path below both of its names. */
+/* Moving or removing a directory changes every path below it. */
 static int carries_excepted(struct replay *replay, const struct inode_change *change)
 {
-    if (!S_ISDIR(change->inode->mode) || !change->lost || !change->gained)
+    if (!S_ISDIR(change->inode->mode) || !change->lost)
         return 0;
     const struct overlay *versions[] = {&replay->from, &replay->to};
     int result = 0;
-    for (size_t i = 0; !result && i < COUNT_OF(versions); i++) {
+    for (size_t i = 0; !result && i < (change->gained ? 2 : 1); i++) {
         char *path = path_in_full(replay->view->fs, versions[i], change->inode->ino, NULL);
         result = path ? selection_reaches_below(&replay->selection, path) : -EIO;
         free(path);
@@ -80,7 +80,7 @@ struct choice {
     struct overlay base; /* what the chosen steps are judged against */
     ARRAY(struct replay_step *) unexamined;
     bool chooses; /* whether this round adds steps to the choice, or takes them out */
-    bool lacks_some;
+    bool lacks_some, has_left_more;
 };
 
 static int need(struct choice *c, const struct overlay *sees, uint64_t ino, const char *name)
@@ -88,6 +88,8 @@ static int need(struct choice *c, const struct overlay *sees, uint64_t ino, cons
     struct view *view = c->replay->view;
     struct onlooker owner = onlooker_of(view->txn);
     c->lacks_some = true;
+    if (c->replay->takes_what_it_can)
+        return 0;
     return view_note_obstacle(view, path_as_seen(view->fs, sees, &owner, ino, name, NULL), 0);
 }
 
@@ -165,12 +167,14 @@ static int spare_directory(struct choice *c, struct replay_step *step)
 {
     struct replay *replay = c->replay;
     struct entry link;
-    uint64_t twin;
-    int err = step_loses(step) ? replay_lost_name(replay, step, &link) : -ENOENT;
-    struct replay_step *removal = err ? NULL : step_of_dir(replay, link.dir, false);
-    if (!step_is_chosen(removal) || (err = replay_find_twin(replay, link.dir, &twin)))
-        return err == -ENOENT ? 0 : err;
-    err = adjust(c, removal);
+    uint64_t twin = 0;
+    if (!step_loses(step))
+        return 0;
+    int err = replay_lost_name(replay, step, &link);
+    if (err || (err = adjust(c, step_of_dir(replay, link.dir, false))))
+        return err;
+    if (step->is_dir && !step_gains(step))
+        err = replay_find_twin(replay, step->ino, &twin);
     return err || !twin ? err : adjust(c, step_of_dir(replay, twin, true));
 }
 
@@ -319,6 +323,10 @@ static int verify(struct choice *c, struct replay_step *step)
     for (uint64_t position = 0;
          !err && step->aspects && !(err = link_seek(&c->base, step->ino, &position, &link));)
         err = verify_name_kept(c, &link);
+    if (c->lacks_some && c->replay->takes_what_it_can) {
+        step->is_chosen = c->lacks_some = false;
+        c->has_left_more = true;
+    }
     return err == -ENOENT ? 0 : err;
 }
 
@@ -363,9 +371,13 @@ int replay_choose(struct replay *replay)
     int err = replay->selection.excepts ? adjust_all(&c, false, leave_with) : 0;
     if (!err)
         err = adjust_all(&c, true, choose_with);
-    if (!err)
+    for (c.has_left_more = true; !err && c.has_left_more;) {
+        c.has_left_more = false;
         err = adjust_all(&c, true, verify);
-    if (!err && !replay->selection.excepts)
+        if (!err && c.has_left_more)
+            err = adjust_all(&c, false, leave_with);
+    }
+    if (!err && !replay->selection.excepts && !replay->takes_what_it_can)
         err = adjust_all(&c, false, verify_left);
     array_free(&c.unexamined);
     bool any = false;

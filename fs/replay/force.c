@@ -98,6 +98,10 @@ static int take_from_dir(struct forcing *f, const struct replay_step *step,
                          const struct place *place)
 {
     bool is_dir = place->exists && S_ISDIR(place->inode.mode);
+    struct entry link;
+    if (step_gains(step) && !replay_gained_name(f->planned, step, &link) &&
+        replay_has_link(f->planned, &f->present, &link) > 0)
+        return remember(f, step->ino, step->ino);
     if (step_gains(step)) {
         struct replay_step move = *step;
         move.ino = place->inode.ino;
@@ -253,8 +257,32 @@ static bool is_due(const struct forcing *f, const struct entry *link, bool is_co
     return is_copy && step_is_chosen(replay_step_altering(f->planned, link->ino));
 }
 
+/* 1 if the file is as it should be already, under the same paths; 0 if not. */
+static int has_arrived(struct forcing *f, uint64_t ino)
+{
+    struct replay *planned = f->planned;
+    struct inode now;
+    struct inode to;
+    struct entry link;
+    struct place place;
+    int result = replay_read(&f->present, ino, &now);
+    if (result || (result = replay_read(&planned->to, ino, &to)) || !now.nlink || !to.nlink)
+        return result;
+    result = version_compare(planned->view->fs->seed, &f->present, &now, &planned->to, &to);
+    if (result & ~ASPECT_MTIME)
+        return MIN(result, 0);
+    for (uint64_t position = 0; !link_seek(&planned->to, ino, &position, &link);)
+        if (replay_look_by_path(planned, &f->present, &planned->to, &link, NULL, &place) ||
+            !place.exists || place.inode.ino != ino || replay_step_taking(&f->taking, &place.entry))
+            return 0;
+    return 1;
+}
+
 static int give_to_file(struct forcing *f, uint64_t source)
 {
+    int arrived = f->planned->is_undo ? has_arrived(f, source) : 0;
+    if (arrived)
+        return MIN(arrived, 0);
     const struct replay_step *altering = replay_step_altering(f->planned, source);
     int in_place = is_in_place(f, source);
     uint64_t ino = in_place ? source : 0;
@@ -334,6 +362,7 @@ int replay_force(struct replay *replay, uid_t caller)
     replay->unforced = replay->from;
     replay->from = f.present;
     replay->of_from.dir = 0;
-    replay->timed_dirs.count = 0;
+    replay->is_resumed = false;
+    replay->timed.count = 0;
     return err == -ENOENT ? -EIO : err;
 }

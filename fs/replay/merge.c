@@ -40,6 +40,7 @@ int merge_begin(struct op *op, struct named *named, struct selection *selection,
                                     DOOM_VALIDATION,
                                     "other work",
                                     .began = (time_t)named->header.began};
+    merge->replay.is_forced = force;
     merge->replay.selection.is_answers = view->review.version;
     merge->next_read = force ? KEY_LAST : catalogue_key(named->header.id, CATALOGUE_READ, 0);
     merge->head_seq = named->head.seq;
@@ -228,7 +229,7 @@ static int begin_settling(struct merge *merge)
 static int conclude_plan(struct op *op, struct merge *merge)
 {
     int err = merge->replay.leaves_some ? begin_settling(merge) : 0;
-    return err || !merge->force ? err : replay_force(&merge->replay, op->caller.uid);
+    return err || !merge->replay.is_forced ? err : replay_force(&merge->replay, op->caller.uid);
 }
 
 /* Tells the settled version which times the files have got: see times.c. */

@@ -25,6 +25,28 @@ static int resume(struct replay *replay, const struct inode_change *change,
     return 0;
 }
 
+/* `git status` replaces the index without changing what is staged, so that is no later work. */
+static int follow_refreshes(struct replay *replay, const struct inode_change *change,
+                            struct replay_step *step)
+{
+    struct overlay now = replay_now(replay);
+    struct place place;
+    if (!change->lost || change->gained || strcmp(change->lost->name, GIT_INDEX) != 0)
+        return 0;
+    int err = replay_look(replay, &now, change->lost, &place);
+    step->is_refreshed = !err && place.exists && place.inode.ino != step->ino &&
+                         inode_lineage(&place.inode) == inode_lineage(change->inode);
+    if (step->is_refreshed)
+        step->ino = step->source = place.inode.ino;
+    return err;
+}
+
+static bool is_spared(const struct replay *replay, uint64_t ino)
+{
+    return replay->spared.count && bsearch(&ino, replay->spared.at, replay->spared.count,
+                                           sizeof(ino), array_compare_numbers);
+}
+
 static int add_step(void *context, const struct inode_change *change)
 {
     struct replay *replay = context;
@@ -37,32 +59,38 @@ static int add_step(void *context, const struct inode_change *change)
         .dir = change->gained ? change->gained->dir : 0,
         .aspects = (uint8_t)change->aspects,
         .is_dir = S_ISDIR(change->inode->mode),
-        .is_chosen = asked > 0,
+        .is_chosen = asked > 0 && !is_spared(replay, change->inode->ino),
     };
-    int err = asked >= 0 && replay->is_resumed ? resume(replay, change, &step) : MIN(asked, 0);
+    int err = MIN(asked, 0);
+    if (!err && replay->is_resumed && !replay->is_forced)
+        err = resume(replay, change, &step);
+    if (!err && replay->is_undo && !replay->is_forced)
+        err = follow_refreshes(replay, change, &step);
     return err ? err : array_push(&replay->steps, step);
 }
 
-static int note_dir_times(struct replay *replay, uint64_t ino)
+static int note_times(struct replay *replay, uint64_t ino)
 {
     struct inode from;
     struct inode to;
     int err = replay_read(&replay->from, ino, &from);
-    if (err || !S_ISDIR(from.mode) || (err = replay_read(&replay->to, ino, &to)))
+    if (err || (err = replay_read(&replay->to, ino, &to)) || !to.nlink)
         return err;
-    return to.nlink && !time_equal(from.mtime, to.mtime) ? array_push(&replay->timed_dirs, ino) : 0;
+    bool is_due = replay->keeps_times ? !is_spared(replay, ino)
+                                      : S_ISDIR(from.mode) && !time_equal(from.mtime, to.mtime);
+    return is_due ? array_push(&replay->timed, ino) : 0;
 }
 
 int replay_plan_next(struct replay *replay)
 {
     replay->planned++;
     int err = version_seek_changed(&replay->from, &replay->to, &replay->planned);
-    if (err == -ENOENT && replay->is_resumed)
+    if (err == -ENOENT && replay->is_undo)
         replay_sort(replay);
     if (!err)
         err = version_each_change(replay->view->fs->seed, &replay->from, &replay->to,
                                   replay->planned, add_step, replay);
-    return err || replay->is_undo ? err : note_dir_times(replay, replay->planned);
+    return err || replay->is_undo ? err : note_times(replay, replay->planned);
 }
 
 /* A chosen name that goes into the twin of its directory has still to be moved there. */

@@ -14,7 +14,8 @@ void replay_end(struct replay *replay, int err)
         txn_ruin(replay->view->txn, err);
     selection_clear(&replay->selection);
     array_free(&replay->steps);
-    array_free(&replay->timed_dirs);
+    array_free(&replay->spared);
+    array_free(&replay->timed);
     array_free(&replay->renewals);
     array_free(&replay->successions);
 }

@@ -19,6 +19,7 @@ struct replay_step {
     uint64_t dir;    /* and where it goes, which may be the twin of the link's directory */
     uint8_t aspects; /* only if it has neither name */
     bool is_dir, is_chosen;
+    bool is_refreshed; /* `ino` is a git index that has replaced the one of `from` */
 };
 
 enum replay_phase {
@@ -55,12 +56,19 @@ struct replay {
      * each path must be as in `from`, and directories get the times that they have in `to`.
      */
     bool is_undo;
-    bool is_resumed; /* a part of it may have been done already */
-    bool is_trusted; /* it needs no check, and no new times */
-    time_t began;    /* unless 0: times in `to` from this one on were the clock's, not chosen */
+    bool is_resumed;        /* a part of it may have been done already */
+    bool is_trusted;        /* it needs no check, and no new times */
+    bool keeps_times;       /* every inode gets all the times that it has in `to` */
+    bool is_forced;         /* replay_force() will follow the choice */
+    bool takes_what_it_can; /* a step that cannot go alone is left out, and an open file is in the
+                               way */
+    uint64_t
+        since; /* in nanoseconds: what `from` lacks is no later work unless it has changed since */
+    ARRAY(uint64_t) spared; /* in order: inodes that are not to change */
+    time_t began; /* unless 0: times in `to` from this one on were the clock's, not chosen */
 
     ARRAY(struct replay_step) steps; /* in order of `ino`, and then of `lost` */
-    ARRAY(uint64_t) timed_dirs;      /* those whose times differ */
+    ARRAY(uint64_t) timed;           /* the inodes that may get the times of `to` */
     ARRAY(struct renewal) renewals;  /* the files that get the present time */
     ARRAY(struct succession) successions;
     struct overlay unforced; /* what `from` was, if it has been forced; else it has no base */

@@ -42,7 +42,8 @@ int replay_find_renewed(struct op *op, struct replay *replay, struct replay_step
     struct inode inode;
     struct entry link;
     struct place former;
-    if (replay->is_trusted || !(step_gains(step) || (step->aspects & (ASPECT_DATA | ASPECT_MTIME))))
+    if (replay->is_trusted || replay->keeps_times ||
+        !(step_gains(step) || (step->aspects & (ASPECT_DATA | ASPECT_MTIME))))
         return 0;
     int err = inode_read(sees, step->ino, &inode);
     if (err)
@@ -154,7 +155,10 @@ int replay_date_next(struct op *op, struct replay *replay)
         return compare_next_entry(op, replay);
     if (replay->done < replay->renewals.count)
         return renew_next(op, replay);
-    return replay->timed_dirs.count
-               ? restore_dir_times(op, replay, replay->timed_dirs.at[--replay->timed_dirs.count])
-               : -ENOENT;
+    if (!replay->timed.count)
+        return -ENOENT;
+    uint64_t ino = replay->timed.at[--replay->timed.count];
+    struct key key = item_key(ino, ITEM_INODE, 0);
+    return replay->keeps_times ? version_restore_item(op_txn(op), &replay->to, key, key)
+                               : restore_dir_times(op, replay, ino);
 }

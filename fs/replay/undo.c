@@ -1,5 +1,6 @@
 #include "fs/replay/undo.h"
 
+#include "fs/history/filing.h"
 #include "fs/history/history.h"
 #include "fs/named/named.h"
 #include "txn/nesting.h"
@@ -27,7 +28,8 @@ static int pin_side(struct book book, uint64_t seq, struct pin *pin, struct over
 static bool is_fit(const struct view *view)
 {
     const struct txn *txn = view->txn;
-    if (txn_has_changes(txn) || txn->savepoints.count || view->undoes || view->merging)
+    if ((txn_has_changes(txn) && !view->replayed.count) || txn->savepoints.count ||
+        (view->outer && view_undoes(view)) || view->merging)
         return false;
     return view->outer
                ? named_above(view) != NULL
@@ -45,37 +47,53 @@ static int find_entry(struct op *op, const struct undo_request *request,
     err = history_entry_find(book_for(view), request->number, entry);
     if (err || !history_shows(entry, op->caller.uid, request->sees_all || view->outer))
         return err ? err : -ENOENT;
-    if (entry->state == (request->forward ? HISTORY_DONE : HISTORY_UNDONE))
+    if (!request->keeps_state && entry->state == (request->forward ? HISTORY_DONE : HISTORY_UNDONE))
         return -EALREADY;
     return view->outer ? named_start_merging(named_above(view), view) : 0;
 }
 
-int undo_begin(struct op *op, const struct undo_request *request, struct undo **begun)
+static int prepare(struct view *view, const struct history_entry *entry, struct undo *undo)
 {
-    struct view *view = op->view;
+    const struct undo_request *request = &undo->request;
+    struct replay *replay = &undo->replay;
+    *replay = (struct replay){view,
+                              .selection = request->selection,
+                              .cause = DOOM_SUPERSEDED,
+                              .rival = "later work",
+                              .is_undo = true,
+                              .is_resumed = entry->state == HISTORY_PARTLY_UNDONE,
+                              .is_forced = request->is_forced,
+                              .takes_what_it_can = request->takes_what_it_can,
+                              .since = entry->is_excerpt ? (uint64_t)entry->time * SECOND +
+                                                               entry->millisecond * MILLISECOND
+                                                         : 0};
+    if (!view->outer)
+        filing_close(view->fs, entry->number);
+    bool forward = request->forward;
+    int err = pin_side(book_for(view), forward ? entry->before : entry->after, &undo->from,
+                       &replay->from);
+    int other =
+        pin_side(book_for(view), forward ? entry->after : entry->before, &undo->to, &replay->to);
+    if (!err && !(err = other) && txn_has_changes(view->txn))
+        undo->has_savepoint = !(err = txn_save(view->txn));
+    int pushed = array_push(&view->replayed,
+                            (struct replayed){entry->number, !request->keeps_state, entry->state});
+    undo->is_listed = !pushed;
+    return err ? err : pushed;
+}
+
+int undo_begin(struct op *op, struct undo_request *request, struct undo **begun)
+{
     struct history_entry entry;
     struct undo *undo = calloc(1, sizeof(*undo));
     int err = undo ? find_entry(op, request, &entry) : -ENOMEM;
     if (err) {
+        selection_clear(&request->selection);
         free(undo);
         return err;
     }
-    struct replay *replay = &undo->replay;
-    bool forward = undo->forward = request->forward;
-    replay->view = view;
-    replay->cause = DOOM_SUPERSEDED;
-    replay->rival = "later work";
-    replay->is_undo = true;
-    replay->is_resumed = entry.state == HISTORY_PARTLY_UNDONE;
-    view->undoes = entry.number;
-    view->leaves = entry.state;
-    err =
-        pin_side(book_for(view), forward ? entry.before : entry.after, &undo->from, &replay->from);
-    int other =
-        pin_side(book_for(view), forward ? entry.after : entry.before, &undo->to, &replay->to);
-    if (!err)
-        err = other ? other : selection_add(&replay->selection, request->paths);
-    if (err)
+    undo->request = *request;
+    if ((err = prepare(op->view, &entry, undo)))
         undo_free(undo, err);
     else
         *begun = undo;
@@ -84,20 +102,31 @@ int undo_begin(struct op *op, const struct undo_request *request, struct undo **
 
 int undo_continue(struct op *op, struct undo *undo)
 {
-    int err = replay_continue(op, &undo->replay);
-    if (!err && undo->replay.leaves_some)
-        op->view->leaves = HISTORY_PARTLY_UNDONE;
-    else if (!err)
-        op->view->leaves = undo->forward ? HISTORY_DONE : HISTORY_UNDONE;
-    return err;
+    const struct undo_request *request = &undo->request;
+    struct replay *replay = &undo->replay;
+    bool was_planning = replay->phase == REPLAY_PLAN;
+    int err = replay_continue(op, replay);
+    if (err == -EAGAIN && was_planning && replay->phase != REPLAY_PLAN && replay->is_forced &&
+        !(err = replay_force(replay, op->caller.uid)))
+        return -EAGAIN;
+    if (err)
+        return err;
+    struct replayed *replayed = &op->view->replayed.at[op->view->replayed.count - 1];
+    replayed->leaves = request->forward ? HISTORY_DONE : HISTORY_UNDONE;
+    if (replay->leaves_some && !request->is_completed)
+        replayed->leaves = HISTORY_PARTLY_UNDONE;
+    replayed->is_given_up = replayed->leaves == HISTORY_PARTLY_UNDONE && !request->forward &&
+                            request->takes_what_it_can;
+    return 0;
 }
 
 void undo_free(struct undo *undo, int err)
 {
     struct view *view = undo->replay.view;
     replay_end(&undo->replay, err);
-    if (err)
-        view->undoes = 0;
+    if (undo->has_savepoint && view->txn->state == TXN_ACTIVE)
+        txn_release(view->txn, 1);
+    view->replayed.count -= err && undo->is_listed;
     named_stop_merging(view);
     pin_release(&undo->from);
     pin_release(&undo->to);

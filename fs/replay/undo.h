@@ -8,22 +8,27 @@
 
 struct undo_request {
     uint64_t number;
-    bool forward;            /* redo */
-    bool sees_all;           /* other users' entries too */
-    struct string_row paths; /* with none, everything */
+    bool forward;               /* redo */
+    bool sees_all;              /* other users' entries too */
+    struct selection selection; /* which undo_begin() takes over */
+    bool is_forced, takes_what_it_can;
+    bool is_completed; /* by the caller: what is left out does not keep the entry partly undone */
+    bool keeps_state;  /* it is new work, which only takes its changes from the entry */
 };
 
 struct undo {
     struct replay replay;
-    bool forward;
+    struct undo_request request;
     struct pin from, to;
+    bool has_savepoint; /* over the entries that the transaction has replayed before */
+    bool is_listed;     /* in its `replayed` */
 };
 
 /*
- * The transaction must have done nothing yet, and be REPEATABLE_READ or a step (-EINVAL). -ENOENT
- * if the caller sees no such entry, and -EALREADY if it is in that state already.
+ * The transaction must be REPEATABLE_READ or a step, and have done nothing but this (-EINVAL).
+ * -ENOENT if the caller sees no such entry, and -EALREADY if it is in that state already.
  */
-int undo_begin(struct op *op, const struct undo_request *request, struct undo **begun);
+int undo_begin(struct op *op, struct undo_request *request, struct undo **begun);
 
 /* As replay_continue() and replay_end(). */
 int undo_continue(struct op *op, struct undo *undo);

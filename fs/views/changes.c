@@ -5,6 +5,8 @@
 #include "fs/records/version.h"
 #include "fs/views/path.h"
 
+#define SAMPLE_PATHS 8
+
 static int visit_entry(const struct txn *txn, const struct edit *edit, name_visitor *visit,
                        void *context)
 {
@@ -203,22 +205,59 @@ int changes_list_between(const struct fs *fs, const struct overlay *before,
     return finish(fs->store, changes, err == -ENOENT ? 0 : err);
 }
 
-struct change_counts changes_count(const struct fs *fs, const struct overlay *before,
-                                   const struct overlay *after)
+static bool is_in_git_dir(const char *path)
+{
+    return path_is_within(path, ".git") || strstr(path, "/.git/");
+}
+
+/* One of those that lie under the same name in the root, or under the same two. */
+static bool is_typical(const path_changes *changes, size_t index, unsigned names)
+{
+    const char *path = changes->at[index].path;
+    size_t length = strcspn(path, "/");
+    if (names == 2 && path[length])
+        length += 1 + strcspn(path + length + 1, "/");
+    const char *earlier = index ? changes->at[index - 1].path : "";
+    return strncmp(earlier, path, length) != 0 || (earlier[length] && earlier[length] != '/');
+}
+
+/* Spread over the tree, and with what is in .git last. */
+static void take_sample(const path_changes *changes, char sample[HISTORY_SAMPLE_BYTES])
+{
+    size_t used = 0;
+    unsigned taken = 0;
+    memset(sample, 0, HISTORY_SAMPLE_BYTES);
+    for (unsigned round = 0; round < 4; round++) {
+        for (size_t i = 0; i < changes->count && taken < SAMPLE_PATHS; i++) {
+            const char *path = changes->at[i].path;
+            unsigned rank = is_typical(changes, i, 1) ? 0 : (is_typical(changes, i, 2) ? 1 : 2);
+            size_t size = strlen(path) + 1;
+            if ((is_in_git_dir(path) ? 3 : rank) != round || used + size > HISTORY_SAMPLE_BYTES - 2)
+                continue;
+            memcpy(sample + used, path, size);
+            used += size;
+            taken++;
+        }
+    }
+}
+
+void changes_describe(const struct fs *fs, const struct overlay *before,
+                      const struct overlay *after, struct history_entry *entry)
 {
     path_changes changes;
-    struct change_counts counts = {0};
-    if (changes_list_between(fs, before, after, &(struct onlooker){.sees_all = true}, &changes))
-        return (struct change_counts){.modified = 1};
+    struct change_counts *counts = &entry->counts;
+    int err =
+        changes_list_between(fs, before, after, &(struct onlooker){.sees_all = true}, &changes);
+    *counts = (struct change_counts){.modified = err != 0};
     for (size_t i = 0; i < changes.count; i++) {
         char status = changes.at[i].status;
-        counts.added += status == 'A';
-        counts.modified += status == 'M';
-        counts.deleted += status == 'D';
-        counts.renamed += status == 'R';
+        counts->added += status == 'A';
+        counts->modified += status == 'M';
+        counts->deleted += status == 'D';
+        counts->renamed += status == 'R';
     }
+    take_sample(&changes, entry->sample);
     changes_free(&changes);
-    return counts;
 }
 
 void changes_free(path_changes *changes)

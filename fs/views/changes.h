@@ -42,9 +42,9 @@ int changes_list_between(const struct fs *fs, const struct overlay *before,
                          path_changes *changes);
 void changes_free(path_changes *changes);
 
-/* What cannot be listed counts as something. */
-struct change_counts changes_count(const struct fs *fs, const struct overlay *before,
-                                   const struct overlay *after);
+/* Sets the entry's counts and its sample. What cannot be listed counts as something. */
+void changes_describe(const struct fs *fs, const struct overlay *before,
+                      const struct overlay *after, struct history_entry *entry);
 
 static inline bool changes_are_none(struct change_counts counts)
 {

@@ -25,6 +25,8 @@ int session_begin(struct op *op, uint64_t ino, struct session **begun)
         return -ENOMEM;
     *session = (struct session){
         .ino = ino,
+        .writer = op->caller.pid,
+        .began_after = fs->store->seq,
         .txn = txn_begin_plain(&fs->txns, op->caller.uid, op->caller.pid),
         .guard = txn_begin_plain(&fs->txns, op->caller.uid, op->caller.pid),
     };

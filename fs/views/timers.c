@@ -1,7 +1,6 @@
 #include "fs/views/timers.h"
 
 #include "fs/history/history.h"
-#include "fs/history/limits.h"
 #include "fs/named/named.h"
 #include "fs/rescue/rescue.h"
 #include "fs/rescue/saving.h"
@@ -77,10 +76,9 @@ uint64_t timers_run(struct fs *fs, const struct timers *timers)
     if (now >= fs->sessions_due)
         fs->sessions_due = tend_sessions(fs, timers, now);
     uint64_t expiry = timers->keep_rescued ? rescue_expire(fs, timers->keep_rescued) : NEVER;
-    uint64_t burst = history_tend(fs);
-    uint64_t limits = history_watch_limits(fs);
+    uint64_t history = history_tend(fs);
     uint64_t named = named_tend(fs, timers->save_interval);
-    return MIN(MIN(MIN(fs->sessions_due, expiry), MIN(burst, limits)), named);
+    return MIN(MIN(MIN(fs->sessions_due, expiry), history), named);
 }
 
 uint64_t timers_watch(struct fs *fs, const struct timers *timers)

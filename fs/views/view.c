@@ -121,7 +121,9 @@ static int commit_outermost(struct view *view)
     int err = view->merging ? named_before_commit(view) : 0;
     if (!err)
         err = txn_commit(view->txn);
-    if (!err && !is_empty)
+    if (!err && !is_empty && view->replayed.count) /* it may have moved open files */
+        session_claim_anew(view->fs);
+    else if (!err && !is_empty)
         session_guard_returned(view->fs);
     if (!err && is_empty)
         history_note_undo(view);
@@ -243,6 +245,7 @@ void view_release(struct view *view)
     txn_free(view->txn);
     array_free(&view->groups);
     view_clear_obstacle(view);
+    array_free(&view->replayed);
     free(view->command);
     view_release(view->outer);
     free(view);

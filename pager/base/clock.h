@@ -17,6 +17,19 @@ static inline uint64_t clock_now(void)
     return (uint64_t)now.tv_sec * SECOND + (uint64_t)now.tv_nsec;
 }
 
+/* Nanoseconds since 1970; 0 before that. */
+static inline uint64_t time_nanoseconds(struct timespec time)
+{
+    return time.tv_sec < 0 ? 0 : (uint64_t)time.tv_sec * SECOND + (uint64_t)time.tv_nsec;
+}
+
+static inline uint64_t clock_calendar(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_REALTIME, &now);
+    return time_nanoseconds(now);
+}
+
 /* A condition variable for clock_wait(). */
 static inline void clock_cond_init(pthread_cond_t *cond)
 {

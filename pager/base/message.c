@@ -80,3 +80,23 @@ char *text_escape(char *out, size_t size, const char *text)
     out[used] = '\0';
     return out;
 }
+
+void text_add_word(char *line, size_t size, const char *word)
+{
+    static const char plain[] =
+        "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789%+,-./:=@_";
+    static const char ellipsis[] = "...";
+    const char *quote = *word && !word[strspn(word, plain)] ? "" : "'";
+    size_t used = strlen(line);
+    used += (size_t)snprintf(line + used, size - used, "%s%s", used ? " " : "", quote);
+    for (; *word && used < size; word++)
+        used += (size_t)snprintf(line + used, size - used, "%s%c", *word == '\'' ? "'\"'\"" : "",
+                                 *word);
+    if (used < size)
+        used += (size_t)snprintf(line + used, size - used, "%s", quote);
+    if (used < size)
+        return;
+    for (used = size - sizeof(ellipsis); used && (line[used] & 0xc0) == 0x80;)
+        used--;
+    memset(line + used, '.', size - 1 - used);
+}

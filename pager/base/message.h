@@ -32,3 +32,6 @@ size_t text_character(const char *text);
  * Cuts it short to fit; four bytes for each one, and one more, are always enough.
  */
 char *text_escape(char *out, size_t size, const char *text);
+
+/* Adds a word to a command line, quoted as a shell would need it. Too long, that ends in "...". */
+void text_add_word(char *line, size_t size, const char *word);

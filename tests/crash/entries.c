@@ -37,8 +37,10 @@ int entries_sight(struct fs *fs, uint8_t buffer[READ_BUFFER_BYTES], struct entri
         return err == -ENOENT ? 0 : err;
     const uint64_t marks[] = {newest.before, newest.after,
                               oldest.number == newest.number ? 0 : oldest.before};
-    for (size_t i = 0; !err && i < COUNT_OF(marks); i++)
-        err = marks[i] ? read_mark(fs, marks[i], buffer, &entries->marks[i]) : 0;
+    for (size_t i = 0; !err && i < COUNT_OF(marks); i++) {
+        bool is_whole = !(i < 2 ? newest : oldest).is_excerpt;
+        err = marks[i] && is_whole ? read_mark(fs, marks[i], buffer, &entries->marks[i]) : 0;
+    }
     return err;
 }
 

@@ -68,7 +68,7 @@ static int open_and_read(struct sim_device *sim, bool read_only, uint8_t *buffer
     if (err)
         return err;
     err = kept_sight(fs, buffer, sighting);
-    if (err || !(fs->store->root.saves.addr || fs->history.entries))
+    if (err || !(fs->store->root.saves.addr || fs->store->tally.entries))
         fs_abandon(fs);
     else
         err = fs_close(fs);

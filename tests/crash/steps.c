@@ -2,7 +2,7 @@
 
 #include "fs/history/history.h"
 #include "fs/history/limits.h"
-#include "fs/ops/revert.h"
+#include "fs/replay/revert.h"
 #include "fs/rescue/rescue.h"
 #include "fs/views/orphan.h"
 #include "fs/views/view.h"
@@ -61,16 +61,20 @@ static void toggle_snapshot(struct workload *w)
 static int run_restore(struct workload *w, const char *name)
 {
     struct revert *restore;
-    int err = revert_begin(w->fs, name, &(struct caller){0}, &restore);
+    struct view *view;
+    int err = revert_begin_view(w->fs, name, &(struct caller){0}, &view);
     if (err)
         return err;
-    struct op op = op_in(restore->view, (struct caller){0});
-    do
-        err = revert_step(&op, restore);
-    while (err == -EAGAIN);
+    struct op op = op_in(view, (struct caller){0});
+    if (!(err = revert_begin(view, name, (struct selection){0}, &restore))) {
+        while ((err = revert_continue(&op, restore)) == -EAGAIN)
+            continue;
+        revert_free(restore, err);
+    }
     if (!err)
-        err = view_commit(restore->view);
-    revert_free(restore);
+        err = view_commit(view);
+    view_abort(view);
+    view_release(view);
     return err;
 }
 
@@ -97,7 +101,7 @@ static void undo_or_redo(struct workload *w)
     const struct model *sides[2];
     turns_finish(w);
     history_close(w->fs);
-    if (entries_pick(w, &entry) ||
+    if (entries_pick(w, &entry) || entry.is_excerpt || /* the models are of whole trees */
         !workload_worked(w, entries_find_models(w, &entry, sides), "a mark"))
         return;
     bool forward = entry.state == HISTORY_UNDONE;

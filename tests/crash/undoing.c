@@ -14,7 +14,7 @@ int undoing_commit(struct view *view)
     return err;
 }
 
-static int undo_in(struct view *view, const struct undo_request *request)
+static int undo_in(struct view *view, struct undo_request *request)
 {
     struct op op = op_in(view, (struct caller){0});
     struct undo *undo;

@@ -206,7 +206,7 @@ static int make_fixed_names(struct workload *w)
     kept_record(w);
     int err = fs_write(&op, ledger->ino, &(struct write_request){0, size, w->buffer});
     history_close(w->fs);
-    if (!err && w->fs->history.entries) /* the model has no state for its start */
+    if (!err && w->fs->store->tally.entries) /* the model has no state for its start */
         history_give_way(w->fs, UINT64_MAX);
     return err ? err : fs_sync(w->fs);
 }

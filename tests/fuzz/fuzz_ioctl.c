@@ -41,8 +41,8 @@ static void begin_and_lock(const struct ioctl_request *request)
 /* It is never committed. */
 static void try_undo(const struct ioctl_request *request)
 {
-    struct undo_request wanted = {request->entry, request->what == PACTFS_HISTORY_REDO, true,
-                                  request->strings};
+    struct undo_request wanted = {request->entry, request->what == PACTFS_HISTORY_REDO, true};
+    (void)selection_add(&wanted.selection, request->strings);
     struct view *view;
     struct undo *undo;
     REQUIRE(!view_begin(fs, &(struct txn_options){.isolation = ISOLATION_REPEATABLE_READ}, &view));
@@ -63,9 +63,10 @@ static void use_history(const struct ioctl_request *request)
 {
     struct audience audience = {fs, .sees_all = true};
     json_t *array = json_array();
-    uint64_t number = UINT64_MAX;
-    while (!report_previous_entry(&audience, request->strings, &number, array))
+    struct listing_place place = {UINT64_MAX, request->strings, request->strings.count == 1};
+    while (!report_previous_entry(&audience, &place, array))
         continue;
+    free(place.followed);
     json_decref(array);
     if (request->what == PACTFS_HISTORY_UNDO || request->what == PACTFS_HISTORY_REDO)
         try_undo(request);

@@ -201,11 +201,11 @@ int specimen_back_up(struct fs *fs, const char *name, const char *since, struct 
 static void report_entries(struct fs *fs, struct named *named)
 {
     struct audience audience = {fs, .sees_all = true, .named = named};
-    struct string_row paths = {"outer", 1};
+    struct listing_place place = {UINT64_MAX, {"outer", 1}};
     json_t *array = json_array();
     json_t *report;
-    for (uint64_t number = UINT64_MAX; !report_previous_entry(&audience, paths, &number, array);)
-        if (!report_entry_with_changes(&audience, number, &report))
+    while (!report_previous_entry(&audience, &place, array))
+        if (!report_entry_with_changes(&audience, place.number, &report))
             json_decref(report);
     report_next_entry(&audience, true, array);
     json_decref(array);

@@ -20,8 +20,9 @@ def test_log_has_the_number_time_user_counts_and_command(mounts, anyone):
     [entry] = entries(mount)
     assert began <= entry.pop("time") <= time.time()
     command = "sh -c 'echo > a; rm b; mv c d; mkdir e '\"'\"'f g'\"'\"''"
-    assert entry == {"number": 1, "uid": anyone.uid, "plain": False, "state": "done", "added": 2,
-                     "modified": 1, "deleted": 1, "renamed": 1, "command": command}
+    expected = {"number": 1, "uid": anyone.uid, "plain": False, "state": "done", "added": 2,
+                "modified": 1, "deleted": 1, "renamed": 1, "command": command}
+    assert expected.items() <= entry.items()
     at(mount, "undo")
     _, line = at(mount, "log").stdout.splitlines()
     assert line.split()[0] == "1" and line.split()[3] == ("daemon" if anyone.uid else "root")
@@ -80,7 +81,8 @@ def test_forget(mount):
 
 @pytest.mark.parametrize("words", [
     ["forget"], ["forget", "1", "--all"], ["show"], ["show", "."], ["undo", "0"],
-    ["undo", ".", "x"], ["undo", ".", "9" * 30], ["show", "1", "--patch", "--json"],
+    ["undo", "--merge", "--force"], ["undo", ".", "9" * 30],
+    ["show", "1", "--patch", "--json"],
 ])
 def test_usage_errors(mount, words):
     at(mount, *words, status=2)

@@ -90,9 +90,12 @@ class Game:
         states = {entry["number"]: entry["state"] == "undone" for entry in self.listed()}
         assert states == {number: entry[2] for number, entry in self.entries.items()}
         assert look(self.mount.path) == self.tree
+        is_whole = {entry["number"]: entry["whole"] for entry in self.listed()}
         for number in self.rng.sample(sorted(states), min(3, len(states))):
             for name, tree in zip(["before", "after"], self.entries[number]):
-                assert by_path(look(side(self.mount, number, name))) == by_path(tree)
+                found, whole = by_path(look(side(self.mount, number, name))), by_path(tree)
+                assert found == whole if is_whole[number] else \
+                    all(whole[path] == facts for path, facts in found.items())
         for name, tree in self.snapshots.items():
             assert by_path(look(view(self.mount, name))) == by_path(tree)
 
@@ -108,8 +111,10 @@ class Game:
         self.mount.remount(f"{options},history_size={limit}")
         wait_until(lambda: self.mount.status()["history"]["bytes"] <= limit)
         self.mount.remount(options)
+        for entry in self.listed():
+            if entry["left_out"]:
+                pactfs("forget", self.mount.path, entry["number"])
         left = sorted(entry["number"] for entry in self.listed())
-        assert left == sorted(self.entries)[len(self.entries) - len(left):]
         self.counts["expired"] += len(self.entries) - len(left)
         self.entries = {number: self.entries[number] for number in left}
 

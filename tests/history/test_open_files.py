@@ -37,12 +37,6 @@ def count_rows(path):
     return db.execute("select count(*) from t").fetchone()[0]
 
 
-def undo_removal(mount):
-    """A slow machine may cut it into several bursts."""
-    while any(e["command"] == "rm" and e["state"] == "done" for e in entries(mount)):
-        at(mount, "undo")
-
-
 @pytest.mark.parametrize("removal, server_is", [
     ("rm data/db-wal", "killed"), ("rm data/db data/db-wal", "killed"), ("rm -r data", "killed"),
     ("rm -r data", "running")])
@@ -56,7 +50,7 @@ def test_a_database_comes_back_with_what_was_never_synced(mounts, user, removal,
     if server_is == "killed":
         server.kill()
         server.wait()
-    undo_removal(mount)
+    at(mount, "undo")
     if server_is == "running":
         tell(server, 1)
         server.communicate()
@@ -94,7 +88,8 @@ def test_one_undo_takes_back_a_burst_with_open_files_in_its_middle(mounts, rng):
         (mount / "d").rmdir()
     crash(mount)
     assert os.listdir(mount.path) == ["made"] and (mount / "made").read_bytes() == made
-    assert (entries(mount)[0]["added"], entries(mount)[0]["deleted"]) == (1, 7)
+    removal = next(entry for entry in entries(mount) if not entry["quiet"])
+    assert (removal["added"], removal["deleted"]) == (1, 7)
     at(mount, "undo")
     assert_same_tree(before, mount.remount().path, TIMES)
 

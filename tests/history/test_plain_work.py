@@ -1,4 +1,4 @@
-"""With history=all, a burst of plain work is an entry too."""
+"""With history=all, each command of plain work is an entry too."""
 
 import os
 import subprocess
@@ -17,13 +17,11 @@ def test_a_plain_removal_is_undone(mounts, anyone):
     mount = mounts("history=all", user=anyone)
     plain(mount, TREE)
     before = mount.call(describe_tree, mount.path)
-    made = len(entries(mount))
-    plain(mount, "rm -rf src")
-    bursts = entries(mount)[:-made]  # on a slow machine there may be several
-    assert sum(burst["deleted"] for burst in bursts) == 6
-    assert all((b["plain"], b["command"], b["uid"]) == (True, "rm", anyone.uid) for b in bursts)
-    for _ in bursts:
-        at(mount, "undo")
+    plain(mount, "exec rm -rf src")
+    entry = entries(mount)[0]
+    assert (entry["deleted"], entry["plain"], entry["command"], entry["uid"]) == \
+        (6, True, "rm -rf src", anyone.uid)
+    at(mount, "undo")
     assert_same_tree(before, mount.call(describe_tree, mount.path), TIMES)
     plain(mount, "echo 2 > src/deep/er/new; rm -r src/deep")
 
@@ -51,11 +49,10 @@ def test_a_directory_comes_back_usable_though_a_shell_was_in_it(mounts, how, rem
     assert_same_tree(describe_tree(mount.path), mount.remount().path)
 
 
-def test_a_burst_ends_by_itself_and_outlasts_a_crash(mounts):
+def test_work_is_filed_by_itself_and_the_rest_outlasts_a_crash_as_one_entry(mounts):
     mount = mounts("history=all")
-    commits = mount.status()["commits"]["last"]
-    os.mkdir(mount / "first")
-    wait_until(lambda: mount.status()["commits"]["last"] == commits + 3, "its second mark")
+    plain(mount, "mkdir first")
+    wait_until(lambda: mount.status()["history"]["entries"])
     with opened(mount / "second", os.O_WRONLY | os.O_CREAT) as fd:
         os.fsync(fd)
     mount.kill()

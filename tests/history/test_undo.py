@@ -56,7 +56,7 @@ def test_a_removed_tree_comes_back_exactly(mounts, anyone, rng):
     inodes = plain(mount, "find top -printf '%i\n' | sort")
     record(mount, "rm -rf top")
     assert plain(mount, "ls; test ! -e top") == ""
-    assert at(mount, "undo").stdout == "Undid entry 1 (sh -ec 'rm -rf top')\n"
+    assert at(mount, "undo").stdout.startswith("Undid entry 1 (sh -ec 'rm -rf top')\nA\ttop\n")
     assert_same_tree(before, mount.call(describe_tree, mount / "top"))
     assert plain(mount, "find top -printf '%i\n' | sort") == inodes
 

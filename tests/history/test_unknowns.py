@@ -6,7 +6,7 @@ import os
 import pytest
 
 from fsck.anatomy import Anatomy, zero
-from harness import KIB, raises_errno, run, spawn, wait_until
+from harness import BUILD, KIB, raises_errno, run, spawn, wait_until
 from harness.sandbox import is_mounted
 from history.helpers import at, entries, plain
 from named.helpers import step, view
@@ -64,11 +64,12 @@ def ruin_the_view(mount):
         fallocate(fd, PUNCH_HOLE | KEEP_SIZE, 1, 8 * KIB + 100)
 
 
-@pytest.mark.parametrize("command, status", [("pactfs umount --force", 1),
-                                             ("umount.fuse.pactfs", 32)])
-def test_unmounting_fails_if_accepted_work_was_dropped(mount, command, status):
+@pytest.mark.parametrize("name, words, status", [("pactfs", "umount --force", 1),
+                                                 ("umount.fuse.pactfs", "", 32)])
+def test_unmounting_fails_if_accepted_work_was_dropped(mount, workdir, name, words, status):
     ruin_the_view(mount)
-    run(*command.split(), mount.path, status=status)
+    (workdir / name).symlink_to(BUILD / "tools/pactfs")
+    run(workdir / name, *words.split(), mount.path, status=status)
     mount.wait()
     assert sorted(os.listdir(view(mount.start(), "t"))) == ["f", "saved"]
 

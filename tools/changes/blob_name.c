@@ -3,32 +3,23 @@
 #include <fcntl.h>
 #include <sha1.h>
 #include <sha2.h>
-#include <spawn.h>
-#include <sys/mman.h>
-#include <sys/wait.h>
 #include <unistd.h>
+
+#include "tools/cli/program.h"
 
 /* The repository may be another user's: rev-parse runs none of its hooks or programs. */
 static enum blob_hash ask_git(int root, char *dir)
 {
     char *argv[] = {"git", "-c",        "safe.directory=*",     "-C",
                     dir,   "rev-parse", "--show-object-format", NULL};
-    int output = memfd_create("answer", MFD_CLOEXEC);
-    posix_spawn_file_actions_t actions;
-    posix_spawn_file_actions_init(&actions);
-    posix_spawn_file_actions_addfchdir_np(&actions, root);
-    posix_spawn_file_actions_addopen(&actions, STDERR_FILENO, "/dev/null", O_WRONLY, 0);
-    pid_t pid;
-    if (!posix_spawn_file_actions_adddup2(&actions, output, STDOUT_FILENO) &&
-        !posix_spawnp(&pid, argv[0], &actions, NULL, argv, environ))
-        waitpid(pid, NULL, 0);
-    posix_spawn_file_actions_destroy(&actions);
-    char answer[16] = "";
-    bool has_answered = pread(output, answer, sizeof(answer) - 1, 0) > 0;
-    close(output);
-    if (!has_answered)
-        return BLOB_NO_REPOSITORY;
-    return strcmp(answer, "sha256\n") ? BLOB_SHA1 : BLOB_SHA256;
+    char place[32];
+    char *answer;
+    snprintf(place, sizeof(place), "/proc/self/fd/%d", root);
+    program_read((struct program_call){argv, .dir = place}, &answer, NULL);
+    enum blob_hash hash = strcmp(answer, "sha256\n") ? BLOB_SHA1 : BLOB_SHA256;
+    hash = *answer ? hash : BLOB_NO_REPOSITORY;
+    free(answer);
+    return hash;
 }
 
 /* The nearest above `path` that the tree has, to free. */

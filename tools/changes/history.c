@@ -1,6 +1,7 @@
 #include "tools/changes/history.h"
 
 #include <inttypes.h>
+#include <sys/stat.h>
 
 #include "tools/mounts/named.h"
 #include "tools/mounts/query.h"
@@ -19,6 +20,27 @@ void history_parse_target(const struct cli_syntax *syntax, char **operands,
     target->number = number ? cli_number(syntax, "the entry", number, INT64_MAX) : 0;
     if (number && !target->number)
         cli_usage(syntax, "entries are numbered from 1");
+}
+
+void history_aim_at_file(struct history_target *target, const char *file)
+{
+    char *dir = target->above_file;
+    struct stat st;
+    snprintf(dir, PATH_MAX, "%s%s", *file == '/' ? "/" : "./", file);
+    do
+        *strrchr(dir, '/') = '\0';
+    while (strchr(dir, '/') && (stat(dir, &st) || !S_ISDIR(st.st_mode)));
+    target->dir = *dir ? dir : "/";
+}
+
+void history_note_left_out(const json_t *entry)
+{
+    uint64_t count = cli_json_number(entry, "left_out");
+    if (count)
+        cli_note("entry %" PRIu64 " has given up %" PRIu64
+                 " large file%s for lack of space; %s as %s",
+                 cli_json_number(entry, "number"), count, count > 1 ? "s" : "",
+                 count > 1 ? "those stay" : "that stays", count > 1 ? "they are" : "it is");
 }
 
 bool history_find(struct history_target *target)
@@ -88,10 +110,8 @@ char *history_format_command(const json_t *entry)
 {
     char *command = cli_json_name(entry, "command");
     bool is_plain = json_is_true(json_object_get(entry, "plain"));
-    if (*command && !is_plain)
+    if (*command)
         return command;
-    char *words = is_plain ? cli_format("plain work%s%s", *command ? " by " : "", command)
-                           : cli_format("%s", "a transaction");
     free(command);
-    return words;
+    return cli_format("%s", is_plain ? "work of unknown programs" : "a transaction");
 }

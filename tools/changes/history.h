@@ -12,6 +12,7 @@ struct history_target {
     uint64_t number;  /* 0 if none was given */
     const char *name; /* of the transaction whose steps are meant; or NULL */
 
+    char above_file[PATH_MAX];
     struct mount_entry mount;
     bool is_named;       /* by `name`, or since DIR is in such a view */
     char root[PATH_MAX]; /* of that view, or else the mount point */
@@ -26,6 +27,12 @@ struct history_target {
 void history_parse_target(const struct cli_syntax *syntax, char **operands,
                           struct history_target *target);
 
+/* Makes DIR the nearest directory above the file that exists. */
+void history_aim_at_file(struct history_target *target, const char *file);
+
+/* Says so if the entry no longer has all its files. */
+void history_note_left_out(const json_t *entry);
+
 /* Fills in the second half. Returns false after saying why not. */
 bool history_find(struct history_target *target);
 
@@ -39,5 +46,5 @@ json_t *history_ask(const struct history_target *target, struct pactfs_history_r
 char *history_format_counts(const json_t *entry);
 char *history_format_numbers(const uint64_t counts[HISTORY_KINDS]);
 
-/* The entry's command; for plain work, that in words. A string to free. */
+/* The entry's command; or else what it was, in words. A string to free. */
 char *history_format_command(const json_t *entry);

@@ -5,46 +5,17 @@
 
 #include "tools/cli/cli.h"
 
-#define PLAIN_CHARACTERS "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789%+,-./:=@_"
-#define ELLIPSIS "..."
-
-static void put_word(FILE *out, const char *word)
-{
-    if (*word && !word[strspn(word, PLAIN_CHARACTERS)]) {
-        fputs(word, out);
-        return;
-    }
-    fputc('\'', out);
-    for (; *word; word++) {
-        if (*word == '\'')
-            fputs("'\"'\"", out);
-        fputc(*word, out);
-    }
-    fputc('\'', out);
-}
-
 char *command_line_quote(char **words, size_t size)
 {
-    char *text = NULL;
-    size_t length = 0;
-    FILE *out = cli_must(open_memstream(&text, &length));
-    for (char **word = words; *word; word++) {
-        fputs(word == words ? "" : " ", out);
-        put_word(out, *word);
-    }
-    if (fclose(out))
-        cli_out_of_memory();
-    if (length < size)
-        return text;
-    for (length = size - sizeof(ELLIPSIS); length && (text[length] & 0xc0) == 0x80;)
-        length--;
-    memcpy(text + length, ELLIPSIS, sizeof(ELLIPSIS));
+    char *text = cli_must(calloc(size, 1));
+    for (char **word = words; *word; word++)
+        text_add_word(text, size, *word);
     return text;
 }
 
 char *command_line_word(const char *word)
 {
-    return command_line_quote((char *[]){(char *)word, NULL}, SIZE_MAX);
+    return command_line_quote((char *[]){(char *)word, NULL}, 5 * strlen(word) + sizeof("''..."));
 }
 
 static bool is_program_in(const char *dir, const char *name)

@@ -1,5 +1,6 @@
 /* pactfs snapshot */
-#include "tools/cli/cli.h"
+#include "fs/records/schema.h"
+#include "tools/changes/undoing.h"
 #include "tools/commands/commands.h"
 #include "tools/commands/snapshot_prune.h"
 #include "tools/lib/pactfs.h"
@@ -53,7 +54,51 @@ static int explain(const char *dir, const char *name, int err)
     }
 }
 
-static int act(const char *dir, unsigned action, const char *name)
+static int explain_restore(const struct undoing *undoing, int err)
+{
+    if (err == -EAGAIN)
+        cli_note("nothing was restored; leave a file that is in use out with --except PATH");
+    if (err == -EAGAIN || err == -EIO)
+        return err == -EAGAIN ? EXIT_CONFLICT : EXIT_FAILURE;
+    if (err == -ENODATA)
+        return cli_error("those paths are as they are in '%s'", undoing->snapshot);
+    if (err != -ENOTEMPTY && err != -EDEADLK)
+        return explain(undoing->target->dir, undoing->snapshot, err);
+    cli_error("nothing was restored: %s",
+              err == -EDEADLK ? "other work is in the way" : "those paths need others too");
+    transaction_list_paths(undoing->reason, err == -EDEADLK ? "conflict" : "needs");
+    return err == -EDEADLK ? EXIT_CONFLICT : EXIT_FAILURE;
+}
+
+static int restore(const char *dir, const char *name, struct undoing *undoing)
+{
+    struct history_target target = {dir};
+    if (!name_is_valid(name))
+        return explain(dir, name, -EINVAL);
+    if (!history_find(&target))
+        return EXIT_FAILURE;
+    if (target.is_named)
+        return mount_error(dir, -EALREADY);
+    char *command = cli_format("snapshot restore %s", name);
+    int status = EXIT_FAILURE;
+    undoing->target = &target;
+    undoing->snapshot = name;
+    undoing->command = command;
+    if (paths_resolve(&target.mount, &undoing->only) +
+            paths_resolve(&target.mount, &undoing->except) ==
+        2) {
+        int err = undoing_run(undoing);
+        status = err ? explain_restore(undoing, err) : EXIT_SUCCESS;
+    }
+    if (!status && undoing->dry_run)
+        undoing_print_changes(undoing);
+    undoing_free(undoing);
+    undoing->target = NULL;
+    free(command);
+    return status;
+}
+
+static int act(const char *dir, unsigned action, const char *name, struct undoing *undoing)
 {
     struct mount_entry entry;
     int err = mount_table_find(dir, &entry);
@@ -62,17 +107,20 @@ static int act(const char *dir, unsigned action, const char *name)
     /* Whoever names a subdirectory may expect the rest to be left alone. */
     if (action == PACTFS_SNAPSHOT_RESTORE && strcmp(entry.root, "/") != 0)
         return mount_error(dir, transaction_is_bound(&entry) ? -EALREADY : -EXDEV);
-    if (action == PACTFS_SNAPSHOT_RESTORE && !mount_entry_is_point(&entry))
+    if (action == PACTFS_SNAPSHOT_RESTORE && !mount_entry_is_point(&entry) &&
+        !undoing->only.list.count)
         return cli_error("%s: a restore replaces the whole tree, so name the mount point, %s; or "
-                         "copy files from " PACTFS_SNAP_DIR "/NAME there",
+                         "choose a part with --only PATH",
                          dir, entry.point);
+    if (action == PACTFS_SNAPSHOT_RESTORE)
+        return restore(dir, name, undoing);
     err = pactfs_snapshot(dir, action, name);
     return err ? explain(dir, name, err) : EXIT_SUCCESS;
 }
 
 static int delete_one(const char *dir, const char *name)
 {
-    return act(dir, PACTFS_SNAPSHOT_DELETE, name);
+    return act(dir, PACTFS_SNAPSHOT_DELETE, name, NULL);
 }
 
 int command_snapshot(int argc, char **argv)
@@ -87,13 +135,18 @@ int command_snapshot(int argc, char **argv)
     };
     bool json = false;
     struct prune_request prune = {0};
+    struct undoing undoing = {0};
     const struct cli_option options[] = {
+        {"only", 0, "PATH", "restore only PATH and what is in it; may be repeated",
+         .values = &undoing.only},
+        {"except", 0, "PATH", "restore all but that; may be repeated", .values = &undoing.except},
         {"keep-last", 0, "N", "prune keeps the newest N", .value = &prune.counts[PRUNE_LAST]},
         {"keep-hourly", 0, "N", "and the newest of each of the last N hours that have one",
          .value = &prune.counts[PRUNE_HOURLY]},
         {"keep-daily", 0, "N", "likewise for days", .value = &prune.counts[PRUNE_DAILY]},
         {"keep-weekly", 0, "N", "likewise for weeks", .value = &prune.counts[PRUNE_WEEKLY]},
-        {"dry-run", 0, NULL, "only list what prune would delete", .flag = &prune.dry_run},
+        {"dry-run", 0, NULL, "only list what restore would change, or prune delete",
+         .flag = &undoing.dry_run},
         CLI_JSON_OPTION(&json),
         {0},
     };
@@ -115,8 +168,13 @@ int command_snapshot(int argc, char **argv)
     };
     int count = cli_parse(&syntax, argc, argv);
     unsigned action = cli_choice(&syntax, "the action", argv[0], actions);
+    prune.dry_run = undoing.dry_run && action != PACTFS_SNAPSHOT_RESTORE;
     if (action != ACTION_PRUNE && prune_is_asked(&prune))
-        cli_usage(&syntax, "--keep-PERIOD and --dry-run go with prune");
+        cli_usage(&syntax, "--keep-PERIOD goes with prune, and --dry-run with prune or restore");
+    if (action != PACTFS_SNAPSHOT_RESTORE && (undoing.only.list.count || undoing.except.list.count))
+        cli_usage(&syntax, "--only and --except go with restore");
+    if (undoing.only.list.count && undoing.except.list.count)
+        cli_usage(&syntax, "give only one of --only and --except");
     if (action == ACTION_LIST && count == 3)
         cli_usage(&syntax, "unexpected argument '%s'", argv[2]);
     if (action == ACTION_LIST)
@@ -131,5 +189,8 @@ int command_snapshot(int argc, char **argv)
     const char *dir = count == 3 ? argv[1] : ".";
     if (action == ACTION_PRUNE)
         return prune_snapshots(&syntax, &prune, dir, argv[count - 1], delete_one);
-    return act(dir, action, argv[count - 1]);
+    int status = act(dir, action, argv[count - 1], &undoing);
+    array_free(&undoing.only.list);
+    array_free(&undoing.except.list);
+    return status;
 }

@@ -1,16 +1,23 @@
 /* pactfs undo, and pactfs redo, which is the same the other way. */
 #include <inttypes.h>
+#include <sys/stat.h>
 
-#include "tools/changes/changes.h"
-#include "tools/changes/history.h"
+#include "fs/records/history_entry.h"
+#include "tools/changes/rewind.h"
+#include "tools/cli/moment.h"
 #include "tools/commands/commands.h"
-#include "tools/mounts/notices.h"
+
+#define PROBED_MAX 50 /* with more conflicts, whether a merge would work is not tried */
+#define VERSIONS_AT_ONCE 16
 
 struct job {
-    bool forward, dry_run;
-    const char *verb, *participle;
+    bool forward;
+    const char *participle;
     struct history_target target;
-    struct cli_strings only;
+    struct undoing undoing;
+    const char *file, *moment;
+    bool partial, merge, force;
+    char *typed; /* the command line, for advice */
     char *title; /* of the entry */
 };
 
@@ -28,167 +35,305 @@ static int explain_nothing(const struct job *job)
     const char *hint = !strcmp(mode, "off") ? "; it is mounted with history=off" : "";
     if (!strcmp(mode, "runs"))
         hint = "; work outside 'pactfs run' is recorded only with -o history=all";
+    else if (cli_json_number(json_object_get(status, "history"), "entries"))
+        hint = " of commands that have finished; 'pactfs log' lists the rest";
     cli_error("nothing to undo%s", hint);
     json_decref(status);
     return EXIT_FAILURE;
 }
 
-/* With --only, the next is the newest that has to do with those paths. */
-static const json_t *choose(const struct job *job, const json_t *entries)
+static void add_part(struct job *job, uint64_t number)
 {
-    for (size_t i = 0; i < json_array_size(entries); i++) {
-        const json_t *entry = json_array_get(entries, i);
-        if (job->forward || strcmp(cli_json_text(entry, "state"), "undone") != 0)
-            return entry;
-    }
-    return NULL;
+    if (array_push(&job->undoing.parts, (struct undoing_part){number, job->forward}))
+        cli_out_of_memory();
 }
 
-static bool find_entry(struct job *job)
+static void take_entry(struct job *job, const json_t *entry)
 {
-    const char *noun = job->target.is_named ? "step" : "entry";
-    if (job->target.number) {
-        job->title = cli_format("%s %" PRIu64, noun, job->target.number);
-        return true;
-    }
-    struct pactfs_history_request request = {PACTFS_HISTORY_LIST, .strings = job->only.list.at,
-                                             .count = job->only.list.count};
-    if (!request.count)
-        request.flags = job->forward ? PACTFS_HISTORY_NEXT_REDO : PACTFS_HISTORY_NEXT_UNDO;
+    const json_t *parts = json_object_get(entry, "parts");
+    char *command = history_format_command(entry);
+    job->target.number = cli_json_number(entry, "number");
+    job->undoing.parts.count = 0;
+    add_part(job, job->target.number);
+    for (size_t i = 0; i < json_array_size(parts); i++)
+        add_part(job, (uint64_t)json_integer_value(json_array_get(parts, i)));
+    free(job->title);
+    job->title = cli_format("%s %" PRIu64 "%s (%s)", job->target.is_named ? "step" : "entry",
+                            job->target.number,
+                            json_array_size(parts) ? " with its other parts" : "", command);
+    free(command);
+    history_note_left_out(entry);
+}
+
+static bool take_one(struct job *job, struct pactfs_history_request request)
+{
     json_t *report = history_ask(&job->target, request);
-    const json_t *entry = choose(job, json_object_get(report, "entries"));
-    if (entry) {
-        char *command = history_format_command(entry);
-        job->target.number = cli_json_number(entry, "number");
-        job->title = cli_format("%s %" PRIu64 " (%s)", noun, job->target.number, command);
-        free(command);
-    } else if (report && request.count) {
-        cli_error("nothing to undo: no entry that is left has changed those paths");
-    } else if (report) {
+    const json_t *entry = json_array_get(json_object_get(report, "entries"), 0);
+    bool is_found =
+        entry && (!job->target.number || cli_json_number(entry, "number") == job->target.number);
+    if (is_found)
+        take_entry(job, entry);
+    else if (report && job->target.number)
+        history_error(&job->target, -ENOENT);
+    else if (report)
         explain_nothing(job);
-    }
     json_decref(report);
-    return job->title != NULL;
+    return is_found;
 }
 
-static int explain_refusal(const struct job *job, struct pactfs_txn *txn, int err)
+static bool has_state(const json_t *entry, const char *state)
 {
-    json_t *report = transaction_describe(txn, PACTFS_QUERY_TRANSACTION);
-    const json_t *reason = json_object_get(report, "reason");
-    if (err != -EACCES && strcmp(cli_json_text(reason, "cause"), "superseded") != 0) {
-        json_decref(report);
-        return transaction_check(txn) == OUTCOME_LOST ? EXIT_CONFLICT : EXIT_FAILURE;
-    }
-    cli_error("%s cannot be %s, and nothing was changed: %s", job->title, job->participle,
-              err == -EACCES ? "permission denied" : "later work has touched the same things");
-    transaction_list_paths(reason, err == -EACCES ? "denied" : "conflict");
-    if (err != -EACCES)
-        cli_note("%scopy what you need from %s/" PACTFS_HISTORY_DIR "/%" PRIu64 "/%s",
-                 job->forward ? "" : "undo the later entries first, take the rest with --only, or ",
-                 job->target.root, job->target.number, job->forward ? "after" : "before");
-    json_decref(report);
-    return err == -EACCES ? EXIT_FAILURE : EXIT_CONFLICT;
+    return !strcmp(cli_json_text(entry, "state"), state);
 }
 
-static int explain(const struct job *job, struct pactfs_txn *txn, int err)
+/* A file that has stepped back through the older entry is done with this one. */
+static bool is_next(const struct job *job, const json_t *entry, const json_t *older)
+{
+    bool is_an_undo = json_is_true(json_object_get(entry, "quiet")) &&
+                      !json_is_true(json_object_get(entry, "plain"));
+    bool is_passed = job->file && !job->forward && older && !has_state(entry, "done") &&
+                     !has_state(older, "done") &&
+                     cli_json_number(older, "state_ms") >= cli_json_number(entry, "state_ms");
+    return !is_an_undo && !is_passed && !has_state(entry, job->forward ? "done" : "undone");
+}
+
+/* The newest below that number that has to do with the paths, and is not undone. */
+static bool take_by_paths(struct job *job, uint64_t below)
+{
+    const struct cli_strings *only = &job->undoing.only;
+    struct pactfs_history_request request = {PACTFS_HISTORY_PAGE, VERSIONS_AT_ONCE + 1, below,
+                                             .strings = only->list.at, .count = only->list.count};
+    for (size_t count = SIZE_MAX; count > VERSIONS_AT_ONCE;) {
+        json_t *report = history_ask(&job->target, request);
+        const json_t *entries = json_object_get(report, "entries");
+        bool is_found = false;
+        count = json_array_size(entries);
+        for (size_t i = 0; !is_found && i < MIN(count, VERSIONS_AT_ONCE); i++) {
+            const json_t *entry = json_array_get(entries, i);
+            request.entry = cli_json_number(entry, "number");
+            if ((is_found = is_next(job, entry, json_array_get(entries, i + 1))))
+                take_entry(job, entry);
+        }
+        json_decref(report);
+        if (is_found || !report)
+            return is_found;
+    }
+    return !cli_error("nothing to %s: no entry that is left has changed %s",
+                      job->forward ? "redo" : "undo", job->file ? job->file : "those paths");
+}
+
+static bool plan_rewind(struct job *job, uint64_t moment)
+{
+    job->undoing.way = UNDOING_FORCES;
+    job->undoing.is_new_work = true;
+    job->title = cli_format("the work since %s", cli_format_time(moment / 1000).text);
+    return rewind_plan(&job->undoing, moment) &&
+           (job->undoing.parts.count || !cli_error("nothing to undo: no entry is newer than %s",
+                                                   cli_format_time(moment / 1000).text));
+}
+
+static bool find_entries(struct job *job)
+{
+    if (job->target.number)
+        return take_one(
+            job, (struct pactfs_history_request){PACTFS_HISTORY_PAGE, 1, job->target.number + 1});
+    if (job->undoing.only.list.count)
+        return take_by_paths(job, 0);
+    uint32_t next = job->forward ? PACTFS_HISTORY_NEXT_REDO : PACTFS_HISTORY_NEXT_UNDO;
+    return take_one(job, (struct pactfs_history_request){PACTFS_HISTORY_LIST, next});
+}
+
+static void list_paths(const char *title, const struct cli_strings *paths)
+{
+    for (size_t i = 0; i < paths->list.count; i++)
+        cli_note("  %s: %s", title, paths->list.at[i]);
+}
+
+static bool would_work(struct job *job, enum undoing_way way)
+{
+    struct undoing *undoing = &job->undoing;
+    undoing_reset(undoing);
+    undoing->way = way;
+    undoing->is_probe = true;
+    return !undoing_run(undoing) && json_array_size(json_object_get(undoing->changes, "changes"));
+}
+
+/* Each is tried first, in a transaction that does not commit. */
+static void advise(struct job *job, size_t conflicts)
+{
+    enum undoing_way tried = job->undoing.way;
+    cli_note("these would work:");
+    if (tried != UNDOING_MERGES && conflicts <= PROBED_MAX && would_work(job, UNDOING_MERGES))
+        cli_note("  %s --merge    # keeps the later work, by line", job->typed);
+    if (would_work(job, UNDOING_SKIPS))
+        cli_note("  %s --partial  # leaves those paths as they are", job->typed);
+    cli_note("  %s --force    # replaces the later work, which stays in the history", job->typed);
+}
+
+static int explain_conflict(struct job *job)
+{
+    const struct undoing *undoing = &job->undoing;
+    cli_error("%s cannot be %s, and nothing was changed: later work has touched the same %s",
+              job->title, job->participle,
+              undoing->unmerged.list.count ? "lines, or what is no text" : "things");
+    list_paths("conflict", &undoing->unmerged);
+    transaction_list_paths(undoing->reason, "conflict");
+    if (undoing->way != UNDOING_FORCES && undoing->way != UNDOING_SKIPS)
+        advise(job, json_array_size(json_object_get(undoing->reason, "paths")));
+    return EXIT_CONFLICT;
+}
+
+static int explain(struct job *job, int err)
 {
     switch (-err) {
     case EDEADLK:
-    case ECANCELED:
+        return explain_conflict(job);
     case EACCES:
-        return explain_refusal(job, txn, err);
-    case EBUSY:
-        return cli_error("another undo or a commit of that transaction is under way; try again");
+        cli_error("%s cannot be %s, and nothing was changed: permission denied", job->title,
+                  job->participle);
+        transaction_list_paths(job->undoing.reason, "denied");
+        return EXIT_FAILURE;
+    case ENOTEMPTY:
+        cli_error("that part of %s cannot be %s alone, and nothing was changed; it needs these too",
+                  job->title, job->participle);
+        transaction_list_paths(job->undoing.reason, "needs");
+        return EXIT_FAILURE;
     case EALREADY:
         return cli_error("%s is %s", job->title,
                          job->forward ? "not undone"
                                       : "undone already; 'pactfs redo' reverses that");
-    case ENOTEMPTY:
-        cli_error("that part of %s cannot be %s alone, and nothing was changed; give these with "
-                  "--only too",
-                  job->title, job->participle);
-        transaction_list_needs(txn);
-        return EXIT_FAILURE;
     case ENODATA:
-        return cli_error("%s changed none of those paths, or nothing is left of that; 'pactfs show "
-                         "%" PRIu64 "' lists its changes",
-                         job->title, job->target.number);
+        return cli_error(
+            "%s changed none of those paths, or nothing is left of that; 'pactfs show' "
+            "lists an entry's changes",
+            job->title);
+    case EAGAIN:
+        return EXIT_CONFLICT;
+    case EIO:
+        return EXIT_FAILURE;
     default:
         return history_error(&job->target, err);
     }
 }
 
-static int conclude(const struct job *job, struct pactfs_txn *txn)
+static int carry_out(struct job *job, bool steps_on)
 {
-    if (job->dry_run) {
-        json_t *report = transaction_describe(txn, PACTFS_QUERY_CHANGES);
-        changes_print_list(report);
-        json_decref(report);
-        return report ? EXIT_SUCCESS : EXIT_FAILURE;
+    struct undoing *undoing = &job->undoing;
+    int err;
+    while ((err = undoing_run(undoing)) == -ENODATA && steps_on) {
+        undoing_reset(undoing);
+        if (!take_by_paths(job, job->target.number))
+            return EXIT_FAILURE;
     }
-    enum outcome outcome = transaction_commit(txn);
-    if (outcome == OUTCOME_OK)
-        cli_line(stdout, "%s %s%s", job->forward ? "Redid" : "Undid",
-                 job->only.list.count ? "part of " : "", job->title);
-    return outcome_status(outcome);
+    if (err)
+        return explain(job, err);
+    bool is_part = undoing->only.list.count || undoing->except.list.count ||
+                   (undoing->left.list.count && undoing->way != UNDOING_MERGES);
+    if (!undoing->dry_run)
+        cli_line(stdout, "%s %s%s", job->forward ? "Redid" : "Undid", is_part ? "part of " : "",
+                 job->title);
+    undoing_print_changes(undoing);
+    fflush(stdout);
+    list_paths(undoing->way == UNDOING_MERGES ? "merged" : "left as it is", &undoing->left);
+    return EXIT_SUCCESS;
 }
 
-static int carry_out(struct job *job)
+static bool is_file(const char *operand)
 {
-    struct transaction_plan plan = {
-        .dir = job->target.dir,
-        .root = job->target.root,
-        .options = {.flags = job->target.is_named ? PACTFS_NESTED : 0,
-                    .isolation = PACTFS_REPEATABLE_READ,
-                    .label = job->verb},
-    };
-    struct pactfs_txn *txn;
-    struct notices *notices = notices_start(job->target.mount.point, 0);
-    int status = outcome_status(transaction_begin(&plan, &txn));
-    if (!status) {
-        struct pactfs_history_request request = {
-            job->forward ? PACTFS_HISTORY_REDO : PACTFS_HISTORY_UNDO, .entry = job->target.number,
-            .id = pactfs_id(txn), .strings = job->only.list.at, .count = job->only.list.count};
-        int err = pactfs_history(plan.root, &request, NULL);
-        status = err ? explain(job, txn, err) : conclude(job, txn);
+    struct stat st;
+    return operand && operand[strspn(operand, "0123456789")] &&
+           (stat(operand, &st) || !S_ISDIR(st.st_mode));
+}
+
+/* [DIR] [N], or [DIR] FILE. A FILE by itself may lie on a mount that is not the present one. */
+static void parse_operands(const struct cli_syntax *syntax, char **operands, struct job *job)
+{
+    char **last = operands + (operands[0] && operands[1]);
+    if (is_file(*last) || (last != operands && (*last)[strspn(*last, "0123456789")])) {
+        job->file = *last;
+        *last = NULL;
+        cli_strings_add(&job->undoing.only, job->file);
     }
-    pactfs_close(txn);
-    notices_stop(notices);
-    return status;
+    history_parse_target(syntax, operands, &job->target);
+    if (job->file && !*operands)
+        history_aim_at_file(&job->target, job->file);
+    if (job->partial + job->merge + job->force > 1)
+        cli_usage(syntax, "give only one of --partial, --merge and --force");
+    if (job->moment && (job->target.number || job->partial || job->merge))
+        cli_usage(syntax, "--to goes with neither an entry's number, --partial nor --merge");
+    job->undoing.way = job->partial ? UNDOING_SKIPS
+                       : job->merge ? UNDOING_MERGES
+                       : job->force ? UNDOING_FORCES
+                                    : UNDOING_REFUSES;
+}
+
+/* As it was typed, with or without the way round a conflict. */
+static char *quote_command(const char *name, char **argv, bool keeps_way)
+{
+    char *line = cli_must(calloc(HISTORY_COMMAND_MAX + 1, 1));
+    snprintf(line, HISTORY_COMMAND_MAX + 1, "pactfs %s", name);
+    for (char **word = argv + 1; *word; word++)
+        if (keeps_way || strcmp(*word, "--merge") != 0)
+            text_add_word(line, HISTORY_COMMAND_MAX + 1, *word);
+    return line;
 }
 
 static int run_job(const struct cli_syntax *syntax, int argc, char **argv, struct job *job)
 {
+    struct undoing *undoing = &job->undoing;
+    char *command = quote_command(syntax->name, argv, true);
+    job->typed = quote_command(syntax->name, argv, false);
     cli_parse(syntax, argc, argv);
-    history_parse_target(syntax, argv, &job->target);
+    parse_operands(syntax, argv, job);
+    uint64_t moment = job->moment ? moment_parse(syntax, "--to", job->moment) : 0;
+    undoing->target = &job->target;
+    undoing->command = command;
+    int status = EXIT_FAILURE;
     if (!history_find(&job->target)) {
-        array_free(&job->only.list);
-        return EXIT_FAILURE;
+        array_free(&undoing->only.list);
+        array_free(&undoing->except.list);
+    } else if (paths_resolve(&job->target.mount, &undoing->only) +
+                       paths_resolve(&job->target.mount, &undoing->except) ==
+                   2 &&
+               (job->moment ? plan_rewind(job, moment) : find_entries(job))) {
+        status = carry_out(job, job->file && !job->moment);
     }
-    bool is_ready = paths_resolve(&job->target.mount, &job->only) && find_entry(job);
-    int status = is_ready ? carry_out(job) : EXIT_FAILURE;
-    paths_free(&job->only);
+    undoing_free(undoing);
     free(job->title);
+    free(job->typed);
+    free(command);
     return status;
 }
 
+/* clang-format off */
+#define SHARED_OPTIONS(job)                                                                        \
+    {"only", 0, "PATH", "only PATH and what is in it; may be repeated",                            \
+     .values = &(job)->undoing.only},                                                              \
+    {"except", 0, "PATH", "all but that; may be repeated", .values = &(job)->undoing.except},      \
+    {"partial", 0, NULL, "in a conflict, do all the rest", .flag = &(job)->partial},               \
+    {"merge", 0, NULL, "in a conflict, merge text by line", .flag = &(job)->merge},                \
+    {"force", 0, NULL, "in a conflict, replace the later work", .flag = &(job)->force},            \
+    {"dry-run", 0, NULL, "list what it would change, and change nothing",                          \
+     .flag = &(job)->undoing.dry_run},                                                             \
+    HISTORY_IN_OPTION(&(job)->target)
+/* clang-format on */
+
 int command_undo(int argc, char **argv)
 {
-    struct job job = {.verb = "pactfs undo", .participle = "undone"};
+    struct job job = {.participle = "undone"};
     const struct cli_option options[] = {
-        {"only", 0, "PATH", "only PATH and what is in it; may be repeated", .values = &job.only},
-        {"dry-run", 0, NULL, "list what it would change, and change nothing", .flag = &job.dry_run},
-        HISTORY_IN_OPTION(&job.target),
+        {"to", 0, "TIME", "go back to then: 12:00, 2h or a date", .value = &job.moment},
+        SHARED_OPTIONS(&job),
         {0},
     };
     const struct cli_syntax syntax = {
         .name = "undo",
-        .operands = "[DIR] [N] [--only PATH]... [--dry-run] [--in NAME]",
+        .operands = "[DIR] [N | FILE] [OPTION...]",
         .most = 2,
         .about =
-            "Take back entry N of 'pactfs log', or the newest that is not undone yet. Later work\n"
-            "on other things stays. If later work has touched the same things, change nothing,\n"
-            "list them and exit 75.",
+            "Take back the newest command that has finished, or entry N of 'pactfs log', or the\n"
+            "last change to FILE. Later work on other things stays. If later work has touched\n"
+            "the same things, change nothing, say what would work and exit 75.",
         .example = "pactfs run data -- mkdir data/mistake\n"
                    "pactfs undo data",
         .options = options,
@@ -198,15 +343,11 @@ int command_undo(int argc, char **argv)
 
 int command_redo(int argc, char **argv)
 {
-    struct job job = {.forward = true, .verb = "pactfs redo", .participle = "redone"};
-    const struct cli_option options[] = {
-        {"dry-run", 0, NULL, "list what it would change, and change nothing", .flag = &job.dry_run},
-        HISTORY_IN_OPTION(&job.target),
-        {0},
-    };
+    struct job job = {.forward = true, .participle = "redone"};
+    const struct cli_option options[] = {SHARED_OPTIONS(&job), {0}};
     const struct cli_syntax syntax = {
         .name = "redo",
-        .operands = "[DIR] [N] [--dry-run] [--in NAME]",
+        .operands = "[DIR] [N] [OPTION...]",
         .most = 2,
         .about =
             "Make the changes of entry N again, or of the one that was last undone. The command\n"

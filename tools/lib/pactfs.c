@@ -482,7 +482,10 @@ int pactfs_history(const char *dir, const struct pactfs_history_request *request
                                     .entry = request->entry, .id = request->id};
     if (json)
         *json = NULL;
-    for (size_t used = 0; in.count < request->count; in.count++) {
+    bool sends_ahead = in.action == PACTFS_HISTORY_REPLAY || in.action == PACTFS_HISTORY_RESTORE;
+    size_t within =
+        sends_ahead ? request->count && in.action == PACTFS_HISTORY_RESTORE : request->count;
+    for (size_t used = 0; in.count < within; in.count++) {
         size_t size = strlen(request->strings[in.count]) + 1;
         if (size > sizeof(in.strings) - used)
             return -E2BIG;
@@ -492,7 +495,11 @@ int pactfs_history(const char *dir, const struct pactfs_history_request *request
     int fd = connect_to(dir);
     if (fd < 0)
         return fd;
-    int err = json ? ask(fd, PACTFS_IOC_HISTORY, &in, json) : call(fd, PACTFS_IOC_HISTORY, &in);
+    int err = request->count > within
+                  ? send_paths(fd, request->strings + within, request->count - within)
+                  : 0;
+    if (!err)
+        err = json ? ask(fd, PACTFS_IOC_HISTORY, &in, json) : call(fd, PACTFS_IOC_HISTORY, &in);
     close(fd);
     return err;
 }

@@ -320,7 +320,7 @@ static int next_in_top(const struct call *call, struct entry *entry)
         {"rescued", view_st_ino(&fs->rescued, ROOT_INO),
          !outer_of(call) && read_rescued_root(fs, &rescued) != -ESTALE},
         {"history", HISTORY_INO + call->op.caller.uid,
-         outer_of(call) ? call->op.view->named != NULL : fs->history.entries > 0},
+         outer_of(call) ? call->op.view->named != NULL : fs->store->tally.entries > 0},
     };
     for (; entry->position < FIRST_POSITION + COUNT_OF(all); entry->position++) {
         size_t i = entry->position - FIRST_POSITION;

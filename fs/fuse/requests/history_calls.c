@@ -2,6 +2,7 @@
 #include "fs/control/report_history.h"
 #include "fs/fuse/requests/control_dir.h"
 #include "fs/fuse/requests/ioctl.h"
+#include "fs/history/actors.h"
 #include "fs/history/history.h"
 #include "fs/history/limits.h"
 #include "fs/named/named.h"
@@ -9,19 +10,31 @@
 #include "fs/views/orphan.h"
 #include "pager/checkpoint.h"
 
+static int list_page(struct call *call, const struct ioctl_request *request, json_t *array)
+{
+    struct audience audience = ioctl_audience(call);
+    size_t most = request->flags & ~PACTFS_PAGE_FOLLOW;
+    struct listing_place place = {request->entry ? request->entry : UINT64_MAX, request->strings,
+                                  (request->flags & PACTFS_PAGE_FOLLOW) &&
+                                      request->strings.count == 1};
+    uint64_t turn_ends = 0;
+    int err;
+    while (!(err = report_previous_entry(&audience, &place, array)) &&
+           (!most || json_array_size(array) < most) &&
+           (audience.named || !(err = ioctl_give_turn(call, &turn_ends))))
+        continue;
+    free(place.followed);
+    return err;
+}
+
 static int list(struct call *call, const struct ioctl_request *request)
 {
     struct audience audience = ioctl_audience(call);
     json_t *array = json_array();
-    uint64_t number = UINT64_MAX;
-    uint64_t turn_ends = 0;
-    int err;
-    if (request->next)
-        err = report_next_entry(&audience, request->next == PACTFS_HISTORY_NEXT_REDO, array);
-    else
-        while (!(err = report_previous_entry(&audience, request->strings, &number, array)) &&
-               (audience.named || !(err = ioctl_give_turn(call, &turn_ends))))
-            continue;
+    actors_begin_round(audience.fs);
+    int err = request->what == PACTFS_HISTORY_LIST && request->flags
+                  ? report_next_entry(&audience, request->flags == PACTFS_HISTORY_NEXT_REDO, array)
+                  : list_page(call, request, array);
     if (!err || err == -ENOENT)
         return ioctl_answer_with(call, json_pack("{so}", "entries", array));
     json_decref(array);
@@ -41,14 +54,32 @@ static void abandon_undo(struct call *call)
     undo_free(call->undo, -EINTR);
 }
 
+static int begin_undo(struct call *call, const struct ioctl_request *request)
+{
+    struct undo_request wanted = {
+        .number = request->entry,
+        .forward = request->what == PACTFS_HISTORY_REDO || (request->flags & PACTFS_REPLAY_FORWARD),
+        .sees_all = call_by_manager(call),
+        .is_forced = request->flags & PACTFS_REPLAY_FORCE,
+        .takes_what_it_can = request->flags & PACTFS_REPLAY_PARTIAL,
+        .is_completed = request->flags & PACTFS_REPLAY_COMPLETED,
+        .keeps_state = request->flags & PACTFS_REPLAY_AS_WORK,
+    };
+    if (request->what == PACTFS_HISTORY_REPLAY)
+        wanted.selection = handle_take_paths(call->handle);
+    wanted.selection.excepts = request->excepts;
+    int err = selection_add(&wanted.selection, request->strings);
+    if (err)
+        selection_clear(&wanted.selection);
+    return err ? err : undo_begin(&call->op, &wanted, &call->undo);
+}
+
 static int undo(struct call *call, const struct ioctl_request *request)
 {
-    struct undo_request wanted = {request->entry, request->what == PACTFS_HISTORY_REDO,
-                                  call_by_manager(call), request->strings};
     uint64_t turn_ends = 0;
     int err = ioctl_enter(call, request->id);
     if (!err && !call->undo)
-        err = undo_begin(&call->op, &wanted, &call->undo);
+        err = begin_undo(call, request);
     if (!call->undo)
         return err;
     while (!err && (err = undo_continue(&call->op, call->undo)) == -EAGAIN)
@@ -120,23 +151,37 @@ static int record(struct call *call, const struct ioctl_request *request)
     return ioctl_reply(call, NULL, 0);
 }
 
+static int take_turn(struct call *call, const struct ioctl_request *request)
+{
+    int err = history_take_turn(call->server->fs, call->op.caller.pid,
+                                (unsigned)MIN(request->entry, UINT_MAX),
+                                request->strings.count ? request->strings.first : NULL);
+    return err ? err : ioctl_reply(call, NULL, 0);
+}
+
 int ioctl_history(struct call *call, const struct ioctl_request *request)
 {
     if (request->what == PACTFS_HISTORY_RECORD)
         return record(call, request);
+    if (request->what == PACTFS_HISTORY_TURN)
+        return take_turn(call, request);
     struct view *view = call->node->view;
     int err =
         view->named && !view_admits(view, call->op.caller.uid) ? -EPERM : ioctl_save_named(call);
     if (err || (view->txn && !view->named))
         return err ? err : -EALREADY;
-    history_close(call->server->fs);
+    history_close_for(call->server->fs, call->op.caller.pid, false);
     switch (request->what) {
+    case PACTFS_HISTORY_RESTORE:
+        return view->txn ? -EALREADY : ioctl_restore(call, request);
     case PACTFS_HISTORY_LIST:
+    case PACTFS_HISTORY_PAGE:
         return list(call, request);
     case PACTFS_HISTORY_SHOW:
         return show(call, request->entry);
     case PACTFS_HISTORY_UNDO:
     case PACTFS_HISTORY_REDO:
+    case PACTFS_HISTORY_REPLAY:
         return undo(call, request);
     default:
         return forget(call, request);

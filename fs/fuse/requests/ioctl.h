@@ -90,6 +90,11 @@ int ioctl_check_own_writers(struct call *call);
 /* PACTFS_IOC_HISTORY: history_calls.c. */
 int ioctl_history(struct call *call, const struct ioctl_request *request);
 
+/* Restoring a snapshot: restore_calls.c. The first is a whole transaction, the second a part of
+ * one. */
+int ioctl_restore_whole(struct call *call, const char *name);
+int ioctl_restore(struct call *call, const struct ioctl_request *request);
+
 /* PACTFS_IOC_SAVEPOINT, and the commit of the inner transaction that a call is in: nested_calls.c.
  */
 int ioctl_savepoint(struct call *call, const struct ioctl_request *request);

@@ -13,7 +13,6 @@
 #include "fs/history/history.h"
 #include "fs/named/named.h"
 #include "fs/ops/apply.h"
-#include "fs/ops/revert.h"
 #include "fs/rescue/rescue.h"
 #include "fs/rescue/saving.h"
 #include "fs/views/orphan.h"
@@ -99,11 +98,6 @@ static int lock(struct call *call, const struct ioctl_request *request)
     return err ? err : ioctl_reply(call, NULL, 0);
 }
 
-static void abandon_restore(struct call *call)
-{
-    revert_free(call->revert);
-}
-
 int ioctl_give_turn(struct call *call, uint64_t *turn_ends)
 {
     struct store *store = call->server->fs->store;
@@ -117,39 +111,6 @@ int ioctl_give_turn(struct call *call, uint64_t *turn_ends)
     store_lock(store);
     *turn_ends = clock_now() + TURN;
     return call->server->phase != PHASE_SERVING || fuse_req_interrupted(call->req) ? -EINTR : 0;
-}
-
-static int undo_differences(struct call *call)
-{
-    uint64_t turn_ends = 0;
-    int err;
-    while ((err = revert_step(&call->op, call->revert)) == -EAGAIN &&
-           !(err = ioctl_give_turn(call, &turn_ends)))
-        continue;
-    return err;
-}
-
-static int restore_snapshot(struct call *call, const char *name)
-{
-    if (!call->revert) {
-        int err = revert_begin(call->server->fs, name, &call->op.caller, &call->revert);
-        if (err)
-            return err;
-        call->abandon = abandon_restore;
-        call->op.view = call->held = view_hold(call->revert->view);
-    }
-    int err = undo_differences(call);
-    if (!err)
-        err = ioctl_commit_and_reply(call);
-    if (!err)
-        revert_free(call->revert);
-    /* The transaction goes with this call, and its reason with it. */
-    if (err && call->held->txn->state == TXN_DOOMED) {
-        char reason[2 * PATH_MAX];
-        view_explain(call->held, reason, sizeof(reason));
-        logger_say(fs_logger(call->server->fs), LOG_WARNING, "%s", reason);
-    }
-    return err;
 }
 
 static int create_snapshot(struct store *store, const char *name)
@@ -185,11 +146,11 @@ static int manage_snapshot(struct call *call, const struct ioctl_request *reques
     if (!call_by_manager(call) || call->node->view->txn)
         return call_by_manager(call) ? -EALREADY : -EPERM;
     if (request->what == PACTFS_SNAPSHOT_RESTORE)
-        return restore_snapshot(call, request->name);
+        return ioctl_restore_whole(call, request->name);
     if (call_await_forgets(call))
         return -EWAITING;
     if (request->what == PACTFS_SNAPSHOT_CREATE) {
-        history_close(server->fs);
+        history_close_for(server->fs, call->op.caller.pid, true);
         orphan_reap_lingering(server->fs);
     }
     struct relief relief = {0};
@@ -242,6 +203,7 @@ static int manage_rescued(struct call *call, const struct ioctl_request *request
 
 static int sync_all(struct call *call)
 {
+    history_close_for(call->server->fs, call->op.caller.pid, true);
     struct fs *fs = call->server->fs;
     int err = fs_save_all(fs, call->server->options.timers.save_interval != 0);
     if (!err)

@@ -27,7 +27,7 @@ static int create(struct call *call, const struct ioctl_request *request)
     memcpy(header.name, request->name, strlen(request->name) + 1);
     if (named_find(fs, header.name))
         return -EEXIST;
-    history_close(fs);
+    history_close_for(fs, call->op.caller.pid, true);
     orphan_reap_lingering(fs);
     struct relief relief = {0};
     int err;

@@ -91,7 +91,7 @@ int ioctl_savepoint(struct call *call, const struct ioctl_request *request)
     memcpy(&out, call->data, sizeof(out));
     int err = ioctl_enter(call, request->id);
     struct view *view = call->op.view;
-    if (!err && (view->named || view->undoes || view->merging))
+    if (!err && (view->named || view->replayed.count || view->merging))
         err = -EINVAL;
     if (!err)
         err = invalidate_mappings(call->worker, view);

@@ -7,7 +7,7 @@
 #include "fs/fuse/kernel/handles.h"
 #include "fs/fuse/kernel/request_kinds.h"
 #include "fs/fuse/waiting/workers.h"
-#include "fs/ops/revert.h"
+#include "fs/replay/revert.h"
 #include "fs/replay/undo.h"
 
 struct call;

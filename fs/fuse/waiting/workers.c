@@ -372,6 +372,13 @@ void worker_step_aside(struct worker *worker)
     workers_nudge(worker->server);
 }
 
+void workers_step_aside(void *server)
+{
+    list_each (worker, &((struct server *)server)->workers->all, struct worker, link)
+        if (pthread_equal(worker->thread, pthread_self()))
+            worker_step_aside(worker);
+}
+
 static void invite(void *context)
 {
     struct server *server = context;

@@ -47,6 +47,9 @@ void workers_nudge(struct server *server);
 
 void worker_step_aside(struct worker *worker);
 
+/* The same for the calling thread, if that is a worker. For struct fs_client. */
+void workers_step_aside(void *server);
+
 /* Takes the lead again if it is free. Before a reply, that spares the next request a waking. */
 void worker_return(struct worker *worker);
 
