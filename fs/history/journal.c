@@ -151,9 +151,8 @@ int journal_note(struct fs *fs, const struct txn *txn)
     uint64_t now = clock_calendar();
     noting.model = (struct record){.commit = fs->store->seq + 1,
                                    .last_commit = fs->store->seq + 1,
-                                   .acted_after = noting.session && noting.session->written_after
-                                                      ? noting.session->written_after
-                                                      : fs->store->seq,
+                                   .acted_after = noting.session ? noting.session->began_after
+                                                                 : fs->store->seq,
                                    .began = now,
                                    .ended = now,
                                    .actor = actors_find(fs, pid),

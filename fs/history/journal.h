@@ -17,7 +17,7 @@ struct record {
     struct segment *segment;
     uint64_t ino;
     uint64_t commit, last_commit; /* several that only write the file may be one record */
-    uint64_t acted_after;         /* the last commit before the actor's last change */
+    uint64_t acted_after;         /* the last commit before the actor set out to make it */
     uint64_t began, ended;        /* nanoseconds since 1970 */
     struct actor *actor, *turn;   /* NULL outside a turn; both are for a refresh of git's index */
     uid_t uid;

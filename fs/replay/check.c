@@ -122,7 +122,10 @@ static int check_companion(void *context, const struct entry *link)
     int later = from.nlink && now.nlink
                     ? version_compare(replay->view->fs->seed, then, &from, &c->present, &now)
                     : ASPECT_NAMES;
-    if (!from.nlink && now.nlink && time_nanoseconds(now.ctime) < replay->since)
+    const char *suffix = strrchr(link->name, '-');
+    bool is_rebuilt = suffix && !strcmp(suffix, "-shm"); /* by the first who opens the database */
+    if (later > 0 &&
+        (is_rebuilt || (!from.nlink && now.nlink && time_nanoseconds(now.ctime) < replay->since)))
         later = 0;
     if (later < 0)
         return later;

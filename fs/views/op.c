@@ -137,7 +137,6 @@ static void finish_in_session(struct op *op, struct session *session, int err)
         return;
     if (err)
         session->ruin = err;
-    session->written_after = op->view->fs->store->seq;
     session->writer = op->caller.pid ? op->caller.pid : session->writer;
     if (!session->unsaved_since)
         session->unsaved_since = clock_now();

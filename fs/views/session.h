@@ -19,9 +19,9 @@ struct session {
     struct table_link link;
     uint64_t ino;
     unsigned writers;
-    pid_t writer;        /* who last changed it, or else opened it */
-    bool is_losing_name; /* it commits as it stands, since its file is about to be removed */
-    uint64_t began_after, written_after; /* those commits */
+    pid_t writer;         /* who last changed it, or else opened it */
+    bool is_losing_name;  /* it commits as it stands, since its file is about to be removed */
+    uint64_t began_after; /* that commit */
     struct txn *txn;
     struct txn *guard;        /* changes nothing: holds the shared lock across commits */
     struct entry *unborn;     /* or NULL */

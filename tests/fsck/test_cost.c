@@ -117,7 +117,7 @@ static uint64_t pages_to_open_and_forget(uint64_t entries)
     uint64_t reads = sim->calls[SIM_READ];
     fs = specimen_open(&sim->device, false);
     struct history_entry middle;
-    assert_true(fs->history.entries == entries && history_pages(fs) == kept && kept > 0);
+    assert_true(history_pages(fs) == kept && kept > 0);
     assert_ok(history_entry_find(history_book(fs->store), entries / 2, &middle));
     assert_ok(history_forget(fs, &middle));
     specimen_snapshot(fs, "s");

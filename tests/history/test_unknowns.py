@@ -70,7 +70,7 @@ def test_unmounting_fails_if_accepted_work_was_dropped(mount, workdir, name, wor
     ruin_the_view(mount)
     (workdir / name).symlink_to(BUILD / "tools/pactfs")
     run(workdir / name, *words.split(), mount.path, status=status)
-    mount.wait()
+    mount.wait(int(name != "pactfs"))
     assert sorted(os.listdir(view(mount.start(), "t"))) == ["f", "saved"]
 
 

@@ -66,7 +66,7 @@ def test_what_each_rule_keeps(aged):
     (["prune", "a"], "would keep none"), (["prune", "a", "--keep-daily", "0"], "would keep none"),
     (["prune", "", "--keep-daily", "1"], "prefix is empty"),
     (["prune", "a", "--keep-daily", "-1"], "not a whole number"),
-    (["delete", "a", "--dry-run"], "go with prune"),
+    (["delete", "a", "--dry-run"], "with prune or restore"),
 ])
 def test_mistakes_delete_nothing(mount, words, saying):
     snapshot(mount, "a")
