@@ -1,4 +1,4 @@
-"""The fixtures of every suite. See docs/testing.md."""
+"""The fixtures of every suite. See docs/internals/testing.md."""
 
 import collections
 import contextlib

@@ -117,5 +117,5 @@ install_data(
   install_dir: get_option('datadir') / 'bash-completion/completions',
 )
 
-# Neither can go where it takes effect on every system: see docs/installing.md.
+# Neither can go where it takes effect on every system: see docs/reference/installing.md.
 install_data('system/apparmor', 'system/magic', install_dir: get_option('datadir') / 'pactfs')

@@ -9,7 +9,7 @@
  * 2. Nobody who is ordered after it may have read the old value of what it writes.
  * 3. Those who are ordered after it, and have versions of their own, inherit its changes.
  *
- * docs/serializability.md has the argument.
+ * docs/internals/serializability.md has the argument.
  */
 #pragma once
 

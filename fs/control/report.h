@@ -1,4 +1,4 @@
-/* The JSON of docs/json.md. Where memory runs out, these return NULL. */
+/* The JSON of docs/reference/json.md. Where memory runs out, these return NULL. */
 #pragma once
 
 #include <jansson.h>

@@ -1,4 +1,4 @@
-/* The history's part of docs/json.md. Close the open entry first: it is in none of these. */
+/* The history in docs/reference/json.md. Close the open entry first: it is in none of these. */
 #pragma once
 
 #include "fs/control/report.h"

@@ -1,4 +1,4 @@
-/* The rescued files that a caller may know of, as the JSON of docs/json.md. */
+/* The rescued files that a caller may know of, as the JSON of docs/reference/json.md. */
 #pragma once
 
 #include <jansson.h>

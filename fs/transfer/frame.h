@@ -1,6 +1,6 @@
 /*
  * The bytes of a backup stream: a preamble, then a BEGIN frame, any number of CHANGES frames, and
- * an END frame. docs/backup-format.md has the layouts.
+ * an END frame. docs/internals/backup-format.md has the layouts.
  *
  * Each frame's checksum is seeded with the one before it, so a frame that is lost, repeated, moved
  * or taken from another stream is as wrong as a damaged one. Decoders take untrusted bytes.

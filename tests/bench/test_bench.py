@@ -125,7 +125,7 @@ def test_the_manual_has_one_region_for_each_table(workdir):
     docs = shutil.copytree(SOURCE / "docs", workdir / "docs")
 
     def manual():
-        return "".join(page.read_text("utf-8") for page in sorted(docs.glob("*.md")))
+        return "".join(page.read_text("utf-8") for page in sorted(docs.rglob("*.md")))
 
     def prose():
         return re.sub(r"<!-- bench:.*?<!-- /bench:", "", manual(), flags=re.DOTALL)

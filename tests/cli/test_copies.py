@@ -1,4 +1,4 @@
-"""The recipes of docs/copies.md, on every kind of file. tests/kernels/system starts the timer."""
+"""The recipes of docs/guide/copies.md, on every kind of file. kernels/system starts the timer."""
 
 import json
 
@@ -15,7 +15,7 @@ def test_the_restored_directory_equals_the_original(workdir, syslog, user, rng):
     # other attributes after an ACL that forbids writing.
     run("sh", "-ec", "rm socket fifo-again; chmod u+w marked; find -size +9M -delete",
         cwd=workdir / "files")
-    run_script("mv ../files project\n" + script_of(SOURCE / "docs/copies.md"), home, user)
+    run_script("mv ../files project\n" + script_of(SOURCE / "docs/guide/copies.md"), home, user)
     original, restored = home / "project", home / "new-machine/project"
     assert_same_tree(*(user.call(describe_tree, path) for path in (original, restored)),
                      ignore=["holes"])

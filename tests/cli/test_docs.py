@@ -7,11 +7,12 @@ import pytest
 from cli.helpers import COMMANDS, run_page, run_script
 from harness import SOURCE, pactfs
 
-MANUAL = SOURCE / "docs/man"
-PAGES = ["README.md", "docs/recipes.md", "docs/rescue.md", "docs/in-use.md", "docs/undo.md",
-         "docs/named.md", "docs/adopt.md", "docs/python.md", "docs/man/pactfs.1.scd",
-         "docs/confinement.md", "docs/man/mkfs.pactfs.8.scd", "docs/man/mount.pactfs.8.scd",
-         "docs/man/fsck.pactfs.8.scd"]
+MANUAL = SOURCE / "docs/reference/man"
+PAGES = ["README.md", "docs/guide/recover.md", "docs/guide/undo.md",
+         *(f"docs/reference/{name}.md"
+           for name in ("adopt", "confinement", "in-use", "named", "python", "recipes")),
+         *(f"docs/reference/man/{name}.scd"
+           for name in ("pactfs.1", "mkfs.pactfs.8", "mount.pactfs.8", "fsck.pactfs.8"))]
 
 MOUNTED = "pactfs mount --create data.img data -o max_size=16M\n"
 BACKED_UP = MOUNTED + """

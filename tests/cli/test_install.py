@@ -166,7 +166,7 @@ def test_installed_from_a_clone_that_is_gone(how, system, workdir, user):
         system_run("meson", "setup", "build", "-Dtests=false", "--prefix=/usr", cwd=clone)
         system_run("meson", "install", "-C", "build", cwd=clone)
     run("rm", "-rf", clone)
-    for page in "README.md", "docs/recipes.md", "docs/python.md":
+    for page in "README.md", "docs/reference/recipes.md", "docs/reference/python.md":
         run_page(page, workdir / Path(page).stem, user, SYSTEM_PATH)
     assert "lock_timeout" in system_run("man", "mount.pactfs")
     use_as_a_system_filesystem(workdir, user)

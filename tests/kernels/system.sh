@@ -112,7 +112,7 @@ has_scheduled_snapshot() {
     (($(as_user pactfs snapshot list /home/user/project | grep -c auto-) > 0))
 }
 
-# The recipe of docs/copies.md, with a shorter hour.
+# The recipe of docs/guide/copies.md, with a shorter hour.
 test_scheduled_snapshots() {
     local units=/home/user/.config/systemd/user
     as_user sh -ec "mkdir $units/snapshots.timer.d; cd; . /recipe

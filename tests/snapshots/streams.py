@@ -1,4 +1,4 @@
-"""The stream format, written again from docs/backup-format.md so that the two must agree."""
+"""The stream format, written again from docs/internals/backup-format.md, so the two must agree."""
 
 import ctypes
 import io

@@ -125,7 +125,7 @@ void *cli_must(void *pointer);
 /* A string to free. Exits as cli_must() does. */
 char *cli_format(const char *format, ...) PRINTF_LIKE(1, 2);
 
-/* JSON, by the rules of docs/json.md: json.c. */
+/* JSON, by the rules of docs/reference/json.md: json.c. */
 
 /* Prints the object on standard output, and drops the reference. Returns the exit status. */
 int cli_json_print(json_t *object);

@@ -49,7 +49,7 @@ def table(header, rows):
 def fill_region(docs, name, text):
     """Replaces what stands between the two marks of that name, in whichever page has them."""
     region = re.compile(rf"(<!-- bench:{name} -->\n).*?(<!-- /bench:{name} -->)", re.DOTALL)
-    for page in sorted(docs.glob("*.md")):
+    for page in sorted(docs.rglob("*.md")):
         filled, count = region.subn(
             lambda found: f"{found[1]}\n{text}\n\n{found[2]}", page.read_text("utf-8")
         )
