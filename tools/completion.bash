@@ -69,6 +69,7 @@ _pactfs_operand()
     snapshot:0) _pactfs_offer "$cur" < <(printf '%s\n' create delete list prune restore) ;;
     snapshot:2) [[ ${operands[0]} == @(delete|restore) ]] && _pactfs_entries "${operands[1]}" snap ;;
     backup:1) _pactfs_entries "${operands[0]}" snap ;;
+    undo:0) _filedir ;;
     show:1 | undo:1 | redo:1 | forget:1) _pactfs_entries "${operands[0]}" history ;;
     rescue:[1-9]*) _pactfs_rescued "${operands[0]}" ;;
     diff:0 | commit:0 | abort:0) _pactfs_views ;;
@@ -92,7 +93,7 @@ _pactfs()
         case ${words[i]} in
         --) [[ ${words[1]} == run ]] && _command_offset $((i + 1)) && return ;;
         -o | --options | --lock | --lock-shared | --isolation | --retry | --since) ((i++)) ;;
-        --max-size | --from | --salvage | --snapshot | --only | --path | --keep-*) ((i++)) ;;
+        --max-size | --from | --salvage | --snapshot | --only | --to | --path | --keep-*) ((i++)) ;;
         --in | --keep | --name | --except | --color | --rate | --allow | --outside) ((i++)) ;;
         -*) ;;
         *) operands+=("${words[i]}") ;;
@@ -109,7 +110,7 @@ _pactfs()
     --color) _pactfs_offer "$cur" < <(printf '%s\n' auto always never) ;;
     --from | --salvage) _filedir -d ;;
     --since) _pactfs_entries "${operands[0]-}" snap ;;
-    --max-size | --retry | --snapshot | --keep | --keep-* | --name | --rate) ;;
+    --max-size | --retry | --snapshot | --keep | --keep-* | --name | --rate | --to) ;;
     *)
         if [[ $cur == -* ]]; then
             _pactfs_offer "$cur" < <("$1" "${words[1]}" --help 2>/dev/null |

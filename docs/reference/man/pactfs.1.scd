@@ -26,7 +26,7 @@ Take a change back:
 
 *pactfs log* [_DIR_] [*--path* _PATH_]...++
 *pactfs show* [_DIR_] _N_ [*--patch*]++
-*pactfs undo* [_DIR_] [_N_] [*--only* _PATH_]... [*--dry-run*]++
+*pactfs undo* [_DIR_] [_N_|_FILE_] [*--to* _TIME_] [_OPTION_...]++
 *pactfs redo* [_DIR_] [_N_] [*--dry-run*]++
 *pactfs forget* [_DIR_] _N_|*--all*
 
@@ -294,13 +294,13 @@ space is short; see *mount.pactfs*(8). A lone operand that is a number is _N_.
 *show* [_DIR_] _N_ [*--patch*|*--stat*|*--json*]
 	List an entry's changes, as *diff* does.
 
-*undo* [_DIR_] [_N_] [*--only* _PATH_]... [*--dry-run*]
-	Take back entry _N_, or the newest that is not undone, in one transaction.
-	Later work on other things stays. If later work has touched the same
-	things, or put something in a directory that would go, change nothing,
-	list the paths and exit 75. It takes today's permissions. A file whose
-	contents change gets the present time. *--only* takes what is at or below
-	a _PATH_, with the directories and renames that this needs.
+*undo* [_DIR_] [_N_|_FILE_] [_OPTION_...]
+	Take back the newest command that has finished, or entry _N_, or the last
+	change to _FILE_, in one transaction. *--to* _TIME_ goes back to then.
+	*--only* _PATH_ and *--except* _PATH_ take a part, and *--dry-run* only lists
+	the changes. If later work has touched the same things, change nothing and
+	exit 75. Then *--partial* does all the rest, *--merge* also merges text by
+	line, and *--force* replaces the later work.
 
 *redo* [_DIR_] [_N_] [*--dry-run*]
 	Make the changes of entry _N_ again, or of the one last undone if no
@@ -332,7 +332,7 @@ backups.
 *snapshot restore* [_DIR_] _NAME_
 	Make the whole tree equal to the snapshot, as one transaction. _DIR_ must
 	be the mount point. A log that is open, and is otherwise as in the
-	snapshot, is left alone.
+	snapshot, is left alone. *--only*, *--except* and *--dry-run* are as for *undo*.
 
 *backup* [_DIR_] _SNAPSHOT_ [*--since* _SNAPSHOT_] [*--snapshot-only*]
 	Write the snapshot to standard output as a checksummed stream; with
