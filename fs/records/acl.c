@@ -96,20 +96,24 @@ bool acl_permits(const struct acl *acl, const struct inode *inode, const struct 
     if (caller->uid == inode->uid)
         return grants(inode->mode >> 6, wanted);
     unsigned mask = inode->mode >> 3;
-    if (!acl->size)
-        return grants(caller_in_group(caller, inode->gid) ? mask : inode->mode, wanted);
+    if (!acl->size && caller_in_group(caller, inode->gid))
+        return grants(mask, wanted);
     bool in_a_group = false;
+    bool denies_a_group = !acl->size && !grants(mask, wanted);
     for (size_t at = HEADER_BYTES; at < acl->size; at += ENTRY_BYTES) {
         unsigned tag = load16(acl->bytes + at);
         uint32_t id = tag == ACL_GROUP_OBJ ? inode->gid : load32(acl->bytes + at + 4);
         bool granted = grants(permissions(acl, at) & mask, wanted);
         if (tag == ACL_USER && id == caller->uid)
             return granted;
-        if ((tag == ACL_GROUP_OBJ || tag == ACL_GROUP) && caller_in_group(caller, id)) {
+        bool is_group = tag == ACL_GROUP_OBJ || tag == ACL_GROUP;
+        denies_a_group |= is_group && !granted;
+        if (is_group && caller_in_group(caller, id)) {
             if (granted)
                 return true;
             in_a_group = true;
         }
     }
-    return !in_a_group && grants(inode->mode, wanted);
+    return !in_a_group && grants(inode->mode, wanted) &&
+           !(denies_a_group && caller_hides_groups(caller));
 }

@@ -194,3 +194,17 @@ def test_an_unknown_former_owner_is_not_taken_to_have_capabilities(mounts_apart,
         chmod = spawn("chmod", "4777", mount / "f", user=user, stderr=subprocess.DEVNULL)
         wait_until(lambda: waiters(mount), "chmod to wait")
     assert chmod.wait(60) == 1 and (mount / "f").stat().st_mode & 0o7777 == 0o644
+
+
+def test_an_unknown_caller_does_not_escape_what_is_denied_to_its_group(mounts_apart, user,
+                                                                       other_user):
+    mount = mounts_apart("allow_other")
+    mount.path.chmod(0o777)
+    populate(mount, "d/")
+    os.chown(mount / "d", 0, other_user.gid)
+    (mount / "d").chmod(0o777)
+    member = "setpriv", f"--reuid={user.uid}", f"--regid={user.gid}", f"--groups={other_user.gid}"
+    run(*member, "pactfs", "run", "--in", "t", "--", "touch", "d/f", cwd=mount.path)
+    (mount / "d").chmod(0o757)
+    run(*member, "pactfs", "commit", "t", "--force", cwd=mount.path, status=None)
+    assert os.listdir(mount / "d") == []

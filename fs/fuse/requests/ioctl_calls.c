@@ -39,6 +39,12 @@ int ioctl_enter(struct call *call, uint64_t id)
     return view_is_open(call->held) ? 0 : -ECANCELED;
 }
 
+static bool always(void *context)
+{
+    (void)context;
+    return true;
+}
+
 int ioctl_begin_view(struct call *call, struct view *outer, struct txn_options *options,
                      struct view **view)
 {
@@ -50,6 +56,7 @@ int ioctl_begin_view(struct call *call, struct view *outer, struct txn_options *
     if (!err && options->is_guest) {
         gid_t groups[CALL_GROUPS_MAX];
         view_set_groups(*view, call->op.caller.gid, groups, call_groups(call->req, groups));
+        (*view)->owner.hides_groups = caller_hides_groups(&call->op.caller) ? always : NULL;
     }
     return err;
 }

@@ -30,6 +30,12 @@ static bool in_group(void *req, gid_t gid)
     return false;
 }
 
+static bool hides_groups(void *req)
+{
+    int count = process_is_visible(fuse_req_ctx(req)->pid) ? fuse_req_getgroups(req, 0, NULL) : -1;
+    return count < 0 || count > CALL_GROUPS_MAX;
+}
+
 struct call call_on(fuse_req_t req, fuse_ino_t id, int (*handler)(struct call *call))
 {
     struct server *server = fuse_req_userdata(req);
@@ -45,8 +51,8 @@ struct call call_on(fuse_req_t req, fuse_ino_t id, int (*handler)(struct call *c
         .opcode = opcode,
         .kind = request_kind_of(opcode),
         .errand = errand_of_thread(server, from->pid),
-        .op = op_in(node->view,
-                    (struct caller){from->uid, from->gid, from->pid, from->umask, in_group, req}),
+        .op = op_in(node->view, (struct caller){from->uid, from->gid, from->pid, from->umask,
+                                                in_group, req, hides_groups}),
         .node = node,
     };
 }
