@@ -26,9 +26,8 @@ struct view {
     enum view_kind kind;
     struct list link; /* on the filesystem's `views` while it can be found by id or by name */
     unsigned refs;
-    struct txn *txn;  /* of VIEW_TXN */
-    bool detached;    /* of VIEW_TXN: no descriptor owns it */
-    bool has_flocked; /* of VIEW_TXN: a file in it has been locked exclusively with flock(2) */
+    struct txn *txn; /* of VIEW_TXN */
+    bool detached;   /* of VIEW_TXN: no descriptor owns it */
     bool retained; /* of VIEW_SNAPSHOT: no snapshot, but a version that lasts as long as the view */
     bool of_entry; /* of VIEW_SNAPSHOT: it ends when the last user releases it, if not before */
     bool same_inodes;    /* it shows the plain view's numbers */

@@ -32,6 +32,7 @@ static const struct command commands[] = {
     {"show", command_show, "list what an entry of the log changed"},
     {"undo", command_undo, "take a committed command back"},
     {"redo", command_redo, "reverse an undo"},
+    {"turn", command_turn, "make what a program does next one entry, such as an agent's turn"},
     {"forget", command_forget, "drop entries of the log, and the old contents that they keep"},
 
     {"snapshot", command_snapshot, "create, list, delete, prune or restore snapshots",

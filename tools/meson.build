@@ -61,6 +61,7 @@ pactfs_sources = files(
   'commands/snapshot_prune.c',
   'commands/status.c',
   'commands/sync.c',
+  'commands/turn.c',
   'commands/umount.c',
   'commands/umount_helper.c',
   'commands/undo.c',

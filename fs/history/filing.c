@@ -114,7 +114,8 @@ static bool is_logging(const struct record *record, const struct actor *command)
     const struct record *last = record;
     while (last->appends && last->appends < APPENDS_OF_A_LOG && last->later && last->later->appends)
         last = last->later;
-    return record->appends && (!command->is_runner || last->appends >= APPENDS_OF_A_LOG);
+    bool is_told = command->is_runner || record->turn; /* what to do, by somebody */
+    return record->appends && (!is_told || last->appends >= APPENDS_OF_A_LOG);
 }
 
 static bool is_quiet(struct filing *filing, const struct record *record, struct actor *command)

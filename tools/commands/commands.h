@@ -27,6 +27,7 @@ int command_show(int argc, char **argv);
 int command_snapshot(int argc, char **argv);
 int command_status(int argc, char **argv);
 int command_sync(int argc, char **argv);
+int command_turn(int argc, char **argv);
 int command_umount(int argc, char **argv);
 int command_umount_helper(int argc, char **argv);
 int command_undo(int argc, char **argv);

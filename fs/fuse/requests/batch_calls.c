@@ -21,7 +21,6 @@ int batch_calls_open(struct call *call)
 
 static void abandon(struct call *call)
 {
-    ioctl_abandon_commit(call);
     ioctl_abort(call->server, call->held);
 }
 

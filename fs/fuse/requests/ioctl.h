@@ -54,12 +54,6 @@ int ioctl_vacate(struct call *call, const struct ioctl_request *request);
 int ioctl_commit_view(struct call *call, struct durable_answer answer);
 int ioctl_commit_and_reply(struct call *call);
 
-/* After either has waited, and the call has then failed. */
-static inline void ioctl_abandon_commit(struct call *call)
-{
-    (void)call;
-}
-
 /* PACTFS_IOC_QUERY and PACTFS_IOC_READ: queries.c. */
 int ioctl_query(struct call *call, const struct ioctl_request *request);
 int ioctl_read_answer(struct call *call);
