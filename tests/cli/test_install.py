@@ -1,5 +1,6 @@
 """What is installed, and pactfs as the system's own tools use it."""
 
+import ctypes
 import os
 import shlex
 import subprocess
@@ -12,6 +13,7 @@ from harness import SOURCE, ioctl, pactfs, run, spawn, wait_until
 from harness.sandbox import mount_table
 from snapshots.helpers import backup, save, snapshot
 
+MS_REMOUNT = 32
 SYSTEM_PATH = {"PATH": "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"}
 
 
@@ -104,7 +106,8 @@ def test_remounting(staged, system, workdir):
     pactfs("run", path, "--", "touch", path / "again")
     assert os.statvfs(path).f_flag & os.ST_NOEXEC
 
-    run("mount", "--internal-only", "-o", "remount,ro", path)  # as a shutdown does it
+    flags = ctypes.c_ulong(MS_REMOUNT | os.ST_RDONLY)
+    assert ctypes.CDLL(None).mount(None, bytes(path), None, flags, None) == 0  # as a shutdown does
     wait_until(lambda: ioctl.query(path, ioctl.STATUS)["read_only"])
     pactfs("umount", "--force", path)
     system_run("mount", "-o", "ro", path)

@@ -121,8 +121,8 @@ static int by_key(const void *a, const void *b)
 
 static struct file *find(const struct census *census, uint64_t version, uint64_t ino)
 {
-    return bsearch(&(struct key){version, ino}, census->files.at, census->files.count,
-                   sizeof(struct file), by_key);
+    struct key key = {version, ino};
+    return bsearch(&key, census->files.at, census->files.count, sizeof(struct file), by_key);
 }
 
 /* `checkpoint` is that of the sound image, or 0 if this is it. */

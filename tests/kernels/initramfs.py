@@ -20,7 +20,7 @@ UNUSED = """
     usr/share/doc usr/share/info usr/share/locale usr/share/man usr/share/perl* usr/lib/*/gconv
     usr/lib/*/perl*
 """.split()
-MODULES = ["fuse", "loop", "ext4", "crc32c_generic"]
+MODULES = ["fuse", "loop", "ext4", "crc32c_generic", "autofs4", "quota_v2", "utf8data"]
 
 # What is cached depends on these lists and on the code that follows.
 RECIPE = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:8]

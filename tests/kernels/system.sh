@@ -12,7 +12,7 @@ boot() {
         /usr/lib/systemd/system-shutdown
     mount -t devtmpfs devtmpfs /dev
     mount -t proc proc /proc
-    modprobe -a fuse autofs4 loop ext4 crc32c_generic
+    modprobe -a fuse autofs4 loop ext4 quota_v2 crc32c_generic
     chmod 666 /dev/fuse
     chmod u+s /usr/bin/fusermount3
     ln -s /proc/mounts /etc/mtab
@@ -161,13 +161,16 @@ test_network_disk() {
 
 test_quota() {
     local dir=/mnt/quota/data
-    mount --mkdir -t tmpfs -o size=500M,usrquota,usrquota_block_hardlimit=60M tmpfs ${dir%/*}
+    mkfs.ext4 -q -b 4096 -O quota -E root_owner=1000:1000 /tmp/quota 500M
+    mount --mkdir -o loop,usrquota /tmp/quota ${dir%/*}
+    setquota -u 1000 0 60M 0 0 ${dir%/*}
     as_user sh -c "mkdir $dir; head -c 20M /dev/zero >$dir/file"
     as_user pactfs adopt $dir 2>&1 | grep '40.0 MiB free for you'
     as_user rm $dir/file
     as_user pactfs adopt $dir
     (($(as_user df --output=avail -m $dir | tail -1) < 60))
     as_user pactfs umount $dir
+    umount ${dir%/*}
 }
 
 test_casefolding() {
@@ -191,8 +194,7 @@ restricted() {
     as_user sh -c 'echo exec restricted >/proc/self/attr/apparmor/exec; exec env "$@"' sh "$@"
 }
 
-# Debian's kernels lack Ubuntu's switch, so a profile that allows all but userns stands for it. Like
-# Ubuntu's, the profile of fusermount3 has no rule for the socket that it is given.
+# Debian's kernels lack Ubuntu's switch, so a profile that allows all but userns stands for it.
 test_apparmor() {
     mkdir -p /opt/apparmor/etc/apparmor.d/tunables/{home,xdg-user-dirs}.d
     echo 'abi <abi/4.0>, profile restricted flags=(attach_disconnected) {
@@ -204,9 +206,7 @@ test_apparmor() {
     restricted pactfs run $dir -- touch $dir/f || status=$?
     ((status == 125))
 
-    echo 'abi <abi/4.0>, profile fusermount3 /usr/bin/fusermount3 {
-        /{,**} rwlkm, /** ix, capability, mount, umount, signal,
-    }' >/fusermount3
+    sed 's/flags=(complain)//' /opt/apparmor/etc/apparmor.d/fusermount3 >/fusermount3
     load_profile /profile
     load_profile /fusermount3
     as_user pactfs umount $dir
@@ -215,7 +215,7 @@ test_apparmor() {
         pactfs run $dir -- cp /proc/self/attr/apparmor/current $dir/f"
     [[ $(as_user cat $dir/f) == unconfined ]]
     as_user setpriv --no-new-privs pactfs run $dir -- sh -c "echo changed >$dir/f"
-    as_user setpriv --no-new-privs pactfs show $dir --patch | grep +changed
+    as_user setpriv --no-new-privs pactfs show $dir 2 --patch | grep +changed
     as_user pactfs status $dir | grep 'tells_forced_unmount *yes'
     restricted pactfs umount $dir
     restricted pactfs adopt "$mine"

@@ -10,6 +10,8 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "tools/mounts/apparmor.h"
+
 #define MAP_BYTES 4096 /* the kernel takes less than a page */
 #define MAPPER_STACK_BYTES ((size_t)64 << 10)
 
@@ -34,7 +36,9 @@ int user_namespace_map_self(uid_t uid, gid_t gid)
 {
     int err = write_setting(AT_FDCWD, "/proc/self/setgroups", "deny");
     err = err ? err : map_to_itself("/proc/self/uid_map", uid);
-    return err ? err : map_to_itself("/proc/self/gid_map", gid);
+    err = err ? err : map_to_itself("/proc/self/gid_map", gid);
+    apparmor_leave_profile();
+    return err;
 }
 
 /* Only a process that stays behind may map more ids than its own. */

@@ -3,7 +3,10 @@
 
 #include <sys/types.h>
 
-/* In one that has just been made without privilege: keeps the ids that the process had outside. */
+/*
+ * In one that has just been made without privilege: keeps the ids that the process had outside,
+ * and gives up AppArmor's permission to make more.
+ */
 int user_namespace_map_self(uid_t uid, gid_t gid);
 
 /*

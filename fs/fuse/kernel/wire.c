@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <linux/fuse.h>
+#include <stdatomic.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
@@ -24,8 +25,13 @@ _Static_assert(WIRE_WRITE_HEADER_BYTES ==
                    sizeof(struct fuse_in_header) + sizeof(struct fuse_write_in),
                "a write's data follows these two");
 
+#define LARGE_REPLY_BYTES (64 * KIB)
+#define PIPE_BYTES (2 * WIRE_READ_BYTES_MAX) /* leaves room for odd offsets */
+
+/* Used without the mutex. */
 struct wire {
     int pipe[2];
+    atomic_flag pipe_taken;
 };
 
 struct wire *wire_create(void)
@@ -96,10 +102,25 @@ void wire_reply_statx(fuse_req_t req, const struct stat *st, uint64_t birth, dou
     fuse_reply_buf(req, (const char *)&out, sizeof(out));
 }
 
-void wire_note_request(struct server *server, const uint8_t *request, size_t size)
+/* The device pins the daemon's memory a page at a time, and a pipe many at a time. */
+void wire_reply_data(struct server *server, fuse_req_t req, const void *data, size_t size)
 {
-    (void)server;
-    assert(size >= sizeof(struct fuse_in_header) && opcode_of(request) != FUSE_INIT);
+    struct wire *wire = server->wire;
+    if (size < LARGE_REPLY_BYTES || atomic_flag_test_and_set(&wire->pipe_taken)) {
+        fuse_reply_buf(req, data, size);
+        return;
+    }
+    struct fuse_bufvec piped = FUSE_BUFVEC_INIT(size);
+    piped.buf[0].flags = FUSE_BUF_IS_FD;
+    piped.buf[0].fd = wire->pipe[0];
+    bool is_piped = vmsplice(wire->pipe[1], &(struct iovec){(void *)data, size}, 1,
+                             SPLICE_F_NONBLOCK) == (ssize_t)size;
+    if (!is_piped)
+        fuse_reply_buf(req, data, size);
+    if (!is_piped || fuse_reply_data(req, &piped, 0))
+        for (char rest[PAGE_BYTES]; read(wire->pipe[0], rest, sizeof(rest)) > 0;)
+            continue;
+    atomic_flag_clear(&wire->pipe_taken);
 }
 
 struct init_reply {
@@ -140,6 +161,7 @@ int wire_install(struct server *server)
     int err = overhear(server, &(struct fuse_buf){.size = (size_t)size, .mem = &init}, &reply);
     if (err)
         return err;
+    fcntl(server->wire->pipe[1], F_SETPIPE_SZ, (int)PIPE_BYTES);
     uint64_t offers = init.body.flags | (uint64_t)init.body.flags2 << 32;
     server->kernel->maps_uncached_files = offers & INIT_DIRECT_IO_ALLOW_MMAP;
     reply.body.flags |= (uint32_t)(offers & WANTED);

@@ -12,7 +12,9 @@ struct wire *wire_create(void);
 /* Answers INIT, asking for more than libfuse knows of. Call it once mounted, before any worker. */
 int wire_install(struct server *server);
 void wire_remove(struct server *server);
-void wire_note_request(struct server *server, const uint8_t *request, size_t size);
+
+/* As fuse_reply_buf(), but quicker for much data. It needs no mutex. */
+void wire_reply_data(struct server *server, fuse_req_t req, const void *data, size_t size);
 
 /* Newer than the kernel headers that this must build with. */
 #define WIRE_TMPFILE 51

@@ -72,7 +72,7 @@ static int read_and_reply(struct call *call)
 
     if (read.may_unlock)
         store_unlock(server->fs->store);
-    fuse_reply_buf(call->req, (const char *)read.data, read.size);
+    wire_reply_data(server, call->req, read.data, read.size);
     if (read.may_unlock)
         store_lock(server->fs->store);
     return 0;

@@ -1,5 +1,7 @@
 #include "fs/fuse/waiting/call.h"
 
+#include <unistd.h>
+
 #include "fs/fuse/kernel/process.h"
 #include "fs/fuse/waiting/errand.h"
 #include "fs/fuse/waiting/late_closes.h"
@@ -13,11 +15,17 @@
 /* How long a read lock that gives way stands first, so that short transactions never notice. */
 #define GRACE (200 * MILLISECOND)
 
+/*
+ * Another pid namespace, or hidepid, can hide the caller. The mount's owner is then taken to have
+ * the daemon's groups, which grants nothing that the image does not. Anybody else has none.
+ */
 size_t call_groups(fuse_req_t req, gid_t groups[CALL_GROUPS_MAX])
 {
-    int count = process_is_visible(fuse_req_ctx(req)->pid)
-                    ? fuse_req_getgroups(req, CALL_GROUPS_MAX, groups)
-                    : 0;
+    const struct fuse_ctx *from = fuse_req_ctx(req);
+    int count =
+        process_is_visible(from->pid) ? fuse_req_getgroups(req, CALL_GROUPS_MAX, groups) : -1;
+    if (count < 0 && from->uid == getuid())
+        count = getgroups(CALL_GROUPS_MAX, groups);
     return (size_t)MIN(MAX(count, 0), CALL_GROUPS_MAX);
 }
 

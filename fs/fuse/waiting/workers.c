@@ -158,7 +158,6 @@ static void run_request(struct worker *worker, size_t size)
 {
     struct server *server = worker->server;
     server->workers->requests++;
-    wire_note_request(server, worker->request, size);
     worker->opcode = wire_translate(worker->request);
     fuse_session_process_buf(server->session,
                              &(struct fuse_buf){.size = size, .mem = worker->request});
