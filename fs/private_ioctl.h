@@ -56,6 +56,8 @@ struct pactfs_ioc_guard {
 
 /* Begins a turn of the caller's ancestor `entry` levels up, with a string as label; or ends it. */
 #define PACTFS_HISTORY_TURN 11U
+/* Waits a moment for file watchers to hear of the directories that an undo has brought back. */
+#define PACTFS_HISTORY_HEARD 12U
 
 #define PACTFS_IOC_HELLO _IOW(PACTFS_IOCTL_TYPE, 127, struct pactfs_ioc_hello)
 #define PACTFS_IOC_GUARD _IOW(PACTFS_IOCTL_TYPE, 128, struct pactfs_ioc_guard)

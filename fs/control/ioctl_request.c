@@ -138,6 +138,7 @@ static bool decode_history(const void *bytes, struct ioctl_request *request)
         [PACTFS_HISTORY_RESTORE] = {.id = true, .strings = 1, .flags = PACTFS_REPLAY_EXCEPT},
         [PACTFS_HISTORY_PAGE] = {.entry = true, .strings = UINT32_MAX, .flags = UINT32_MAX},
         [PACTFS_HISTORY_TURN] = {.entry = true, .strings = 1},
+        [PACTFS_HISTORY_HEARD] = {0},
     };
     struct pactfs_ioc_history in;
     memcpy(&in, bytes, offsetof(struct pactfs_ioc_history, strings));

@@ -167,3 +167,41 @@ def test_the_mount_is_not_kept_busy_and_a_killed_daemon_goes(mount):
     commit_many("b")
     mount.kill()
     assert len(os.listdir(mount.start().path)) == 4000
+
+
+# Like @parcel/watcher, it watches a directory when it hears of one, and does not look inside.
+SHALLOW_WATCHER = """
+import ctypes, os, struct
+libc = ctypes.CDLL(None)
+fd = libc.inotify_init()
+paths = {libc.inotify_add_watch(fd, os.fsencode(path), 0x102): path for path, _, _ in os.walk(".")}
+print("ready", flush=True)
+while data := os.read(fd, 65536):
+    while data:
+        watch, mask, _, size = struct.unpack_from("iIII", data)
+        path = f"{paths[watch]}/{data[16:16 + size].rstrip(bytes(1)).decode()}"
+        data = data[16 + size:]
+        if mask == 0x40000100:
+            paths[libc.inotify_add_watch(fd, os.fsencode(path), 0x102)] = path
+        elif mask == 2:
+            print(path, flush=True)
+"""
+
+
+def test_a_watcher_hears_of_edits_in_directories_that_an_undo_brought_back(mounts, user):
+    mount = mounts("history=all", user=user)
+
+    def is_heard():
+        """A watcher that is slow to wake misses nested directories, as after a `mkdir -p`."""
+        run("sh", "-c", "mkdir -p src/a/b; touch src/a/b/f", cwd=mount.path, user=user)
+        watcher = spawn("/usr/bin/python3", "-c", SHALLOW_WATCHER, cwd=mount.path, user=user,
+                        stdout=subprocess.PIPE)
+        assert watcher.stdout.readline() == "ready\n"
+        run("sh", "-ec", "rm -r src; pactfs undo; find . >/dev/null; echo 1 >> src/a/b/f; "
+            "echo 1 >> end", cwd=mount.path, user=user)
+        first = watcher.stdout.readline()
+        watcher.kill()
+        watcher.communicate()
+        return first == "./src/a/b/f\n"
+
+    assert any(is_heard() for _ in range(10))

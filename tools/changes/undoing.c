@@ -165,7 +165,10 @@ static int conclude(struct undoing *undoing, struct pactfs_txn *txn)
         return 0;
     if (undoing->snapshot || undoing->way == UNDOING_FORCES)
         transaction_record(undoing->target->root, txn, undoing->command);
-    return error_of(transaction_commit(txn));
+    if (!(err = error_of(transaction_commit(txn))))
+        pactfs_history(undoing->target->root,
+                       &(struct pactfs_history_request){PACTFS_HISTORY_HEARD}, NULL);
+    return err;
 }
 
 static int note_refusal(struct undoing *undoing, struct pactfs_txn *txn, int err)

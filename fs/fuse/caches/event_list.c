@@ -90,6 +90,23 @@ void event_list_collect(struct server *server, const struct txn *txn, struct lis
         changes_each_inode(txn, collect_inode, &collection);
 }
 
+void event_list_announce(struct server *server, uint64_t dir, struct list *events)
+{
+    add(&(struct collection){server, events, 1}, dir, "", ANNOUNCED, 0);
+}
+
+void event_list_nested(struct server *server, uint64_t dir, struct list *events)
+{
+    struct collection collection = {server, events, EVENTS_MAX};
+    struct overlay committed = fs_committed(server->fs);
+    struct entry entry = {0};
+    for (uint64_t from = 0, left = EVENTS_MAX;
+         left-- && !entry_seek(&committed, dir, from, UINT64_MAX, &entry);
+         from = entry.position + 1)
+        if (S_ISDIR(entry.type))
+            add(&collection, dir, entry.name, CAME | NESTED, entry.type);
+}
+
 void event_list_clear(struct list *events)
 {
     list_each (event, events, struct event, link)

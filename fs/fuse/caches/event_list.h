@@ -12,6 +12,8 @@ enum happening {
     WENT = 2,
     WRITTEN = 4,
     TOUCHED = 8,
+    ANNOUNCED = 16, /* a directory that came, whose own directories are still to be told of */
+    NESTED = 32,    /* such a one */
 };
 
 struct event {
@@ -25,4 +27,6 @@ struct event {
 
 /* Just before the commit. What there is no room for is left out. */
 void event_list_collect(struct server *server, const struct txn *txn, struct list *events);
+void event_list_announce(struct server *server, uint64_t dir, struct list *events);
+void event_list_nested(struct server *server, uint64_t dir, struct list *events);
 void event_list_clear(struct list *events);

@@ -16,6 +16,8 @@
 #define REST_MAX SECOND
 #define APPLY_PATIENCE (100 * MILLISECOND)
 #define TRIES_MAX 8
+#define TIME_TO_WATCH (10 * MILLISECOND) /* for a watcher that has heard of a directory */
+#define HEARING_MAX (500 * MILLISECOND)
 #define GHOST_INO (UINT64_MAX - 1) /* stands for whatever a name that has gone led to */
 
 /* What the errand is pretending. */
@@ -35,6 +37,9 @@ struct events {
     bool applying; /* the kernel has attributes that a commit must not outdate yet */
     bool awaited;
     bool disturbed; /* a publication came between */
+
+    uint64_t heard_by; /* 0 unless a directory is still to be told of */
+    bool hurried;      /* a call waits for that */
 };
 
 /* Playing along. */
@@ -162,7 +167,7 @@ static void act_on_present(struct events *events, int dir, const struct event *e
 {
     bool made = (event->what & CAME) && make(events, dir, event->name, mode & S_IFMT);
     bool written = S_ISREG(mode) && (event->what & (CAME | WRITTEN));
-    if (written || !made)
+    if (written || !(made || (event->what & NESTED)))
         touch(events, errand_open(dir, event->name, O_PATH), written);
     /* A program cannot be started while it is open for writing. */
     int fd = written && !(mode & (S_IXUSR | S_IXGRP | S_IXOTH))
@@ -187,12 +192,48 @@ static void act_in(struct events *events, const char *path, const struct event *
     errand_close(dir);
 }
 
+static void enqueue(struct events *events, struct list *collected)
+{
+    list_each (event, collected, struct event, link) {
+        uint64_t hash = link_hash(events->errand.server->fs->seed, event->ino, event->name);
+        struct table_link *same = table_find(&events->by_name, hash);
+        if (same) {
+            struct event *earlier = container_of(same, struct event, by_name);
+            earlier->what |= event->what;
+            earlier->type = event->what & WENT ? event->type : earlier->type;
+        } else if (events->by_name.count < EVENTS_MAX) {
+            list_remove(&event->link);
+            list_insert(&events->queue, &event->link);
+            table_insert(&events->by_name, &event->by_name, hash);
+        }
+    }
+    event_list_clear(collected);
+}
+
+/* Some watchers do not look into a new directory, and go by what they hear once they watch it. */
+static void follow_up(struct events *events, uint64_t dir, bool is_announced)
+{
+    struct server *server = events->errand.server;
+    const struct node *node = node_find(server, &server->fs->plain, dir);
+    struct list more;
+    list_init(&more);
+    if (is_announced)
+        event_list_announce(server, dir, &more);
+    else if (node && node->lookups > 1) /* more than the errand's own */
+        event_list_nested(server, dir, &more);
+    enqueue(events, &more);
+}
+
 /* It goes by how things are now, and so needs no order among the events. */
 static void act(struct events *events, const struct event *event)
 {
     struct server *server = events->errand.server;
     struct fs *fs = server->fs;
     struct place place;
+    if (event->what & ANNOUNCED) {
+        follow_up(events, event->ino, false);
+        return;
+    }
     if (!event->name[0] && node_find(server, &fs->plain, event->ino)) {
         store_unlock(fs->store);
         touch(events, spare_name_open(&events->errand, (struct spare_name){0, event->ino}, O_PATH),
@@ -201,12 +242,15 @@ static void act(struct events *events, const struct event *event)
     }
     if (!event->name[0] || find(server, event, &place) || !(place.exists || (event->what & WENT)))
         return;
+    bool is_new = place.exists && may_remake(server, &place.inode);
     char *path = path_committed(fs, event->ino);
     store_unlock(fs->store);
     if (path)
         act_in(events, path, event, place.exists ? place.inode.mode : 0);
     store_lock(fs->store);
     free(path);
+    if (place.exists && S_ISDIR(place.inode.mode) && (event->what & CAME) && is_new)
+        follow_up(events, place.inode.ino, true);
 }
 
 static void act_undisturbed(struct events *events, const struct event *event)
@@ -223,10 +267,20 @@ static void act_undisturbed(struct events *events, const struct event *event)
     events->event = NULL;
 }
 
-static void rest(struct errand *errand, uint64_t until)
+/* Until `least` in any case. */
+static void rest(struct events *events, uint64_t least, uint64_t most)
 {
-    while (clock_now() < until && !errand_must_end(errand))
-        errands_sleep(errand->server, until);
+    struct errand *errand = &events->errand;
+    while (clock_now() < (events->hurried ? least : MAX(least, most)) && !errand_must_end(errand))
+        errands_sleep(errand->server, events->hurried ? least : MAX(least, most));
+}
+
+static bool has_directories(const struct list *events)
+{
+    list_each (event, events, struct event, link)
+        if ((event->what & ANNOUNCED) || ((event->what & CAME) && S_ISDIR(event->type)))
+            return true;
+    return false;
 }
 
 /* It locks directories, and so first leaves stale_walks.h a moment to tell who else does. */
@@ -235,7 +289,7 @@ static void run(struct errand *errand)
     struct events *events = container_of(errand, struct events, errand);
     while (events->by_name.count && !errand_must_end(errand)) {
         size_t left = events->by_name.count;
-        rest(errand, removed_names_fresh_until(errand->server->removed_names));
+        rest(events, removed_names_fresh_until(errand->server->removed_names), 0);
         uint64_t began = clock_now();
         for (; left && !errand_must_end(errand); left--) {
             struct event *event = list_first(&events->queue, struct event, link);
@@ -245,7 +299,14 @@ static void run(struct errand *errand)
             free(event);
         }
         uint64_t ended = clock_now();
-        rest(errand, ended + MIN((ended - began) * REST_PER_WORK, REST_MAX));
+        if (!has_directories(&events->queue)) {
+            if (events->hurried)
+                errand_stir(errand);
+            events->hurried = false;
+            events->heard_by = 0;
+        }
+        rest(events, events->heard_by ? ended + TIME_TO_WATCH : 0,
+             ended + MIN((ended - began) * REST_PER_WORK, REST_MAX));
     }
     events->running = false;
 }
@@ -269,20 +330,10 @@ void events_stop(struct server *server)
 void events_raise(struct server *server, struct list *collected)
 {
     struct events *events = server->events;
-    list_each (event, collected, struct event, link) {
-        uint64_t hash = link_hash(server->fs->seed, event->ino, event->name);
-        struct table_link *same = table_find(&events->by_name, hash);
-        if (same) {
-            struct event *earlier = container_of(same, struct event, by_name);
-            earlier->what |= event->what;
-            earlier->type = event->what & WENT ? event->type : earlier->type;
-        } else if (events->by_name.count < EVENTS_MAX) {
-            list_remove(&event->link);
-            list_insert(&events->queue, &event->link);
-            table_insert(&events->by_name, &event->by_name, hash);
-        }
-    }
-    event_list_clear(collected);
+    if (has_directories(collected))
+        events->heard_by = clock_now() + HEARING_MAX;
+    events->errand.server = server;
+    enqueue(events, collected);
     if (events->by_name.count && !events->running)
         events->running = !errand_start(server, &events->errand);
 }
@@ -309,5 +360,25 @@ int events_admit_commit(struct call *call)
     if (has_applied(call) || !txn_has_changes(call->op.view->txn))
         return 0;
     call->server->events->awaited = true;
+    return call_wait(call, &wait);
+}
+
+static bool is_heard(const struct call *call)
+{
+    return clock_now() >= call->server->events->heard_by;
+}
+
+static uint64_t heard_by(const struct call *call)
+{
+    return call->server->events->heard_by;
+}
+
+int events_await_directories(struct call *call)
+{
+    static const struct wait wait = {is_heard, .due = heard_by, .is_harmless = true};
+    if (is_heard(call) || !call->server->events->running)
+        return 0;
+    call->server->events->hurried = true;
+    errands_wake(call->server);
     return call_wait(call, &wait);
 }

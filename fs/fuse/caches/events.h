@@ -21,3 +21,9 @@ bool events_are_at(const struct server *server, uint64_t dir);
 
 /* After the commit and its publication. Empties the list. */
 void events_raise(struct server *server, struct list *collected);
+
+/*
+ * 0, or -EWAITING until watchers have heard of the directories that have come. Once a prompt, say,
+ * has looked one up, it can only be touched.
+ */
+int events_await_directories(struct call *call);

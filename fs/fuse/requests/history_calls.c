@@ -1,5 +1,6 @@
 /* PACTFS_IOC_HISTORY. */
 #include "fs/control/report_history.h"
+#include "fs/fuse/caches/events.h"
 #include "fs/fuse/requests/control_dir.h"
 #include "fs/fuse/requests/ioctl.h"
 #include "fs/history/actors.h"
@@ -159,10 +160,18 @@ static int take_turn(struct call *call, const struct ioctl_request *request)
     return err ? err : ioctl_reply(call, NULL, 0);
 }
 
+static int await_watchers(struct call *call)
+{
+    int err = events_await_directories(call);
+    return err ? err : ioctl_reply(call, NULL, 0);
+}
+
 int ioctl_history(struct call *call, const struct ioctl_request *request)
 {
     if (request->what == PACTFS_HISTORY_RECORD)
         return record(call, request);
+    if (request->what == PACTFS_HISTORY_HEARD)
+        return await_watchers(call);
     if (request->what == PACTFS_HISTORY_TURN)
         return take_turn(call, request);
     struct view *view = call->node->view;
