@@ -177,7 +177,7 @@ static int dismantle(struct fs *fs, bool orderly)
     if (orderly)
         history_close(fs);
     history_unload(fs);
-    orphan_stop_lingering(fs);
+    orphan_end_deferral(fs);
     if (orderly)
         orphan_reap_all(fs);
     table_clear(&fs->sessions);
@@ -243,5 +243,5 @@ uint64_t fs_count_inodes(struct fs *fs)
         fs->is_uncountable = count_inodes(store) != 0;
     uint64_t count =
         store->files.objects ? MIN(store->files.objects, store->next_id) : store->next_id;
-    return count - MIN(count, fs->lingering.count);
+    return count - MIN(count, fs->deferred.count);
 }

@@ -145,9 +145,9 @@ struct fs {
     bool is_uncountable;          /* see fs_count_inodes() */
     struct scrub_record scrubbed; /* the last since opening */
     struct history history;
-    ARRAY(uint64_t) lingering; /* in order: see orphan.h */
-    uint64_t lingering_for;    /* the entry whose undo or redo would bring them back, or 0 */
-    struct list named;         /* the named transactions, oldest first */
+    ARRAY(uint64_t) deferred; /* in order: see orphan.h */
+    uint64_t deferred_for;    /* the entry whose undo or redo would bring them back, or 0 */
+    struct list named;        /* the named transactions, oldest first */
     size_t named_count;
     struct list named_views;      /* apart from `views`, since nobody finds them by number */
     uint64_t named_unsaved_since; /* the first work in those views that is not in a step, or 0 */

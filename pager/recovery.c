@@ -8,7 +8,7 @@
 #include "pager/upgrade.h"
 
 /* How far beyond the end of a short file its lost pages are still taken for the image's own. */
-#define RESCUE_REACH_PAGES (UINT64_C(1) << 20)
+#define LOST_REACH_PAGES (UINT64_C(1) << 20)
 
 static int load_catalogue(struct store *store)
 {
@@ -109,8 +109,8 @@ int recovery_read_strictly(struct device *device, const struct store_options *op
     return err;
 }
 
-int recovery_rescue(struct device *device, const struct store_options *options,
-                    const struct root_pair *pair, struct rescue *rescue, struct store **store)
+int recovery_open_damaged(struct device *device, const struct store_options *options,
+                          const struct root_pair *pair, struct damage *damage, struct store **store)
 {
     const struct root *root = &pair->root[pair->newest];
     uint64_t size;
@@ -118,16 +118,16 @@ int recovery_rescue(struct device *device, const struct store_options *options,
     int err = device->ops->measure(device, &size, &room);
     if (err)
         return err;
-    *rescue = (struct rescue){.length = MIN(size / PAGE_BYTES, root->capacity)};
-    rescue->cut_short = rescue->length < root->length;
-    uint64_t reach = rescue->length + (device->fixed_size ? 0 : RESCUE_REACH_PAGES);
+    *damage = (struct damage){.length = MIN(size / PAGE_BYTES, root->capacity)};
+    damage->cut_short = damage->length < root->length;
+    uint64_t reach = damage->length + (device->fixed_size ? 0 : LOST_REACH_PAGES);
     err = store_create(device, options, root, reach, store);
     if (err)
         return err;
     (*store)->recovering = true;
     note_roots(*store, pair, pair->newest);
-    rescue->map_status = spacemap_load(*store, root->space);
-    if (rescue->map_status != -ENOMEM)
+    damage->map_status = spacemap_load(*store, root->space);
+    if (damage->map_status != -ENOMEM)
         return 0;
     store_abandon(*store);
     return -ENOMEM;
@@ -137,7 +137,7 @@ int recovery_rescue(struct device *device, const struct store_options *options,
 static int make_up_room(struct store *store)
 {
     struct space *space = &store->space;
-    space->capacity = space->length = MIN(space->length + RESCUE_REACH_PAGES, PAGE_ADDRESS_LIMIT);
+    space->capacity = space->length = MIN(space->length + LOST_REACH_PAGES, PAGE_ADDRESS_LIMIT);
     for (uint64_t addr = space->first; addr < MIN(store->root.length, space->length); addr++)
         if (space_claim(space, (struct extent){addr, 1}) == -ENOMEM)
             return -ENOMEM;
@@ -150,18 +150,18 @@ static int read_regardless(struct device *device, const struct store_options *op
 {
     struct root_pair pair;
     struct problem ignored;
-    struct rescue rescue;
+    struct damage damage;
     struct store *store;
     int err = root_find(device, &pair, &ignored);
     if (!err)
-        err = recovery_rescue(device, options, &pair, &rescue, &store);
+        err = recovery_open_damaged(device, options, &pair, &damage, &store);
     if (err)
         return err;
     err = load_catalogue(store);
-    rescue.skips_history = err != 0;
+    damage.skips_history = err != 0;
     err = err == -ENOMEM ? err : 0;
-    if (!err && !is_clean(&pair) && !(err = rescue.map_status ? make_up_room(store) : 0))
-        err = recovery_redo(store, &rescue);
+    if (!err && !is_clean(&pair) && !(err = damage.map_status ? make_up_room(store) : 0))
+        err = recovery_redo(store, &damage);
     if (err)
         store_abandon(store);
     else

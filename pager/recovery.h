@@ -20,10 +20,10 @@ int recovery_resume(struct store *store, struct problem *problem);
 int recovery_take_over(struct store *store, struct problem *problem);
 
 /*
- * The rest is for fsck, where recovery_read() gives up. A rescued store's live bits are only
+ * The rest is for fsck, where recovery_read() gives up. A damaged store's live bits are only
  * evidence, and its length may exceed the device's: both must be put right before it is written.
  */
-struct rescue {
+struct damage {
     uint64_t length;    /* the pages that are really there */
     bool cut_short;     /* the root or the log knows of more */
     bool skips_history; /* redo is to leave out marks, which need pages that are not busy */
@@ -35,14 +35,15 @@ int recovery_read_strictly(struct device *device, const struct store_options *op
                            struct store **store, struct problem *problem);
 
 /* Takes the newest root as it is. The log waits until the caller has made the tree readable. */
-int recovery_rescue(struct device *device, const struct store_options *options,
-                    const struct root_pair *pair, struct rescue *rescue, struct store **store);
+int recovery_open_damaged(struct device *device, const struct store_options *options,
+                          const struct root_pair *pair, struct damage *damage,
+                          struct store **store);
 
-/* Redoes the log up to its end or its first bad record. `rescue` is NULL for a sound store. */
-int recovery_redo(struct store *store, struct rescue *rescue);
+/* Redoes the log up to its end or its first bad record. `damage` is NULL for a sound store. */
+int recovery_redo(struct store *store, struct damage *damage);
 
 /* Redoes each sound record with commits beyond `after`, whatever is missing between them. */
-int recovery_redo_stranded(struct store *store, struct rescue *rescue, uint64_t after);
+int recovery_redo_stranded(struct store *store, struct damage *damage, uint64_t after);
 
 /* Visits the changes of the sound records that were not redone. */
 int recovery_each_stranded(struct store *store,

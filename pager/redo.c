@@ -65,10 +65,10 @@ static bool is_well_formed(const struct log_record *record)
 }
 
 /* Only the last record can have been cut short of its data pages: then this is -ENOENT. */
-static int check_whole(struct store *store, const struct rescue *rescue,
+static int check_whole(struct store *store, const struct damage *damage,
                        const struct log_record *record)
 {
-    uint64_t length = rescue ? rescue->length : store->space.length;
+    uint64_t length = damage ? damage->length : store->space.length;
     uint64_t budget = store->root.log_pages;
     int err = 0;
     for (struct reader changes = log_changes(record); !err && reader_left(&changes);) {
@@ -79,16 +79,16 @@ static int check_whole(struct store *store, const struct rescue *rescue,
             err = check_vouched(store, record, &patch.map, length, &budget);
     }
     /* Where there is another reason for a page to be missing, it costs only its own file. */
-    return rescue && (err != -ENOENT || rescue->cut_short) ? 0 : err;
+    return damage && (err != -ENOENT || damage->cut_short) ? 0 : err;
 }
 
 /* As commit_apply(), but it holds nothing against the allocator's accounts. */
-static int apply_regardless(struct store *store, struct rescue *rescue, const struct change *change,
+static int apply_regardless(struct store *store, struct damage *damage, const struct change *change,
                             struct map_patch *patch)
 {
     struct tree *files = &store->files;
     if (!change_is_to_files(change))
-        return rescue->skips_history ? 0 : commit_apply_to_history(store, change);
+        return damage->skips_history ? 0 : commit_apply_to_history(store, change);
     if (change->kind == CHANGE_PUT)
         return tree_put(files, change->key, change->value, change->size);
     struct item item;
@@ -105,7 +105,7 @@ static int apply_regardless(struct store *store, struct rescue *rescue, const st
     for (uint64_t slots = patch->map.present; slots; slots &= slots - 1) {
         struct page_ref *page = &patch->map.page[__builtin_ctzll(slots)];
         page->birth = store->seq;
-        rescue->cut_short |= page->addr >= rescue->length;
+        damage->cut_short |= page->addr >= damage->length;
         if (space_claim(&store->space, (struct extent){page->addr, 1}) == -ENOMEM)
             return -ENOMEM;
     }
@@ -117,14 +117,14 @@ static int apply_regardless(struct store *store, struct rescue *rescue, const st
     return tree_put(files, change->key, item.value, writer_size(&w));
 }
 
-static int unload_riders(struct store *store, const struct rescue *rescue,
+static int unload_riders(struct store *store, const struct damage *damage,
                          const struct log_record *record)
 {
     for (uint32_t i = 0; i < record->riders; i++) {
         uint64_t addr;
         const uint8_t *bytes = log_rider(record, i, &addr);
         /* A rider that a later commit of the same record replaced is not needed. */
-        if (!rescue && !space_is_live(&store->space, addr))
+        if (!damage && !space_is_live(&store->space, addr))
             continue;
         int err = cache_stock(&store->cache, 1);
         if (err)
@@ -136,24 +136,24 @@ static int unload_riders(struct store *store, const struct rescue *rescue,
     return 0;
 }
 
-/* A rescue gives up what it cannot read, so it tries twice. */
-static int read_record(struct store *store, bool rescuing, uint64_t position,
+/* Redo for a damaged store gives up what it cannot read, so it tries twice. */
+static int read_record(struct store *store, bool is_damaged, uint64_t position,
                        struct log_record *record)
 {
     int err = log_read(store->device, &store->root, position, record);
-    if (rescuing && err && err != -ENOENT)
+    if (is_damaged && err && err != -ENOENT)
         err = log_read(store->device, &store->root, position, record);
     return err;
 }
 
 /* The first sound record of this lap at or after `*position`, which moves past it; or -ENOENT. */
-static int next_record(struct store *store, bool rescuing, uint64_t *position,
+static int next_record(struct store *store, bool is_damaged, uint64_t *position,
                        struct log_record *record)
 {
     const struct root *root = &store->root;
     for (; *position < root->log_start + root->log_pages; ++*position) {
-        int err = read_record(store, rescuing, *position, record);
-        if (err == -ENOENT || (err && rescuing))
+        int err = read_record(store, is_damaged, *position, record);
+        if (err == -ENOENT || (err && is_damaged))
             continue;
         if (!err)
             *position += log_record_pages(record);
@@ -163,22 +163,22 @@ static int next_record(struct store *store, bool rescuing, uint64_t *position,
 }
 
 /* The last commit in any sound record, or 0. */
-static int find_last_seq(struct store *store, bool rescuing, uint64_t *last_seq)
+static int find_last_seq(struct store *store, bool is_damaged, uint64_t *last_seq)
 {
     struct log_record record = {.bytes = store->log_buffer};
     uint64_t position = store->root.log_start;
     int err;
-    for (*last_seq = 0; !(err = next_record(store, rescuing, &position, &record));)
+    for (*last_seq = 0; !(err = next_record(store, is_damaged, &position, &record));)
         *last_seq = MAX(*last_seq, record.last_seq);
     return err == -ENOENT ? 0 : err;
 }
 
-static int avoid_named_pages(struct store *store, bool rescuing)
+static int avoid_named_pages(struct store *store, bool is_damaged)
 {
     struct log_record record = {.bytes = store->log_buffer};
     uint64_t position = store->root.log_start;
     int err = redo_room_begin(store);
-    while (!err && !(err = next_record(store, rescuing, &position, &record))) {
+    while (!err && !(err = next_record(store, is_damaged, &position, &record))) {
         struct reader changes = log_changes(&record);
         struct change change;
         struct map_patch patch;
@@ -203,19 +203,19 @@ static void enter_commit(struct store *store, const struct log_record *record, s
         MAX(store->seq, change.kind == CHANGE_MARK ? change.key.minor - 1 : record->last_seq);
 }
 
-static int seal_for_mark(struct store *store, bool rescuing, uint64_t seq)
+static int seal_for_mark(struct store *store, bool is_damaged, uint64_t seq)
 {
-    int err = store->redo_room ? 0 : avoid_named_pages(store, rescuing);
+    int err = store->redo_room ? 0 : avoid_named_pages(store, is_damaged);
     if (!err)
         err = tree_seal(&store->files);
     store->seq = seq;
     return err;
 }
 
-static int redo(struct store *store, struct rescue *rescue, const struct log_record *record)
+static int redo(struct store *store, struct damage *damage, const struct log_record *record)
 {
     struct reader changes = log_changes(record);
-    bool marks = !rescue || !rescue->skips_history;
+    bool marks = !damage || !damage->skips_history;
     int err = 0;
     enter_commit(store, record, marks ? changes : reader_on("", 0));
     store->durable_seq = MAX(store->seq, record->last_seq);
@@ -228,39 +228,39 @@ static int redo(struct store *store, struct rescue *rescue, const struct log_rec
         err = next_change(&changes, &change, &patch);
         bool is_mark = marks && change.kind == CHANGE_MARK;
         if (!err && is_mark)
-            err = seal_for_mark(store, rescue, change.key.minor);
+            err = seal_for_mark(store, damage, change.key.minor);
         if (!err)
-            err = rescue ? apply_regardless(store, rescue, &change, &patch)
+            err = damage ? apply_regardless(store, damage, &change, &patch)
                          : commit_apply(store, &change);
         if (!err && is_mark)
             enter_commit(store, record, changes);
     }
-    return err ? err : unload_riders(store, rescue, record);
+    return err ? err : unload_riders(store, damage, record);
 }
 
-static int redo_in_order(struct store *store, struct rescue *rescue)
+static int redo_in_order(struct store *store, struct damage *damage)
 {
     uint64_t position = store->root.log_start;
     struct log_record record = {.bytes = store->pending.record.bytes};
     uint64_t known_seq;
-    int err = find_last_seq(store, rescue, &known_seq);
+    int err = find_last_seq(store, damage, &known_seq);
     while (!err && store->seq < known_seq) {
-        err = read_record(store, rescue, position, &record);
-        if (err && err != -ENOENT && !rescue)
+        err = read_record(store, damage, position, &record);
+        if (err && err != -ENOENT && !damage)
             return err;
         if (err || record.first_seq != store->seq + 1 || !is_well_formed(&record)) {
             store->recovery.lost_commits = known_seq - store->seq;
             return 0;
         }
         if (record.last_seq == known_seq)
-            err = check_whole(store, rescue, &record);
+            err = check_whole(store, damage, &record);
         if (err == -ENOENT)
             return 0;
         if (!err)
-            err = redo(store, rescue, &record);
+            err = redo(store, damage, &record);
         position += log_record_pages(&record);
     }
-    if (err || !rescue)
+    if (err || !damage)
         return err;
     /* What cannot be read may have been one more record. */
     err = read_record(store, true, position, &record);
@@ -268,24 +268,24 @@ static int redo_in_order(struct store *store, struct rescue *rescue)
     return 0;
 }
 
-int recovery_redo(struct store *store, struct rescue *rescue)
+int recovery_redo(struct store *store, struct damage *damage)
 {
-    int err = redo_in_order(store, rescue);
+    int err = redo_in_order(store, damage);
     redo_room_end(store);
     return err;
 }
 
-int recovery_redo_stranded(struct store *store, struct rescue *rescue, uint64_t after)
+int recovery_redo_stranded(struct store *store, struct damage *damage, uint64_t after)
 {
     struct log_record record = {.bytes = store->pending.record.bytes};
     uint64_t position = store->root.log_start;
     uint64_t known_seq;
     int err = find_last_seq(store, true, &known_seq);
-    rescue->skips_history = true;
+    damage->skips_history = true;
     while (!err && !next_record(store, true, &position, &record))
         if (record.last_seq > after && is_well_formed(&record) &&
-            (record.last_seq < known_seq || !check_whole(store, rescue, &record)))
-            err = redo(store, rescue, &record);
+            (record.last_seq < known_seq || !check_whole(store, damage, &record)))
+            err = redo(store, damage, &record);
     return err;
 }
 

@@ -262,7 +262,7 @@ struct store_usage store_usage(struct store *store)
 {
     const struct space *space = &store->space;
     /* Each share may be a reason for one of the marks' pages to stay. */
-    uint64_t marked = store->tally.marked + store->lingering;
+    uint64_t marked = store->tally.marked + store->deferred;
     uint64_t history = store_history_pages(store) - MIN(marked, store->tally.shared);
     uint64_t returning = reclaim_aging_pages(&store->reclaim) + MIN(history, space->live);
     uint64_t used = space->busy - returning;

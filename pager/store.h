@@ -72,8 +72,7 @@ struct store {
     uint64_t promised;  /* pages that uncommitted work will need in order to commit */
     uint64_t shortfall; /* the pages that store_room() lacked when it was last asked */
     struct store_tally tally;
-    uint64_t
-        lingering; /* for the layers above to add to: live pages that would go with the marks */
+    uint64_t deferred; /* for the layers above to add to: live pages that would go with the marks */
     uint64_t last_twin;
 
     /* One thread at a time has the disk: it alone syncs, and writes the log and the roots. */
@@ -192,7 +191,7 @@ bool store_has_room_for_mirror(const struct tree *tree);
 /* The pages that only the history keeps. */
 static inline uint64_t store_history_pages(const struct store *store)
 {
-    return store->tally.marked + store->tally.excerpted + store->lingering;
+    return store->tally.marked + store->tally.excerpted + store->deferred;
 }
 
 struct store_usage {

@@ -42,11 +42,11 @@ static int open_store(struct checker *checker, struct device *device,
     }
     checker->unmountable = err == -EUCLEAN || err == -ENODATA;
     if (checker->unmountable) {
-        err = recovery_rescue(device, options, &pair, &checker->rescue, &store);
+        err = recovery_open_damaged(device, options, &pair, &checker->damage, &store);
         if (err)
             return problem_set(problem, err, "cannot be read: %s", strerror(-err));
     } else if (!err) {
-        checker->rescue.length = store->space.length;
+        checker->damage.length = store->space.length;
     }
     checker->store = err ? NULL : store;
     return err;
@@ -145,13 +145,13 @@ static int finish_log(struct checker *checker)
     struct checked *newest = &checker->newest;
     int err = 0;
     if (checker->unmountable && !checker->rootless && !store->recovery.was_clean &&
-        !(err = rewrite_protect(checker)) && !(err = recovery_redo(store, &checker->rescue)))
+        !(err = rewrite_protect(checker)) && !(err = recovery_redo(store, &checker->damage)))
         err = versions_add_redone(checker);
     survey_forget(checker);
     bool guesswork = checker->rootless || store->recovery.lost_commits;
     if (!err && guesswork && checker->options->mode == CHECK_SALVAGE) {
         /* A node can be sealed in the middle of the commit that is its birth. */
-        err = recovery_redo_stranded(store, &checker->rescue,
+        err = recovery_redo_stranded(store, &checker->damage,
                                      store->seq - (checker->rootless && store->seq));
         newest->uncertain.count = 0;
         if (!err)
@@ -174,9 +174,9 @@ static void report_opening(struct checker *checker)
         findings_add(checker, NULL, FAULT_NO_ROOTS, plain);
     if (recovery->used_older_root)
         findings_add(checker, NULL, FAULT_CHECKPOINT, plain);
-    if (checker->rescue.cut_short)
+    if (checker->damage.cut_short)
         findings_add(checker, NULL, FAULT_TRUNCATED, plain);
-    if (checker->rescue.map_status)
+    if (checker->damage.map_status)
         findings_add(checker, NULL, FAULT_MAP, plain);
     if (recovery->lost_commits)
         findings_add(checker, NULL, FAULT_LOST_COMMITS,

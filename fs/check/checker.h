@@ -87,7 +87,7 @@ struct checker {
     struct store *store;
     bool unmountable; /* a mount would refuse the image */
     bool rootless;    /* even the root is guesswork */
-    struct rescue rescue;
+    struct damage damage;
     uint64_t seed;
 
     struct checked newest, saves, meta, shares, catalogue;
@@ -117,7 +117,7 @@ struct checker {
 
 static inline bool checker_trusts_map(const struct checker *checker)
 {
-    return !checker->rootless && !checker->rescue.map_status;
+    return !checker->rootless && !checker->damage.map_status;
 }
 
 static inline bool version_is_saves(const struct checked *version)

@@ -8,17 +8,17 @@
 #include "pager/deaths.h"
 #include "pager/snapshot.h"
 
-/* A rescued store pretends to pages beyond the device's end; only those in use are made real. */
+/* A damaged store pretends to pages beyond the device's end; only those in use are made real. */
 static int settle_length(struct checker *checker)
 {
     struct space *space = &checker->store->space;
     struct device *device = checker->store->device;
-    uint64_t had = checker->rescue.length;
+    uint64_t had = checker->damage.length;
     uint64_t length = MAX(had, space->first);
     for (uint64_t addr = had; page_set_next(&checker->reached, &addr); addr++)
         length = addr + 1;
     space->length = length;
-    if (device->fixed_size && checker->rescue.cut_short)
+    if (device->fixed_size && checker->damage.cut_short)
         space->capacity = had;
     if (length == had)
         return 0;

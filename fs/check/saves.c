@@ -129,7 +129,7 @@ static int check_contents(struct contents *contents)
     return check_last_page(contents);
 }
 
-static int rescue_nameless(struct contents *contents, struct record *record)
+static int shelter_nameless(struct contents *contents, struct record *record)
 {
     struct hierarchy *hierarchy = contents->hierarchy;
     uint64_t id = record->ino;
@@ -186,7 +186,7 @@ static int judge_save(struct contents *contents, struct record *record)
     contents->inherits = !save->dir && usable && contents->inode.ino;
     err = current && contents->inode.ino ? check_contents(contents) : -EUCLEAN;
     record->is_save = !err;
-    return err == -EUCLEAN ? rescue_nameless(contents, record) : err;
+    return err == -EUCLEAN ? shelter_nameless(contents, record) : err;
 }
 
 static int list_save(void *context, const struct item *item)

@@ -79,7 +79,7 @@ int scan_for_nodes(struct checker *checker)
         return 0;
     checker->scanned = true;
     uint64_t first = checker->store->space.first;
-    struct extent all = {first, MAX(checker->rescue.length, first) - first};
+    struct extent all = {first, MAX(checker->damage.length, first) - first};
     int err =
         checker->rootless ? 0 : recovery_each_rider(checker->store, disown_place_of_rider, checker);
     if (!err)

@@ -185,9 +185,9 @@ static void supervise(struct server *server, struct attachment *attachment, int 
     while (!workers_disconnected(server) && !may_stop(server->fs, &stopping)) {
         alarm_clear(server);
         uint64_t next = keep_time(server);
-        bool lingers = attachment->detached && attachment->hold_fd >= 0;
-        bool lets_go = lingers && !server->fs->sessions.count;
-        if (lingers || stopping.deadline != NEVER)
+        bool is_held = attachment->detached && attachment->hold_fd >= 0;
+        bool lets_go = is_held && !server->fs->sessions.count;
+        if (is_held || stopping.deadline != NEVER)
             next = MIN(next, clock_now() + STOP_CHECK_INTERVAL);
         int alarm_fd = alarm_expect(server, next);
         int copy = attachment->detached ? errands_end(server) : -1;

@@ -31,8 +31,8 @@ int entries_forget(struct fs *fs, const struct history_entry *entry)
     index_remove(fs->store, entry->number);
     view_end_of_entry(fs, entry->before);
     view_end_of_entry(fs, entry->after);
-    if (fs->lingering_for == entry->number)
-        orphan_stop_lingering(fs);
+    if (fs->deferred_for == entry->number)
+        orphan_end_deferral(fs);
     if (fs->history.open.number == entry->number)
         fs->history.open.number = 0;
     return 0;

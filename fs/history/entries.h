@@ -14,7 +14,7 @@ int entries_save(struct fs *fs, struct history_entry *entry, struct excerpts *si
 /* After an undo or a redo: stores the entry, whose other side may now be the one that costs. */
 int entries_note_state(struct fs *fs, const struct history_entry *entry);
 
-/* One commit. -EBUSY while it is being undone. Its lingering orphans wait for orphan_reap_all(). */
+/* One commit. -EBUSY while it is being undone. Its deferred orphans wait for orphan_reap_all(). */
 int entries_forget(struct fs *fs, const struct history_entry *entry);
 
 bool entries_is_in_use(const struct fs *fs, uint64_t number);

@@ -52,7 +52,7 @@ void history_expect_change(const struct op *op)
         return;
     if (op->view->kind == VIEW_PLAIN && records_all(fs)) {
         actors_meet(fs, op->caller.pid);
-        orphan_reap_lingering(fs);
+        orphan_reap_deferred(fs);
         if (fs->history.records > RECORDS_MAX)
             recorder_file_some(fs);
     }
@@ -72,7 +72,7 @@ void history_expect_commit(const struct view *view)
     if (!txn_has_changes(view->txn))
         return;
     if (!view->replayed.count)
-        orphan_reap_lingering(view->fs);
+        orphan_reap_deferred(view->fs);
     if (records_all(view->fs))
         meet_asker(view->fs, view->txn->options.pid, true);
 }
@@ -190,7 +190,7 @@ void history_note_undo(const struct view *view)
         entry.undone_at = store->seq;
         entry.undone_when = clock_calendar() / MILLISECOND;
         if (!entries_note_state(view->fs, &entry) && !entry.is_excerpt && !view->is_enrolled)
-            orphan_let_linger(view->txn, entry.number);
+            orphan_defer(view->txn, entry.number);
     }
 }
 
@@ -203,7 +203,7 @@ void history_after_commit(struct txn *txn, int err)
         if (err)
             open->counts = (struct change_counts){0};
         else
-            orphan_let_linger(txn, open->number);
+            orphan_defer(txn, open->number);
         recorder_close(fs);
     }
     if (view && !err)

@@ -43,7 +43,7 @@ int history_forget(struct fs *fs, const struct history_entry *entry)
 
 static bool forget_and_reap(struct fs *fs, const struct history_entry *entry)
 {
-    bool had_orphans = fs->lingering.count && fs->lingering_for == entry->number;
+    bool had_orphans = fs->deferred.count && fs->deferred_for == entry->number;
     if (history_forget(fs, entry))
         return false;
     if (had_orphans)
@@ -144,7 +144,7 @@ static bool shed(struct fs *fs, struct spared spared)
     struct history_entry entry;
     int err = -ENOENT;
     if (fs->store->tally.marked >= HISTORY_HEAVY_PAGES && find_oldest_whole(fs, spared, &entry)) {
-        bool had_orphans = fs->lingering_for == entry.number;
+        bool had_orphans = fs->deferred_for == entry.number;
         err = thinning_to_excerpts(fs, &entry);
         if (had_orphans)
             orphan_reap_all(fs);

@@ -17,7 +17,7 @@
 uint64_t history_pages(const struct fs *fs);
 uint64_t history_pages_max(const struct fs *fs);
 
-/* One commit. Orphans that lingered for the entry are left for orphan_reap_all(). */
+/* One commit. Orphans that were deferred for the entry are left for orphan_reap_all(). */
 int history_forget(struct fs *fs, const struct history_entry *entry);
 
 /* The rest may let go of the mutex. */

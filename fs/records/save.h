@@ -2,7 +2,7 @@
  * The saves tree: uncommitted work that outlives a crash. It has the items of fs/records/schema.h,
  * and numbers its inodes from the same counter as the files tree.
  *
- *   session --rescue/saving.h--> save --rescue.h--> rescued file --apply.h--> the file
+ *   session --rescue/saving.h--> save --rescue.h--> rescued file --reinstate.h--> the file
  *
  * 1. A save is an inode with no name. It has the file's attributes and inline page, but of its maps
  *    only what the session changed: the rest is the committed file's, which cannot change

@@ -32,10 +32,10 @@ static bool is_orphan(const struct overlay *sees, uint64_t ino)
     return !overlay_get(sees, orphan_key(ino), &item);
 }
 
-static bool lingers(const struct fs *fs, uint64_t ino)
+static bool is_deferred(const struct fs *fs, uint64_t ino)
 {
-    return fs->lingering.count &&
-           bsearch(&ino, fs->lingering.at, fs->lingering.count, sizeof(ino), array_compare_numbers);
+    return fs->deferred.count &&
+           bsearch(&ino, fs->deferred.at, fs->deferred.count, sizeof(ino), array_compare_numbers);
 }
 
 bool orphan_any(struct fs *fs)
@@ -44,7 +44,7 @@ bool orphan_any(struct fs *fs)
     for (struct key at = orphan_key(0);
          !tree_seek(&fs->store->files, at, orphan_key(INO_LIMIT - 1), &item);
          at = key_next(item.key))
-        if (!lingers(fs, item.key.minor))
+        if (!is_deferred(fs, item.key.minor))
             return true;
     return false;
 }
@@ -90,7 +90,7 @@ static int purge(struct txn *txn, uint64_t ino)
 static bool may_reap(struct fs *fs, uint64_t ino)
 {
     struct overlay committed = fs_committed(fs);
-    return !lingers(fs, ino) &&
+    return !is_deferred(fs, ino) &&
            !(fs->client.in_use && fs->client.in_use(fs->client.context, ino)) &&
            !session_find(fs, ino) && !lock_find(&fs->txns.locks, item_key(ino, RESOURCE_TREE, 0)) &&
            is_orphan(&committed, ino);
@@ -148,34 +148,34 @@ static bool is_in_a_snapshot(struct store *store, uint64_t ino)
     return inode_read(&(struct overlay){.base = &version}, ino, &inode) != -ESTALE;
 }
 
-void orphan_let_linger(const struct txn *txn, uint64_t entry)
+void orphan_defer(const struct txn *txn, uint64_t entry)
 {
     struct fs *fs = fs_of_txn(txn);
     struct overlay committed = fs_committed(fs);
     struct edit edit;
-    orphan_stop_lingering(fs);
-    fs->lingering_for = entry;
+    orphan_end_deferral(fs);
+    fs->deferred_for = entry;
     for (struct key at = orphan_key(0);
          !workspace_seek(&txn->workspace, at, orphan_key(INO_LIMIT - 1), &edit);
          at = key_next(edit.item.key)) {
         struct inode inode;
         if (edit.kind == EDIT_PUT && !inode_read(&committed, edit.item.key.minor, &inode) &&
-            inode.pages > MAP_PAGES && !array_push(&fs->lingering, inode.ino) &&
+            inode.pages > MAP_PAGES && !array_push(&fs->deferred, inode.ino) &&
             !is_in_a_snapshot(fs->store, inode.ino))
-            fs->store->lingering += MIN(inode.pages, fs->store->space.live);
+            fs->store->deferred += MIN(inode.pages, fs->store->space.live);
     }
 }
 
-bool orphan_stop_lingering(struct fs *fs)
+bool orphan_end_deferral(struct fs *fs)
 {
-    bool any = fs->lingering.count > 0;
-    array_free(&fs->lingering);
-    fs->lingering_for = fs->store->lingering = 0;
+    bool any = fs->deferred.count > 0;
+    array_free(&fs->deferred);
+    fs->deferred_for = fs->store->deferred = 0;
     return any;
 }
 
-void orphan_reap_lingering(struct fs *fs)
+void orphan_reap_deferred(struct fs *fs)
 {
-    if (orphan_stop_lingering(fs))
+    if (orphan_end_deferral(fs))
         orphan_reap_all(fs);
 }

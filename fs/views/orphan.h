@@ -3,8 +3,8 @@
  * it is deleted, a batch at a time, once nobody can reach it. A crash leaves the list for the next
  * mount. Reaping may let go of the mutex, and what it cannot delete now it leaves for later.
  *
- * The large files that the last recorded commit removed linger. The history keeps their pages in
- * any case, and this way an undo has only to give them their names back.
+ * The large files that the last recorded commit removed are deferred. The history keeps their pages
+ * in any case, and this way an undo has only to give them their names back.
  */
 #pragma once
 
@@ -23,10 +23,10 @@ void orphan_reap_all(struct fs *fs);
 void orphan_forget(struct view *view, uint64_t ino);
 
 /* Straight after the transaction's commit, which undoing or redoing this entry would reverse. */
-void orphan_let_linger(const struct txn *txn, uint64_t entry);
+void orphan_defer(const struct txn *txn, uint64_t entry);
 
-/* Returns whether any were lingering. Those are left for orphan_reap_all(). */
-bool orphan_stop_lingering(struct fs *fs);
+/* Returns whether any were deferred. Those are left for orphan_reap_all(). */
+bool orphan_end_deferral(struct fs *fs);
 
-/* Reaps those that are lingering. No new version should have to keep them. */
-void orphan_reap_lingering(struct fs *fs);
+/* Reaps those that are deferred. No new version should have to keep them. */
+void orphan_reap_deferred(struct fs *fs);

@@ -314,8 +314,8 @@ int actor_apply(struct workload *w, struct actor *actor, struct kept_file file, 
             return ACTOR_SKIPPED;
     int unused = claim_unused_object(w, actor);
     struct entry applied;
-    int err =
-        unused == MODEL_NOTHING ? ACTOR_SKIPPED : apply_rescued(w->fs, file.id, force, &applied);
+    int err = unused == MODEL_NOTHING ? ACTOR_SKIPPED
+                                      : reinstate_rescued(w->fs, file.id, force, &applied);
     if (err)
         return err == -EISDIR || (err == -EEXIST && !force) ? ACTOR_SKIPPED : err;
     unsigned name = (unsigned)(applied.name[0] - 'a');

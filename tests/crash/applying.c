@@ -1,37 +1,37 @@
 #include "tests/crash/applying.h"
 
-#include "fs/ops/apply.h"
+#include "fs/ops/reinstate.h"
 #include "fs/views/view.h"
 
-static int apply_in(struct view *view, struct apply *apply, bool force)
+static int apply_in(struct view *view, struct reinstatement *work, bool force)
 {
     struct op op = op_in(view, (struct caller){0});
-    int err = apply_begin(&op, apply, force);
+    int err = reinstate_begin(&op, work, force);
     if (err == -EWAITING)
         op_cancel(&op);
     if (err)
         return err;
     do
-        err = apply_step(&op, apply);
+        err = reinstate_step(&op, work);
     while (err == -EAGAIN);
     return err ? err : view_commit(view);
 }
 
-int apply_rescued(struct fs *fs, uint64_t id, bool force, struct entry *applied)
+int reinstate_rescued(struct fs *fs, uint64_t id, bool force, struct entry *applied)
 {
-    struct apply apply = {0};
+    struct reinstatement work = {0};
     struct view *view;
-    int err = rescued_find(fs, &(struct asker){.is_manager = true}, id, 0, &apply.rescued);
+    int err = rescued_find(fs, &(struct asker){.is_manager = true}, id, 0, &work.rescued);
     if (!err)
         err = view_begin(fs, &(struct txn_options){.isolation = ISOLATION_REPEATABLE_READ}, &view);
     if (!err) {
-        err = apply_in(view, &apply, force);
+        err = apply_in(view, &work, force);
         if (err)
             view_abort(view);
         view_release(view);
-        *applied = apply.rescued.path.at[0];
-        applied->ino = apply.ino;
+        *applied = work.rescued.path.at[0];
+        applied->ino = work.ino;
     }
-    rescued_free(&apply.rescued);
+    rescued_free(&work.rescued);
     return err;
 }

@@ -4,4 +4,4 @@
 #include "fs/state.h"
 
 /* Applies it at its first name, which it gives with the file's inode number. Needs the mutex. */
-int apply_rescued(struct fs *fs, uint64_t id, bool force, struct entry *applied);
+int reinstate_rescued(struct fs *fs, uint64_t id, bool force, struct entry *applied);

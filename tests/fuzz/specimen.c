@@ -240,7 +240,7 @@ static void end_rescued(struct fs *fs)
 {
     struct save save;
     if (!save_next(fs->store, 0, &save))
-        apply_rescued(fs, save.id, true, &(struct entry){0});
+        reinstate_rescued(fs, save.id, true, &(struct entry){0});
     if (!save_next(fs->store, 0, &save))
         rescue_discard(fs, save.id);
 }

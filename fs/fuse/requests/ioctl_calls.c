@@ -12,7 +12,7 @@
 #include "fs/fuse/waiting/durable.h"
 #include "fs/history/history.h"
 #include "fs/named/named.h"
-#include "fs/ops/apply.h"
+#include "fs/ops/reinstate.h"
 #include "fs/rescue/rescue.h"
 #include "fs/rescue/saving.h"
 #include "fs/views/orphan.h"
@@ -158,7 +158,7 @@ static int manage_snapshot(struct call *call, const struct ioctl_request *reques
         return -EWAITING;
     if (request->what == PACTFS_SNAPSHOT_CREATE) {
         history_close_for(server->fs, call->op.caller.pid, true);
-        orphan_reap_lingering(server->fs);
+        orphan_reap_deferred(server->fs);
     }
     struct relief relief = {0};
     int err;
@@ -170,13 +170,13 @@ static int manage_snapshot(struct call *call, const struct ioctl_request *reques
     return err ? err : ioctl_reply_when_durable(call);
 }
 
-static int apply_rescued(struct call *call, struct apply *apply, bool force)
+static int reinstate_rescued(struct call *call, struct reinstatement *work, bool force)
 {
     uint64_t turn_ends = 0;
-    int err = apply_begin(&call->op, apply, force);
+    int err = reinstate_begin(&call->op, work, force);
     if (err)
         return err;
-    while ((err = apply_step(&call->op, apply)) == -EAGAIN &&
+    while ((err = reinstate_step(&call->op, work)) == -EAGAIN &&
            !(err = ioctl_give_turn(call, &turn_ends)))
         continue;
     if (err)
@@ -196,15 +196,15 @@ static int manage_rescued(struct call *call, const struct ioctl_request *request
 {
     struct fs *fs = call->server->fs;
     struct asker asker = ioctl_asker(call);
-    struct apply apply = {0};
+    struct reinstatement work = {0};
     bool applies = request->what == PACTFS_RESCUE_APPLY;
     int err = applies ? ioctl_enter(call, request->id) : 0;
     if (!err)
-        err = rescued_find(fs, &asker, request->file, request->link, &apply.rescued);
+        err = rescued_find(fs, &asker, request->file, request->link, &work.rescued);
     if (!err)
-        err = applies ? apply_rescued(call, &apply, request->force)
-                      : discard_rescued(fs, &apply.rescued);
-    rescued_free(&apply.rescued);
+        err = applies ? reinstate_rescued(call, &work, request->force)
+                      : discard_rescued(fs, &work.rescued);
+    rescued_free(&work.rescued);
     return err ? err : ioctl_reply(call, NULL, 0);
 }
 

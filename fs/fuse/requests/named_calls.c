@@ -28,7 +28,7 @@ static int create(struct call *call, const struct ioctl_request *request)
     if (named_find(fs, header.name))
         return -EEXIST;
     history_close_for(fs, call->op.caller.pid, true);
-    orphan_reap_lingering(fs);
+    orphan_reap_deferred(fs);
     struct relief relief = {0};
     int err;
     do

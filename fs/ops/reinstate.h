@@ -11,7 +11,7 @@
 #include "fs/ops/rescued.h"
 #include "fs/views/op.h"
 
-struct apply {
+struct reinstatement {
     struct rescued rescued; /* the caller's to fill in, and to free */
     uint64_t ino;           /* of the file */
     uint64_t next;          /* the first map that may differ */
@@ -21,7 +21,7 @@ struct apply {
  * Finds or creates the file, and locks it; an operation in the transaction's view. Without `force`
  * it fails as rescued_check() does. -EISDIR or -ENOTDIR if something of another kind is in the way.
  */
-int apply_begin(struct op *op, struct apply *apply, bool force);
+int reinstate_begin(struct op *op, struct reinstatement *work, bool force);
 
 /* Does a part of the work; -EAGAIN while more is left. A failure dooms the transaction. */
-int apply_step(struct op *op, struct apply *apply);
+int reinstate_step(struct op *op, struct reinstatement *work);

@@ -1,4 +1,4 @@
-#include "fs/ops/apply.h"
+#include "fs/ops/reinstate.h"
 
 #include <unistd.h>
 
@@ -113,9 +113,9 @@ static int find(struct op *op, const struct inode *dir, const struct entry *link
     return op_finish(op, err);
 }
 
-static int reach_file(struct op *op, struct apply *apply, bool force)
+static int reach_file(struct op *op, struct reinstatement *work, bool force)
 {
-    const struct rescued *rescued = &apply->rescued;
+    const struct rescued *rescued = &work->rescued;
     struct inode inode;
     int err = fs_getattr(op, ROOT_INO, &inode);
     for (size_t i = rescued->path.count; !err && i-- > 0;) {
@@ -129,31 +129,31 @@ static int reach_file(struct op *op, struct apply *apply, bool force)
             err = create(op, &link, &place);
         inode = place.inode;
     }
-    apply->ino = inode.ino;
+    work->ino = inode.ino;
     return err;
 }
 
-int apply_begin(struct op *op, struct apply *apply, bool force)
+int reinstate_begin(struct op *op, struct reinstatement *work, bool force)
 {
     struct fs *fs = op->view->fs;
     struct txn *txn = op->view->txn;
-    const struct save *save = &apply->rescued.save;
+    const struct save *save = &work->rescued.save;
     int err = txn_check(txn);
     if (!err && (txn->options.isolation != ISOLATION_REPEATABLE_READ || txn->is_inner ||
                  txn->savepoints.count || !list_empty(&txn->inners)))
         err = -EINVAL;
-    if (!err && !apply->rescued.may_end)
+    if (!err && !work->rescued.may_end)
         err = -EACCES;
     if (!err && rescue_is_lent(fs, save))
         err = -EBUSY;
     if (!err && !force)
-        err = rescued_check(fs, &apply->rescued);
+        err = rescued_check(fs, &work->rescued);
     /* From here on the rescued file stays, though the mutex may be let go. */
     if (!err)
         err = workspace_add_lender(&txn->workspace, save->id, rescue_repay);
     if (err)
         return err;
-    err = reach_file(op, apply, force);
+    err = reach_file(op, work, force);
     if (err)
         workspace_drop_lender(&txn->workspace, save->id);
     return err;
@@ -170,40 +170,40 @@ static int find_map(const struct overlay *sees, uint64_t ino, uint64_t from, uin
     return err == -ENOENT ? 0 : err;
 }
 
-static int apply_map(struct txn *txn, struct apply *apply, uint64_t minor)
+static int reinstate_map(struct txn *txn, struct reinstatement *work, uint64_t minor)
 {
     struct overlay saves = saves_of(fs_of_txn(txn));
-    struct key key = item_key(apply->ino, ITEM_MAP, minor);
-    struct key source = item_key(apply->rescued.save.id, ITEM_MAP, minor);
+    struct key key = item_key(work->ino, ITEM_MAP, minor);
+    struct key source = item_key(work->rescued.save.id, ITEM_MAP, minor);
     struct map_patch patch;
     int err = version_diff_maps(&txn->sees, key, &saves, source, &patch);
     if (err)
         return err;
     uint64_t borrowed = patch.map.present & ~map_born_slots(&patch.map);
-    apply->next = minor + 1;
+    work->next = minor + 1;
     if (borrowed)
         err = workspace_borrow(&txn->workspace, key, &patch.map, borrowed);
     return err ? err : version_restore_item(txn, &saves, source, key);
 }
 
-static int apply_inline(struct txn *txn, const struct apply *apply)
+static int reinstate_inline(struct txn *txn, const struct reinstatement *work)
 {
-    struct key key = item_key(apply->ino, ITEM_INLINE, 0);
+    struct key key = item_key(work->ino, ITEM_INLINE, 0);
     struct item item;
-    int err = tree_get(&txn->manager->store->saves,
-                       item_key(apply->rescued.save.id, ITEM_INLINE, 0), &item);
+    int err = tree_get(&txn->manager->store->saves, item_key(work->rescued.save.id, ITEM_INLINE, 0),
+                       &item);
     if (err)
         return err == -ENOENT ? workspace_delete(&txn->workspace, key) : err;
     return item.size > INLINE_MAX ? -EIO
                                   : workspace_put(&txn->workspace, key, item.value, item.size);
 }
 
-static int apply_inode(struct op *op, const struct apply *apply)
+static int reinstate_inode(struct op *op, const struct reinstatement *work)
 {
     struct txn *txn = op_txn(op);
-    const struct rescued *rescued = &apply->rescued;
+    const struct rescued *rescued = &work->rescued;
     struct inode before;
-    int err = inode_read(&txn->sees, apply->ino, &before);
+    int err = inode_read(&txn->sees, work->ino, &before);
     if (err)
         return err;
     struct inode inode = before;
@@ -215,22 +215,22 @@ static int apply_inode(struct op *op, const struct apply *apply)
     if (!err && controls)
         err = take_attributes(op, &rescued->inode, rescued->save.mode, &inode);
     if (!err)
-        err = apply_inline(txn, apply);
+        err = reinstate_inline(txn, work);
     return err ? err : inode_save(txn, &before, &inode, controls);
 }
 
-int apply_step(struct op *op, struct apply *apply)
+int reinstate_step(struct op *op, struct reinstatement *work)
 {
     struct txn *txn = op->view->txn;
     struct overlay saves = saves_of(op->view->fs);
     uint64_t minor = FILE_SIZE_MAX;
     int err = op_start_change(op, 0, ROOM_TO_SHRINK);
     if (!err)
-        err = find_map(&saves, apply->rescued.save.id, apply->next, &minor);
+        err = find_map(&saves, work->rescued.save.id, work->next, &minor);
     if (!err)
-        err = find_map(&txn->sees, apply->ino, apply->next, &minor);
+        err = find_map(&txn->sees, work->ino, work->next, &minor);
     if (!err)
-        err = minor < FILE_SIZE_MAX ? apply_map(txn, apply, minor) : apply_inode(op, apply);
+        err = minor < FILE_SIZE_MAX ? reinstate_map(txn, work, minor) : reinstate_inode(op, work);
     err = op_finish(op, err);
     if (err)
         txn_ruin(txn, err);
