@@ -226,7 +226,7 @@ def test_a_home_restored_without_the_mount(workdir, syslog, user):
         pactfs adopt live/project -o lock_timeout=7; pactfs sync live/project
         rsync -ax live/ restored; rsync -ax live/ again; pactfs umount live/project
         pactfs mount restored/project
-        grep 1 restored/project/file; pactfs status restored/project | grep 'lock_timeout *7'
+        grep 1 restored/project/file; pactfs status -v restored/project | grep 'lock_timeout *7'
         pactfs umount restored/project; test -e restored/project/NOT-MOUNTED.txt
         pactfs eject again/project; grep 1 again/project/file
         """, workdir / "home", user)

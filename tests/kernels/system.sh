@@ -216,7 +216,7 @@ test_apparmor() {
     [[ $(as_user cat $dir/f) == unconfined ]]
     as_user setpriv --no-new-privs pactfs run $dir -- sh -c "echo changed >$dir/f"
     as_user setpriv --no-new-privs pactfs show $dir 2 --patch | grep +changed
-    as_user pactfs status $dir | grep 'tells_forced_unmount *yes'
+    as_user pactfs status -v $dir | grep 'tells_forced_unmount *yes'
     restricted pactfs umount $dir
     restricted pactfs adopt "$mine"
     restricted pactfs eject "$mine"

@@ -65,7 +65,7 @@ def test_status_shows_what_the_kernel_was_found_to_do(mount):
     kernel = mount.status()["kernel"]
     assert (kernel["release"], kernel["page_size"]) == (platform.release(), mmap.PAGESIZE)
     assert kernel["tells_forced_unmount"]
-    assert platform.release() in pactfs("status", mount.path).stdout
+    assert platform.release() in pactfs("status", "-v", mount.path).stdout
     (mount / "absent").exists()
     before = mount.counter("requests")
     for _ in range(100):

@@ -14,13 +14,34 @@ static struct cli_size_text size_of(const json_t *object, const char *key)
     return cli_format_size(cli_json_number(object, key));
 }
 
+/* In the largest unit of which there are two or more, or exactly one. */
+static struct cli_time_text duration(double seconds)
+{
+    static const struct {
+        const char *name;
+        double seconds;
+    } units[] = {{"d", 86400}, {"h", 3600}, {"min", 60}, {"s", 1}, {"ms", 1e-3}, {"us", 1e-6}};
+    size_t unit = 0;
+    while (unit + 1 < COUNT_OF(units) && seconds < 2 * units[unit].seconds &&
+           seconds != units[unit].seconds)
+        unit++;
+    struct cli_time_text text = {"0 s"};
+    if (seconds > 0)
+        snprintf(text.text, sizeof(text.text), "%.0f %s", seconds / units[unit].seconds,
+                 units[unit].name);
+    return text;
+}
+
+static struct cli_time_text age_of(const json_t *txn)
+{
+    return duration((double)time(NULL) - (double)cli_json_number(txn, "began"));
+}
+
 static void print_transaction(const json_t *txn)
 {
-    cli_print(stdout, "%" PRIu64 ": %s for %lld s, %s, %s, uid %" PRIu64,
-              cli_json_number(txn, "id"), cli_json_text(txn, "state"),
-              (long long)time(NULL) - (long long)cli_json_number(txn, "began"),
-              cli_json_text(txn, "scheduler"), cli_json_text(txn, "isolation"),
-              cli_json_number(txn, "uid"));
+    cli_print(stdout, "%" PRIu64 ": %s for %s, %s, %s, uid %" PRIu64, cli_json_number(txn, "id"),
+              cli_json_text(txn, "state"), age_of(txn).text, cli_json_text(txn, "scheduler"),
+              cli_json_text(txn, "isolation"), cli_json_number(txn, "uid"));
     if (json_is_true(json_object_get(txn, "detached")))
         printf(", detached");
     else
@@ -38,21 +59,11 @@ static void print_transaction(const json_t *txn)
 
 static void print_named(const json_t *named)
 {
-    static const struct {
-        const char *name;
-        uint64_t seconds;
-    } units[] = {{"d", 86400}, {"h", 3600}, {"min", 60}, {"s", 1}};
-    uint64_t now = (uint64_t)time(NULL);
-    uint64_t age = now - MIN(cli_json_number(named, "began"), now);
-    size_t unit = 0;
-    while (units[unit].seconds > 1 && age < 2 * units[unit].seconds)
-        unit++;
     uint64_t steps = cli_json_number(named, "steps");
     show_name(*cli_json_text(named, "name") ? "" : "(another user's)", named, "name");
-    cli_print(stdout, ": %" PRIu64 " %s old, %s, %" PRIu64 " step%s, %s, uid %" PRIu64 "%s",
-              age / units[unit].seconds, units[unit].name, size_of(named, "bytes").text, steps,
-              steps == 1 ? "" : "s", cli_json_text(named, "isolation"),
-              cli_json_number(named, "uid"),
+    cli_print(stdout, ": %s old, %s, %" PRIu64 " step%s, %s, uid %" PRIu64 "%s", age_of(named).text,
+              size_of(named, "bytes").text, steps, steps == 1 ? "" : "s",
+              cli_json_text(named, "isolation"), cli_json_number(named, "uid"),
               json_is_true(json_object_get(named, "running")) ? ", running" : "");
 }
 
@@ -62,11 +73,17 @@ static void print_session(const json_t *session)
     printf(": pid %" PRIu64 ", writers %" PRIu64, cli_json_number(session, "pid"),
            cli_json_number(session, "writers"));
     if (json_is_true(json_object_get(session, "uncommitted")))
-        printf(", uncommitted for %" PRIu64 " s", cli_json_number(session, "seconds"));
+        printf(", uncommitted for %s", duration((double)cli_json_number(session, "seconds")).text);
     if (json_is_true(json_object_get(session, "saved")))
         printf(", saved");
 }
 
+static bool ends_with(const char *text, const char *end)
+{
+    return strlen(text) >= strlen(end) && !strcmp(text + strlen(text) - strlen(end), end);
+}
+
+/* The daemon gives seconds as real numbers, and counts as integers. */
 static void print_members(const char *title, json_t *object)
 {
     printf("\n%s:\n", title);
@@ -77,6 +94,10 @@ static void print_members(const char *title, json_t *object)
             cli_line(stdout, "  %-22s%s", key, json_string_value(value));
         else if (json_is_boolean(value))
             cli_line(stdout, "  %-22s%s", key, json_is_true(value) ? "yes" : "no");
+        else if (json_is_real(value))
+            cli_line(stdout, "  %-22s%s", key, duration(json_real_value(value)).text);
+        else if (ends_with(key, "size") || ends_with(key, "bytes"))
+            cli_line(stdout, "  %-22s%s", key, size_of(object, key).text);
         else
             cli_line(stdout, "  %-22s%.15g", key, json_number_value(value));
     }
@@ -93,26 +114,31 @@ static void print_scrub(const json_t *scrub)
              cli_json_number(scrub, "left") ? "; 'pactfs scrub' lists the damage" : "");
 }
 
+static void print_list(const char *title, const json_t *items, void (*print)(const json_t *))
+{
+    if (json_array_size(items))
+        show_section(title, items, print);
+}
+
 static void print_status(const json_t *status)
 {
     const json_t *space = json_object_get(status, "space");
-    const json_t *commits = json_object_get(status, "commits");
-    show_name("Image:    ", status, "image");
-    printf(" (format %" PRIu64 ")\n", cli_json_number(status, "format"));
     show_name("Mounted:  ", status, "mountpoint");
     printf(" (%s, daemon %" PRIu64 ")\n",
            json_is_true(json_object_get(status, "read_only")) ? "read-only" : "read-write",
            cli_json_number(status, "pid"));
+    show_name("Image:    ", status, "image");
+    putchar('\n');
     if (*cli_json_text(status, "failure"))
         cli_line(stdout, "FAILED:   %s; unmount, %s", cli_json_text(status, "failure"),
                  json_is_true(json_object_get(status, "host_full"))
                      ? "make room on the host and mount again"
                      : "check the disk and run 'pactfs fsck'");
-    printf("Space:    %s used, %s available, limit %s; %s held back for readers\n",
-           size_of(space, "used").text, size_of(space, "available").text,
-           size_of(space, "max_size").text, size_of(space, "held_back").text);
-    printf("Commits:  last %" PRIu64 ", durable %" PRIu64 "\n", cli_json_number(commits, "last"),
-           cli_json_number(commits, "durable"));
+    printf("Space:    %s used, %s available, limit %s", size_of(space, "used").text,
+           size_of(space, "available").text, size_of(space, "max_size").text);
+    if (cli_json_number(space, "held_back"))
+        printf("; %s held back for readers", size_of(space, "held_back").text);
+    putchar('\n');
     const json_t *history = json_object_get(status, "history");
     uint64_t entries = cli_json_number(history, "entries");
     if (history)
@@ -124,11 +150,18 @@ static void print_status(const json_t *status)
         printf("Rescued:  %" PRIu64 " %s, %s, in " PACTFS_RESCUED_DIR "; see 'pactfs rescue'\n",
                files, files == 1 ? "file" : "files", size_of(rescued, "bytes").text);
     print_scrub(json_object_get(status, "scrub"));
-    show_section("Transactions", json_object_get(status, "transactions"), print_transaction);
-    if (json_array_size(json_object_get(status, "named")))
-        show_section("Named transactions", json_object_get(status, "named"), print_named);
-    show_section("Open file sessions", json_object_get(status, "sessions"), print_session);
-    show_section("Waits", json_object_get(status, "waits_for"), show_wait);
+    print_list("Named transactions", json_object_get(status, "named"), print_named);
+    print_list("Transactions", json_object_get(status, "transactions"), print_transaction);
+    print_list("Files open for writing", json_object_get(status, "sessions"), print_session);
+    print_list("Waits", json_object_get(status, "waits_for"), show_wait);
+}
+
+static void print_details(const json_t *status)
+{
+    const json_t *commits = json_object_get(status, "commits");
+    printf("\nFormat:   %" PRIu64 "\n", cli_json_number(status, "format"));
+    printf("Commits:  last %" PRIu64 ", durable %" PRIu64 "\n", cli_json_number(commits, "last"),
+           cli_json_number(commits, "durable"));
     print_members("Options", json_object_get(status, "options"));
     print_members("Kernel", json_object_get(status, "kernel"));
     print_members("Counters", json_object_get(status, "counters"));
@@ -137,12 +170,17 @@ static void print_status(const json_t *status)
 int command_status(int argc, char **argv)
 {
     bool json = false;
-    const struct cli_option options[] = {CLI_JSON_OPTION(&json), {0}};
+    bool verbose = false;
+    const struct cli_option options[] = {
+        {"verbose", 'v', .help = "add the mount's options and counters", .flag = &verbose},
+        CLI_JSON_OPTION(&json),
+        {0},
+    };
     const struct cli_syntax syntax = {
         .name = "status",
-        .operands = "[DIR] [--json]",
+        .operands = "[DIR] [-v] [--json]",
         .most = 1,
-        .about = "Show a mount's space, transactions, open file sessions, waits and counters.",
+        .about = "Show a mount's space and history, and who is working or waiting in it.",
         .example = "pactfs status data",
         .options = options,
     };
@@ -152,6 +190,8 @@ int command_status(int argc, char **argv)
         return EXIT_FAILURE;
     if (!json)
         print_status(status);
+    if (!json && verbose)
+        print_details(status);
     int failed = json && cli_json_print(json_incref(status));
     fflush(stdout);
     failed |= mount_check_peril(cli_dir(argv), status);
