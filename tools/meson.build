@@ -17,6 +17,7 @@ pactfs_sources = files(
   'changes/comparison.c',
   'changes/history.c',
   'changes/line_counts.c',
+  'changes/line_diff.c',
   'changes/list.c',
   'changes/merge.c',
   'changes/patch.c',

@@ -22,29 +22,32 @@ static enum blob_hash ask_git(int root, char *dir)
     return hash;
 }
 
-/* The nearest above `path` that the tree has, to free. */
-static char *directory_around(int root, const char *path)
+/* The nearest directory above `path` that has a .git, or else the root. To free. */
+static char *repository_around(struct side_tree *tree, const char *path)
 {
-    char *dir = cli_format("./%s", path);
-    struct side side;
-    do
-        *strrchr(dir, '/') = '\0';
-    while (strchr(dir, '/') && (side_find(&side, root, dir) || !S_ISDIR(side.st.st_mode)));
-    return dir;
+    int found = 0;
+    for (const char *slash = path; (slash = strchr(slash + 1, '/'));) {
+        char *git = cli_format("%.*s/.git", (int)(slash - path), path);
+        struct side side;
+        if (!side_find(&side, tree, git) && side.st.st_mode)
+            found = (int)(slash - path);
+        free(git);
+    }
+    return cli_format("./%.*s", found, path);
 }
 
 enum blob_hash blob_hash_for(struct blob_hashes *hashes, const char *path)
 {
     if (!hashes->asked) {
-        hashes->asked = cli_format(".");
-        hashes->answer = ask_git(hashes->root, hashes->asked);
+        hashes->asked = cli_format("./");
+        hashes->answer = ask_git(hashes->tree->root, hashes->asked);
         hashes->is_for_all = hashes->answer != BLOB_NO_REPOSITORY;
     }
     if (hashes->is_for_all)
         return hashes->answer;
-    char *dir = directory_around(hashes->root, path);
+    char *dir = repository_around(hashes->tree, path);
     if (strcmp(dir, hashes->asked) != 0)
-        hashes->answer = ask_git(hashes->root, dir);
+        hashes->answer = ask_git(hashes->tree->root, dir);
     free(hashes->asked);
     hashes->asked = dir;
     return hashes->answer;

@@ -9,9 +9,9 @@ enum blob_hash {
     BLOB_SHA256,
 };
 
-/* Remembers git's answers about one tree. All but `root` starts as zeros. */
+/* Remembers git's answers about one tree. All but `tree` starts as zeros. */
 struct blob_hashes {
-    int root;
+    struct side_tree *tree;
     char *asked; /* the last directory, to free; or NULL */
     enum blob_hash answer;
     bool is_for_all;

@@ -24,7 +24,7 @@ struct spot {
 };
 
 struct patcher {
-    int base, view;
+    struct side_tree base, view;
     struct patch_output output;
     mode_t umask;
     ARRAY(struct spot) spots; /* in path order, once they are all there */
@@ -42,14 +42,15 @@ static void add_spot(struct patcher *patcher, const char *path, const char *orig
 }
 
 /* Adds the path and all below it, in one of the trees. */
-static void add_subtree(struct patcher *patcher, int root, const char *path, const char *origin)
+static void add_subtree(struct patcher *patcher, struct side_tree *tree, const char *path,
+                        const char *origin)
 {
     size_t next = patcher->spots.count;
     for (add_spot(patcher, path, origin, false); next < patcher->spots.count; next++) {
         struct spot dir = patcher->spots.at[next];
         struct side side;
         host_names names = {0};
-        if (side_find(&side, root, dir.path) ||
+        if (side_find(&side, tree, dir.path) ||
             (S_ISDIR(side.st.st_mode) && side_list(&side, &names)))
             patcher->failed = true;
         for (size_t i = 0; i < names.count; i++) {
@@ -80,8 +81,8 @@ static void add_change(struct patcher *patcher, const json_t *change)
     char *path = cli_json_name(change, "path");
     char *from = cli_json_name(change, "from");
     if (status == 'R') {
-        add_subtree(patcher, patcher->base, from, NULL);
-        add_subtree(patcher, patcher->view, path, from);
+        add_subtree(patcher, &patcher->base, from, NULL);
+        add_subtree(patcher, &patcher->view, path, from);
     } else {
         add_spot(patcher, path, NULL, true);
     }
@@ -167,8 +168,8 @@ static void find_spots(struct patcher *patcher, const json_t *changes)
     merge_spots(patcher);
     for (size_t i = 0; i < patcher->spots.count; i++) {
         struct spot *spot = &patcher->spots.at[i];
-        spot->failed = side_find(&spot->old, patcher->base, spot->path) ||
-                       side_find(&spot->new, patcher->view, spot->path);
+        spot->failed = side_find(&spot->old, &patcher->base, spot->path) ||
+                       side_find(&spot->new, &patcher->view, spot->path);
         patcher->failed |= spot->failed;
     }
     for (size_t i = 0; i < patcher->spots.count; i++)
@@ -316,7 +317,7 @@ static int print_patch(struct patcher *patcher, const json_t *report)
 {
     patcher->umask = umask(0);
     umask(patcher->umask);
-    patcher->output.hashes.root = patcher->base;
+    patcher->output.hashes.tree = &patcher->base;
     find_spots(patcher, changes_in(report));
     for (size_t i = 0; i < patcher->spots.count && !ferror(stdout); i++) {
         const struct spot *spot = &patcher->spots.at[i];
@@ -330,6 +331,8 @@ static int print_patch(struct patcher *patcher, const json_t *report)
         free(patcher->spots.at[i].origin);
     }
     array_free(&patcher->spots);
+    side_tree_forget(&patcher->base);
+    side_tree_forget(&patcher->view);
     free(patcher->output.hashes.asked);
     line_counts_print(&patcher->output.counts);
     return patcher->failed ? EXIT_FAILURE : EXIT_SUCCESS;
@@ -337,7 +340,8 @@ static int print_patch(struct patcher *patcher, const json_t *report)
 
 int changes_print_patch_between(int base, int view, const json_t *report, enum patch_form form)
 {
-    return print_patch(&(struct patcher){.base = base, .view = view, .output.form = form}, report);
+    return print_patch(&(struct patcher){.base.root = base, .view.root = view, .output.form = form},
+                       report);
 }
 
 /* The plain mount will not do: it shows later commits, and files that are being written. */

@@ -1,73 +1,45 @@
 #include "tools/changes/patch_file.h"
 
-#include <fcntl.h>
-#include <spawn.h>
 #include <strings.h>
-#include <sys/wait.h>
-#include <unistd.h>
 
+#include "pager/base/bytes.h"
+#include "tools/changes/line_diff.h"
 #include "tools/changes/patch_binary.h"
 #include "tools/cli/terminal.h"
 
 #define NULL_DEVICE "/dev/null"
-#define LABEL_LINES 2
-#define TEXT_BYTES_MAX (256 << 20) /* diff(1) holds both sides in memory */
-#define BLOB_BYTES_MAX (1 << 30)   /* and so does git, which takes no larger patch */
+#define CONTEXT_LINES ((size_t)3)
+#define TEXT_BYTES_MAX (256 << 20) /* both sides are held in memory */
+#define BLOB_BYTES_MAX (1 << 30)   /* git takes no larger patch */
 
 /* A file's contents must not drive the terminal of whoever reviews it. */
-static void print_for_terminal(char *line)
+static void print_for_terminal(const char *text, size_t size)
 {
-    for (char *part = line; *part;) {
-        int length = (int)strcspn(part, "\t\n\\");
+    char *line = cli_must(calloc(size + 1, 1));
+    memcpy(line, text, size);
+    for (const char *part = line; part < line + size; part++) {
+        int length = (int)strcspn(part, "\t\\");
         cli_print(stdout, "%.*s", length, part);
         part += length;
         if (*part)
-            putchar(*part++);
-    }
-}
-
-static enum colour colour_of(char sign)
-{
-    if (sign == '+' || sign == '-')
-        return sign == '+' ? COLOUR_ADDED : COLOUR_REMOVED;
-    return sign == '@' ? COLOUR_PLACE : COLOUR_NONE;
-}
-
-/* `line` has no newline, and may have NULs. */
-static void print_line(char *line, size_t size, enum colour colour, bool is_terminal)
-{
-    terminal_set_colour(colour);
-    if (!is_terminal)
-        fwrite(line, 1, size, stdout);
-    for (char *part = line; is_terminal && part <= line + size; part += strlen(part) + 1) {
-        fputs(part == line ? "" : "\\x00", stdout);
-        print_for_terminal(part);
-    }
-    terminal_set_colour(COLOUR_NONE);
-    putchar('\n');
-}
-
-/* Into `count`, if that is given. */
-static void copy_output(int fd, struct line_count *count)
-{
-    FILE *in = cli_must(fdopen(fd, "r"));
-    bool is_terminal = terminal_is_output();
-    char *line = NULL;
-    size_t room = 0;
-    ssize_t size;
-    for (size_t number = 0; (size = getline(&line, &room, in)) > 0; number++) {
-        enum colour colour = number < LABEL_LINES ? COLOUR_HEADING : colour_of(*line);
-        size -= line[size - 1] == '\n';
-        line[size] = '\0';
-        if (count) {
-            count->added += colour == COLOUR_ADDED;
-            count->removed += colour == COLOUR_REMOVED;
-        } else {
-            print_line(line, (size_t)size, colour, is_terminal);
-        }
+            putchar(*part);
+        else if (part < line + size)
+            fputs("\\x00", stdout);
     }
     free(line);
-    fclose(in);
+}
+
+static void print_line(char sign, const struct line *line, enum colour colour, bool is_terminal)
+{
+    bool is_ended = line->text[line->size - 1] == '\n';
+    terminal_set_colour(colour);
+    putchar(sign);
+    if (is_terminal)
+        print_for_terminal(line->text, line->size - is_ended);
+    else
+        fwrite(line->text, 1, line->size - is_ended, stdout);
+    terminal_set_colour(COLOUR_NONE);
+    fputs(is_ended ? "\n" : "\n\\ No newline at end of file\n", stdout);
 }
 
 static char *quoted_name(const struct side *side, const char *prefix)
@@ -75,52 +47,117 @@ static char *quoted_name(const struct side *side, const char *prefix)
     return side_is_blob(side) ? changes_quote(prefix, side->path) : cli_format(NULL_DEVICE);
 }
 
-static char *label_of(const struct side *side, const char *prefix)
+/* The tab tells patch(1) where a name with spaces ends. */
+static void print_label(const char *signs, const struct side *side, const char *prefix)
 {
     char *name = quoted_name(side, prefix);
-    /* The tab tells patch(1) where a name with spaces ends. */
-    char *label = cli_format("--label=%s%s", name, strchr(name, ' ') ? "\t" : "");
+    terminal_set_colour(COLOUR_HEADING);
+    printf("%s %s%s", signs, name, strchr(name, ' ') ? "\t" : "");
+    terminal_set_colour(COLOUR_NONE);
+    putchar('\n');
     free(name);
-    return label;
 }
 
-static char *source_of(const struct side *side, posix_spawn_file_actions_t *actions)
+static void print_range(char sign, size_t from, size_t to)
 {
-    posix_spawn_file_actions_adddup2(actions, side->fd, side->fd); /* clears close-on-exec */
-    return cli_format("/proc/self/fd/%d", side->fd);
+    printf(" %c%zu", sign, from + (to > from));
+    if (to - from != 1)
+        printf(",%zu", to - from);
 }
 
-/* diff(1) does not read two files whose inode numbers and times agree, so it is given a copy. */
-static int print_lines(struct side *old, const struct side *new, struct line_count *count)
+static bool is_changed(const text_lines *lines, size_t index)
 {
-    int output[2];
-    if (side_detach(old))
+    return index < lines->count && lines->at[index].is_changed;
+}
+
+static void print_hunk(const text_lines *old, const text_lines *new, struct line_pair at,
+                       struct line_pair end)
+{
+    bool is_terminal = terminal_is_output();
+    terminal_set_colour(COLOUR_PLACE);
+    fputs("@@", stdout);
+    print_range('-', at.from, end.from);
+    print_range('+', at.to, end.to);
+    fputs(" @@", stdout);
+    terminal_set_colour(COLOUR_NONE);
+    putchar('\n');
+    while (at.from < end.from || at.to < end.to) {
+        if (is_changed(old, at.from)) {
+            print_line('-', &old->at[at.from++], COLOUR_REMOVED, is_terminal);
+        } else if (is_changed(new, at.to)) {
+            print_line('+', &new->at[at.to++], COLOUR_ADDED, is_terminal);
+        } else {
+            print_line(' ', &old->at[at.from++], COLOUR_NONE, is_terminal);
+            at.to++;
+        }
+    }
+}
+
+/* Moves past the lines that both have, and returns their number. */
+static size_t pass_common(const text_lines *old, const text_lines *new, struct line_pair *at)
+{
+    size_t count = 0;
+    while (at->from + count < old->count && !is_changed(old, at->from + count) &&
+           !is_changed(new, at->to + count))
+        count++;
+    *at = (struct line_pair){at->from + count, at->to + count};
+    return count;
+}
+
+static void print_hunks(const text_lines *old, const text_lines *new)
+{
+    struct line_pair at = {0};
+    size_t common = pass_common(old, new, &at);
+    size_t before = MIN(common, CONTEXT_LINES);
+    struct line_pair start = {at.from - before, at.to - before};
+    while (at.from < old->count || at.to < new->count) {
+        while (is_changed(old, at.from))
+            at.from++;
+        while (is_changed(new, at.to))
+            at.to++;
+        common = pass_common(old, new, &at);
+        if (common <= 2 * CONTEXT_LINES && (at.from < old->count || at.to < new->count))
+            continue;
+        size_t hidden = common - MIN(common, CONTEXT_LINES);
+        print_hunk(old, new, start, (struct line_pair){at.from - hidden, at.to - hidden});
+        start = (struct line_pair){at.from - CONTEXT_LINES, at.to - CONTEXT_LINES};
+    }
+}
+
+static uint64_t count_changed(const text_lines *lines)
+{
+    uint64_t count = 0;
+    for (size_t i = 0; i < lines->count; i++)
+        count += lines->at[i].is_changed;
+    return count;
+}
+
+/* Or counts them, if `count` is given. */
+static int print_lines(const struct side *old, const struct side *new, struct line_count *count)
+{
+    size_t old_size;
+    size_t new_size;
+    char *old_text = side_load(old, &old_size);
+    char *new_text = old_text ? side_load(new, &new_size) : NULL;
+    if (!new_text) {
+        free(old_text);
         return -1;
-    if (pipe2(output, O_CLOEXEC))
-        return -cli_error("cannot run diff(1): %s", strerror(errno));
-    posix_spawn_file_actions_t actions;
-    posix_spawn_file_actions_init(&actions);
-    posix_spawn_file_actions_adddup2(&actions, output[1], STDOUT_FILENO);
-    char *argv[] = {"diff",
-                    "-au",
-                    label_of(old, "a/"),
-                    label_of(new, "b/"),
-                    source_of(old, &actions),
-                    source_of(new, &actions),
-                    NULL};
-    char *environment[] = {"LC_ALL=C", NULL};
-    pid_t pid;
-    int err = posix_spawnp(&pid, argv[0], &actions, NULL, argv, environment);
-    posix_spawn_file_actions_destroy(&actions);
-    for (char **word = argv + 2; *word; word++)
-        free(*word);
-    close(output[1]);
-    copy_output(output[0], count);
-    if (err)
-        return -cli_error("cannot run diff(1): %s; install diffutils", strerror(err));
-    int status;
-    if (waitpid(pid, &status, 0) < 0 || !WIFEXITED(status) || WEXITSTATUS(status) > 1)
-        return -cli_error("%s: diff(1) could not compare it", new->path);
+    }
+    text_lines before = line_diff_split(old_text, old_size);
+    text_lines after = line_diff_split(new_text, new_size);
+    line_diff_mark(&before, &after);
+    if (count) {
+        count->removed = count_changed(&before);
+        count->added = count_changed(&after);
+    } else {
+        print_label("---", old, "a/");
+        print_label("+++", new, "b/");
+        print_hunks(&before, &after);
+    }
+    array_free(&before);
+    array_free(&after);
+    free(old_text);
+    free(new_text);
     return 0;
 }
 
@@ -157,8 +194,8 @@ static bool patch_needs_index(const struct side *old, const struct side *new)
     return git_mode(new) ? S_ISLNK(old->st.st_mode) : !old->st.st_size;
 }
 
-static int print_contents(struct side *old, const struct side *new, struct patch_output *output,
-                          struct line_count *count)
+static int print_contents(const struct side *old, const struct side *new,
+                          struct patch_output *output, struct line_count *count)
 {
     int binary = either_exceeds(old, new, TEXT_BYTES_MAX) ? 1 : side_has_nul(old);
     if (!binary)

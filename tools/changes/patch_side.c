@@ -2,9 +2,13 @@
 
 #include <fcntl.h>
 #include <limits.h>
+#include <linux/openat2.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
 #include <sys/xattr.h>
 #include <unistd.h>
+
+#include "pager/base/bytes.h"
 
 static int cannot_compare(const struct side *side)
 {
@@ -12,19 +16,50 @@ static int cannot_compare(const struct side *side)
     return -1;
 }
 
+void side_tree_forget(struct side_tree *tree)
+{
+    if (tree->dir)
+        close(tree->dir_fd);
+    free(tree->dir);
+    tree->dir = NULL;
+}
+
+/* `path` ends in a slash at `end`, and may be longer than one system call takes. */
+static int descend(int from, const char *path, const char *end)
+{
+    struct open_how how = {O_PATH | O_DIRECTORY | O_CLOEXEC, .resolve = RESOLVE_NO_SYMLINKS};
+    int at = fcntl(from, F_DUPFD_CLOEXEC, 0);
+    while (at >= 0 && path < end) {
+        const char *slash = memrchr(path, '/', MIN((size_t)(end - path), PATH_MAX));
+        char *part = cli_format("%.*s", (int)(slash - path), path);
+        int dir = at;
+        at = (int)syscall(SYS_openat2, dir, part, &how, sizeof(how));
+        close(dir);
+        free(part);
+        path = slash + 1;
+    }
+    return at;
+}
+
 /* An O_PATH descriptor. */
 static int locate(const struct side *side)
 {
-    char *names = cli_format("%s", side->path);
-    char *rest = names;
-    int at = fcntl(side->root, F_DUPFD_CLOEXEC, 0);
-    for (const char *name; at >= 0 && (name = strsep(&rest, "/"));) {
-        int dir = at;
-        at = openat(dir, name, O_PATH | O_NOFOLLOW | O_CLOEXEC);
-        close(dir);
+    struct side_tree *tree = side->tree;
+    const char *path = side->path;
+    const char *slash = strrchr(path, '/');
+    const char *name = slash ? slash + 1 : path;
+    if (tree->dir && strncmp(tree->dir, path, strlen(tree->dir)) != 0)
+        side_tree_forget(tree);
+    const char *rest = path + (tree->dir ? strlen(tree->dir) : 0);
+    if (rest < name) {
+        int dir = descend(tree->dir ? tree->dir_fd : tree->root, rest, name);
+        if (dir < 0)
+            return -1;
+        side_tree_forget(tree);
+        tree->dir = cli_format("%.*s", (int)(name - path), path);
+        tree->dir_fd = dir;
     }
-    free(names);
-    return at;
+    return openat(tree->dir ? tree->dir_fd : tree->root, name, O_PATH | O_NOFOLLOW | O_CLOEXEC);
 }
 
 struct fd_path {
@@ -38,12 +73,12 @@ static struct fd_path path_of_fd(int fd)
     return path;
 }
 
-int side_find(struct side *side, int root, const char *path)
+int side_find(struct side *side, struct side_tree *tree, const char *path)
 {
-    *side = (struct side){.root = root, .path = path, .fd = -1};
+    *side = (struct side){.tree = tree, .path = path, .fd = -1};
     int at = locate(side);
     if (at < 0)
-        return errno == ENOENT || errno == ENOTDIR ? 0 : cannot_compare(side);
+        return errno == ENOENT || errno == ENOTDIR || errno == ELOOP ? 0 : cannot_compare(side);
     int failed = fstat(at, &side->st) ? cannot_compare(side) : 0;
     close(at);
     return failed;
@@ -97,22 +132,17 @@ ssize_t side_read(const struct side *side, off_t offset, uint8_t chunk[SIDE_CHUN
     return done;
 }
 
-int side_detach(struct side *side)
+char *side_load(const struct side *side, size_t *size)
 {
-    int copy = memfd_create("copy", MFD_CLOEXEC);
-    if (copy < 0)
-        return cannot_compare(side);
-    uint8_t chunk[SIDE_CHUNK_BYTES];
-    ssize_t size;
-    for (off_t at = 0; (size = side_read(side, at, chunk)) > 0; at += size) {
-        if (pwrite(copy, chunk, (size_t)size, at) != size) {
-            size = cannot_compare(side);
-            break;
-        }
-    }
-    side_close(side);
-    side->fd = copy;
-    return (int)size;
+    size_t most = (size_t)side->st.st_size;
+    uint8_t *bytes = cli_must(malloc(most + SIDE_CHUNK_BYTES));
+    ssize_t done = 0;
+    for (*size = 0; *size <= most && (done = side_read(side, (off_t)*size, bytes + *size)) > 0;)
+        *size += (size_t)done;
+    if (done >= 0)
+        return (char *)bytes;
+    free(bytes);
+    return NULL;
 }
 
 int side_has_nul(const struct side *side)

@@ -8,15 +8,24 @@
 
 #define SIDE_CHUNK_BYTES 32768
 
-struct side {
+/* Remembers the directory that was used last, since paths come in order. */
+struct side_tree {
     int root;
+    char *dir; /* with its last slash; or NULL */
+    int dir_fd;
+};
+
+void side_tree_forget(struct side_tree *tree);
+
+struct side {
+    struct side_tree *tree;
     const char *path;
     struct stat st; /* all zeros if there is nothing */
     int fd;         /* the contents, or a link's target; -1 unless it is open */
 };
 
 /* Follows no symbolic link, not even on the way. */
-int side_find(struct side *side, int root, const char *path);
+int side_find(struct side *side, struct side_tree *tree, const char *path);
 
 /* Git knows only files and symbolic links. */
 static inline bool side_is_blob(const struct side *side)
@@ -31,8 +40,8 @@ void side_close(struct side *side);
 /* Fills the chunk, unless the contents end first. Returns how much there was. */
 ssize_t side_read(const struct side *side, off_t offset, uint8_t chunk[SIDE_CHUNK_BYTES]);
 
-/* Swaps the contents for a copy in memory. */
-int side_detach(struct side *side);
+/* All the contents, to free; or NULL. */
+char *side_load(const struct side *side, size_t *size);
 
 /* These give 1 or 0. */
 int side_has_nul(const struct side *side);
