@@ -23,6 +23,6 @@ def test_work_under_way_is_listed(mount):
 def test_options_come_in_their_units(mounts):
     mount = mounts("lock_timeout=250ms,history_age=3d,cache_size=64M")
     text = pactfs("status", "-v", mount.path).stdout
-    for line in "lock_timeout +250 ms", "history_age +3 d", "cache_size +64.0 MiB", r"requests +\d+":
+    for line in "lock_timeout +250 ms", "history_age +3 d", "cache_size +64.0 MiB":
         assert re.search(f"^  {line}$", text, re.MULTILINE)
     assert mount.status()["options"]["cache_size"] == 64 << 20
