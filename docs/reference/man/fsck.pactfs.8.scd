@@ -13,63 +13,43 @@ fsck.pactfs - check and repair a pactfs image
 
 Checks the roots, the log, every checksum, the order of the trees, allocation,
 link counts and reachability of an unmounted image, and names damage by path.
-A damaged page costs only what lay on it, in each version that had it.
-A crash does not call for it: mounting redoes the log.
+fsck.md, in /usr/share/doc/pactfs/reference, says what a repair loses.
 
-It also checks, counts and keeps the uncommitted work that a crash has left.
-*pactfs rescue* deals with that on a mount, and *pactfs export* *--rescued*
-copies it out of the image.
+A crash does not call for it, and it reads all the data in use, so give a large
+image pass 0 in fstab.
 
 # OPTIONS
 
 *-n*
-	Write nothing. This is the default.
+	Report what a repair would do, and write nothing. This is the default.
 
 *-p*, *-a*
-	Redo the log, and make the repairs that lose nothing.
+	Redo the log and repair, unless that would lose something.
 
 *-y*
-	Also make those that lose something. Each loss is listed, and files with
-	no name go to lost+found. Copy the image, or salvage it, first.
+	Redo the log and repair, listing each loss. Salvage first.
 
 *--salvage* _DIR_
-	Copy all that can be read into a new or empty directory, and leave the
-	image alone. Uncommitted work goes to _DIR_/PACTFS-RESCUED, and that of
-	named transactions to _DIR_/PACTFS-NAMED.
+	Copy the newest files, as a repair would leave them, into a new or empty
+	directory, and leave the image alone. There PACTFS-RESCUED has the rescued
+	files, PACTFS-NAMED what named transactions added or changed, and
+	PACTFS-SALVAGE.txt the losses.
 
 *-f*
 	No effect: every check is a full one.
 
-*--json*
-	Print one JSON object.
-
 # EXIT STATUS
 
-The sum of these, as in *fsck*(8):
-
-*0*
-	No damage.
-
-*1*
-	Damage was repaired.
-
-*4*
-	Damage is left.
-
-*8*
-	The image could not be checked.
-
-*16*
-	A usage error.
+As in *fsck*(8), the sum of: 1, damage was repaired; 4, damage is left; 8, the
+work could not be done; 16, a usage error.
 
 # EXAMPLES
 
 ```
 pactfs mkfs spare.img
-pactfs fsck spare.img
 pactfs fsck spare.img --salvage copy
 ```
 
 # SEE ALSO
 
-*pactfs*(1), *mount.pactfs*(8), *fsck*(8)
+*pactfs*(1), *fsck*(8)

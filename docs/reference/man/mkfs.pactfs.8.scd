@@ -11,12 +11,8 @@ mkfs.pactfs - make a pactfs image
 
 # DESCRIPTION
 
-Makes a filesystem in a regular file or on a block device. A file is made with
-mode 0600, grows on demand and hands freed space back to the host. The root
-directory belongs to the caller.
-
-On btrfs the file gets the attribute *C* (see *chattr*(1)), so that it can be
-written when the host is full. btrfs then neither checksums nor compresses it.
+Makes a filesystem in a regular file, with mode 0600, or on a block device. The
+root directory belongs to the caller.
 
 # OPTIONS
 
@@ -30,12 +26,12 @@ written when the host is full. btrfs then neither checksums nor compresses it.
 
 *--from* _DIR_
 	Fill the image with a copy of the directory, with its links, holes,
-	owners, times, xattrs and ACLs. This needs no FUSE.
+	owners, times, xattrs and ACLs, across mount points. This needs no FUSE. If
+	anything cannot be read or stored, no image is made.
 
 *--force*
 	Overwrite a file that is not empty, or a device that holds data in its
-	first mebibyte. An image that is in use is never overwritten, nor is one
-	that is in use through a loop device.
+	first mebibyte. An image that is in use is never overwritten.
 
 # EXIT STATUS
 
