@@ -21,7 +21,7 @@ enum check_mode {
 };
 
 struct check_finding {
-    const char *kind;        /* one word; docs/reference/fsck.md lists them */
+    const char *kind;        /* one word; docs/reference/json.md lists them */
     const char *text;        /* holds no user's name */
     bool loss;               /* its repair gives something up */
     const char *snapshot;    /* or NULL */

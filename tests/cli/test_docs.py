@@ -1,4 +1,4 @@
-"""The commands in the README, the recipes, the manual and --help run as they are written."""
+"""The commands in the README, the manual and --help run as they are written."""
 
 import re
 
@@ -8,11 +8,10 @@ from cli.helpers import COMMANDS, run_page, run_script
 from harness import SOURCE, pactfs
 
 MANUAL = SOURCE / "docs/reference/man"
-PAGES = ["README.md", "docs/guide/recover.md", "docs/guide/undo.md",
-         *(f"docs/reference/{name}.md"
-           for name in ("adopt", "confinement", "in-use", "named", "python", "recipes")),
-         *(f"docs/reference/man/{name}.scd"
-           for name in ("pactfs.1", "mkfs.pactfs.8", "mount.pactfs.8", "fsck.pactfs.8"))]
+MARKDOWN = [SOURCE / "README.md", *sorted(SOURCE.glob("docs/*/*.md"))]
+# test_copies.py runs the one page that is left out.
+PAGES = [str(page.relative_to(SOURCE)) for page in (*MARKDOWN, *sorted(MANUAL.glob("*.scd")))
+         if re.search("^(```sh|# EXAMPLES)$", page.read_text(), re.M) and page.name != "copies.md"]
 
 MOUNTED = "pactfs mount --create data.img data -o max_size=16M\n"
 BACKED_UP = MOUNTED + """
@@ -22,6 +21,7 @@ pactfs backup data tuesday --since monday > tuesday.inc
 """
 UNMOUNTED = BACKED_UP + "pactfs umount data\n"
 UNMOUNT_ALL = """
+cd
 for dir in data new project; do if mountpoint -q $dir; then pactfs umount $dir; fi; done
 """
 
@@ -37,7 +37,7 @@ def test_example_in_help(command, workdir, syslog):
     assert f"pactfs {command} " in example
     setting = {"mkfs": "", "mount": "", "adopt": "", "eject": "", "backup": BACKED_UP,
                "restore": UNMOUNTED, "export": UNMOUNTED,
-               "fsck": UNMOUNTED}.get(command, MOUNTED)
+               "fsck": UNMOUNTED, "turn": MOUNTED + "cd data\n"}.get(command, MOUNTED)
     run_script(setting + example + UNMOUNT_ALL, workdir / "home")
 
 

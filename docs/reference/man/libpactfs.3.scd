@@ -11,41 +11,8 @@ libpactfs - transactions on a pactfs mount
 
 int pactfs_begin(const char *dir, const struct pactfs_options *options,
                  struct pactfs_txn **txn);
-int pactfs_attach(const char *view, struct pactfs_txn **txn);
-int pactfs_lock(struct pactfs_txn *txn,
-                const struct pactfs_lock *locks, size_t count);
 int pactfs_commit(struct pactfs_txn *txn);
-int pactfs_abort(struct pactfs_txn *txn);
-int pactfs_vacate(struct pactfs_txn *txn);
 void pactfs_close(struct pactfs_txn *txn);
-
-int pactfs_savepoint(struct pactfs_txn *txn);
-int pactfs_rollback(struct pactfs_txn *txn, int number);
-int pactfs_release(struct pactfs_txn *txn, int number);
-int pactfs_keep_only(struct pactfs_txn *txn,
-                     const char *const *paths, size_t count);
-
-int pactfs_open_applier(const char *dir, struct pactfs_applier **applier);
-int pactfs_apply(struct pactfs_applier *applier,
-                 const struct pactfs_step *steps, size_t count,
-                 uint32_t flags, size_t *failed);
-void pactfs_close_applier(struct pactfs_applier *applier);
-
-uint64_t pactfs_id(const struct pactfs_txn *txn);
-uint64_t pactfs_age(const struct pactfs_txn *txn);
-const char *pactfs_view(const struct pactfs_txn *txn);
-int pactfs_describe(struct pactfs_txn *txn, uint32_t what, char **json);
-
-int pactfs_report(const char *dir, uint32_t what, char **json);
-int pactfs_root(const char *dir, char **root);
-int pactfs_sync(const char *dir);
-int pactfs_snapshot(const char *dir, uint32_t action, const char *name);
-int pactfs_history(const char *dir,
-                   const struct pactfs_history_request *request, char **json);
-int pactfs_named(const char *dir,
-                 const struct pactfs_named_request *request);
-int pactfs_compare(int from, int to, char **json);
-int pactfs_scrub(int dir, char **json);
 ```
 
 Compile and link with *pkg-config --cflags --libs pactfs*.
@@ -59,49 +26,29 @@ NULL; it holds flags, the isolation level, a label, the age of an attempt being
 retried, and locks to take before anything else. Pass _txn_ to *pactfs_close*()
 even after a failure.
 
-The flags are *PACTFS_DETACHED*, *PACTFS_READ_ONLY* and *PACTFS_OPTIMISTIC*. With
-*PACTFS_YIELDING* its reads and programs outside do not wait for each other, as
-in *pactfs run*. With *PACTFS_RECORDED* its commit can be undone. Two more are
-for tools. *PACTFS_SAME_INODES* gives the view the plain mount's inode
-numbers, for a program that will see only the view. *PACTFS_BENEATH*, with
-*PACTFS_READ_ONLY*, reads what the open transaction whose id is given as the age
-would see without its own changes.
-
 *pactfs_commit*() is atomic, and durable on return. *pactfs_close*() aborts a
-transaction that is still open, unless it is detached, and so does the death of
-the process. *pactfs_attach*() finds an open transaction by a path in its view.
+transaction that is still open, and so does the death of the process.
 
-With *PACTFS_WARM* a transaction takes over the kernel's caches, and the reads, of
-an earlier one with the same _job_ that called *pactfs_vacate*() before its end.
+The flags are *PACTFS_READ_ONLY*, *PACTFS_OPTIMISTIC*, *PACTFS_DETACHED* (it
+outlives the process), *PACTFS_YIELDING* (its reads hold up no program outside, as
+in *pactfs run*), *PACTFS_RECORDED* (its commit can be undone) and *PACTFS_NESTED*
+(it is inside the transaction that holds _dir_).
 
-*pactfs_apply*() takes a list of steps as one transaction, in one request: it
-writes whole files, makes directories, renames and removes, on condition that
-names are absent or that files have given contents. Paths follow no symbolic
-links and have no "..". The list may have 1,000,000 bytes. A condition that fails
-gives *EEXIST* or *ESTALE*, and _failed_ says which.
+pactfs.h describes each of the other functions, and pactfs_ioctl.h the ioctls that
+they wrap:
 
-*pactfs_savepoint*() returns a number that *pactfs_rollback*() goes back to, and
-that *pactfs_release*() ends. *pactfs_keep_only*() takes back all changes but those
-at some paths. With *PACTFS_NESTED*, *pactfs_begin*() on a directory in a view
-begins a transaction inside that one.
+*pactfs_apply*, *pactfs_open_applier*, *pactfs_close_applier*
+	Up to 1,000,000 bytes of writes, renames, removals and conditions as one
+	transaction, in one request. This is the quickest way to commit a few files.
 
-*pactfs_named*() makes, commits or deletes a named transaction. A transaction
-that is nested in its view is a step. *pactfs_compare*() lists what differs
-between two views, snapshots or sides of entries.
+*pactfs_attach*, *pactfs_lock*, *pactfs_abort*, *pactfs_vacate*, *pactfs_describe*, *pactfs_id*, *pactfs_age*, *pactfs_view*
+	Find, lock, end and inspect a transaction.
 
-*pactfs_describe*() gives a transaction's state, with why it lost, or its
-changes. *pactfs_report*() gives a mount's status, locks, waits, snapshots or
-rescued files. *pactfs_scrub*() checks the next pages of a mounted image, and
-says how far it has come. All three give JSON in a string to *free*(3).
+*pactfs_savepoint*, *pactfs_rollback*, *pactfs_release*, *pactfs_keep_only*
+	Take back a part of a transaction.
 
-*pactfs_history*() lists, shows, undoes, redoes or forgets entries of the history.
-An undo is done within a transaction, and takes effect when that commits.
-
-*pactfs_root*() gives the root of the mount or view that holds a directory, from
-which the paths of the history and of named transactions start.
-
-pactfs.h describes each function and member, and pactfs_ioctl.h the ioctls that
-they wrap.
+*pactfs_history*, *pactfs_named*, *pactfs_snapshot*, *pactfs_compare*, *pactfs_report*, *pactfs_root*, *pactfs_sync*, *pactfs_scrub*
+	What the commands of *pactfs*(1) do on a mount.
 
 # RETURN VALUE
 
@@ -120,22 +67,6 @@ negative errno.
 *EPROTONOSUPPORT*
 	Another version of pactfs has mounted it. Unmount it, and mount it again.
 
-*EROFS*
-	A change was asked for through a read-only mount or bind mount.
-
-*EALREADY*
-	The directory is inside a transaction, and *PACTFS_NESTED* was not given.
-
-*ELOOP*
-	There are 16 savepoints and outer transactions already.
-
-*EMFILE*
-	1,024 transactions are open, of the mount's owner and root or else of all
-	other users.
-
-*ESRCH*, *EPERM*
-	The transaction has ended, or is another user's.
-
 *ENOSPC*, *EINTR*
 	From commit: the transaction is still open.
 
@@ -147,8 +78,7 @@ negative errno.
 Absolute paths, absolute symbolic links and files that were open before are
 outside the transaction. A change made outside waits for the transaction's
 locks, also in the same thread. Call *fflush*(3) before commit. A child made by
-*fork*(2) keeps the transaction open until it calls exec or exits; its
-*pactfs_close*() aborts nothing.
+*fork*(2) keeps the transaction open until it calls exec or exits.
 
 # SEE ALSO
 

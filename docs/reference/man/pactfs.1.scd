@@ -73,6 +73,12 @@ _NAME_, these commands work on the steps of that named transaction.
 *pactfs forget* [_DIR_] _N_|*--all*
 	Drop entries, and free the old contents that only they keep.
 
+*pactfs turn* [_LABEL_]
+	Make all that the calling program and its descendants do, until its next
+	*turn*, one entry. With no label, read a coding agent's hook JSON from
+	standard input, print nothing, never exit 2, and do nothing off a mount. At a
+	terminal, no label only ends the turn.
+
 # TRANSACTIONS
 
 *pactfs run* [_DIR_] [_OPTION_...] *--* _COMMAND_...
