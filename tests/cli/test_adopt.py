@@ -162,6 +162,15 @@ def test_a_change_meanwhile_is_noticed_and_kept(place, call, number, script):
     place.assert_untouched(tree)
 
 
+def test_so_is_one_while_the_mount_starts(place):
+    child = paused_at(place, "adopt", "pipe2")
+    place.shell("echo 2 >> ../.project.pactfs/original/src/main.c")
+    os.killpg(child.pid, signal.SIGCONT)
+    said = child.communicate()[1]
+    assert child.returncode == 1 and "src/main.c: has changed" in said and "is only in" in said
+    assert is_mounted(place.path) and (place.home / "original/src/main.c").read_text() == "1\n2\n"
+
+
 def test_a_copy_that_differs_is_not_used(place):
     tree = place.tree()
     child = paused_at(place, "adopt", "linkat")

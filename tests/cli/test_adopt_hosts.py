@@ -127,7 +127,9 @@ def test_privileged_programs_work_for_root_and_are_named_to_a_user(on, user, oth
     pactfs("eject", place.path)
     assert_same_tree(tree, place.tree())
     assert "cat (and 1 more): is a device, or has a set-id bit" in place.do("adopt").stderr
-    place.refuses("eject", saying=["security.capability", "mounted again"])
+    place.refuses("eject", saying=["cat: has capabilities", "mounted again"])
+    place.shell("cp cat copy; mv copy cat")
+    place.do("eject")
 
 
 def test_eject_names_what_it_cannot_keep_and_opens_nothing_up(places, user, other_user, ext4):

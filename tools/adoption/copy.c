@@ -158,10 +158,8 @@ static int copy_store(const struct home *home, struct store *store, struct expor
     if (uncommitted.files || named_header_next(store, 0, &(struct named_header){0}) != -ENOENT)
         return cli_error("%s: " COPY_UNCOMMITTED, home->typed);
     uint64_t bytes = pages_of_copy(store) * PAGE_BYTES;
-    if (home_check_room(home, bytes))
-        return EXIT_FAILURE;
-    losses_of_ejecting(home, store);
-    if (export_all(home, store, bytes, totals))
+    if (home_check_room(home, bytes) || losses_of_ejecting(home, store) ||
+        export_all(home, store, bytes, totals))
         return EXIT_FAILURE;
     int dir = openat(home->fd, HOME_COPY, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
     if (dir < 0)

@@ -21,6 +21,7 @@
 enum loss {
     LOSS_ENCRYPTION,
     LOSS_PROTECTION,
+    LOSS_ATTRIBUTE,
     LOSS_HINTS, /* the first that is no reason to refuse */
     LOSS_CASEFOLDING,
     LOSS_SUBVOLUME,
@@ -35,6 +36,8 @@ static const char *const descriptions[] = {
     [LOSS_ENCRYPTION] = "is encrypted, and its image would not be; adopt a directory inside it",
     [LOSS_PROTECTION] = "is immutable, append-only or under fs-verity, which a mount cannot "
                         "enforce; see 'lsattr'",
+    [LOSS_ATTRIBUTE] = "has capabilities or trusted attributes, which only root can set; replace "
+                       "it with a copy",
     [LOSS_HINTS] = "will lose the flags that 'lsattr' shows",
     [LOSS_CASEFOLDING] = "will no longer ignore the case of names",
     [LOSS_SUBVOLUME] = "is a subvolume, and will become a plain directory",
@@ -58,7 +61,9 @@ static char **count(struct losses *losses, enum loss loss)
 
 static int tell(const struct home *home, struct losses *losses)
 {
-    bool refuses = losses->counts[LOSS_ENCRYPTION] || losses->counts[LOSS_PROTECTION];
+    bool refuses = false;
+    for (enum loss loss = 0; loss < LOSS_HINTS; loss++)
+        refuses |= losses->counts[loss] != 0;
     for (enum loss loss = 0; loss < LOSS_KINDS; loss++) {
         char more[64] = "";
         if (losses->counts[loss] > 1)
@@ -159,7 +164,18 @@ static char *path_of(const struct store *store, uint64_t ino)
     return path ? path : cli_format(".");
 }
 
-void losses_of_ejecting(const struct home *home, const struct store *store)
+static bool has_attribute_of_root(const struct store *store, uint64_t ino)
+{
+    char name[XATTR_NAME_MAX + 1];
+    for (uint64_t position = 0;
+         !xattr_next(&(struct overlay){.base = &store->files}, ino, &position, name);)
+        if (!strcmp(name, CAPABILITY_XATTR) ||
+            (!strncmp(name, "trusted.", strlen("trusted.")) && !host_xattr_is_private(name)))
+            return true;
+    return false;
+}
+
+int losses_of_ejecting(const struct home *home, const struct store *store)
 {
     time_t latest = nearest_time(home, (time_t)(sizeof(time_t) > 4 ? INT64_MAX : INT32_MAX));
     time_t earliest = nearest_time(home, (time_t)(sizeof(time_t) > 4 ? INT64_MIN : INT32_MIN));
@@ -170,6 +186,8 @@ void losses_of_ejecting(const struct home *home, const struct store *store)
         bool keeps_owner = geteuid() == 0 || inode.uid == geteuid();
         bool keeps_group = geteuid() == 0 || inode.gid == getegid() || group_member(inode.gid);
         bool has[LOSS_KINDS] = {
+            [LOSS_ATTRIBUTE] = geteuid() != 0 && (inode.flags & INODE_HAS_XATTRS) &&
+                               has_attribute_of_root(store, inode.ino),
             [LOSS_OWNER] = !keeps_owner || !keeps_group,
             [LOSS_SETID] = (inode.mode & S_ISUID && !(keeps_owner && keeps_group)) ||
                            (inode.mode & S_ISGID && !keeps_group),
@@ -181,5 +199,5 @@ void losses_of_ejecting(const struct home *home, const struct store *store)
                 *first = path_of(store, inode.ino);
         }
     }
-    tell(home, &losses);
+    return tell(home, &losses);
 }

@@ -15,5 +15,5 @@ struct privileges {
 /* Of the directory that is being adopted. Returns the exit status. */
 int losses_of_adopting(const struct home *home, int dir, struct privileges *needed);
 
-/* Of the image that is being ejected. The home must have its marker. */
-void losses_of_ejecting(const struct home *home, const struct store *store);
+/* Of the image that is being ejected. The home must have its marker. Returns likewise. */
+int losses_of_ejecting(const struct home *home, const struct store *store);

@@ -159,9 +159,19 @@ static int start(struct job *job)
     if (job->at_login && unit_install(home))
         return EXIT_FAILURE;
     bool is_served = home->state == DIR_MOUNTED && !mount_entry_is_stale(&home->mount);
-    if (!is_served && serve_adopted(job->syntax, home, NULL, false))
-        return EXIT_FAILURE;
+    return is_served ? EXIT_SUCCESS : serve_adopted(job->syntax, home, NULL, false);
+}
+
+/* A program of this job could write to the original while the mount was starting. */
+static int finish(const struct job *job, int dir)
+{
+    const struct home *home = &job->home;
+    bool has_changed = job->is_new && survey_confirm(dir, home->typed, &job->survey);
     original_cut_loose(home);
+    if (has_changed)
+        return cli_error("%s: adopted, but that change is only in %s/" HOME_ORIGINAL
+                         "; copy it over",
+                         home->typed, home->path);
     return EXIT_SUCCESS;
 }
 
@@ -173,19 +183,14 @@ static bool may_roll_back(const struct home *home)
            !home_write(home, HOME_ADOPTING, "");
 }
 
-static int adopt_anew(struct job *job)
+static int adopt_open(struct job *job, int dir)
 {
     struct home *home = &job->home;
-    if (check_vacant(job))
-        return EXIT_FAILURE;
-    int dir = open(home->mount.path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
     int status =
         dir < 0 ? cli_error("%s: %s", home->typed, strerror(errno)) : copy_and_switch(job, dir);
-    if (dir >= 0)
-        close(dir);
     job->is_new = !status;
     if (!status && !start(job))
-        return EXIT_SUCCESS;
+        return finish(job, dir);
     if (job->is_new && job->at_login)
         unit_remove(home);
     if ((job->is_new && !may_roll_back(home)) || roll_back(home))
@@ -194,6 +199,17 @@ static int adopt_anew(struct job *job)
         home_remove(home, HOME_OPTIONS);
     rmdir(home->path);
     return cli_error("%s: not adopted; it is as it was", home->typed);
+}
+
+static int adopt_anew(struct job *job)
+{
+    if (check_vacant(job))
+        return EXIT_FAILURE;
+    int dir = open(job->home.mount.path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
+    int status = adopt_open(job, dir);
+    if (dir >= 0)
+        close(dir);
+    return status;
 }
 
 static int adopt(struct job *job)
@@ -213,7 +229,7 @@ static int adopt(struct job *job)
     if (job->has_options)
         cli_note("%s: adopted already, so it keeps the options in %s/" HOME_OPTIONS, home->typed,
                  home->path);
-    return start(job);
+    return start(job) || finish(job, -1);
 }
 
 static void print_report(const struct job *job, const char *image, const char *original,
