@@ -74,7 +74,10 @@ def system(workdir, syslog):
 @pytest.fixture(scope="session")
 def build_options():
     options = json.loads((BUILD / "meson-info/intro-buildoptions.json").read_text())
-    return {option["name"]: option["value"] for option in options}
+    values = {option["name"]: option["value"] for option in options}
+    if isinstance(values["b_sanitize"], list):  # from Meson 1.8 on
+        values["b_sanitize"] = ",".join(values["b_sanitize"]) or "none"
+    return values
 
 
 @pytest.fixture(scope="session")

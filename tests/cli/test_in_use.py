@@ -279,7 +279,8 @@ def test_a_signal_ends_that_wait_and_commits_nothing(mount):
 
 @pytest.mark.bulk
 def test_git_s_automatic_gc_leaves_no_litter(mount):
-    plain(mount, 'cd "$1"; git init -q; git config gc.autoPackLimit 1')
+    plain(mount, 'cd "$1"; git init -q; git config gc.autoPackLimit 1; '
+                 'git config maintenance.strategy gc')
     for number in range(4):
         plain(mount, f'cd "$1"; for n in a b; do echo {number} > $n; git add $n; '
                      f'{GIT} -c gc.auto=0 commit -qm $n; git repack -q; done')
