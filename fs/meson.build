@@ -7,6 +7,7 @@ configure_file(output: 'protocol.h', configuration: {'PACTFS_PROTOCOL': '(0' + p
 
 fs_sources = files(
   'fs.c',
+  'timers.c',
   'history/actors.c',
   'history/entries.c',
   'history/excerpts.c',
@@ -71,7 +72,6 @@ fs_sources = files(
   'views/room.c',
   'views/selection.c',
   'views/session.c',
-  'views/timers.c',
   'views/view.c',
   'views/visible.c',
 )

@@ -30,6 +30,7 @@ fs_fuse_sources = files(
   'requests/data_calls.c',
   'requests/guard_calls.c',
   'requests/history_calls.c',
+  'requests/ioctl.c',
   'requests/ioctl_calls.c',
   'requests/lock_calls.c',
   'requests/name_calls.c',

@@ -1,7 +1,7 @@
 /* What shapes a mount. */
 #pragma once
 
-#include "fs/views/timers.h"
+#include "fs/timers.h"
 
 struct server_options {
     const char *image;         /* absolute: the source that the mount table shows */

@@ -14,6 +14,8 @@ CHECK = Path(__file__).parents[2] / "tools/setup/layers.py"
     ({"fs/fuse/waiting/a.c": '#include "fs/fuse/caches/b.h"\n'}, "includes fs/fuse/caches/b.h"),
     ({"pager/a.c": '#include "tests/b.h"\n'}, "includes tests/b.h"),
     ({"fs/views/a.h": "int up(void);\n", "fs/ops/b.c": "int up(void)\n{\n}\n"}, "defines up"),
+    ({"fs/ops/a.c": "int a(void)\n{\n    b();\n}\n", "fs/ops/b.c": "int b(void)\n{\n    a();\n}\n"},
+     "a circle of calls"),
     ({"fs/loose.c": ""}, "lies in no part"),
     ({"fs/ops/a.c": "#include <fuse_lowlevel.h>\n"}, "includes libfuse"),
 ])

@@ -6,19 +6,6 @@
 #include "fs/fuse/waiting/late_closes.h"
 #include "fs/history/history.h"
 
-int batch_calls_open(struct call *call)
-{
-    struct handle *handle = handle_create(call->server, call->node, O_WRONLY);
-    if (!handle)
-        return -ENOMEM;
-    handle->batch.uid = call->op.caller.uid;
-    handle->batch.gid = call->op.caller.gid;
-    struct fuse_file_info info = {.fh = (uintptr_t)handle, .direct_io = true, .noflush = true};
-    if (fuse_reply_open(call->req, &info))
-        handle_close(call->worker, handle);
-    return 0;
-}
-
 static void abandon(struct call *call)
 {
     ioctl_abort(call->server, call->held);

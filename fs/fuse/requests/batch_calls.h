@@ -7,6 +7,5 @@
 #include "fs/fuse/waiting/call.h"
 
 /* Handlers, for a call whose node is such a file. */
-int batch_calls_open(struct call *call);
 int batch_calls_write(struct call *call);
 int batch_calls_read(struct call *call);

@@ -21,24 +21,6 @@
 #include "pager/checkpoint.h"
 #include "pager/snapshot.h"
 
-/* How long long work holds the mutex before it lets others have a turn. */
-#define TURN (5 * MILLISECOND)
-#define PAUSE_MICROSECONDS 100
-
-int ioctl_enter(struct call *call, uint64_t id)
-{
-    if (!call->held) {
-        struct view *view = call->handle->owned ? call->handle->owned : call->node->view;
-        view = id ? view_find(call->server->fs, id) : view;
-        if (!view || !view->txn || !view_is_open(view))
-            return -ESRCH;
-        if (!view_admits(view, call->op.caller.uid))
-            return -EPERM;
-        call->op.view = call->held = view_hold(view);
-    }
-    return view_is_open(call->held) ? 0 : -ECANCELED;
-}
-
 static bool always(void *context)
 {
     (void)context;
@@ -103,21 +85,6 @@ static int lock(struct call *call, const struct ioctl_request *request)
     if (!err && (!is_inner || txn_takes_locks(call->op.view->txn)))
         err = fs_lock_paths(&call->op, call->node->ino, request->locks, request->lock_count);
     return err ? err : ioctl_reply(call, NULL, 0);
-}
-
-int ioctl_give_turn(struct call *call, uint64_t *turn_ends)
-{
-    struct store *store = call->server->fs->store;
-    if (!*turn_ends)
-        *turn_ends = clock_now() + TURN;
-    if (clock_now() < *turn_ends)
-        return 0;
-    worker_step_aside(call->worker);
-    store_unlock(store);
-    usleep(PAUSE_MICROSECONDS);
-    store_lock(store);
-    *turn_ends = clock_now() + TURN;
-    return call->server->phase != PHASE_SERVING || fuse_req_interrupted(call->req) ? -EINTR : 0;
 }
 
 static int create_snapshot(struct store *store, const char *name)

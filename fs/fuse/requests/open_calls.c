@@ -170,11 +170,24 @@ static int open_file(struct call *call)
     return 0;
 }
 
+static int open_batch(struct call *call)
+{
+    struct handle *handle = handle_create(call->server, call->node, O_WRONLY);
+    if (!handle)
+        return -ENOMEM;
+    handle->batch.uid = call->op.caller.uid;
+    handle->batch.gid = call->op.caller.gid;
+    struct fuse_file_info info = {.fh = (uintptr_t)handle, .direct_io = true, .noflush = true};
+    if (fuse_reply_open(call->req, &info))
+        handle_close(call->worker, handle);
+    return 0;
+}
+
 static void on_open(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *info)
 {
     struct call call = call_on(req, id, open_file);
     if (node_is_control(call.node))
-        call.handler = batch_calls_open;
+        call.handler = open_batch;
     call.abandon = abandon_open;
     call.flags = (unsigned)info->flags;
     call.clears_setid = wire_clears_setid(call.worker->request);

@@ -1,4 +1,4 @@
-#include "fs/views/timers.h"
+#include "fs/timers.h"
 
 #include "fs/history/history.h"
 #include "fs/named/named.h"
