@@ -1,5 +1,7 @@
 #include "fs/control/report_history.h"
 
+#include <stdio.h>
+
 #include "fs/history/history.h"
 #include "fs/history/index.h"
 #include "fs/history/limits.h"
@@ -115,32 +117,45 @@ static bool bears_on(const struct path_change *change, const char *path)
             path_is_within(path, change->path));
 }
 
-/* What the path leads to. An inode with no links if nothing. */
+/* How far a path leads. */
+struct reach {
+    struct inode inode; /* of the last name that exists */
+    const char *rest;   /* "" if that is the last of all; or else "/..." or the whole path */
+};
+
 static int look_up(const struct fs *fs, const struct overlay *sees, const char *path,
-                   struct inode *inode)
+                   struct reach *reach)
 {
     char name[NAME_MAX + 1];
-    struct place place = {
-        .exists = true, .inode.ino = ROOT_INO, .inode.mode = S_IFDIR, .inode.nlink = 1};
+    struct place place;
     int err;
-    while (!(err = path_take_name(&path, name)) && *name && place.exists &&
-           !(err = place_find_in(sees, fs->seed, place.inode.ino, name, &place)))
-        continue;
-    *inode = !err && place.exists ? place.inode : (struct inode){0};
+    *reach = (struct reach){{.ino = ROOT_INO, .mode = S_IFDIR}, path};
+    while (!(err = path_take_name(&path, name)) && *name &&
+           !(err = place_find_in(sees, fs->seed, reach->inode.ino, name, &place)) && place.exists)
+        *reach = (struct reach){place.inode, path};
+    if (!err && !*name)
+        reach->rest = "";
     return err == -EIO || err == -ENOMEM ? err : 0;
 }
 
-/* As changed_any(), however large the entry; but -EISDIR if the path is a directory's. */
+/*
+ * As changed_any(), however large the entry; but -EISDIR if the answer depends on a directory. An
+ * excerpt has a directory that was moved, but not the files in it.
+ */
 static int changed_file(const struct fs *fs, const struct sides *sides, const char *path)
 {
-    struct inode old;
-    struct inode new;
+    struct reach old;
+    struct reach new;
     int result = look_up(fs, &sides->before, path, &old);
     if (result || (result = look_up(fs, &sides->after, path, &new)))
         return result;
-    if (old.ino != new.ino || !old.ino || S_ISDIR(old.mode))
-        return old.ino != new.ino ? 1 : (old.ino ? -EISDIR : 0);
-    result = version_compare(fs->seed, &sides->before, &old, &sides->after, &new);
+    if (*old.rest && *new.rest)
+        return old.inode.ino == new.inode.ino &&old.rest == new.rest ? 0 : -EISDIR;
+    if (*old.rest || *new.rest || old.inode.ino != new.inode.ino)
+        return 1;
+    if (S_ISDIR(old.inode.mode))
+        return -EISDIR;
+    result = version_compare(fs->seed, &sides->before, &old.inode, &sides->after, &new.inode);
     return result < 0 ? result : (result & ~ASPECT_NAMES) != 0;
 }
 
@@ -164,26 +179,34 @@ static int changed_any(const struct audience *audience, const struct sides *side
     return result;
 }
 
-/* Where the entry has given the file a path that nothing had, its old path is the one to go on
- * with. */
+/* If the entry has moved the file, or a directory above it, to a free path: the old one, to free.
+ */
+static char *find_former_path(const struct audience *audience, const struct sides *sides,
+                              const char *path)
+{
+    struct onlooker who = {audience->uid, audience->sees_all, NULL, audience->caller};
+    struct reach old;
+    struct reach new;
+    if (look_up(audience->fs, &sides->before, path, &old) || !*old.rest ||
+        look_up(audience->fs, &sides->after, path, &new) || new.inode.ino == ROOT_INO)
+        return NULL;
+    bool is_whole = false;
+    char *top = path_as_seen(audience->fs, &sides->before, &who, new.inode.ino, NULL, &is_whole);
+    char *former;
+    if (!top || !is_whole || asprintf(&former, "%s%s", top, new.rest) < 0)
+        former = NULL;
+    free(top);
+    return former;
+}
+
 static json_t *follow(const struct audience *audience, const struct sides *sides,
                       struct listing_place *place, json_t *object)
 {
-    struct onlooker who = {audience->uid, audience->sees_all, NULL, audience->caller};
-    struct inode old;
-    struct inode new;
-    bool is_whole = false;
+    char *former = find_former_path(audience, sides, place->paths.first);
     object = report_with_text(object, "path", place->paths.first);
-    char *former = look_up(audience->fs, &sides->before, place->paths.first, &old) || old.ino ||
-                           look_up(audience->fs, &sides->after, place->paths.first, &new) ||
-                           !new.ino
-                       ? NULL
-                       : path_as_seen(audience->fs, &sides->before, &who, new.ino, NULL, &is_whole);
-    if (former && is_whole) {
+    if (former) {
         free(place->followed);
         place->paths.first = place->followed = former;
-    } else {
-        free(former);
     }
     return report_with_text(object, "former_path", place->paths.first);
 }
