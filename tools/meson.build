@@ -15,6 +15,8 @@ pactfs_sources = files(
   'adoption/working_dir.c',
   'changes/blob_name.c',
   'changes/comparison.c',
+  'changes/digest.c',
+  'changes/folding.c',
   'changes/history.c',
   'changes/line_counts.c',
   'changes/line_diff.c',

@@ -26,7 +26,8 @@ def test_log_has_the_number_time_user_counts_and_command(mounts, anyone):
     at(mount, "undo")
     _, line = at(mount, "log").stdout.splitlines()
     assert line.split()[0] == "1" and line.split()[3] == ("daemon" if anyone.uid else "root")
-    assert line.endswith(f"2 added, 1 modified, 1 deleted, 1 renamed  (undone) {command}")
+    assert line.endswith(
+        f"(undone) {command}  # 2 added, 1 modified, 1 deleted, 1 renamed: a, b, d, e, f g")
     assert "History:  1 entry" in at(mount, "status").stdout
 
 

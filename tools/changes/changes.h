@@ -14,6 +14,7 @@ void changes_print_list(const json_t *report);
 
 /* `prefix` and `path`, in C quotes if need be, as a string to free. */
 char *changes_quote(const char *prefix, const char *path);
+char *changes_quote_member(const json_t *change, const char *key);
 
 /* "R old -> new", say, to free. */
 char *changes_format_one(const json_t *change);
@@ -21,7 +22,7 @@ char *changes_format_one(const json_t *change);
 /* Whether the path under `key` is one of `paths`, or lies below one. */
 bool changes_is_within(const json_t *change, const char *key, const struct cli_strings *paths);
 
-/* Drops the changes that have nothing to do with the paths, unless there are none of those. */
+/* Given any paths, drops the changes that do not bear on them, and marks the report `filtered`. */
 void changes_keep_within(json_t *report, const struct cli_strings *paths);
 
 /* patch.c */

@@ -73,6 +73,23 @@ int comparison_print_patch(const struct comparison *comparison, const json_t *re
                : changes_print_patch_between(comparison->before, comparison->after, report, form);
 }
 
+struct folding comparison_fold(const struct comparison *comparison)
+{
+    if (json_object_get(comparison->report, "filtered"))
+        return (struct folding){0};
+    char *link = cli_format("/proc/self/fd/%d", comparison->after);
+    char *root =
+        comparison->txn ? cli_format("%s", pactfs_view(comparison->txn)) : realpath(link, NULL);
+    char *control = root ? strstr(root, "/" PACTFS_CONTROL_DIR "/") : NULL;
+    if (control)
+        *control = '\0';
+    struct folding folding =
+        root ? folding_begin(root, changes_in(comparison->report)) : (struct folding){0};
+    free(root);
+    free(link);
+    return folding;
+}
+
 void comparison_check_options(const struct cli_syntax *syntax,
                               const struct comparison_options *options)
 {
@@ -84,9 +101,10 @@ void comparison_check_options(const struct cli_syntax *syntax,
 
 int comparison_show(const struct comparison *comparison, const struct comparison_options *options)
 {
-    json_t *report = comparison->report;
     if (options->json)
-        return cli_json_print(json_incref(report));
+        return cli_json_print(json_incref(comparison->report));
+    struct folding folding = comparison_fold(comparison);
+    json_t *report = folding_select(&folding, comparison->report, FOLD_NONE);
     int status = EXIT_SUCCESS;
     terminal_start_paging();
     if (options->stat)
@@ -96,6 +114,9 @@ int comparison_show(const struct comparison *comparison, const struct comparison
                                         terminal_is_output() ? PATCH_TO_READ : PATCH_TO_APPLY);
     if (!options->stat && !options->patch)
         changes_print_list(report);
+    folding_print(&folding, comparison->report);
     terminal_stop_paging();
+    json_decref(report);
+    folding_end(&folding);
     return status;
 }

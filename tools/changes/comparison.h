@@ -1,7 +1,7 @@
 /* Two trees of one mount, what differs between them, and the ways to show that. */
 #pragma once
 
-#include "tools/changes/changes.h"
+#include "tools/changes/folding.h"
 #include "tools/cli/terminal.h"
 
 /* Either a transaction against what lies beneath it, or any two trees. */
@@ -25,6 +25,9 @@ void comparison_end(struct comparison *comparison);
  */
 int comparison_print_patch(const struct comparison *comparison, const json_t *report,
                            enum patch_form form);
+
+/* How its changes are folded, for folding_end(). Paths that were asked for by name never are. */
+struct folding comparison_fold(const struct comparison *comparison);
 
 struct comparison_options {
     bool patch, stat, json;

@@ -6,7 +6,7 @@
 #include "tools/mounts/named.h"
 #include "tools/mounts/query.h"
 
-static bool is_number(const char *text)
+bool history_is_number(const char *text)
 {
     return *text && !text[strspn(text, "0123456789")];
 }
@@ -14,7 +14,7 @@ static bool is_number(const char *text)
 void history_parse_target(const struct cli_syntax *syntax, char **operands,
                           struct history_target *target)
 {
-    bool has_dir = operands[0] && (operands[1] || !is_number(operands[0]));
+    bool has_dir = operands[0] && (operands[1] || !history_is_number(operands[0]));
     const char *number = operands[has_dir];
     target->dir = has_dir ? operands[0] : ".";
     target->number = number ? cli_number(syntax, "the entry", number, INT64_MAX) : 0;
@@ -98,12 +98,15 @@ char *history_format_numbers(const uint64_t counts[HISTORY_KINDS])
     return text;
 }
 
-char *history_format_counts(const json_t *entry)
+void history_count_entry(uint64_t counts[HISTORY_KINDS], const json_t *entry)
 {
-    uint64_t counts[HISTORY_KINDS];
     for (size_t i = 0; i < HISTORY_KINDS; i++)
-        counts[i] = cli_json_number(entry, kinds[i]);
-    return history_format_numbers(counts);
+        counts[i] += cli_json_number(entry, kinds[i]);
+}
+
+void history_count_change(uint64_t counts[HISTORY_KINDS], const json_t *change)
+{
+    counts[strcspn("AMD", cli_json_text(change, "status"))]++;
 }
 
 char *history_format_command(const json_t *entry)

@@ -23,6 +23,8 @@ struct history_target {
         "in", 0, "NAME", "the steps of that named transaction instead", .value = &(target)->name \
     }
 
+bool history_is_number(const char *text);
+
 /* Exits on a usage error. A lone operand is a number if it looks like one. */
 void history_parse_target(const struct cli_syntax *syntax, char **operands,
                           struct history_target *target);
@@ -42,8 +44,11 @@ int history_error(const struct history_target *target, int err);
 /* The answer, or NULL after saying why not. */
 json_t *history_ask(const struct history_target *target, struct pactfs_history_request request);
 
+/* These add to the counts. */
+void history_count_entry(uint64_t counts[HISTORY_KINDS], const json_t *entry);
+void history_count_change(uint64_t counts[HISTORY_KINDS], const json_t *change);
+
 /* "2 added, 1 deleted", say. A string to free. */
-char *history_format_counts(const json_t *entry);
 char *history_format_numbers(const uint64_t counts[HISTORY_KINDS]);
 
 /* The entry's command; or else what it was, in words. A string to free. */

@@ -42,7 +42,7 @@ char *changes_quote(const char *prefix, const char *path)
     return quoted;
 }
 
-static char *quote_member(const json_t *change, const char *key)
+char *changes_quote_member(const json_t *change, const char *key)
 {
     char *path = cli_json_name(change, key);
     char *quoted = changes_quote("", path);
@@ -52,7 +52,7 @@ static char *quote_member(const json_t *change, const char *key)
 
 static void print_path(const json_t *change, const char *key)
 {
-    char *quoted = quote_member(change, key);
+    char *quoted = changes_quote_member(change, key);
     printf("\t%s", quoted);
     free(quoted);
 }
@@ -81,8 +81,8 @@ void changes_print_list(const json_t *report)
 
 char *changes_format_one(const json_t *change)
 {
-    char *from = quote_member(change, "from");
-    char *path = quote_member(change, "path");
+    char *from = changes_quote_member(change, "from");
+    char *path = changes_quote_member(change, "path");
     char *text =
         cli_format("%.1s %s%s%s", cli_json_text(change, "status"), from, *from ? " -> " : "", path);
     free(path);
@@ -121,4 +121,5 @@ void changes_keep_within(json_t *report, const struct cli_strings *paths)
             json_array_append(kept, change);
     }
     json_object_set_new(report, "changes", kept);
+    json_object_set_new(report, "filtered", json_true());
 }

@@ -26,6 +26,8 @@ struct group {
 struct review {
     const struct comparison *comparison;
     struct cli_strings *chosen;
+    struct folding folding;
+    bool is_abridged; /* not every change has been listed */
     bool has_quit;
 };
 
@@ -95,6 +97,26 @@ static bool is_own(struct group group, const struct line *line)
     return group.length ? !line->path[group.length] : !strcmp(line->path, ".");
 }
 
+/* The report's changes, for free_all(). */
+static struct group group_all(const json_t *report)
+{
+    size_t count = json_array_size(changes_in(report));
+    struct line *lines = cli_must(calloc(count + 1, sizeof(*lines)));
+    for (size_t i = 0; i < count; i++) {
+        lines[i].change = json_array_get(changes_in(report), i);
+        lines[i].path = cli_json_name(lines[i].change, "path");
+    }
+    qsort(lines, count, sizeof(*lines), by_tree);
+    return (struct group){lines, lines + count};
+}
+
+static void free_all(struct group all)
+{
+    for (const struct line *line = all.first; line < all.end; line++)
+        free(line->path);
+    free((struct line *)all.first);
+}
+
 /* The lines from `first` on that are under the same name in the group's directory. */
 static struct group part_at(struct group whole, const struct line *first)
 {
@@ -113,7 +135,7 @@ static char *describe(struct group group)
         return changes_format_one(group.first->change);
     uint64_t counts[HISTORY_KINDS] = {0};
     for (const struct line *line = group.first; line < group.end; line++)
-        counts[strcspn("AMD", cli_json_text(line->change, "status"))]++;
+        history_count_change(counts, line->change);
     char *path = cli_format("%.*s%s", (int)group.length, group.first->path,
                             is_own(group, group.end - 1) ? "" : "/");
     char *quoted = changes_quote("", path);
@@ -166,6 +188,16 @@ static void print_summary(struct group all)
 
 /* The questions. */
 
+/* The patch of a directory that is asked about by itself has everything. */
+static void print_patch(const struct review *review, struct group group, const json_t *report)
+{
+    struct folding folding = group.length ? (struct folding){0} : review->folding;
+    json_t *unfolded = folding_select(&folding, report, FOLD_NONE);
+    comparison_print_patch(review->comparison, unfolded, PATCH_TO_READ);
+    folding_print(&folding, report);
+    json_decref(unfolded);
+}
+
 static void show(const struct review *review, struct group group, bool as_patch)
 {
     json_t *report = cli_must(json_pack("{s[]}", "changes"));
@@ -173,7 +205,7 @@ static void show(const struct review *review, struct group group, bool as_patch)
         json_array_append(changes_in(report), line->change);
     terminal_start_paging();
     if (as_patch)
-        comparison_print_patch(review->comparison, report, PATCH_TO_READ);
+        print_patch(review, group, report);
     else
         changes_print_list(report);
     terminal_stop_paging();
@@ -240,8 +272,8 @@ static enum verdict decide(struct review *review, struct group all)
     size_t count = size_of(all);
     char *question = cli_format("Commit %zu change%s", count, count > 1 ? "s" : "");
     int answer = ask_about(review, all, question,
-                           count > LISTED_MAX ? "[y]es, [N]o, [p]atch, [c]hoose, [l]ist"
-                                              : "[y]es, [N]o, [p]atch, [c]hoose");
+                           review->is_abridged ? "[y]es, [N]o, [p]atch, [c]hoose, [l]ist"
+                                               : "[y]es, [N]o, [p]atch, [c]hoose");
     free(question);
     bool has_all = answer == 'y' || (answer == 'c' && choose_within(review, all));
     if (!review->has_quit && (has_all || review->chosen->list.count))
@@ -267,28 +299,36 @@ bool review_list(const json_t *report, bool json)
     return has_reached_user();
 }
 
+static bool print_overview(struct review *review)
+{
+    const json_t *report = review->comparison->report;
+    json_t *unfolded = folding_select(&review->folding, report, FOLD_NONE);
+    size_t count = json_array_size(changes_in(unfolded));
+    if (count > LISTED_MAX) {
+        struct group all = group_all(unfolded);
+        print_summary(all);
+        free_all(all);
+    } else {
+        changes_print_list(unfolded);
+    }
+    folding_print(&review->folding, report);
+    review->is_abridged |= count < json_array_size(changes_in(report));
+    json_decref(unfolded);
+    return has_reached_user();
+}
+
 enum verdict review_changes(const struct comparison *comparison, bool json,
                             struct cli_strings *chosen)
 {
-    const json_t *changes = changes_in(comparison->report);
-    size_t count = json_array_size(changes);
-    struct line *lines = cli_must(calloc(count + 1, sizeof(*lines)));
-    for (size_t i = 0; i < count; i++) {
-        lines[i].change = json_array_get(changes, i);
-        lines[i].path = cli_json_name(lines[i].change, "path");
-    }
-    qsort(lines, count, sizeof(*lines), by_tree);
-    struct group all = {lines, lines + count};
-    bool is_summed = !json && count > LISTED_MAX;
-    if (is_summed)
-        print_summary(all);
+    struct group all = group_all(comparison->report);
+    struct review review = {comparison, chosen, comparison_fold(comparison),
+                            size_of(all) > LISTED_MAX};
     enum verdict verdict = VERDICT_FAILED;
-    if (is_summed ? has_reached_user() : review_list(comparison->report, json))
-        verdict = count ? decide(&(struct review){comparison, chosen}, all) : VERDICT_ALL;
+    if (json ? review_list(comparison->report, true) : print_overview(&review))
+        verdict = size_of(all) ? decide(&review, all) : VERDICT_ALL;
     if (verdict != VERDICT_SOME)
         paths_free(chosen);
-    for (size_t i = 0; i < count; i++)
-        free(lines[i].path);
-    free(lines);
+    folding_end(&review.folding);
+    free_all(all);
     return verdict;
 }

@@ -51,6 +51,7 @@ void terminal_set_colour(enum colour colour)
     static const char *const codes[] = {
         [COLOUR_NONE] = "",    [COLOUR_HEADING] = "1",  [COLOUR_REMOVED] = "31",
         [COLOUR_ADDED] = "32", [COLOUR_CHANGED] = "33", [COLOUR_PLACE] = "36",
+        [COLOUR_FAINT] = "2",
     };
     if (terminal.has_colour && colour != terminal.colour)
         printf("\033[%sm", codes[colour]);

@@ -21,6 +21,7 @@ enum colour {
     COLOUR_ADDED,
     COLOUR_CHANGED,
     COLOUR_PLACE,
+    COLOUR_FAINT,
 };
 
 /* Until this is called, there is neither. Exits on a usage error. */
