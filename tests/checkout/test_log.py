@@ -29,7 +29,8 @@ def shell(checkout):
 
 def log(checkout, *words):
     """The lines, from the command on."""
-    return [line.split(None, 4)[4] for line in checkout.pactfs("log", *words).stdout.splitlines()[1:]]
+    lines = checkout.pactfs("log", *words).stdout.splitlines()[1:]
+    return [line.split(None, 4)[4] for line in lines]
 
 
 def commands(checkout, *words):
@@ -56,7 +57,7 @@ def test_after_a_day_it_has_what_people_did_and_a_line_for_each_program(busy):
     assert [command for command in commands(busy) if command in typed] == typed[::-1]
     assert "rm -r docs  # 2 deleted: docs, docs/guide.md" in lines
     for word in "bundle.js", "vim", "cksum", "debug.log", "server.log":
-        assert [" # running; " in line for line in lines if word in line] == [True], "\n".join([word, *lines])
+        assert [" # running; " in line for line in lines if word in line] == [True], (word, lines)
     assert len(lines) == 8
     assert len(log(busy, "--all")) == len(busy.entries()) >= 12
     assert [command[:3] for command in commands(busy, "src/lib/d.js")] == ["vim"] * 3
@@ -128,7 +129,7 @@ def test_show_takes_paths(checkout, shell):
     patch = checkout.pactfs("show", number, "--patch", "--", "src").stdout
     assert re.findall(r"^\+\+\+ b/(.*)", patch, re.M) == ["src/a.js", "src/lib/c.js"]
     assert shell(f"pactfs show {number} lib ../docs") == "M\tdocs/guide.md\nM\tsrc/lib/c.js\n"
-    assert checkout.pactfs("show", checkout.path, number, "--", "docs").stdout == "M\tdocs/guide.md\n"
+    assert shell(f"pactfs show {checkout.path} {number} -- ../docs") == "M\tdocs/guide.md\n"
     assert checkout.pactfs("show", number, "--", "7").stdout == ""
     assert "not within" in checkout.pactfs("show", number, "--", "/etc", status=1).stderr
 
