@@ -89,9 +89,10 @@ static void print_summary(const struct fsck_job *job, const struct check_result 
         cli_line(stdout, "%s: %" PRIu64 " commits redone from the log%s", job->image,
                  result->commits_redone, result->written ? "" : ", in memory");
     cli_line(stdout,
-             "%s: %s; %" PRIu64 " files, %" PRIu64 " directories, %" PRIu64 " snapshots, %s used",
-             job->image, verdict(result, 0), result->files, result->directories, result->snapshots,
-             cli_format_size(result->pages * PAGE_BYTES).text);
+             "%s: %s; %" PRIu64 " file%s, %" PRIu64 " director%s, %" PRIu64 " snapshot%s, %s used",
+             job->image, verdict(result, 0), result->files, result->files == 1 ? "" : "s",
+             result->directories, result->directories == 1 ? "y" : "ies", result->snapshots,
+             result->snapshots == 1 ? "" : "s", cli_format_size(result->pages * PAGE_BYTES).text);
     if (result->rescued && !job->dir)
         cli_line(stdout,
                  "%s: holds the uncommitted work of %" PRIu64 " file%s; mount it and run 'pactfs "
