@@ -69,7 +69,8 @@ _pactfs_operand()
     snapshot:0) _pactfs_offer "$cur" < <(printf '%s\n' create delete list prune restore) ;;
     snapshot:2) [[ ${operands[0]} == @(delete|restore) ]] && _pactfs_entries "${operands[1]}" snap ;;
     backup:1) _pactfs_entries "${operands[0]}" snap ;;
-    undo:0) _filedir ;;
+    turn:*) ;;
+    undo:0 | log:* | show:[2-9]) _filedir ;;
     show:1 | undo:1 | redo:1 | forget:1) _pactfs_entries "${operands[0]}" history ;;
     rescue:[1-9]*) _pactfs_rescued "${operands[0]}" ;;
     diff:0 | commit:0 | abort:0) _pactfs_views ;;
@@ -93,8 +94,10 @@ _pactfs()
         case ${words[i]} in
         --) [[ ${words[1]} == run ]] && _command_offset $((i + 1)) && return ;;
         -o | --options | --lock | --lock-shared | --isolation | --retry | --since) ((i++)) ;;
-        --max-size | --from | --salvage | --snapshot | --only | --to | --path | --keep-*) ((i++)) ;;
+        --max-size | --from | --salvage | --snapshot | --only | --path | --keep-*) ((i++)) ;;
         --in | --keep | --name | --except | --color | --rate | --allow | --outside) ((i++)) ;;
+        --to | --linger) ((i++)) ;;
+        -n) [[ ${words[1]} == log ]] && ((i++)) ;;
         -*) ;;
         *) operands+=("${words[i]}") ;;
         esac
@@ -109,8 +112,8 @@ _pactfs()
     --in) _pactfs_names "${operands[0]-.}" ;;
     --color) _pactfs_offer "$cur" < <(printf '%s\n' auto always never) ;;
     --from | --salvage) _filedir -d ;;
-    --since) _pactfs_entries "${operands[0]-}" snap ;;
-    --max-size | --retry | --snapshot | --keep | --keep-* | --name | --rate | --to) ;;
+    --since) [[ ${words[1]} == backup ]] && _pactfs_entries "${operands[0]-}" snap ;;
+    --max-size | --retry | --snapshot | --keep | --keep-* | --name | --rate | --to | --linger) ;;
     *)
         if [[ $cur == -* ]]; then
             _pactfs_offer "$cur" < <("$1" "${words[1]}" --help 2>/dev/null |

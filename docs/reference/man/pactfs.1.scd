@@ -16,6 +16,11 @@ object. Options may come before or after the operands and are never abbreviated.
 An option that takes a _PATH_ may be repeated. Control characters and stray bytes
 of a name are shown as \\x_NN_.
 
+On a terminal, *log*, *show* and *diff* are coloured, and go through *PACTFS_PAGER*,
+*PAGER* or *less*(1); *--color* *auto*|*always*|*never*, *NO_COLOR* and *--no-pager*
+change that. There they and reviews fold what git ignores, and .git, into a line
+each, unless such a path is named.
+
 Pages such as transactions.md are in /usr/share/doc/pactfs/reference, and the
 guide is beside that.
 
@@ -44,11 +49,14 @@ An entry of the history is one command's work; the mount option *history* says
 which commands. A lone operand that is a number is the entry _N_. With *--in*
 _NAME_, these commands work on the steps of that named transaction.
 
-*pactfs log* [_DIR_] [*--path* _PATH_]
-	List the entries, the newest first; with *--path*, those that changed
-	something at or below a _PATH_.
+*pactfs log* [_DIR_] [_FILE_] [*-n* _N_] [*--since* _TIME_] [*--path* _PATH_] [*--all*]
+	List who did what, the newest first: a line for each command, and one for
+	each program that went on running; with *--all*, a line for every entry.
+	With _FILE_, list that file's versions, across renames. *-n* keeps the newest
+	_N_ lines, *--since* what began since a _TIME_ as for *undo*, and *--path* what
+	changed something at or below a _PATH_.
 
-*pactfs show* [_DIR_] _N_ [*--patch*|*--stat*]
+*pactfs show* [_DIR_] _N_ [*--patch*|*--stat*] [[*--*] _PATH_...]
 	List an entry's changes, as *diff* does.
 
 *pactfs undo* [_DIR_] [_N_|_FILE_] [_OPTION_...]
@@ -106,10 +114,6 @@ _NAME_, these commands work on the steps of that named transaction.
 	prints a patch for *git apply*, and says on standard error what git cannot
 	express. It leaves out a file of over 1 GiB, and then exits 1. A transaction
 	with no name counts as having read the files in its patch.
-
-	On a terminal the output is coloured, and goes through *PACTFS_PAGER*,
-	*PAGER* or *less*(1). *--color* *auto*|*always*|*never*, *NO_COLOR* and
-	*--no-pager* change that.
 
 *pactfs commit* _VIEW_|[_DIR_] _NAME_ [_OPTION_...]
 	Make all the changes visible and durable at once. After a conflict, name the
@@ -240,9 +244,10 @@ backups. See backups.md.
 
 # LOOKING AFTER IT
 
-*pactfs status* [_DIR_]
-	Show space, open transactions and why any has lost, open file sessions,
-	rescued files, the history, the last scrub, waits, options and counters.
+*pactfs status* [_DIR_] [*-v*|*--verbose*]
+	Show space, the history, the last scrub, open transactions and why any has
+	lost, files that are being written, rescued files and waits. *-v* adds the
+	mount options, what the kernel does, and counters.
 
 *pactfs locks* [_DIR_] [*--dot*]
 	Show the holders of each lock, its waiters, and who waits for whom.
