@@ -98,8 +98,6 @@ static int explain(const struct job *job, int err)
 {
     if (err == -EPERM)
         cli_error("%s: only the mount's owner and root may scrub it", job->dir);
-    else if (err == -EINVAL)
-        cli_error("%s: the daemon is older than this command; unmount and mount again", job->dir);
     else
         mount_error(job->dir, err);
     if (job->findings)
