@@ -2,11 +2,16 @@
 
 #include "txn/scheduler.h"
 
-/* Under timestamps a read has to be stamped when it happens. */
+/*
+ * Under timestamps a read has to be stamped when it happens. An inner transaction's reads are its
+ * outer one's too, and only one on a branch is sure to keep them.
+ */
 bool txn_may_borrow(const struct txn *txn)
 {
-    if (txn->is_inner || txn->options.beneath || !txn_prevents_phantoms(txn))
+    if (txn->options.beneath || !txn_prevents_phantoms(txn))
         return false;
+    if (txn->is_inner)
+        return txn->outer->branch != NULL;
     if (!txn_needs_claim(txn, ACCESS_READ))
         return true;
     return txn->scheduler == &optimistic_scheduler ||
@@ -28,12 +33,14 @@ void borrowing_end(struct txn *txn)
     list_remove(&txn->in_borrowers);
     if (!txn->offers_reads || !txn_needs_claim(txn, ACCESS_READ))
         return;
-    if (txn->has_claimed_writes) {
+    if (txn->has_claimed_writes || txn->is_inner) {
         table_each (link, &txn->claims) {
             struct claim *claim = claim_of(link);
             claim->mode = read_part(claim->mode);
             claim->blind = false;
             claim->writes_below = 0;
+            claim->spoiled = 0;
+            claim->outdated_by = 0;
         }
     }
     txn->past_reads = txn->claims;

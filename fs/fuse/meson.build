@@ -1,6 +1,7 @@
 fs_fuse_sources = files(
   'caches/event_list.c',
   'caches/events.c',
+  'caches/foresight.c',
   'caches/invalidate.c',
   'caches/moved_dirs.c',
   'caches/open_files.c',

@@ -1,8 +1,10 @@
 #include "fs/fuse/caches/warm.h"
 
+#include "fs/fuse/caches/foresight.h"
 #include "fs/fuse/caches/publish.h"
 #include "fs/fuse/kernel/process.h"
 #include "fs/fuse/waiting/alarm.h"
+#include "fs/named/named.h"
 #include "fs/records/entry.h"
 #include "fs/views/changes.h"
 #include "fs/views/view.h"
@@ -35,6 +37,9 @@ struct warmth {
     struct view *view;
     uint64_t job;
     struct table stale;
+    uint64_t
+        version; /* of a step: that of its named transaction, up to which `stale` is complete */
+    struct foresight foresight;
     size_t items, cold_claims;
     uint64_t expires;
     bool is_vacated, is_spoiled, is_hidden;
@@ -53,6 +58,24 @@ struct warm_views *warm_create(void)
 uint64_t warm_starts(const struct server *server)
 {
     return server->warm->starts;
+}
+
+struct foresight *warm_foresight(const struct view *view)
+{
+    return view->warmth ? &view->warmth->foresight : NULL;
+}
+
+/* Of a named transaction's view. 0 once that has ended, or while it has work that is in no step. */
+static uint64_t version_of(const struct view *outer)
+{
+    const struct named *named = outer->named;
+    return named && !txn_has_changes(outer->txn) ? MAX(named->head.seq, named->settled.seq) : 0;
+}
+
+static bool is_up_to_date(const struct warmth *warmth)
+{
+    const struct view *outer = warmth->view->outer;
+    return !outer || (warmth->version && warmth->version == version_of(outer));
 }
 
 static void forget(struct warmth *warmth)
@@ -118,13 +141,44 @@ static void note_changes(struct warmth *warmth, const struct txn *txn)
             txn, &(struct stale_visitor){note_inode, note_name, may_be_cached, warmth});
 }
 
+/* For those of `list` that see what is committed into `outer`, or with NULL into the plain view. */
+static void note_commit(struct list *list, const struct view *outer, const struct txn *txn)
+{
+    list_each (warmth, list, struct warmth, link) {
+        if (warmth->view->outer != outer)
+            continue;
+        warmth->is_spoiled |= !is_up_to_date(warmth);
+        note_changes(warmth, txn);
+    }
+}
+
 void warm_note_commit(void *server, const struct txn *txn)
 {
     struct warm_views *views = ((struct server *)server)->warm;
-    list_each (warmth, &views->open, struct warmth, link)
-        note_changes(warmth, txn);
-    list_each (warmth, &views->kept, struct warmth, link)
-        note_changes(warmth, txn);
+    note_commit(&views->open, NULL, txn);
+    note_commit(&views->kept, NULL, txn);
+}
+
+static void catch_up(struct list *list, const struct view *outer)
+{
+    list_each (warmth, list, struct warmth, link)
+        if (warmth->view->outer == outer)
+            warmth->version = version_of(outer);
+}
+
+/* A step that replays may take reads from the named transaction, so no view catches up with it. */
+int warm_commit_inner(struct server *server, struct view *view)
+{
+    struct warm_views *views = server->warm;
+    bool replays = view->replayed.count || view->merging;
+    note_commit(&views->open, view->outer, view->txn);
+    note_commit(&views->kept, view->outer, view->txn);
+    int err = view_commit(view);
+    if (!err && !replays) {
+        catch_up(&views->open, view->outer);
+        catch_up(&views->kept, view->outer);
+    }
+    return err;
 }
 
 void warm_note_abort(struct view *view)
@@ -209,7 +263,7 @@ static bool suits(const struct warmth *kept, const struct warmth *wanted)
     const struct txn *was = kept->view->txn;
     const struct txn *is = wanted->view->txn;
     bool claims = txn_needs_claim(is, ACCESS_READ);
-    return was->options.uid == is->options.uid &&
+    return was->options.uid == is->options.uid && kept->view->outer == wanted->view->outer &&
            kept->view->same_inodes == wanted->view->same_inodes &&
            txn_needs_claim(was, ACCESS_READ) == claims &&
            (!claims || (kept->job == wanted->job && was->scheduler == is->scheduler));
@@ -220,7 +274,7 @@ static bool is_usable(const struct warmth *warmth)
     list_each (node, &warmth->view->cached, struct node, in_view)
         if (node->opens)
             return false;
-    return !warmth->is_spoiled && !warmth->view->used_after_end;
+    return !warmth->is_spoiled && is_up_to_date(warmth) && !warmth->view->used_after_end;
 }
 
 /* NULL if out of memory. */
@@ -269,6 +323,7 @@ void warm_begin(struct worker *worker, struct view *view, uint64_t job)
     if (!warmth)
         return;
     *warmth = (struct warmth){.server = worker->server, .view = view_hold(view), .job = job};
+    warmth->version = view->outer ? version_of(view->outer) : 0;
     view->warmth = warmth;
     list_insert(&views->open, &warmth->link);
     list_each (kept, &views->kept, struct warmth, link) {

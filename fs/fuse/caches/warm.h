@@ -7,6 +7,8 @@
  *    too (txn/borrowing.h). They are likely to be its own only if both do the same job.
  * 3. Whoever still had a foot in the old view would find it in the new. So its owner must have
  *    vouched that none has, and nobody else may have entered it.
+ * 4. A step of a named transaction hands over only to a later step of that. Its commits are those
+ * of the other steps, and any other change to the named transaction spoils the view.
  */
 #pragma once
 
@@ -25,6 +27,9 @@ void warm_vacate(struct view *view);
 /* For struct fs_client. */
 void warm_note_commit(void *server, const struct txn *txn);
 
+/* As view_commit(), for an inner transaction. */
+int warm_commit_inner(struct server *server, struct view *view);
+
 /* Just before a view is aborted. */
 void warm_note_abort(struct view *view);
 
@@ -33,6 +38,9 @@ bool warm_keep(struct view *view);
 
 /* Retires those that have been kept long enough by `now`. Returns when the next will have been. */
 uint64_t warm_expire(struct server *server, uint64_t now);
+
+/* NULL for a view that is to claim nothing but what it reads. */
+struct foresight *warm_foresight(const struct view *view);
 
 /* How many transactions have started warm. */
 uint64_t warm_starts(const struct server *server);

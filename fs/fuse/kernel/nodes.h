@@ -29,6 +29,8 @@ struct node {
     uint16_t emptying, outgrown;
     uint8_t exact_reads;
     bool opened;      /* ever; until then the kernel has no pages of it */
+    bool lacks_pages; /* its last open was alone, wrote past the cache, and so emptied that */
+    bool was_listed;  /* ever */
     bool updated;     /* has been open for reading and writing */
     bool was_locked;  /* ever, by flock(2) or fcntl(2) */
     bool listed;      /* a directory that has not changed since it was last opened */

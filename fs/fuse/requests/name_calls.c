@@ -1,10 +1,12 @@
 /* The requests that look up, list and change names. */
 #include <stdio.h>
 
+#include "fs/fuse/caches/foresight.h"
 #include "fs/fuse/caches/policy.h"
 #include "fs/fuse/caches/publish.h"
 #include "fs/fuse/caches/removed_names.h"
 #include "fs/fuse/caches/stale_walks.h"
+#include "fs/fuse/caches/warm.h"
 #include "fs/fuse/requests/control_dir.h"
 #include "fs/fuse/requests/reply.h"
 #include "fs/fuse/requests/requests.h"
@@ -40,6 +42,7 @@ static int look_up(struct call *call)
         return err == -ENOENT ? reply_absent(call) : retry_change(call, CHANGE_LOOKS, err);
     if (!S_ISDIR(inode.mode) && !S_ISLNK(inode.mode))
         retry_note_last_name(call);
+    foresight_note_lookup(warm_foresight(call->op.view), call, &inode);
     return reply_entry(call, call->op.view, &inode, KEEP_ALL);
 }
 
@@ -91,6 +94,7 @@ static void on_forget(fuse_req_t req, fuse_ino_t id, uint64_t lookups)
 struct listing {
     struct call *call;
     bool plus, with_attributes;
+    struct foresight *foresight; /* which decides for each entry instead; or NULL */
     size_t used;
 };
 
@@ -100,6 +104,7 @@ static void look_up_listed(struct listing *listing, const struct entry *entry,
 {
     struct call *call = listing->call;
     struct op op = op_in(call->op.view, call->op.caller);
+    op.no_wait = true;
     struct inode inode;
     if (fs_getattr(&op, entry->ino, &inode) || (inode.mode & S_IFMT) != entry->type)
         return;
@@ -122,7 +127,8 @@ static bool add_listed(void *context, const struct entry *entry)
                       : fuse_add_direntry(call->req, at, room, entry->name, &found.attr, next);
     if (size > room)
         return false;
-    if (listing->with_attributes && entry->position > 1)
+    if (entry->position > 1 && (listing->with_attributes ||
+                                foresight_expects(listing->foresight, call, entry, listing->plus)))
         look_up_listed(listing, entry, &found);
     if (listing->plus)
         fuse_add_direntry_plus(call->req, at, room, entry->name, &found, next);
@@ -147,9 +153,11 @@ static int list(struct call *call)
     struct view *view = call->op.view;
     struct listing listing = {.call = call, .plus = call->flags};
     /* Attributes that nobody asked for would widen a transaction's claims. */
-    listing.with_attributes = listing.plus && !node_is_control(call->node) &&
-                              view_cache_time(view) > 0 &&
-                              !(view->txn && txn_needs_claim(view->txn, ACCESS_READ));
+    bool claims = view->txn && txn_needs_claim(view->txn, ACCESS_READ);
+    bool may_cache = !node_is_control(call->node) && view_cache_time(view) > 0;
+    listing.with_attributes = listing.plus && may_cache && !claims;
+    listing.foresight = may_cache && claims ? warm_foresight(view) : NULL;
+    call->node->was_listed = true;
     int err = node_is_control(call->node)
                   ? control_dir_list(call, add_listed, &listing)
                   : fs_list(&call->op, call->node->ino, call->offset, add_listed, &listing);

@@ -1,6 +1,7 @@
 /* The ioctls that change a transaction's view behind the kernel: savepoints and inner commits. */
 #include "fs/fuse/caches/invalidate.h"
 #include "fs/fuse/caches/publish.h"
+#include "fs/fuse/caches/warm.h"
 #include "fs/fuse/locks/file_locks.h"
 #include "fs/fuse/requests/ioctl.h"
 #include "fs/replay/undo.h"
@@ -14,7 +15,7 @@ static int try_commit_inner(struct call *call, struct publication **publication)
     int err = view_is_open(view) ? txn_validate_inner(view->txn) : -ECANCELED;
     if (err || (err = publish_prepare_within(call->server, view->outer, view->txn, publication)))
         return err;
-    err = view_commit(view);
+    err = warm_commit_inner(call->server, view);
     if (err)
         publish_cancel(*publication);
     return err;
@@ -32,9 +33,11 @@ int ioctl_commit_inner(struct call *call)
     view->txn->doom.told |= err == -EDEADLK;
     if (err)
         return err;
+    bool is_kept = warm_keep(view);
     publish_within(call->worker, publication);
     file_locks_end(call->server, view);
-    publish_retire_view(call->server, view, NULL, false);
+    if (!is_kept)
+        publish_retire_view(call->server, view, NULL, false);
     return view->outer->named ? ioctl_reply_when_durable(call) : ioctl_reply(call, NULL, 0);
 }
 

@@ -87,6 +87,7 @@ static struct fuse_file_info choose_caching(struct call *call, struct handle *ha
     handle->direct = !cacheable || (write_only && !handle->node->crowded &&
                                     has_little_cached(call, handle->node));
     handle->node->opened = true;
+    handle->node->lacks_pages = handle->direct && write_only && handle->node->opens == 1;
     return (struct fuse_file_info){
         .fh = (uintptr_t)handle,
         .direct_io = handle->direct,
@@ -157,7 +158,8 @@ static int open_file(struct call *call)
     }
     if (err)
         return err;
-    if (!call->node->opened && !workers_expect_disk(server) && !handover_is_likely(call)) {
+    bool has_no_pages = !call->node->opened || (call->node->lacks_pages && call->node->opens == 1);
+    if (has_no_pages && !workers_expect_disk(server) && !handover_is_likely(call)) {
         uint64_t began = clock_now();
         send_ahead(call);
         workers_note_read(server, began, 0);
