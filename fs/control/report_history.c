@@ -34,7 +34,7 @@ static json_t *list_sample(const struct audience *audience, const struct history
 static json_t *describe_work(const struct audience *audience, const struct history_entry *entry)
 {
     return json_pack("{sI sI sI sb sb sb sb sb sb sI so}", "time_ms",
-                     (json_int_t)(entry->time * 1000 + (int64_t)entry->millisecond), "state_ms",
+                     (json_int_t)entry->time * 1000 + (json_int_t)entry->millisecond, "state_ms",
                      (json_int_t)entry->undone_when, "program", (json_int_t)entry->program,
                      "continues", entry->continues, "turn", entry->is_turn, "quiet",
                      entry->is_quiet, "ongoing", entry->is_ongoing, "running",

@@ -73,6 +73,7 @@ def test_the_parts_of_a_command_are_one_line(checkout, shell):
     whole, other = log(checkout)
     assert "  # 2 entries from 1 on; " in whole and whole.endswith(": a, b") and "cp" in other
     assert log(checkout, "-n", 1) == [whole] and len(log(checkout, "--all")) == 3
+    assert "earlier parts: 1\n" in checkout.pactfs("show", 3).stderr
 
 
 def test_a_file_is_followed_across_renames_replacements_and_pages(checkout, shell):
@@ -90,6 +91,15 @@ def test_a_file_is_followed_across_renames_replacements_and_pages(checkout, shel
     assert commands(checkout, checkout.path, "manual/notes", "-n", 2) == expected[:2]
     assert log(checkout, "tool.sh") == []
     assert "no such file" in checkout.pactfs("log", "tool.hs", status=1).stderr
+
+
+def test_a_turn_and_the_steps_of_a_transaction(checkout, shell):
+    shell("pactfs turn 'tidy up'; rm NOTES; rm -r docs; pactfs turn")
+    assert log(checkout) == ["turn: tidy up  # 3 deleted: NOTES, docs, docs/guide.md"]
+    for line in "touch new", "mv new newer", "rm .env":
+        checkout.pactfs("run", "--in", "t", "--", *line.split())
+    assert commands(checkout, "--in", "t", "-n", 2) == ["rm .env", "mv new newer"]
+    assert commands(checkout, "--in", "t", "newer") == ["mv new newer", "touch new"]
 
 
 def test_a_moved_directory_counts_for_its_files(checkout, shell):

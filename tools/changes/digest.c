@@ -24,11 +24,6 @@ struct kin_key {
     char text[48];
 };
 
-static bool is(const json_t *entry, const char *flag)
-{
-    return json_is_true(json_object_get(entry, flag));
-}
-
 static struct kin_key key_of(const json_t *entry, enum kinship kinship)
 {
     struct kin_key key;
@@ -52,7 +47,7 @@ static void add_paths(json_t *paths, const json_t *sample)
 static void join(struct digest_line *line, json_t *entry)
 {
     const char *state = cli_json_text(entry, "state");
-    if (!line->entry || (is(line->entry, "quiet") && !is(entry, "quiet"))) {
+    if (!line->entry || (cli_json_is(line->entry, "quiet") && !cli_json_is(entry, "quiet"))) {
         json_decref(line->entry);
         line->entry = json_incref(entry);
     }
@@ -71,8 +66,9 @@ bool digest_add(struct digest *digest, json_t *entry)
     struct kin_key part = key_of(entry, KIN_PART);
     struct kin_key background = key_of(entry, KIN_BACKGROUND);
     bool has_kin = digest->joins && cli_json_number(entry, "program");
-    bool is_background = is(entry, "quiet") || is(entry, "ongoing");
-    const json_t *kin = is(entry, "quiet") ? NULL : json_object_get(digest->open, part.text);
+    bool is_background = cli_json_is(entry, "quiet") || cli_json_is(entry, "ongoing");
+    const json_t *kin =
+        cli_json_is(entry, "quiet") ? NULL : json_object_get(digest->open, part.text);
     if (!kin && is_background)
         kin = json_object_get(digest->open, background.text);
     size_t index = kin ? (size_t)json_integer_value(kin) : digest->lines.count;
@@ -83,9 +79,9 @@ bool digest_add(struct digest *digest, json_t *entry)
     join(&digest->lines.at[index], entry);
     if (has_kin && is_background)
         json_object_set_new(digest->open, background.text, json_integer((json_int_t)index));
-    if (has_kin && !is_background && is(entry, "continues"))
+    if (has_kin && !is_background && cli_json_is(entry, "continues"))
         json_object_set_new(digest->open, part.text, json_integer((json_int_t)index));
-    else if (!is(entry, "quiet"))
+    else if (!cli_json_is(entry, "quiet"))
         json_object_del(digest->open, part.text);
     return true;
 }
@@ -140,7 +136,7 @@ static void print_command(const struct printer *printer, const struct digest_lin
         length += MAX(text_character(command + length), 1);
     if (line->has_undone)
         printf("(%sundone) ", line->has_done ? "partly " : "");
-    if (is(line->entry, "turn"))
+    if (cli_json_is(line->entry, "turn"))
         printf("turn: ");
     cli_print(stdout, "%.*s%s", (int)length, command, command[length] ? "..." : "");
     free(command);
@@ -152,7 +148,8 @@ static void print_circumstances(const struct printer *printer, const struct dige
     const char *below = path_below(printer->root, directory);
     if (below ? *below : *directory)
         cli_print(stdout, "in %s; ", below ? below + 1 : directory);
-    if (is(line->entry, "running") && (is(line->entry, "ongoing") || is(line->entry, "turn")))
+    if (cli_json_is(line->entry, "running") &&
+        (cli_json_is(line->entry, "ongoing") || cli_json_is(line->entry, "turn")))
         printf("running; ");
     if (line->count > 1)
         printf("%" PRIu64 " entries from %" PRIu64 " on; ", line->count, line->oldest);
@@ -214,7 +211,8 @@ static void print_line(struct printer *printer, const struct digest_line *line)
     terminal_set_colour(COLOUR_NONE);
     cli_print(stdout, "  %s  %-8s  ", cli_format_time(cli_json_number(entry, "time")).text,
               name_user(printer, cli_json_number(entry, "uid")));
-    terminal_set_colour(is(entry, "quiet") || !line->has_done ? COLOUR_NONE : COLOUR_HEADING);
+    terminal_set_colour(cli_json_is(entry, "quiet") || !line->has_done ? COLOUR_NONE
+                                                                       : COLOUR_HEADING);
     print_command(printer, line);
     terminal_set_colour(COLOUR_NONE);
     terminal_set_colour(COLOUR_PLACE);

@@ -3,8 +3,11 @@
 #include <inttypes.h>
 #include <sys/stat.h>
 
+#include "fs/private_ioctl.h"
 #include "tools/mounts/named.h"
 #include "tools/mounts/query.h"
+
+#define PARTS_PAGE 64
 
 bool history_is_number(const char *text)
 {
@@ -82,6 +85,34 @@ json_t *history_ask(const struct history_target *target, struct pactfs_history_r
     return NULL;
 }
 
+static bool have_same(const json_t *one, const json_t *other, const char *key)
+{
+    return json_equal(json_object_get(one, key), json_object_get(other, key));
+}
+
+json_t *history_earlier_parts(const struct history_target *target, const json_t *entry)
+{
+    json_t *parts = cli_must(json_array());
+    struct pactfs_history_request request = {PACTFS_HISTORY_PAGE, PARTS_PAGE,
+                                             cli_json_number(entry, "number")};
+    bool continues = cli_json_is(entry, "continues") && !cli_json_is(entry, "running");
+    while (continues && request.entry) {
+        json_t *report = history_ask(target, request);
+        const json_t *entries = json_object_get(report, "entries");
+        for (size_t i = 0; continues && i < json_array_size(entries); i++) {
+            const json_t *older = json_array_get(entries, i);
+            if (!have_same(older, entry, "program") || cli_json_is(older, "quiet"))
+                continue;
+            if (have_same(older, entry, "state"))
+                json_array_append(parts, json_object_get(older, "number"));
+            continues = cli_json_is(older, "continues");
+        }
+        request.entry = cli_json_number(json_array_get(entries, PARTS_PAGE - 1), "number");
+        json_decref(report);
+    }
+    return parts;
+}
+
 static const char *const kinds[HISTORY_KINDS] = {"added", "modified", "deleted", "renamed"};
 
 char *history_format_numbers(const uint64_t counts[HISTORY_KINDS])
@@ -112,7 +143,7 @@ void history_count_change(uint64_t counts[HISTORY_KINDS], const json_t *change)
 char *history_format_command(const json_t *entry)
 {
     char *command = cli_json_name(entry, "command");
-    bool is_plain = json_is_true(json_object_get(entry, "plain"));
+    bool is_plain = cli_json_is(entry, "plain");
     if (*command)
         return command;
     free(command);

@@ -44,6 +44,12 @@ int history_error(const struct history_target *target, int err);
 /* The answer, or NULL after saying why not. */
 json_t *history_ask(const struct history_target *target, struct pactfs_history_request request);
 
+/*
+ * The numbers of the earlier parts of the entry's command that have the entry's state, the newest
+ * first, as a new array. A program that is still running has none.
+ */
+json_t *history_earlier_parts(const struct history_target *target, const json_t *entry);
+
 /* These add to the counts. */
 void history_count_entry(uint64_t counts[HISTORY_KINDS], const json_t *entry);
 void history_count_change(uint64_t counts[HISTORY_KINDS], const json_t *change);

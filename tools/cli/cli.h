@@ -145,6 +145,11 @@ char *cli_json_name(const json_t *object, const char *key);
 const char *cli_json_text(const json_t *object, const char *key);
 uint64_t cli_json_number(const json_t *object, const char *key);
 
+static inline bool cli_json_is(const json_t *object, const char *key)
+{
+    return json_is_true(json_object_get(object, key));
+}
+
 /* One line on standard error, if that is a terminal and the work has taken a while: progress.c. */
 
 struct cli_progress {

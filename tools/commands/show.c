@@ -11,6 +11,16 @@ static int count_before_paths(char **operands, int before_dashes)
     return has_dir && operands[1] ? 2 : 1;
 }
 
+static void note_earlier_parts(const struct history_target *target, const json_t *entry)
+{
+    json_t *parts = history_earlier_parts(target, entry);
+    char *numbers = cli_must(json_dumps(parts, 0));
+    if (json_array_size(parts))
+        cli_note("this command has earlier parts: %.*s", (int)strlen(numbers) - 2, numbers + 1);
+    free(numbers);
+    json_decref(parts);
+}
+
 static int show(const struct history_target *target, const struct cli_strings *paths,
                 const struct comparison_options *form)
 {
@@ -19,6 +29,7 @@ static int show(const struct history_target *target, const struct cli_strings *p
     if (!report)
         return EXIT_FAILURE;
     history_note_left_out(report);
+    note_earlier_parts(target, report);
     changes_keep_within(report, paths);
     struct comparison comparison;
     int status = comparison_of_entry(&comparison, target->root, target->number, report)
