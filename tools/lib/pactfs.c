@@ -40,7 +40,8 @@ static bool is_change(unsigned long request, const void *argument)
     case PACTFS_IOC_BEGIN:
         return !(begin->flags & PACTFS_READ_ONLY);
     case PACTFS_IOC_HISTORY:
-        return history->action != PACTFS_HISTORY_LIST && history->action != PACTFS_HISTORY_SHOW;
+        return history->action != PACTFS_HISTORY_LIST && history->action != PACTFS_HISTORY_SHOW &&
+               history->action != PACTFS_HISTORY_PAGE;
     default:
         return request == PACTFS_IOC_SNAPSHOT || request == PACTFS_IOC_NAMED;
     }
