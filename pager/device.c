@@ -332,10 +332,10 @@ int device_move(struct device *device, const char *path, struct problem *problem
         return problem_set(problem, -errno, "%s", strerror(errno));
     char same[32];
     snprintf(same, sizeof(same), "/proc/self/fd/%d", fd);
-    struct device *copy;
+    struct device *copy = NULL;
     int err = device_open(same, DEVICE_WRITE, &copy, problem);
     close(fd);
-    if (err) {
+    if (!copy) {
         unlink(draft);
         return err;
     }
