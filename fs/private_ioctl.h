@@ -22,6 +22,8 @@ struct pactfs_ioc_hello {
 #define PACTFS_GUARD_REVIEWED 1U
 /* Its commit is ETXTBSY while a file that it has changed is open for writing in its view. */
 #define PACTFS_GUARD_CLOSED 2U
+/* As REVIEWED, for one that is to be aborted in any case: its file locks are its own. */
+#define PACTFS_GUARD_DRY 4U
 
 struct pactfs_ioc_guard {
     uint32_t version;

@@ -50,7 +50,7 @@ struct view {
         bool is_begun, is_outdated;
         uint64_t version; /* of the named transaction that it is to merge; or 0 */
     } review;
-    bool awaits_writers;
+    bool awaits_writers, is_dry;
     struct {
         ARRAY(char *) paths;
         pid_t pid;

@@ -212,7 +212,8 @@ static bool decode_guard(const void *bytes, struct ioctl_request *request)
     memcpy(&in, bytes, sizeof(in));
     request->id = in.id;
     request->what = in.flags;
-    return in.flags == PACTFS_GUARD_REVIEWED || in.flags == PACTFS_GUARD_CLOSED;
+    return in.flags == PACTFS_GUARD_REVIEWED || in.flags == PACTFS_GUARD_CLOSED ||
+           in.flags == PACTFS_GUARD_DRY;
 }
 
 int ioctl_request_decode(unsigned command, const void *bytes, size_t size,

@@ -1,5 +1,6 @@
 """A run that rolls back says so, and a dry run keeps out of everybody's way."""
 
+import fcntl
 import os
 import signal
 
@@ -39,6 +40,14 @@ def test_a_dry_run_neither_waits_nor_blocks(patient, flags):
     (patient / "src/f").write_text("saved\n")
     assert child.communicate("\n") == ("old\nmine\nM\tsrc/f\n", "") and child.returncode == 0
     assert (patient / "src/f").read_text() == "saved\n"
+
+
+def test_a_dry_run_has_file_locks_of_its_own(patient):
+    with open(patient / "src/f") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        child = start_shell(patient, 'flock -n "$1/src/f" sh -c "echo ready; read _"', "--dry-run")
+    plain(patient, 'flock -n "$1/src/f" true')
+    assert child.communicate("\n") == ("", "") and child.returncode == 0
 
 
 def test_a_dry_run_that_fails_lists_its_changes(patient):

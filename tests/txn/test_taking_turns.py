@@ -190,8 +190,8 @@ def test_a_query_beside_a_wal_server_gets_the_rows_or_the_option_that_does(mount
               "select 'ready';").reaches("ready")
     done = pactfs("run", *options, "--", "sqlite3", "data/db", "select count(*) from t",
                   status=None, timeout=60, **mount.where)
-    if {"--read-only", "--outside"} & set(options):
-        assert (done.returncode, done.stdout) == (0, "10\n")
+    if {"--read-only", "--outside", "--dry-run"} & set(options):
+        assert (done.returncode, done.stdout.splitlines()[0]) == (0, "10")
     else:
         assert (done.returncode, done.stdout) == (75, "")
         assert "--read-only" in done.stderr and "'data/db'" in done.stderr

@@ -209,7 +209,8 @@ static enum outcome attempt(struct run *run)
         run->plan.options.age = pactfs_age(txn);
     /* The command can reach its own transaction, and must not commit what nobody has seen. */
     if (outcome == OUTCOME_OK && (run->dry_run || run->review) && !run->keep &&
-        !transaction_guard_at(run->plan.root, txn, PACTFS_GUARD_REVIEWED))
+        !transaction_guard_at(run->plan.root, txn,
+                              run->dry_run ? PACTFS_GUARD_DRY : PACTFS_GUARD_REVIEWED))
         outcome = OUTCOME_FAILED;
     if (outcome == OUTCOME_OK) {
         struct child_plan child = {run->command,  &run->plan.mount,  pactfs_view(txn),

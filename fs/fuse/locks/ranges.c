@@ -25,8 +25,17 @@ bool view_is_within(const struct view *view, const struct view *outer)
     return view != NULL;
 }
 
+static bool is_in_dry_run(const struct view *view)
+{
+    while (view->outer && !view->is_dry)
+        view = view->outer;
+    return view->is_dry;
+}
+
 bool view_shares_locks(const struct view *view)
 {
+    if (is_in_dry_run(view))
+        return false;
     return view->txn ? !view->txn->options.read_only : view->kind == VIEW_PLAIN || view->retained;
 }
 

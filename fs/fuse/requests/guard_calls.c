@@ -21,7 +21,9 @@ static int begin_review(struct call *call)
 int ioctl_guard(struct call *call, const struct ioctl_request *request)
 {
     int err = ioctl_enter(call, request->id);
-    if (!err && request->what == PACTFS_GUARD_REVIEWED)
+    if (!err && request->what == PACTFS_GUARD_DRY)
+        call->op.view->is_dry = true;
+    if (!err && request->what != PACTFS_GUARD_CLOSED)
         err = begin_review(call);
     else if (!err)
         call->op.view->awaits_writers = true;
