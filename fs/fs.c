@@ -212,6 +212,7 @@ void fs_abandon(struct fs *fs)
 int fs_save_all(struct fs *fs, bool sessions_too)
 {
     int of_named = save_named(fs);
+    named_end_view_steps(fs);
     int of_sessions = sessions_too ? session_save_all(fs, 0) : 0;
     history_close(fs);
     return of_named ? of_named : of_sessions;

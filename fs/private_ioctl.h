@@ -31,6 +31,10 @@ struct pactfs_ioc_guard {
     uint64_t id;
 };
 
+/* More flags of `pactfs_ioc_begin`, for a step of a named transaction. */
+#define PACTFS_STEP_KEPT 0x10000U  /* an abort leaves its work as a step that is undone */
+#define PACTFS_STEP_TURNS 0x20000U /* PACTFS_HISTORY_TURN makes a step of its work so far */
+
 /* As the `id` of PACTFS_QUERY_BACKUP: leaves out named transactions and rescued files. */
 #define PACTFS_BACKUP_SNAPSHOT_ONLY 1U
 /*

@@ -165,13 +165,32 @@ int txn_validate_inner(struct txn *txn)
     return 0;
 }
 
-int txn_commit_inner(struct txn *txn)
+static void disturb_siblings(struct txn *txn)
 {
     struct txn *outer = txn->outer;
     table_each (link, &txn->claims)
         if (txn->has_written && (claim_of(link)->mode & RIGHTS_TO_WRITE))
             disturb(outer, claim_of(link)->key, claim_of(link)->mode, txn->id);
     outer->serves_users |= txn->serves_users;
+}
+
+void txn_continue_inner(struct txn *txn)
+{
+    disturb_siblings(txn);
+    txn->has_written = false;
+    table_each (link, &txn->claims) {
+        struct claim *claim = claim_of(link);
+        claim->mode &= ~(unsigned)RIGHTS_TO_WRITE;
+        claim->spoiled = 0;
+        claim->outdated_by = 0;
+    }
+    txn_mark_claims(txn);
+}
+
+int txn_commit_inner(struct txn *txn)
+{
+    struct txn *outer = txn->outer;
+    disturb_siblings(txn);
     int err = workspace_merge(&outer->workspace, &txn->workspace);
     if (err)
         txn_ruin(outer, err);

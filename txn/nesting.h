@@ -44,6 +44,10 @@ int txn_validate_inner(struct txn *txn);
 /* After that: gives the outer one its changes, if it still has any. A failure ruins both. */
 int txn_commit_inner(struct txn *txn);
 
+/* Instead, if its changes have gone into the outer one's branch: it goes on, as one that has only
+ * read all that it has used, as that is now. Its claims are marked. */
+void txn_continue_inner(struct txn *txn);
+
 /* `branch` may come to point to other versions. NULL if out of memory. */
 struct txn *txn_begin_on_branch(struct txn_manager *manager, const struct txn_options *options,
                                 const struct tree *branch);

@@ -51,6 +51,7 @@ struct txn_options {
     bool yields;   /* its read locks give way to plain work */
     bool is_guest; /* they give way to all, on what its user may not write; it has its own quota */
     bool beneath;  /* read-only: `age` is the id of a transaction, whose version it reads */
+    bool outlasts_abort, takes_turns; /* for the layer above */
     enum isolation isolation;
     uint64_t age; /* of the attempt that this one repeats, or 0 */
     uid_t uid;

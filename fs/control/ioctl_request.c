@@ -20,6 +20,7 @@ static bool decode_begin(const void *bytes, struct ioctl_request *request)
     memcpy(&in, bytes, sizeof(in));
     unsigned known = PACTFS_DETACHED | PACTFS_READ_ONLY | PACTFS_OPTIMISTIC | PACTFS_SAME_INODES |
                      PACTFS_YIELDING | PACTFS_RECORDED | PACTFS_NESTED | PACTFS_WARM |
+                     (in.flags & PACTFS_NESTED ? PACTFS_STEP_KEPT | PACTFS_STEP_TURNS : 0) |
                      (in.flags & PACTFS_READ_ONLY ? PACTFS_BENEATH : 0);
     if ((in.flags & ~known) || in.reserved || in.isolation > PACTFS_READ_COMMITTED ||
         !is_string(in.label, sizeof(in.label)))
@@ -35,6 +36,8 @@ static bool decode_begin(const void *bytes, struct ioctl_request *request)
     request->options.isolation = in.isolation;
     request->options.beneath = in.flags & PACTFS_BENEATH;
     request->options.yields = in.flags & PACTFS_YIELDING;
+    request->options.outlasts_abort = in.flags & PACTFS_STEP_KEPT;
+    request->options.takes_turns = in.flags & PACTFS_STEP_TURNS;
     request->options.age = in.age;
     _Static_assert(sizeof(in.label) == sizeof(request->options.label), "labels are copied whole");
     memcpy(request->options.label, in.label, sizeof(in.label));

@@ -302,6 +302,15 @@ static json_t *space(struct store *store)
                      bytes_of(store->space.capacity), "held_back", bytes_of(usage.pinned));
 }
 
+static json_t *list_running_steps(const struct named *named)
+{
+    json_t *ids = json_array();
+    list_each (view, &named->fs->views, struct view, link)
+        if (named_of_step(view) == named && !view->is_dry)
+            ids = and_item(ids, json_integer(number(view->txn->id)));
+    return ids;
+}
+
 static json_t *describe_named(const struct audience *audience, const struct named *named)
 {
     const struct named_header *header = &named->header;
@@ -312,6 +321,7 @@ static json_t *describe_named(const struct audience *audience, const struct name
         "isolation", txn_isolation_names[isolation], "steps", number(header->steps), "bytes",
         bytes_of(named->pages + unsaved), "running", named_has_step_under_way(named));
     bool is_visible = audience->sees_all || header->uid == audience->uid;
+    object = with(object, "running_ids", list_running_steps(named));
     object = with(object, "own", json_boolean(header->uid == audience->uid));
     return report_with_text(object, "name", is_visible ? header->name : "");
 }

@@ -189,6 +189,15 @@ int named_open(struct named *named, struct view **view)
     return 0;
 }
 
+bool named_has_step_under_way(const struct named *named)
+{
+    if (named->view)
+        list_each (inner, &named->view->txn->inners, struct txn, link)
+            if (!((const struct view *)inner->owner)->is_dry)
+                return true;
+    return false;
+}
+
 bool named_has_made(const struct view *view, uint64_t ino)
 {
     struct inode inode;
@@ -261,6 +270,14 @@ static int settle(struct named *named, struct txn *txn)
     return err ? err : catalogue_put_version(store, &named->settled);
 }
 
+int named_settle(struct named *named, struct txn *txn)
+{
+    struct store *store = named->fs->store;
+    commit_begin(store);
+    commit_bypass_log(store);
+    return commit_end(store, settle(named, txn));
+}
+
 /* The disk must not get one of the two commits without the other, so a failure stops the store. */
 int named_after_commit(struct view *view)
 {
@@ -268,11 +285,8 @@ int named_after_commit(struct view *view)
     struct store *store = named->fs->store;
     if (!store_is_writable(store))
         return -EIO;
-    if (view->merging->settling) {
-        commit_begin(store);
-        commit_bypass_log(store);
-        return commit_end(store, settle(named, view->merging->settling->txn));
-    }
+    if (view->merging->settling)
+        return named_settle(named, view->merging->settling->txn);
     named_stop_merging(view);
     int err = named_delete(named);
     return err ? store_fail(store, err, "ending a named transaction") : 0;

@@ -12,6 +12,7 @@
  * 4. A change is accepted only once the room for its step is promised. A read is never refused:
  *    with no room for its note, the transaction counts as having read everything.
  * 5. Only its own user adds to it.
+ * 6. A file that a step has changed is, once that is undone, as if the step had never used it.
  */
 #pragma once
 
@@ -36,6 +37,7 @@ struct named {
     uint64_t promised;         /* its part of the store's, beside that of its workspaces */
     bool lacks_room_for_notes; /* the last try to add a step did */
     bool has_read_everything;
+    bool is_view_step_open; /* more work in the view itself joins the last step */
 };
 
 /* Of a transaction whose commit is also that of a named one, or a part of it. */
@@ -68,9 +70,13 @@ static inline struct book named_book(const struct named *named)
     return (struct book){named->fs->store, named->header.id};
 }
 
-static inline bool named_has_step_under_way(const struct named *named)
+/* Dry runs do not count. */
+bool named_has_step_under_way(const struct named *named);
+
+/* The one that the view is a running step of, or NULL. */
+static inline struct named *named_of_step(const struct view *view)
 {
-    return named->view && !list_empty(&named->view->txn->inners);
+    return view->outer && view->txn->state == TXN_ACTIVE ? view->outer->named : NULL;
 }
 
 static inline bool named_notes_reads(const struct named *named)
@@ -97,6 +103,10 @@ void named_stop_merging(struct view *view);
 int named_before_commit(const struct view *view);
 int named_after_commit(struct view *view);
 
+/* A commit: moves the changes of a transaction on `settled`, which has been rehearsed, into that.
+ */
+int named_settle(struct named *named, struct txn *txn);
+
 /* steps.c. These keep the mutex; after -ENOSPC they have changed nothing that shows. */
 
 /* Makes a step of what has been done in its own view. */
@@ -105,8 +115,22 @@ int named_save(struct named *named);
 /* Does that, and then moves the changes of its inner transaction into another. */
 int named_add_step(struct named *named, struct view *inner);
 
+/*
+ * Adds the step, and takes it back by the changes of `inverse`, with nothing between. The caller
+ * has saved the view's own work, and made sure of room for the second part.
+ */
+int named_add_undone_step(struct named *named, struct view *inner, struct txn *inverse);
+
+/* Later work in their own views makes new steps. */
+void named_end_view_steps(struct fs *fs);
+
 /* As history_entry_find(). Entry 0 is all that it has not committed. */
 int named_find_step(struct named *named, uint64_t number, struct history_entry *entry);
+
+/* Visits each inode whose items the step has changed, with the versions before and after it. */
+typedef int step_visitor(void *context, const struct overlay sides[2], uint64_t ino);
+int named_each_changed(const struct named *named, const struct history_entry *step,
+                       step_visitor *visit, void *context);
 
 int named_forget_steps(struct named *named, uint64_t first, uint64_t last);
 
@@ -118,6 +142,12 @@ int named_save_all(struct fs *fs);
 
 /* Returns when to call it again, or NEVER. */
 uint64_t named_tend(struct fs *fs, uint64_t interval);
+
+/* failed.c: makes an undone step of a running one's work, if there is room. Its view must end. */
+void named_keep_failed(struct view *inner);
+
+/* times.c: after that step has been undone. Without room for it, the files stay listed. */
+void named_settle_times(struct named *named, const struct history_entry *step);
 
 /* room.c, for one whose view is open. */
 
@@ -132,7 +162,7 @@ void named_promise(struct named *named, uint64_t pages);
 /* Gives up the notes of one that lacks room for them. Returns whether there was one. */
 bool named_stop_noting(struct fs *fs);
 
-/* reads.c: the claims of its view, and the inodes that `writer` has made. */
+/* reads.c: the claims of its view and of the step `by`, and the inodes that this has made. */
 
 /* Sets `has_read_everything`. */
 int named_load_reads(struct named *named);
@@ -140,5 +170,10 @@ int named_load_reads(struct named *named);
 uint64_t named_room_for_notes(const struct named *named, uint64_t notes, uint64_t bytes);
 
 /* Reads all that the other will, and adds the room for that to `*pages`; 0 if nothing is new. */
-int named_rehearse_reads(struct named *named, const struct txn *writer, uint64_t *pages);
-int named_note_reads(struct named *named, const struct txn *writer);
+int named_rehearse_reads(struct named *named, const struct view *by, uint64_t *pages);
+int named_note_reads(struct named *named, const struct view *by);
+
+/* Likewise for rule 6. The step is being wholly undone. */
+int named_rehearse_unreading(struct named *named, const struct history_entry *step,
+                             uint64_t *pages);
+int named_unread(struct named *named, const struct history_entry *step);

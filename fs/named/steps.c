@@ -2,6 +2,7 @@
 #include <stdio.h>
 
 #include "fs/named/named.h"
+#include "fs/records/version.h"
 #include "fs/views/changes.h"
 #include "fs/views/room.h"
 #include "fs/views/view.h"
@@ -73,14 +74,17 @@ static int forget_through(struct named *named, uint64_t first, uint64_t last)
     return err ? err : tidy(named);
 }
 
-/* Work in the view itself goes on from the last step, if that was such work too. */
+/* Work in the view itself goes on from the last step, if that was such work and has not ended. */
 static int start_step(struct named *named, const struct view *by, uint64_t before,
                       struct history_entry *step)
 {
     int err = history_entry_before(named_book(named), UINT64_MAX, step);
     if (err && err != -ENOENT)
         return err;
-    if (!err && !by->outer && step->is_plain && step->after == before)
+    bool goes_on =
+        !err && !by->outer && named->is_view_step_open && step->is_plain && step->after == before;
+    named->is_view_step_open = !by->outer;
+    if (goes_on)
         return 0;
     *step = (struct history_entry){named->header.steps + 1, before, .uid = by->txn->options.uid,
                                    .is_plain = !by->outer};
@@ -111,12 +115,23 @@ static int record_step(struct named *named, const struct view *by, uint64_t befo
     return forget_through(named, 0, step.number - MIN(step.number, NAMED_STEPS_MAX));
 }
 
-static int record_undo(struct named *named, const struct view *by)
+/* Whether the replay takes back all of a step that stood, which it then gives. */
+static bool undoes_whole(struct named *named, const struct replayed *replayed,
+                         struct history_entry *step)
+{
+    return replayed->leaves == HISTORY_UNDONE &&
+           !history_entry_find(named_book(named), replayed->number, step) &&
+           step->state == HISTORY_DONE;
+}
+
+static int record_undo(struct named *named, const struct replayed *replayed)
 {
     struct history_entry step;
-    int err = history_entry_find(named_book(named), by->replayed.at[0].number, &step);
-    step.state = by->replayed.at[0].leaves;
-    step.is_given_up = by->replayed.at[0].is_given_up;
+    int err = undoes_whole(named, replayed, &step) ? named_unread(named, &step) : 0;
+    if (!err)
+        err = history_entry_find(named_book(named), replayed->number, &step);
+    step.state = replayed->leaves;
+    step.is_given_up = replayed->is_given_up;
     step.undone_when = clock_calendar() / MILLISECOND;
     step.undone_at = named->fs->store->seq;
     if (!err)
@@ -156,11 +171,11 @@ static int write_step(struct named *named, struct view *by)
     uint64_t before = named->head.seq;
     commit_begin(store);
     commit_bypass_log(store);
-    int err = named_note_reads(named, by->txn);
+    int err = named_note_reads(named, by);
     if (!err && has_changes)
         err = add_version(named, by->txn);
     if (!err && view_undoes(by))
-        err = record_undo(named, by);
+        err = record_undo(named, by->replayed.at);
     else if (!err && has_changes)
         err = record_step(named, by, before);
     return commit_end(store, err);
@@ -169,7 +184,10 @@ static int write_step(struct named *named, struct view *by)
 static int add_step(struct named *named, struct view *by)
 {
     uint64_t note_pages = 0;
-    int err = named_rehearse_reads(named, by->txn, &note_pages);
+    struct history_entry undone;
+    int err = named_rehearse_reads(named, by, &note_pages);
+    if (!err && view_undoes(by) && undoes_whole(named, by->replayed.at, &undone))
+        err = named_rehearse_unreading(named, &undone, &note_pages);
     if (!err && (note_pages || txn_has_changes(by->txn) || view_undoes(by)) &&
         !(err = rehearse_step(named, by->txn, note_pages)))
         err = write_step(named, by);
@@ -177,6 +195,10 @@ static int add_step(struct named *named, struct view *by)
         return err;
     txn_drop_claims(named->view->txn);
     named_secure_room(named, ROOM_TO_SHRINK);
+    if (view_undoes(by) &&
+        !history_entry_find(named_book(named), by->replayed.at[0].number, &undone) &&
+        undone.state != HISTORY_DONE)
+        named_settle_times(named, &undone);
     return 0;
 }
 
@@ -197,6 +219,25 @@ int named_add_step(struct named *named, struct view *inner)
     return err ? err : add_step(named, inner);
 }
 
+int named_add_undone_step(struct named *named, struct view *inner, struct txn *inverse)
+{
+    struct store *store = named->fs->store;
+    struct replayed undo = {named->header.steps + 1, .leaves = HISTORY_UNDONE};
+    int err = add_step(named, inner);
+    if (err)
+        return err;
+    commit_begin(store);
+    commit_bypass_log(store);
+    err = add_version(named, inverse);
+    return commit_end(store, err ? err : record_undo(named, &undo));
+}
+
+void named_end_view_steps(struct fs *fs)
+{
+    list_each (named, &fs->named, struct named, link)
+        named->is_view_step_open = false;
+}
+
 int named_find_step(struct named *named, uint64_t number, struct history_entry *entry)
 {
     if (number)
@@ -206,6 +247,20 @@ int named_find_step(struct named *named, uint64_t number, struct history_entry *
                                     .time = named->header.began,
                                     .uid = named->header.uid};
     return 0;
+}
+
+int named_each_changed(const struct named *named, const struct history_entry *step,
+                       step_visitor *visit, void *context)
+{
+    struct tree trees[2];
+    const struct overlay sides[2] = {{.base = &trees[0]}, {.base = &trees[1]}};
+    int err = history_entry_version(named_book(named), step->before, &trees[0]);
+    if (!err)
+        err = history_entry_version(named_book(named), step->after, &trees[1]);
+    for (uint64_t ino = ROOT_INO; !err && !(err = version_seek_changed(&sides[0], &sides[1], &ino));
+         ino++)
+        err = visit(context, sides, ino);
+    return err == -ENOENT ? 0 : err;
 }
 
 int named_forget_steps(struct named *named, uint64_t first, uint64_t last)

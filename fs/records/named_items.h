@@ -22,6 +22,13 @@ enum named_read {
     READ_EVERYTHING = 8, /* of the root: all of every inode, for want of room to say which */
 };
 
+/*
+ * The rest of that byte counts, plus one, the steps that have changed the inode and still stand. It
+ * is 0 once anything else has read it, or those are too many.
+ */
+#define READ_WRITERS_SHIFT 4
+#define READ_WRITERS_MAX 15U
+
 struct named_header {
     uint64_t id;
     struct page_ref base;

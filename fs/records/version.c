@@ -23,10 +23,25 @@ int version_diff_maps(const struct overlay *from, struct key key, const struct o
     return err;
 }
 
+/* A branch cannot share a page that has died in the files tree, so its undo makes a copy. */
+static uint64_t copied_slots(const struct overlay *a, struct key key, const struct map_patch *patch)
+{
+    struct page_map old;
+    uint64_t copied = 0;
+    for (uint64_t slots = overlay_map(a, key, &old) ? 0 : old.present & patch->map.present; slots;
+         slots &= slots - 1) {
+        unsigned slot = (unsigned)__builtin_ctzll(slots);
+        copied |= old.page[slot].sum == patch->map.page[slot].sum ? map_bit(slot) : 0;
+    }
+    return copied;
+}
+
 static int maps_differ(const struct overlay *a, const struct overlay *b, struct key key)
 {
     struct map_patch patch;
     int err = version_diff_maps(a, key, b, key, &patch);
+    if (!err && patch.mask && (a->base->kind == TREE_BRANCH || b->base->kind == TREE_BRANCH))
+        patch.mask &= ~copied_slots(a, key, &patch);
     return err ? err : patch.mask != 0;
 }
 

@@ -145,6 +145,8 @@ int view_commit(struct view *view)
 void view_abort(struct view *view)
 {
     assert(view->kind == VIEW_TXN);
+    if (view->txn->options.outlasts_abort && named_of_step(view))
+        named_keep_failed(view);
     view_end(view);
 }
 

@@ -65,7 +65,11 @@ static struct tree_ref find_tree(const struct mount_entry *mount, const char *wo
         if (!is_number || *spellings[i].before != 't')
             tree = tree_at(cli_format("%s" CONTROL_STEP "%s%s%s", mount->point, spellings[i].before,
                                       word, spellings[i].after));
-    return tree;
+    const char *id = strncmp(word, "txn/", 4) ? "" : word + 4;
+    char *step = !tree.root && mount->is_pactfs && *id && !id[strspn(id, "0123456789")]
+                     ? named_find_running(mount->point, "", strtoull(id, NULL, 10))
+                     : NULL;
+    return step ? tree_at(step) : tree;
 }
 
 static void release(struct tree_ref *tree)
@@ -163,6 +167,19 @@ static bool compare_trees(struct job *job, struct comparison *comparison)
     return is_compared;
 }
 
+/* All that it has not committed, with the work so far of a step that is running. */
+static bool compare_named(const struct job *job, struct comparison *comparison)
+{
+    const char *root = job->trees[0].root;
+    char *step = named_find_running(job->mount.point, root, 0);
+    char *before = cli_format("%s/" PACTFS_HISTORY_DIR "/0/before", root);
+    bool is_compared = step ? comparison_of_trees(comparison, before, step)
+                            : comparison_of_entry(comparison, root, 0, NULL);
+    free(before);
+    free(step);
+    return is_compared;
+}
+
 static int show(struct job *job)
 {
     const struct tree_ref *first = &job->trees[0];
@@ -176,7 +193,7 @@ static int show(struct job *job)
     else if (first->txn)
         is_compared = comparison_of_txn(&comparison, first->txn);
     else
-        is_compared = comparison_of_entry(&comparison, first->root, 0, NULL);
+        is_compared = compare_named(job, &comparison);
     if (is_compared)
         changes_keep_within(comparison.report, &job->paths);
     int status = is_compared ? comparison_show(&comparison, &job->form) : EXIT_FAILURE;

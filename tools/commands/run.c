@@ -1,4 +1,5 @@
 /* pactfs run: one command as one transaction. */
+#include <fcntl.h>
 #include <signal.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -80,17 +81,10 @@ static bool show_changes(struct run *run, struct pactfs_txn *txn)
     return verdict >= VERDICT_SOME;
 }
 
-static enum outcome commit_as(const struct run *run, struct pactfs_txn *txn, const char *command)
-{
-    if (strcmp(command, run->plan.options.label) != 0)
-        transaction_record(run->plan.root, txn, command);
-    return transaction_commit(txn);
-}
-
 /* The work of a --keep goes into the named transaction in any case, and from there if it may. */
 static enum outcome conclude_kept(struct run *run, struct pactfs_txn *txn, const char *command)
 {
-    enum outcome outcome = commit_as(run, txn, command);
+    enum outcome outcome = transaction_commit(txn);
     if (outcome != OUTCOME_OK || run->end.status)
         return outcome;
     struct merge_plan plan = {&run->named, command, .review = run->review, .json = run->json,
@@ -102,8 +96,38 @@ static enum outcome conclude_kept(struct run *run, struct pactfs_txn *txn, const
     return result.is_declined ? OUTCOME_OK : result.outcome;
 }
 
+/* Returns whether its work has stayed as an undone step, which takes changes and room. */
+static bool abort_step(const struct run *run, struct pactfs_txn *txn)
+{
+    uint64_t began = clock_calendar() / MILLISECOND;
+    struct pactfs_history_request request = {PACTFS_HISTORY_LIST, PACTFS_HISTORY_NEXT_REDO};
+    char *text;
+    if (pactfs_abort(txn) || pactfs_history(run->named.view, &request, &text))
+        return false;
+    json_t *report = cli_json_parse(text);
+    bool is_kept =
+        cli_json_number(json_array_get(json_object_get(report, "entries"), 0), "state_ms") >= began;
+    json_decref(report);
+    int view = is_kept ? open(run->named.view, O_RDONLY | O_DIRECTORY | O_CLOEXEC) : -1;
+    is_kept = view >= 0 && !fsync(view);
+    if (view >= 0)
+        close(view);
+    return is_kept;
+}
+
+static void roll_back_step(const struct run *run, struct pactfs_txn *txn, const char *how)
+{
+    char *dir = (char *)run->plan.dir;
+    char *redo[] = {"pactfs", "redo", "--in", (char *)run->in, strcmp(dir, ".") ? dir : NULL, NULL};
+    char *line = command_line_quote(redo, PATH_MAX);
+    bool is_kept = abort_step(run, txn);
+    cli_note("the command %s (status %d), so this step of '%s' was rolled back%s%s", how,
+             run->end.status, run->in, is_kept ? "; to have it back: " : "", is_kept ? line : "");
+    free(line);
+}
+
 /* Otherwise the command's own last words, such as advice on how to go on, would seem to hold. */
-static void note_rollback(const struct run *run)
+static void note_rollback(const struct run *run, struct pactfs_txn *txn)
 {
     const char *how = run->end.signalled ? "was interrupted" : "failed";
     if (run->dry_run)
@@ -111,8 +135,7 @@ static void note_rollback(const struct run *run)
                  "back",
                  how, run->end.status);
     else if (run->in)
-        cli_note("the command %s (status %d), so this step of '%s' was rolled back", how,
-                 run->end.status, run->in);
+        roll_back_step(run, txn, how);
     else if (!run->plan.read_only)
         cli_note("the command %s (status %d), so its changes in %s were rolled back", how,
                  run->end.status, run->plan.mount.point);
@@ -123,18 +146,18 @@ static enum outcome conclude(struct run *run, struct pactfs_txn *txn, const char
     if (run->keep)
         return conclude_kept(run, txn, command);
     if (!run->end.status && !run->dry_run && !run->review)
-        return commit_as(run, txn, command);
+        return transaction_commit(txn);
     /* A command that lost a conflict fails with whatever its own errors made of that. */
     enum outcome outcome = transaction_check(txn);
     if (outcome != OUTCOME_OK)
         return outcome;
     if (!run->end.status)
-        return show_changes(run, txn) ? commit_as(run, txn, command) : OUTCOME_OK;
+        return show_changes(run, txn) ? transaction_commit(txn) : OUTCOME_OK;
     if (run->end.never_ran)
         return OUTCOME_OK;
     if (run->dry_run)
         show_changes(run, txn);
-    note_rollback(run);
+    note_rollback(run, txn);
     return OUTCOME_OK;
 }
 
@@ -171,18 +194,29 @@ static char *advise(const struct run *run, struct pactfs_txn *txn)
     return advice;
 }
 
-/* A retry of --keep starts afresh. */
+/* A retry would repeat the work of earlier turns, and a review has not accepted them. */
+static uint32_t step_flags(const struct run *run)
+{
+    if (!run->in || run->dry_run)
+        return PACTFS_NESTED;
+    return PACTFS_NESTED | PACTFS_STEP_KEPT | (run->review || run->retries ? 0 : PACTFS_STEP_TURNS);
+}
+
+/* A retry of --keep starts afresh. A dry run makes none, since a new one would be as the tree is.
+ */
 static bool enter_named(struct run *run)
 {
     if (run->keep && run->attempts > 1 && !named_discard(&run->named))
         return false;
     run->named.mount = run->plan.mount;
+    if (run->dry_run && named_is_unused(&run->named, run->in))
+        return true;
     int err = named_make(&run->named, run->keep ? run->keep : run->in,
                          run->plan.options.isolation == PACTFS_SNAPSHOT);
     if (err == -EEXIST && run->keep)
         named_error(&run->named, err);
     run->plan.root = run->named.view;
-    run->plan.options.flags |= PACTFS_NESTED;
+    run->plan.options.flags |= step_flags(run);
     return !err || (err == -EEXIST && run->in && named_choose(&run->named, run->in));
 }
 
@@ -216,10 +250,12 @@ static enum outcome attempt(struct run *run)
         struct child_plan child = {run->command,  &run->plan.mount,  pactfs_view(txn),
                                    &run->outside, run->no_namespace, run->confine,
                                    run->linger,   run->notices};
+        char *command = command_line_quote(run->command, HISTORY_COMMAND_MAX + 1);
+        if (strcmp(command, run->plan.options.label) != 0)
+            transaction_record(run->plan.root, txn, command);
         struct child_end end = run->end = run_child(run, &child);
         if (run->end.has_vacated)
             pactfs_vacate(txn);
-        char *command = command_line_quote(run->command, HISTORY_COMMAND_MAX + 1);
         outcome = conclude(run, txn, command);
         if (outcome == OUTCOME_OK)
             note_confinement(run, end);

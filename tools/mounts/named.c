@@ -141,6 +141,44 @@ bool named_exists(const struct named_place *named)
     return !access(named->view, F_OK);
 }
 
+bool named_is_unused(struct named_place *named, const char *name)
+{
+    return named_name_is_valid(name) && choose(named, name) && !named_exists(named) &&
+           errno == ENOENT;
+}
+
+static char *pick_running(const char *view, const json_t *ids, uint64_t wanted)
+{
+    bool is_ambiguous = !wanted && json_array_size(ids) > 1;
+    for (size_t i = 0; i < json_array_size(ids); i++) {
+        uint64_t id = (uint64_t)json_integer_value(json_array_get(ids, i));
+        if (is_ambiguous)
+            cli_note("one of several running steps is left out; see 'pactfs diff txn/%" PRIu64 "'",
+                     id);
+        else if (!wanted || id == wanted)
+            return cli_format("%s" VIEW_PATH_STEP "%" PRIu64, view, id);
+    }
+    return NULL;
+}
+
+char *named_find_running(const char *point, const char *within, uint64_t id)
+{
+    json_t *status = mount_report(point, PACTFS_QUERY_STATUS);
+    const json_t *all = json_object_get(status, "named");
+    char *found = NULL;
+    for (size_t i = 0; !found && i < json_array_size(all); i++) {
+        const json_t *each = json_array_get(all, i);
+        char *name = cli_json_name(each, "name");
+        char *view = cli_format("%s" VIEW_PATH_STEP "%s", point, name);
+        if (id || !strcmp(view, within))
+            found = pick_running(view, json_object_get(each, "running_ids"), id);
+        free(view);
+        free(name);
+    }
+    json_decref(status);
+    return found;
+}
+
 bool named_choose(struct named_place *named, const char *name)
 {
     return choose(named, name) && (named_exists(named) || !named_error(named, -errno));

@@ -21,6 +21,9 @@ bool named_find_mount(const char *dir, struct named_place *named);
 bool named_choose(struct named_place *named, const char *name);
 int named_make(struct named_place *named, const char *name, bool is_snapshot);
 
+/* Whether the name is a good one that nobody has. Says nothing. */
+bool named_is_unused(struct named_place *named, const char *name);
+
 bool named_exists(const struct named_place *named);
 bool named_discard(const struct named_place *named);
 
@@ -30,6 +33,12 @@ bool named_discard(const struct named_place *named);
  * the belief that it is their own.
  */
 bool named_or_attach(char **operands, struct named_place *named, struct pactfs_txn **txn);
+
+/*
+ * The view of the running step `id`; or with 0, of the only running step of the named transaction
+ * whose view is `within`. To free; NULL if there is none.
+ */
+char *named_find_running(const char *point, const char *within, uint64_t id);
 
 /* Explains a negative errno from pactfs_named(). Returns EXIT_FAILURE. */
 int named_error(const struct named_place *named, int err);
