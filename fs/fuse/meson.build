@@ -41,6 +41,7 @@ fs_fuse_sources = files(
   'requests/queries.c',
   'requests/reply.c',
   'requests/restore_calls.c',
+  'requests/turn_calls.c',
   'server.c',
   'waiting/alarm.c',
   'waiting/backlog.c',

@@ -3,6 +3,7 @@
 #include "fs/fuse/caches/events.h"
 #include "fs/fuse/requests/control_dir.h"
 #include "fs/fuse/requests/ioctl.h"
+#include "fs/fuse/requests/turn_calls.h"
 #include "fs/history/actors.h"
 #include "fs/history/history.h"
 #include "fs/history/limits.h"
@@ -173,7 +174,7 @@ int ioctl_history(struct call *call, const struct ioctl_request *request)
     if (request->what == PACTFS_HISTORY_HEARD)
         return await_watchers(call);
     if (request->what == PACTFS_HISTORY_TURN)
-        return take_turn(call, request);
+        return (call->node->view->txn ? turn_calls_take : take_turn)(call, request);
     struct view *view = call->node->view;
     int err =
         view->named && !view_admits(view, call->op.caller.uid) ? -EPERM : ioctl_save_named(call);
