@@ -85,7 +85,7 @@ _NAME_, these commands work on the steps of that named transaction.
 	Make all that the calling program and its descendants do, until its next
 	*turn*, one entry. With no label, read a coding agent's hook JSON from
 	standard input, print nothing, never exit 2, and do nothing off a mount. At a
-	terminal, no label only ends the turn.
+	terminal, no label only ends the turn. In a named transaction it ends a step.
 
 # TRANSACTIONS
 
