@@ -162,16 +162,23 @@ enum cut {
     CUT_WHOLE,
 };
 
-/* Another inode had one of its names when the entry began. A refresh of git's index does that. */
+static bool has_name(const struct filing *filing, const struct draft *draft, enum side side,
+                     const struct entry *link)
+{
+    struct place place;
+    return !place_find_in(excerpts_side(&draft->sides, side), filing->fs->seed, link->dir,
+                          link->name, &place) &&
+           place.exists;
+}
+
+/* Another inode has one of its names in the entry. A refresh of git's index does that. */
 static bool takes_old_name(const struct filing *filing, const struct draft *draft,
                            struct inode_state state)
 {
     struct entry link;
-    struct place place;
     for (uint64_t position = 0; !link_seek(state.sees, state.as, &position, &link);)
-        if (!place_find_in(excerpts_side(&draft->sides, SIDE_BEFORE), filing->fs->seed, link.dir,
-                           link.name, &place) &&
-            place.exists && strcmp(link.name, GIT_INDEX) != 0)
+        if (strcmp(link.name, GIT_INDEX) != 0 && (has_name(filing, draft, SIDE_BEFORE, &link) ||
+                                                  has_name(filing, draft, SIDE_AFTER, &link)))
             return true;
     return false;
 }
@@ -199,7 +206,9 @@ static enum cut judge_record(const struct filing *filing, const struct draft *dr
         return record->moves ? CUT_NONE : CUT_WHOLE;
     if (!has_stood || record->appends || draft->entry.is_quiet || draft->entry.is_turn)
         return CUT_NONE;
-    return record->began >= draft->ended + PAUSE ? CUT_WHOLE : CUT_PART;
+    struct actor *actor = record->actor; /* an editor, as against a script or one of its commands */
+    bool is_save = !actor->is_shell && (actor == draft->owner || actor_runs(filing->fs, actor));
+    return is_save && record->began >= draft->ended + PAUSE ? CUT_WHOLE : CUT_PART;
 }
 
 /* Leaves out the records whose inodes have changed since `start`. */
@@ -273,16 +282,13 @@ static int add_before(struct filing *filing, struct draft *draft, const struct r
 {
     struct inode_state state = journal_before(record);
     struct entry link;
-    struct place place;
     uint64_t position = 0;
     int err = state.sees ? excerpts_have(&draft->sides, record->ino) : 1;
     if (err)
         return MIN(err, 0);
     bool is_refreshed = !link_seek(state.sees, state.as, &position, &link) &&
                         !strcmp(link.name, GIT_INDEX) &&
-                        !place_find_in(excerpts_side(&draft->sides, SIDE_BEFORE), filing->fs->seed,
-                                       link.dir, link.name, &place) &&
-                        place.exists;
+                        has_name(filing, draft, SIDE_BEFORE, &link);
     return is_refreshed ? 0
                         : excerpts_put(&draft->sides, SIDE_BEFORE, record->ino, state,
                                        &filing->surroundings);

@@ -39,9 +39,8 @@ static int find_room(struct noting *noting)
 {
     struct fs *fs = noting->fs;
     struct list *journal = &fs->history.journal;
-    struct segment *segment =
-        list_empty(journal) ? NULL : container_of(journal->prev, struct segment, link);
-    if (!segment || segment->count + noting->inodes > SEGMENT_RECORDS) {
+    struct segment *segment = container_of(journal->prev, struct segment, link);
+    if (list_empty(journal) || segment->count + noting->inodes > SEGMENT_RECORDS) {
         segment =
             malloc(sizeof(*segment) + MAX(noting->inodes, SEGMENT_RECORDS) * sizeof(struct record));
         if (!segment)

@@ -121,6 +121,7 @@ static bool find_heaviest(struct fs *fs, struct spared spared, struct history_en
     struct history_entry entry;
     unsigned heaviest = 0;
     size_t kept = 0;
+    best->number = 0;
     list_heavy(fs);
     for (size_t i = 0; i < history->heavy.count; i++) {
         if (history_entry_find(history_book(fs->store), history->heavy.at[i], &entry) ||

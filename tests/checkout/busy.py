@@ -1,4 +1,4 @@
-"""A git checkout as people have it: adopted, with a prompt, vim, a watcher, a server and a logger."""
+"""A git checkout in use: adopted, with a prompt, vim, a watcher, a server and a logger."""
 
 import hashlib
 import json

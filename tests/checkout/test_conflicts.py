@@ -106,7 +106,8 @@ def test_everything_goes_back_to_a_moment_as_one_entry(busy):
     shell("rm .env")
     then, state = moment(), busy.state()
     shell("pactfs undo")
-    for line in ["git stash", "mv docs manual", "rm -r vendor", "pactfs undo", "echo 1 > manual/new",
+    for line in ["git stash", "mv docs manual", "rm -r vendor", "pactfs undo",
+                 "echo 1 > manual/new",
                  "pactfs run -- rm src/b.js", "sed -i s/kept/lost/ NOTES"]:
         shell(line)
     latest = busy.state()

@@ -1,6 +1,7 @@
 """In a checkout that is in use, a bare undo takes back the mistake."""
 
 import re
+import subprocess
 
 import pytest
 
@@ -62,7 +63,8 @@ def test_each_mistake_is_taken_back(busy, shell):
 
 def test_five_in_a_row_step_back_in_order_and_forward_again(busy, shell):
     states = [busy.state()]
-    for mistake in ["sed -i s/line/LINE/ src/a.js", "git stash", "> NOTES", "git reset --hard HEAD~",
+    for mistake in ["sed -i s/line/LINE/ src/a.js", "git stash", "> NOTES",
+                    "git reset --hard HEAD~",
                     "rm -rf docs .env"]:
         shell(mistake)
         states.append(busy.state())
@@ -79,6 +81,28 @@ def test_a_script_that_has_ended_is_one_command(busy):
     shell("sh -c 'rm -r docs; sleep 1.2; sed -i s/line/x/ src/a.js; git add -A'")
     assert "sh -c 'rm -r docs; sleep" in shell("pactfs undo")
     assert busy.state() == before
+
+
+def test_the_number_in_the_log_stands_for_all_parts_of_a_command(checkout):
+    before = checkout.state()
+    checkout.sh("echo 1 > f; rm NOTES; sleep 1.1; echo 2 > f; rm draft.txt")
+    after, parts = checkout.state(), checkout.entries()
+    assert len(parts) > 1
+    checkout.pactfs("undo", parts[0]["number"])
+    assert checkout.state() == before
+    checkout.pactfs("redo", parts[0]["number"])
+    assert checkout.state() == after
+
+
+def test_a_script_writes_again_a_file_that_another_program_has_replaced(checkout):
+    script = checkout.start("sh", "-c", "echo 1 > a; echo; read _; echo 3 > a",
+                            stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    script.stdout.readline()
+    checkout.sh("sed -i s/1/2/ a")
+    script.communicate("\n")
+    for expected in "2\n", "1\n":
+        checkout.pactfs("undo", "a")
+        assert checkout.sh("cat a") == expected
 
 
 def test_a_script_undoes_its_own_commands_one_at_a_time(busy):

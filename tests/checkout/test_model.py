@@ -50,7 +50,7 @@ class Game:
             self.undone[job].clear()
 
     def parts(self, mark):
-        """A command that rewrites what has stood for a second is several entries, newest first."""
+        """A command that rewrites what has stood for a second has several, newest first."""
         return [entry for entry in entries(self.mount) if mark in (entry["command"] or "")]
 
     def toggle(self):
@@ -59,8 +59,7 @@ class Game:
         if source[job]:
             mark, before, after = source[job][-1]
             others = {other: self.look(other) for other in JOBS if other != job}
-            for part in self.parts(mark)[::-1 if forward else 1]:
-                at(self.mount, "redo" if forward else "undo", part["number"])
+            at(self.mount, "redo" if forward else "undo", self.parts(mark)[0]["number"])
             assert self.look(job) == (after if forward else before), mark
             assert others == {other: self.look(other) for other in others}
             target[job].append(source[job].pop())

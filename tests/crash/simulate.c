@@ -15,9 +15,8 @@ static bool covers_every_kind(const struct workload_counts *work)
            work->refusals && work->overlaps && work->obsolete && work->saves_again &&
            work->saves_committed && work->saves_rolled_back && work->sharing_reboots &&
            work->discards && work->applied && work->old_reads && work->undos && work->redos &&
-           work->burst_undos && work->superseded && work->forgotten && work->clones &&
-           work->steps && work->merges && work->merges_in_part && work->merges_lost &&
-           work->named_aborts;
+           work->superseded && work->forgotten && work->clones && work->steps && work->merges &&
+           work->merges_in_part && work->merges_lost && work->named_aborts;
 }
 
 int main(int argc, char **argv)
@@ -58,10 +57,10 @@ int main(int argc, char **argv)
            " reboots with shared pages, %" PRIu64 " states with rescued files\n",
            work->rescues, work->applied, work->discards, work->sharing_reboots,
            counts.with_rescued);
-    printf("%" PRIu64 " entries of transactions; %" PRIu64 " undos and %" PRIu64 " redos, %" PRIu64
-           " of plain work; %" PRIu64 " refused, %" PRIu64 " forgotten; %" PRIu64 " clones\n",
-           work->entries, work->undos, work->redos, work->burst_undos, work->superseded,
-           work->forgotten, work->clones);
+    printf("%" PRIu64 " entries of transactions; %" PRIu64 " undos and %" PRIu64 " redos; %" PRIu64
+           " refused, %" PRIu64 " forgotten; %" PRIu64 " clones\n",
+           work->entries, work->undos, work->redos, work->superseded, work->forgotten,
+           work->clones);
     printf("%" PRIu64 " steps of named transactions; %" PRIu64 " commits of all and %" PRIu64
            " of a part, %" PRIu64 " lost, %" PRIu64 " aborted\n",
            work->steps, work->merges, work->merges_in_part, work->merges_lost, work->named_aborts);

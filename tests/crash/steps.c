@@ -112,7 +112,6 @@ static void undo_or_redo(struct workload *w)
     entries_take(w, sides[!forward], sides[forward]);
     actor_record(w);
     ++*(forward ? &w->counts.redos : &w->counts.undos);
-    w->counts.burst_undos += entry.is_plain;
     if (dice_one_in(&w->dice, 2))
         orphan_reap_all(w->fs);
 }

@@ -62,7 +62,7 @@ struct workload_counts {
     uint64_t saves, saves_again, saves_committed, saves_rolled_back;
     uint64_t rescues, sharing_reboots, discards, applied;
     uint64_t old_reads; /* of a pinned version, after later commits */
-    uint64_t entries, undos, redos, burst_undos, superseded, forgotten, clones;
+    uint64_t entries, undos, redos, superseded, forgotten, clones;
     uint64_t steps, merges, merges_in_part, merges_lost, named_aborts;
 };
 

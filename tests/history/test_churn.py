@@ -51,7 +51,7 @@ def test_a_log_has_one_entry_that_holds_next_to_nothing(mounts):
     mount = mounts("history=all")
     plain(mount, f"head -c {9 * MIB} /dev/urandom > log")
     at(mount, "forget", "--all")
-    appender = f"""
+    appender = """
 import os, subprocess
 for n in range(3000):
     with open("log", "a") as log:

@@ -65,13 +65,28 @@ static void take_entry(struct job *job, const json_t *entry)
     history_note_left_out(entry);
 }
 
+/* The log shows them as one line. */
+static void take_with_earlier_parts(struct job *job, json_t *entry)
+{
+    json_object_set_new(entry, "parts", history_earlier_parts(&job->target, entry));
+    take_entry(job, entry);
+    struct undoing_part *parts = job->undoing.parts.at;
+    for (size_t low = 0, high = job->undoing.parts.count - 1; job->forward && low < high;) {
+        struct undoing_part later = parts[low];
+        parts[low++] = parts[high];
+        parts[high--] = later;
+    }
+}
+
 static bool take_one(struct job *job, struct pactfs_history_request request)
 {
     json_t *report = history_ask(&job->target, request);
-    const json_t *entry = json_array_get(json_object_get(report, "entries"), 0);
+    json_t *entry = json_array_get(json_object_get(report, "entries"), 0);
     bool is_found =
         entry && (!job->target.number || cli_json_number(entry, "number") == job->target.number);
-    if (is_found)
+    if (is_found && job->target.number)
+        take_with_earlier_parts(job, entry);
+    else if (is_found)
         take_entry(job, entry);
     else if (report && job->target.number)
         history_error(&job->target, -ENOENT);
