@@ -265,7 +265,8 @@ static int make_frame(struct backup *backup)
 static size_t take_ready(struct backup *backup, uint8_t *buffer, size_t size)
 {
     size = MIN(size, reader_left(&backup->ready));
-    memcpy(buffer, get_bytes(&backup->ready, size), size);
+    if (size)
+        memcpy(buffer, get_bytes(&backup->ready, size), size);
     return size;
 }
 
