@@ -55,8 +55,10 @@ fs_sources = files(
   'replay/check.c',
   'replay/choice.c',
   'replay/force.c',
+  'replay/markers.c',
   'replay/merge.c',
   'replay/plan.c',
+  'replay/rebase.c',
   'replay/replay.c',
   'replay/revert.c',
   'replay/rights.c',
@@ -74,6 +76,7 @@ fs_sources = files(
   'views/room.c',
   'views/selection.c',
   'views/session.c',
+  'views/settled.c',
   'views/view.c',
   'views/visible.c',
 )

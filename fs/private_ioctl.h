@@ -65,5 +65,17 @@ struct pactfs_ioc_guard {
 /* Waits a moment for file watchers to hear of the directories that an undo has brought back. */
 #define PACTFS_HISTORY_HEARD 12U
 
+/*
+ * PACTFS_NAMED_MERGE takes two more kinds of transaction:
+ *
+ * - With FORCE, one of SNAPSHOT isolation is a *landing*. The caller makes the changes that are
+ *   left out, so its commit ends the named one. Its PACTFS_QUERY_CHANGES has `reads`: the files
+ * that the named one has read, and others have changed since.
+ * - Beside a landing, a step is an *update*. It makes the named transaction what the landing sees,
+ *   on top of the tree that the landing began with. From then on MERGE is EBADMSG, with the paths
+ * as the `obstacle`, while a file has a conflict marker whose label begins like this.
+ */
+#define PACTFS_MARKER_LABEL "pactfs: "
+
 #define PACTFS_IOC_HELLO _IOW(PACTFS_IOCTL_TYPE, 127, struct pactfs_ioc_hello)
 #define PACTFS_IOC_GUARD _IOW(PACTFS_IOCTL_TYPE, 128, struct pactfs_ioc_guard)

@@ -16,7 +16,7 @@
 /* The major part of a key is a branch and a kind. Branch 0 has all that is in no branch. */
 enum catalogue_kind {
     CATALOGUE_STEP = 1, /* a version of a branch, by seq. The last is what that sees */
-    CATALOGUE_SETTLED,  /* likewise, but only one, which follows the base */
+    CATALOGUE_SETTLED,  /* likewise, in a line of its own from the base */
     CATALOGUE_ENTRY,    /* by number: the seqs of two versions as varints, and then a note */
     CATALOGUE_READ,     /* these two are a branch's, and for the layers above */
     CATALOGUE_READ_NAME,

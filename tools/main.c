@@ -25,6 +25,7 @@ static const struct command commands[] = {
     {"run", command_run, "run a command as one transaction", "Make a change all or nothing"},
     {"begin", command_begin, "begin a transaction, and print the path of its view"},
     {"diff", command_diff, "list what a transaction has changed, or compare snapshots and entries"},
+    {"update", command_update, "bring what others have changed into a named transaction"},
     {"commit", command_commit, "commit a transaction, or a part of a named one"},
     {"abort", command_abort, "abort a transaction"},
 

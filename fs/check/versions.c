@@ -109,7 +109,7 @@ static bool find_place(struct checker *checker, struct checked *version, const s
     if (!version->listed.branch)
         return true;
     struct checked *base = find_base(checker, version->listed.branch);
-    if (!base || (version->listed.kind == CATALOGUE_SETTLED && base->settled != base))
+    if (!base)
         return false;
     struct checked **end = version->listed.kind == CATALOGUE_STEP ? &base->head : &base->settled;
     version->base = base;

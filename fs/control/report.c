@@ -4,6 +4,7 @@
 #include <stdio.h>
 
 #include "fs/named/named.h"
+#include "fs/replay/merge.h"
 #include "fs/rescue/saving.h"
 #include "fs/views/access.h"
 #include "fs/views/changes.h"
@@ -385,6 +386,24 @@ int report_differences(const struct audience *audience, const struct overlay *be
     return err;
 }
 
+static json_t *describe_stale_reads(const struct view *landing)
+{
+    const struct named *named = landing->merging->named;
+    struct overlay settled = {.base = &named->settled.tree};
+    struct onlooker owner = onlooker_of(landing->txn);
+    json_t *files = json_array();
+    int reads;
+    for (uint64_t ino = ROOT_INO; (reads = merge_seek_stale_read(landing, &ino)) > 0; ino++) {
+        char *path = path_as_seen(landing->fs, &settled, &owner, ino, NULL, NULL);
+        json_t *file = json_pack("{sb}", "contents", reads & READ_DATA);
+        files = and_item(files, report_with_text(file, "path", path));
+        free(path);
+    }
+    json_t *object = json_pack("{sb sI}", "noted", reads == -ENOENT && named_notes_reads(named),
+                               "since", (json_int_t)named->header.began);
+    return with(object, "files", files);
+}
+
 int report_changes(const struct audience *audience, const struct view *view, json_t **report)
 {
     const struct txn *txn = view->txn;
@@ -395,6 +414,8 @@ int report_changes(const struct audience *audience, const struct view *view, jso
                   : -ECANCELED;
     if (!err)
         *report = json_pack("{so}", "changes", array);
+    if (!err && merge_is_landing(view))
+        *report = with(*report, "reads", describe_stale_reads(view));
     return err;
 }
 

@@ -7,12 +7,27 @@
 #include "fs/views/view.h"
 #include "txn/nesting.h"
 
-static bool is_fit(const struct view *view)
+static bool is_fit(const struct view *view, bool force)
 {
     const struct txn *txn = view->txn;
     return !view->outer && !view->named && !txn_has_changes(txn) && !txn->savepoints.count &&
            txn->options.optimistic && !txn->options.read_only &&
-           txn->options.isolation == ISOLATION_SERIALIZABLE;
+           (txn->options.isolation == ISOLATION_SERIALIZABLE ||
+            (force && txn->options.isolation == ISOLATION_SNAPSHOT));
+}
+
+static int begin_update(struct op *op, struct named *named, struct merge **begun)
+{
+    struct merge *merge = calloc(1, sizeof(*merge));
+    if (!merge)
+        return -ENOMEM;
+    *merge = (struct merge){named, named->head.tree, named->settled.tree};
+    int err = update_begin(op, &merge->update);
+    if (err)
+        merge_free(merge, err);
+    else
+        *begun = merge;
+    return err;
 }
 
 int merge_begin(struct op *op, struct named *named, struct selection *selection, bool force,
@@ -20,8 +35,10 @@ int merge_begin(struct op *op, struct named *named, struct selection *selection,
 {
     struct view *view = op->view;
     int err = txn_check(view->txn);
-    if (!err && (!is_fit(view) || view->txn->pin->seq < named->settled.seq))
-        err = is_fit(view) ? -EBUSY : -EINVAL;
+    if (!err && view->outer && view->outer->named == named && !selection->paths.count)
+        return begin_update(op, named, begun);
+    if (!err && (!is_fit(view, force) || view->txn->pin->seq < named->settled.seq))
+        err = is_fit(view, force) ? -EBUSY : -EINVAL;
     if (!err)
         err = named_has_step_under_way(named) ? -EBUSY : named_save(named);
     if (!err && view->review.version && view->review.version != named->head.seq)
@@ -32,7 +49,7 @@ int merge_begin(struct op *op, struct named *named, struct selection *selection,
         free(merge);
         return err ? err : -ENOMEM;
     }
-    *merge = (struct merge){named, force, named->head.tree, named->settled.tree};
+    *merge = (struct merge){named, named->head.tree, named->settled.tree};
     merge->replay = (struct replay){view,
                                     {.base = &merge->settled},
                                     {.base = &merge->head},
@@ -41,7 +58,7 @@ int merge_begin(struct op *op, struct named *named, struct selection *selection,
                                     "other work",
                                     .began = (time_t)named->header.began};
     merge->replay.is_forced = force;
-    merge->replay.selection.is_answers = view->review.version;
+    merge->replay.selection.is_answers = view->review.version && !merge_is_landing(view);
     merge->next_read = force ? KEY_LAST : catalogue_key(named->header.id, CATALOGUE_READ, 0);
     merge->head_seq = named->head.seq;
     *selection = (struct selection){0};
@@ -55,9 +72,10 @@ void merge_free(struct merge *merge, int err)
     replay_end(&merge->settling, 0);
     view_release(merge->settling.view);
     replay_end(&merge->replay, err);
-    if (err && view->txn->state == TXN_ACTIVE && txn_has_changes(view->txn))
+    update_end(&merge->update, err);
+    if (err && view && view->txn->state == TXN_ACTIVE && txn_has_changes(view->txn))
         txn_ruin(view->txn, err);
-    if (err)
+    if (err && view)
         named_stop_merging(view);
     free(merge);
 }
@@ -211,16 +229,9 @@ static int check_next_read(struct op *op, struct merge *merge)
 static int begin_settling(struct merge *merge)
 {
     const struct replay *replay = &merge->replay;
-    struct fs *fs = merge->named->fs;
     struct replay *settling = &merge->settling;
-    struct txn_options options = {.isolation = ISOLATION_SNAPSHOT};
-    struct txn *txn = txn_begin_on_branch(&fs->txns, &options, &merge->named->settled.tree);
-    *settling =
-        (struct replay){NULL, replay->from, replay->to, .is_trusted = true, .phase = REPLAY_CHANGE};
-    int err = txn ? view_of_txn(txn, &fs->named_views, &settling->view) : -ENOMEM;
-    if (err)
-        return err;
-    replay->view->merging->settling = settling->view;
+    int err = rebase_begin_settling(replay->view, settling, replay->to);
+    settling->phase = REPLAY_CHANGE;
     for (size_t i = 0; !err && i < replay->steps.count; i++)
         err = array_push(&settling->steps, replay->steps.at[i]);
     return err;
@@ -228,7 +239,13 @@ static int begin_settling(struct merge *merge)
 
 static int conclude_plan(struct op *op, struct merge *merge)
 {
-    int err = merge->replay.leaves_some ? begin_settling(merge) : 0;
+    bool lands = merge_is_landing(op->view);
+    int err = settled_was_updated(merge->named)
+                  ? markers_search(&merge->search, &merge->replay, lands)
+                  : 0;
+    merge->is_planned = !err;
+    if (!err && merge->replay.leaves_some && !lands)
+        err = begin_settling(merge);
     return err || !merge->replay.is_forced ? err : replay_force(&merge->replay, op->caller.uid);
 }
 
@@ -256,11 +273,12 @@ int merge_continue(struct op *op, struct merge *merge)
     struct replay *replay = &merge->replay;
     if (!op->view->merging)
         return -ECANCELED;
-    if (replay->phase == REPLAY_PLAN) {
-        int err = replay_continue(op, replay);
-        if (err != -EAGAIN || replay->phase == REPLAY_PLAN)
-            return err;
-        err = conclude_plan(op, merge);
+    if (merge->update.landing)
+        return update_continue(op, &merge->update);
+    if (replay->phase == REPLAY_PLAN)
+        return replay_continue(op, replay);
+    if (!merge->is_planned) {
+        int err = conclude_plan(op, merge);
         return err ? err : -EAGAIN;
     }
     if (key_less(merge->next_read, KEY_LAST)) {
@@ -276,6 +294,8 @@ int merge_continue(struct op *op, struct merge *merge)
         err = replay_continue(&on_settled, &merge->settling);
     if (!err && !op->view->merging)
         return -ECANCELED;
+    if (!err && merge->settling.view && settled_was_updated(merge->named))
+        err = settled_forget_updates(merge->named);
     if (!err)
         op->view->merging->head = merge->head_seq;
     return err;
@@ -285,4 +305,34 @@ bool merge_takes(const struct merge *merge, uint64_t ino)
 {
     const struct replay *chosen = merge->settling.view ? &merge->settling : NULL;
     return !chosen || (replay_first_step(chosen, ino) && !is_left_out(chosen, ino));
+}
+
+static int find_reads(const struct named *named, uint64_t ino)
+{
+    struct item item;
+    if (!named_notes_reads(named))
+        return READ_ALL;
+    int err = tree_get(&named->fs->store->catalogue,
+                       catalogue_key(named->header.id, CATALOGUE_READ, ino), &item);
+    if (err)
+        return err == -ENOENT ? 0 : err;
+    return item.size == 1 ? item.value[0] & READ_ALL : -EIO;
+}
+
+int merge_seek_stale_read(const struct view *view, uint64_t *ino)
+{
+    const struct named *named = view->merging->named;
+    struct replay replay = {(struct view *)view, {.base = &named->settled.tree}};
+    struct overlay now = replay_now(&replay);
+    int result;
+    for (; !(result = version_seek_changed(&replay.from, &now, ino)); ++*ino) {
+        struct sides is;
+        int reads = find_reads(named, *ino);
+        result = reads > 0 ? read_sides(&replay, *ino, &is) : reads;
+        if (!result && reads && is.from.nlink && !S_ISDIR(is.from.mode))
+            result = is.now.nlink ? replay_compare_later(&replay, &is.from, &is.now) : 1;
+        if (result)
+            return result < 0 ? result : reads;
+    }
+    return result;
 }

@@ -79,7 +79,9 @@ static int prepare(struct view *view, const struct history_entry *entry, struct 
     int pushed = array_push(&view->replayed,
                             (struct replayed){entry->number, !request->keeps_state, entry->state});
     undo->is_listed = !pushed;
-    return err ? err : pushed;
+    if (err || pushed || !view->merging)
+        return err ? err : pushed;
+    return rebase_begin_undo(&undo->rebase, replay, entry->number, forward);
 }
 
 int undo_begin(struct op *op, struct undo_request *request, struct undo **begun)
@@ -104,6 +106,8 @@ int undo_continue(struct op *op, struct undo *undo)
 {
     const struct undo_request *request = &undo->request;
     struct replay *replay = &undo->replay;
+    if (undo->is_replayed)
+        return rebase_continue(&undo->rebase, replay);
     bool was_planning = replay->phase == REPLAY_PLAN;
     int err = replay_continue(op, replay);
     if (err == -EAGAIN && was_planning && replay->phase != REPLAY_PLAN && replay->is_forced &&
@@ -117,7 +121,8 @@ int undo_continue(struct op *op, struct undo *undo)
         replayed->leaves = HISTORY_PARTLY_UNDONE;
     replayed->is_given_up = replayed->leaves == HISTORY_PARTLY_UNDONE && !request->forward &&
                             request->takes_what_it_can;
-    return 0;
+    undo->is_replayed = true;
+    return undo->rebase.settling.view ? -EAGAIN : 0;
 }
 
 void undo_free(struct undo *undo, int err)
@@ -127,7 +132,9 @@ void undo_free(struct undo *undo, int err)
     if (undo->has_savepoint && view->txn->state == TXN_ACTIVE)
         txn_release(view->txn, 1);
     view->replayed.count -= err && undo->is_listed;
-    named_stop_merging(view);
+    if (err || !undo->rebase.settling.view)
+        named_stop_merging(view);
+    rebase_end(&undo->rebase);
     pin_release(&undo->from);
     pin_release(&undo->to);
     free(undo);

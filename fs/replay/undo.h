@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "fs/replay/replay.h"
+#include "fs/replay/rebase.h"
 
 struct undo_request {
     uint64_t number;
@@ -20,8 +20,10 @@ struct undo {
     struct replay replay;
     struct undo_request request;
     struct pin from, to;
-    bool has_savepoint; /* over the entries that the transaction has replayed before */
-    bool is_listed;     /* in its `replayed` */
+    bool is_replayed;
+    struct rebase rebase; /* in a named transaction that has been updated */
+    bool has_savepoint;   /* over the entries that the transaction has replayed before */
+    bool is_listed;       /* in its `replayed` */
 };
 
 /*

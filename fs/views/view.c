@@ -5,6 +5,7 @@
 #include "fs/history/history.h"
 #include "fs/named/named.h"
 #include "fs/views/session.h"
+#include "fs/views/settled.h"
 #include "pager/snapshot.h"
 #include "txn/nesting.h"
 
@@ -109,7 +110,7 @@ static int commit_inner(struct view *view)
 {
     int err = txn_validate_inner(view->txn);
     if (!err && view->outer->named)
-        err = named_add_step(view->outer->named, view);
+        err = settled_add_step(view->outer->named, view);
     if (!err && txn_has_changes(view->txn))
         view_note_change(view->outer);
     return err ? err : txn_commit_inner(view->txn);

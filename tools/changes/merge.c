@@ -28,11 +28,26 @@ static enum outcome explain_refusal(const struct merge_plan *plan, const json_t 
     return err == -EACCES ? OUTCOME_FAILED : OUTCOME_LOST;
 }
 
-static enum outcome explain(const struct merge_plan *plan, struct pactfs_txn *carrier,
-                            const json_t *reason, int err)
+static enum outcome explain_markers(const struct merge_plan *plan, struct pactfs_txn *carrier)
 {
-    if (json_is_object(reason) && (err == -EDEADLK || err == -EACCES))
-        return explain_refusal(plan, reason, err);
+    json_t *report = transaction_describe(carrier, PACTFS_QUERY_TRANSACTION);
+    cli_error("'%s' still has conflict markers from its update, and nothing was changed; edit the "
+              "marked lines, and remove each PATH.conflict",
+              named_name(plan->named));
+    transaction_list_paths(json_object_get(report, "obstacle"), "conflict");
+    json_decref(report);
+    return OUTCOME_LOST;
+}
+
+enum outcome merge_explain(const struct merge_plan *plan, struct pactfs_txn *carrier, int err)
+{
+    json_t *reason = err == -EDEADLK || err == -EACCES ? transaction_reason(carrier) : json_null();
+    enum outcome outcome = json_is_object(reason) ? explain_refusal(plan, reason, err) : OUTCOME_OK;
+    json_decref(reason);
+    if (outcome != OUTCOME_OK)
+        return outcome;
+    if (err == -EBADMSG)
+        return explain_markers(plan, carrier);
     if (transaction_has_lost(err) || err == -ETXTBSY || err == -ESTALE)
         return transaction_explain_commit(carrier, err);
     if (err == -ENOTEMPTY) {
@@ -106,7 +121,7 @@ static bool attempt(const struct merge_plan *plan, int reviewed, bool is_last,
     if (err)
         json_array_clear(result->along);
     if (is_settled) {
-        result->outcome = refusal || err == -EBUSY ? explain(plan, carrier, reason, err)
+        result->outcome = refusal || err == -EBUSY ? merge_explain(plan, carrier, err)
                                                    : transaction_explain_commit(carrier, err);
         result->reason = json_incref(reason);
     }

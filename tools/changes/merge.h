@@ -25,3 +25,6 @@ struct merge_result {
 /* Says what there is to say on standard error. */
 struct merge_result merge_named(struct merge_plan *plan);
 void merge_result_free(struct merge_result *result);
+
+/* Explains a negative errno from PACTFS_NAMED_MERGE into `carrier`. */
+enum outcome merge_explain(const struct merge_plan *plan, struct pactfs_txn *carrier, int err);

@@ -49,17 +49,13 @@ static int run_git(const struct text_sides *sides, const int files[3], int *resu
     return program_run(&(struct program_call){argv, environment, "/", .passed = files, 3, result});
 }
 
-enum text_merge_outcome text_merge(const struct text_sides *sides, const char *path, int *result)
+enum text_merge_outcome text_merge_files(const struct text_sides *sides, const int files[3],
+                                         int *result)
 {
-    const int files[] = {open_regular(sides->ours, path, O_RDONLY),
-                         open_regular(sides->base, path, O_RDONLY),
-                         open_regular(sides->theirs, path, O_RDONLY)};
     *result = -1;
-    int status = files[0] < 0 || files[1] < 0 || files[2] < 0 ? CLASHES_MAX + 1
-                                                              : run_git(sides, files, result);
-    for (size_t i = 0; i < COUNT_OF(files); i++)
-        if (files[i] >= 0)
-            close(files[i]);
+    if (files[0] < 0 || files[1] < 0 || files[2] < 0)
+        return TEXT_UNMERGEABLE;
+    int status = run_git(sides, files, result);
     if (status >= 0 && status <= CLASHES_MAX)
         return status ? TEXT_CLASHES : TEXT_MERGED;
     if (*result >= 0)
@@ -67,6 +63,18 @@ enum text_merge_outcome text_merge(const struct text_sides *sides, const char *p
     if (status < 0)
         cli_error("merging by line takes git, which cannot be run: %s", strerror(-status));
     return status < 0 ? TEXT_FAILED : TEXT_UNMERGEABLE;
+}
+
+enum text_merge_outcome text_merge(const struct text_sides *sides, const char *path, int *result)
+{
+    const int files[] = {open_regular(sides->ours, path, O_RDONLY),
+                         open_regular(sides->base, path, O_RDONLY),
+                         open_regular(sides->theirs, path, O_RDONLY)};
+    enum text_merge_outcome outcome = text_merge_files(sides, files, result);
+    for (size_t i = 0; i < COUNT_OF(files); i++)
+        if (files[i] >= 0)
+            close(files[i]);
+    return outcome;
 }
 
 bool text_merge_store(int root, const char *path, int result)

@@ -19,5 +19,10 @@ struct text_sides {
 /* With one of the first two outcomes, `*result` is a descriptor of the merged text, to close. */
 enum text_merge_outcome text_merge(const struct text_sides *sides, const char *path, int *result);
 
+/* The same for descriptors of our file, the base and theirs, which stay open; the roots are unused.
+ */
+enum text_merge_outcome text_merge_files(const struct text_sides *sides, const int files[3],
+                                         int *result);
+
 /* Gives the file those contents, and closes `result`. Returns false after saying why not. */
 bool text_merge_store(int root, const char *path, int result);

@@ -31,3 +31,4 @@ int command_turn(int argc, char **argv);
 int command_umount(int argc, char **argv);
 int command_umount_helper(int argc, char **argv);
 int command_undo(int argc, char **argv);
+int command_update(int argc, char **argv);

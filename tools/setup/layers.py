@@ -36,6 +36,7 @@ PARTS = [
     "tools/images/",
     "tools/mounts/",
     "tools/changes/",
+    "tools/landing/",
     "tools/adoption/",
     "tools/commands/",
     "tools/main.c",

@@ -1,0 +1,1 @@
+from checkout.conftest import busy, checkout  # noqa: F401
