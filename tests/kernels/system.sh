@@ -12,7 +12,8 @@ boot() {
         /usr/lib/systemd/system-shutdown
     mount -t devtmpfs devtmpfs /dev
     mount -t proc proc /proc
-    modprobe -a fuse autofs4 loop ext4 quota_v2 crc32c_generic
+    [[ -c /dev/fuse ]] || modprobe fuse
+    modprobe -a autofs4 loop ext4 quota_v2
     chmod 666 /dev/fuse
     chmod u+s /usr/bin/fusermount3
     ln -s /proc/mounts /etc/mtab
