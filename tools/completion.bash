@@ -74,7 +74,8 @@ _pactfs_operand()
     show:1 | undo:1 | redo:1 | forget:1) _pactfs_entries "${operands[0]}" history ;;
     rescue:[1-9]*) _pactfs_rescued "${operands[0]}" ;;
     diff:0 | commit:0 | abort:0) _pactfs_views ;;
-    diff:1 | commit:1 | abort:1) _pactfs_names "${operands[0]}" ;;
+    update:0) _pactfs_names . && ((${#COMPREPLY[@]})) || _filedir -d ;;
+    diff:1 | update:1 | commit:1 | abort:1) _pactfs_names "${operands[0]}" ;;
     mkfs:0 | mount:0 | fsck:0 | export:0 | restore:*) _filedir ;;
     *) _filedir -d ;;
     esac

@@ -42,7 +42,7 @@ static const struct command commands[] = {
     {"restore", command_restore, "make an image from streams, or bring a standby up to date"},
     {"export", command_export, "copy the files out of an image, without FUSE"},
 
-    {"status", command_status, "show space, transactions, open file sessions and counters",
+    {"status", command_status, "show space, the history, and who is working or waiting",
      "Look after it"},
     {"locks", command_locks, "show who holds locks and who waits"},
     {"sync", command_sync, "make every commit so far durable"},

@@ -9,8 +9,9 @@ from pathlib import Path
 from harness import ROOT, SOURCE, pactfs, run, spawn, wait_until
 from harness.command import PATIENCE
 
-COMMANDS = ("adopt eject mkfs mount umount run begin diff commit abort log show undo redo turn "
-            "forget snapshot backup restore export status locks sync scrub rescue fsck").split()
+COMMANDS = ("adopt eject mkfs mount umount run begin diff update commit abort log show undo redo "
+            "turn forget snapshot backup restore export status locks sync scrub rescue "
+            "fsck").split()
 
 # Quotes, a comma, an entity, a terminal's escape, a newline, and a byte that is not UTF-8.
 AWKWARD = os.fsdecode(b"a \"b\", \\&lt; \x1b[31m\n\xff\xc3\xa9")

@@ -120,9 +120,17 @@ _NAME_, these commands work on the steps of that named transaction.
 	paths and exit 75; only a named transaction then keeps its work. These
 	options are for named transactions.
 
+	*--merge* merges all of the transaction with what others have changed, as git
+	would, and does not mind what was only read. If something clashes, it changes
+	nothing and exits 75.
+
 	*--only* _PATH_... and *--except* _PATH_... commit a part, and leave the rest
 	open. *--review* asks, as for *run*. *--force* gives each changed path the
 	transaction's version, whatever others have done.
+
+*pactfs update* [_DIR_] _NAME_
+	Merge what others have changed into a named transaction, as a step. Clashes
+	are marked there, and the transaction cannot be committed while marks remain.
 
 *pactfs abort* _VIEW_|[_DIR_] _NAME_
 	Drop the changes of any transaction that *status* lists. Here and in
