@@ -50,3 +50,18 @@ def test_manual_has_every_option():
             assert option in ("-h", "--help") or f"*{option}*" in manual, (command, option)
     for setting in re.findall(r"^  (\w+)=", pactfs("mount", "--help").stdout, re.M):
         assert f"*{setting}*=" in manual
+
+
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return ["", *(re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings)]
+
+
+def test_links_lead_somewhere():
+    links = [(page.parent / name if name else page, anchor) for page in MARKDOWN
+             for name, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text())]
+    links += [(MANUAL.parent / name, "") for page in MANUAL.glob("*.scd")
+              for name in re.findall(r"[\w-]+\.md\b", page.read_text())]
+    assert links
+    assert [(str(page), anchor) for page, anchor in links
+            if not page.exists() or anchor not in anchors_of(page)] == []

@@ -27,7 +27,8 @@ root directory belongs to the caller.
 *--from* _DIR_
 	Fill the image with a copy of the directory, with its links, holes,
 	owners, times, xattrs and ACLs, across mount points. This needs no FUSE. If
-	anything cannot be read or stored, no image is made.
+	anything cannot be read or stored, no image is made, though a block device
+	has lost its old data by then.
 
 *--force*
 	Overwrite a file that is not empty, or a device that holds data in its

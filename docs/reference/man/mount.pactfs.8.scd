@@ -18,16 +18,8 @@ the image on SIGTERM, SIGINT or SIGHUP.
 A directory that *pactfs adopt* has made needs no _IMAGE_, and gets its own
 options before those of *-o*.
 
-If files that were open at a crash have been rescued, it says so; see
-*pactfs*(1).
-
-If the image is deleted while it is mounted, the daemon puts a copy in its place
-and goes on with that. While it cannot, *pactfs sync*, *status* and *umount* fail
-and say why, as does *umount*(8) without *-l* or *-f*.
-
-The mount of a daemon that was killed is cleared first. An image has one writer
-or any number of read-only mounts; a refusal names the process that holds it.
-The mount table shows the image as the source and *fuse.pactfs* as the type.
+The mount of a daemon that was killed is cleared first. The mount table shows the
+image as the source and *fuse.pactfs* as the type.
 
 *mount*(8) looks for its helper in /sbin only. After an install under a prefix
 other than /usr, link mount.pactfs there.
@@ -50,12 +42,15 @@ These are for *pactfs mount*.
 # MOUNT OPTIONS
 
 A _TIME_ is in seconds and may have a fraction, or ends in *ms*, *s*, *m*, *h*
-or *d*. An _AGE_ must have such a unit, unless it is 0. A _SIZE_ is as in *mkfs.pactfs*(8).
+or *d*. An _AGE_ must have such a unit, unless it is 0. A _SIZE_ is as in
+*mkfs.pactfs*(8).
 
 *sessions*=*shared*|*strict*
 	With *shared*, the default, programs see each other's writes at once. With
 	*strict* a file is locked from open to close, so nobody reads one that is
-	half written, and the work of a writer that is killed is rolled back.
+	half written, and the work of a writer that is killed is rolled back. A
+	process blocks its own children too. Programs that share a file, such as
+	SQLite and *tail -f*, need *shared*.
 
 *scheduler*=*2pl*|*to*|*mvto*
 	Keep transactions apart by two-phase locking (the default), timestamp
@@ -79,14 +74,15 @@ or *d*. An _AGE_ must have such a unit, unless it is 0. A _SIZE_ is as in *mkfs.
 *stop_timeout*=_TIME_
 	How long to go on serving programs that are writing, after SIGTERM,
 	SIGINT or SIGHUP; 10 by default. The daemon stops sooner once nobody
-	has written for a second, and at once on a second SIGINT.
+	has written for a second, and at once on a second SIGINT. What is still
+	open is rescued.
 
 *commit_interval*=_TIME_
 	How soon a commit becomes durable without *fsync*(2); 1 by default.
 
 *max_session*=_TIME_
 	Commit a file that has been open for writing this long, between two
-	writes. 0, the default, never does.
+	writes, which gives up its atomicity. 0, the default, never does.
 
 *max_append*=_TIME_
 	The same, but only for a file whose data has changed through O_APPEND
@@ -103,16 +99,16 @@ or *d*. An _AGE_ must have such a unit, unless it is 0. A _SIZE_ is as in *mkfs.
 	applied or discarded.
 
 *history*=*runs*|*all*|*off*
-	What *pactfs undo* can take back: commands and transactions (the default),
-	all work, or nothing. *off* forgets the entries that there are.
+	What *pactfs undo* can take back: *pactfs run* and other transactions (the
+	default), all work, or nothing. *off* forgets the entries that there are.
 
 *history_age*=_AGE_
 	How long an entry is kept; 7d by default. 0 sets no limit.
 
 *history_size*=_SIZE_
-	The most space that only the history may keep; at least 64K. The default
-	is a quarter of the filesystem, but for the entries of the last hour. It
-	always gives way before a write fails, or the host fills.
+	The most space that only the history may keep; at least 64K. The default is
+	a quarter of what the host would have free without the history, and spares
+	the newest command.
 
 *cache_size*=_SIZE_
 	The daemon's page cache; 128M by default, and at least 256K.
