@@ -121,6 +121,11 @@ def test_figures_of_a_small_run_stay_out_of_the_manual(command):
     assert "--write-docs needs" in run(*command, "--write-docs", status=2).stderr
 
 
+def test_targets_stay_out_of_the_manual():
+    text = report.table(["Work", "ms", "Target"], [["a", "1", report.verdict(1, most=2)]])
+    assert report.without_targets(text) == report.table(["Work", "ms"], [["a", "1"]])
+
+
 def test_the_manual_has_one_region_for_each_table(workdir):
     docs = shutil.copytree(SOURCE / "docs", workdir / "docs")
 
@@ -131,7 +136,7 @@ def test_the_manual_has_one_region_for_each_table(workdir):
         return re.sub(r"<!-- bench:.*?<!-- /bench:", "", manual(), flags=re.DOTALL)
 
     before = prose()
-    for name in ["hardware", *main.SECTIONS]:
+    for name in ["hardware", *main.IN_MANUAL]:
         report.fill_region(docs, name, "an earlier table")
         report.fill_region(docs, name, rf"\1 the {name} table")
         assert manual().count(f"<!-- bench:{name} -->") == 1

@@ -15,7 +15,10 @@ from .workloads import spread
 ROWS = {
     "beside-diff": "`diff` of that many new files",
     "beside-commit": "their commit",
+    "beside-log": "`log` of one of them",
+    "beside-show": "`show` of that commit",
     "beside-removal": "the commit of their removal",
+    "beside-undo": "its undo",
     "beside-restore": "`snapshot restore`, which brings them back",
 }
 TARGET_MS = 50
@@ -38,6 +41,12 @@ def beside(bystander, row, *words):
     bystander.record(row, 1, finished.seconds, finished.cpu, 0, json.loads(output))
 
 
+def newest(bench, subject):
+    """The number of the last entry."""
+    log = json.loads(execute(bench.pactfs, "log", subject.path, "--json").output)
+    return log["entries"][0]["number"]
+
+
 def one_round(bench, subject):
     layout = {**spread(bench.scaled(100_000)), "size": 100}
     bystander, work = Trial(bench, subject, "unrelated"), Trial(bench, subject)
@@ -50,6 +59,8 @@ def one_round(bench, subject):
     execute(bench.workload, "create", view, *(f"{k}={v}" for k, v in layout.items()))
     beside(bystander, "beside-diff", "diff", view)
     beside(bystander, "beside-commit", "commit", view)
+    beside(bystander, "beside-log", "log", subject.path, "--path", work.path / "d0/f0")
+    beside(bystander, "beside-show", "show", subject.path, newest(bench, subject))
     execute(bench.pactfs, "snapshot", "create", subject.path, "full")
     work.untimed("read", **layout)  # so that the kernel has them all
     view = begin()
@@ -57,6 +68,8 @@ def one_round(bench, subject):
     beside(bystander, "beside-removal", "commit", view)
     if any(work.path.iterdir()):
         raise Failure("wrong data: the removal has left files")
+    beside(bystander, "beside-undo", "undo", subject.path, newest(bench, subject))
+    execute(bench.pactfs, "redo", subject.path)
     beside(bystander, "beside-restore", "snapshot", "restore", subject.path, "full")
     work.untimed("read", **layout)
 

@@ -8,7 +8,8 @@ from .report import number, quotient, table, times, verdict
 from .subjects import MIB, Pactfs, Subject
 from .workloads import spread
 
-ROWS = ("undo-removal", "clone", "run-touch", "log", "log-path", "undo-touch")
+ROWS = ("undo-removal", "clone", "run-touch", "log", "log-path", "undo-touch", "many-log",
+        "many-log-path", "many-undo", "deep-patch")
 REMOVED_FILES = 10
 SAME = 1.3  # as in the section on growth
 
@@ -71,17 +72,36 @@ def clone(bench):
     return [compared(bench, text, "clone", ours, ext4, 0.05)]
 
 
-def touch(bench):
-    count = bench.scaled(10_000)
-    subjects = (Pactfs(bench, "`history=off`", "history=off"), Pactfs(bench, "few entries"),
-                Pactfs(bench, f"{count:,} entries"))
+def many_entries(bench):
+    counts = 0, bench.scaled(100, 2), bench.scaled(10_000)
+    off, few, many = subjects = (Pactfs(bench, "`history=off`", "history=off"),
+                                 *(Pactfs(bench, f"{count:,} entries") for count in counts[1:]))
+    commands = {"run-touch": "run -- touch f", "many-log": "log -n 20",
+                "many-log-path": "log --path rare", "many-undo": "undo"}
     with trials_on(bench, *subjects) as trials:
-        execute("sh", "-ec", f'for n in $(seq {count}); do "$0" run -- touch f; done', bench.pactfs,
-                cwd=trials[2].path)
-        for trial in bench.turns(trials, bench.repeats(60)):
-            command(trial, "run-touch", "run", "--", "touch", "f")
-    return [compared(bench, f"`run -- touch f`: {subject.name}", "run-touch", subject, subjects[0],
-                     1.15) for subject in subjects[1:]]
+        for trial, count in zip(trials, counts):
+            execute("sh", "-ec", '"$0" run -- touch rare; '
+                    f'for n in $(seq {count}); do "$0" run -- touch f; done', bench.pactfs,
+                    cwd=trial.path)
+        for trial in bench.turns(trials, bench.repeats(4)):
+            for row, words in list(commands.items())[:1 if trial.subject is off else None]:
+                command(trial, row, *words.split())
+    return [compared(bench, f"`{words}`: {many.name}", row, many,
+                     *((off, 1.15) if row == "run-touch" else (few, 2)))
+            for row, words in commands.items() if bench.wants(row)]
+
+
+def deep_patch(bench):
+    depths = bench.scaled(2000, 2), bench.scaled(1000)
+    subjects = [Pactfs(bench, f"{depth:,} deep") for depth in depths]
+    with trials_on(bench, *subjects) as trials:
+        for trial, below in zip(trials, ("d/" * depth for depth in depths)):
+            execute(bench.pactfs, "run", "--", "sh", "-c", f"mkdir -p {below}; echo > {below}f",
+                    cwd=trial.path)
+        for trial in bench.turns(trials):
+            command(trial, "deep-patch", "show", "1", "--patch")
+    return [compared(bench, f"`show --patch` of one file: {subjects[0].name}", "deep-patch",
+                     *subjects, 2.5)]
 
 
 def large_tree(bench):
@@ -103,6 +123,7 @@ def large_tree(bench):
 
 
 def measure(bench):
-    parts = {undo_removal: ROWS[:1], clone: ROWS[1:2], touch: ROWS[2:3], large_tree: ROWS[3:]}
+    parts = {undo_removal: ROWS[:1], clone: ROWS[1:2], large_tree: ROWS[3:6],
+             many_entries: (ROWS[2], *ROWS[6:9]), deep_patch: ROWS[9:]}
     rows = [row for part, names in parts.items() if bench.wants(*names) for row in part(bench)]
     return table(["Work", "ms", "Against", "ms", "Ratio", "Target"], rows)

@@ -11,8 +11,8 @@ import time
 from pathlib import Path
 from typing import Callable
 
-from . import (bystander, concurrency, conditions, history, host, locks, named, rates, realwork,
-               report, storage, warm)
+from . import (alternatives, bystander, concurrency, conditions, daily, history, host, locks,
+               named, rates, realwork, report, storage, warm)
 from .bench import PACTFS, WORKLOAD, Bench
 from .process import STOP_SIGNALS, Failure, words
 from .subjects import EVERY
@@ -31,7 +31,10 @@ class Section:
 
 
 SECTIONS = {
+    "alternatives": Section(alternatives.measure, tuple(alternatives.ROWS), ("git", "make")),
+    "daily": Section(daily.measure, tuple(daily.ROWS), ("git", "make")),
     "warm": Section(warm.measure, warm.ROWS, ("git",)),
+    "writers": Section(warm.writers, warm.WRITERS),
     "bystander": Section(bystander.measure, tuple(bystander.ROWS)),
     "rates": Section(rates.compare, (*rows_of(BASIC), "sqlite"), compares=True),
     "fsync": Section(storage.durability, storage.SYNCED, ("strace",), compares=True),
@@ -50,6 +53,7 @@ SECTIONS = {
     "space": Section(storage.space, tuple(storage.STORED), ("git",)),
     "schedulers": Section(concurrency.schedulers, tuple(concurrency.CONTENTION)),
 }
+IN_MANUAL = ("alternatives", "daily", "warm", "bystander", "history", "schedulers")
 
 
 def some_of(known):
@@ -72,7 +76,7 @@ def positive(kind):
 
 
 def make_parser():
-    listing = [f"  {name:11} {' '.join(section.workloads)}" for name, section in SECTIONS.items()]
+    listing = [f"  {name:12} {' '.join(section.workloads)}" for name, section in SECTIONS.items()]
     parser = argparse.ArgumentParser(
         prog="tests/bench/run",
         description="Measures pactfs beside other filesystems, and prints Markdown.",
@@ -91,7 +95,7 @@ def make_parser():
     add("--dir", type=Path, default="/var/tmp", help="where to work, on the disk (/var/tmp)")
     add("--build", type=Path, metavar="DIR", help="measure this build instead of making one")
     add("--json", type=Path, metavar="FILE", help="write every sample there")
-    add("--write-docs", action="store_true", help="put the tables into docs/")
+    add("--write-docs", action="store_true", help="renew the tables that docs/ has")
     add("--wrap", default="", metavar="COMMAND",
         help="put before each timed command; {pid} is the daemon's")
     add("--hold", action="store_true", help="only mount the first of -f, until interrupted")
@@ -162,10 +166,9 @@ def measure(bench):
         result = {"hardware": machine, "tables": tables, "failures": failures, "samples": samples}
         options.json.write_text(json.dumps(result, indent=1) + "\n")
     if options.write_docs and tables:
-        lines = [line for line in hardware.splitlines() if not line.startswith("- Kernel")]
-        report.fill_region(host.TOP / "docs", "hardware", "\n".join(lines))
-        for name, text in tables.items():
-            report.fill_region(host.TOP / "docs", name, f"{text}\n\n*On {machine['Kernel']}.*")
+        report.fill_region(host.TOP / "docs", "hardware", hardware)
+        for name in tables.keys() & IN_MANUAL:
+            report.fill_region(host.TOP / "docs", name, report.without_targets(tables[name]))
     return 1 if failures else 0
 
 

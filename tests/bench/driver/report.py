@@ -46,6 +46,15 @@ def table(header, rows):
     return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 
+def without_targets(text):
+    """The tables' last column, if it is that of the targets, is for developers."""
+    lines, judged = [], False
+    for line in text.splitlines():
+        judged = line.endswith("| Target |") or (judged and line.startswith("|"))
+        lines.append(line[:line.rindex("|", 0, -1) + 1] if judged else line)
+    return "\n".join(lines)
+
+
 def fill_region(docs, name, text):
     """Replaces what stands between the two marks of that name, in whichever page has them."""
     region = re.compile(rf"(<!-- bench:{name} -->\n).*?(<!-- /bench:{name} -->)", re.DOTALL)

@@ -66,6 +66,32 @@ class Subject:
         return process.status_field(self.daemon.pid, "VmHWM") * 1024 if self.daemon else 0
 
 
+class Btrfs(Subject):
+    """On a loop device."""
+
+    name = "btrfs"
+
+    @staticmethod
+    def is_available():
+        known = "btrfs" in Path("/proc/filesystems").read_text()
+        return known and os.geteuid() == 0 and bool(shutil.which("mkfs.btrfs"))
+
+    def format(self):
+        with open(self.store, "wb") as image:
+            image.truncate(self.bench.scaled(4096, 256) * MIB)
+        execute("mkfs.btrfs", "-q", self.store)
+
+    def mount(self):
+        execute("mount", "-o", "loop", self.store, self.path)
+
+    def unmount(self):
+        execute("umount", self.path)
+
+    def abandon(self):
+        if self.path.is_mount():
+            execute("umount", "--lazy", self.path)
+
+
 class Fuse(Subject):
     def command(self):
         """Serves in the foreground."""

@@ -1,9 +1,10 @@
-"""What a user feels: commands on a tree that is cached, small commits, and buffered writers."""
+"""What a transaction adds to commands on a tree that is cached, and small commits."""
 
+import itertools
 import sys
 import time
 
-from . import sources
+from . import checkout
 from .bench import duration, rate
 from .history import trials_on
 from .process import Failure, execute
@@ -11,13 +12,16 @@ from .report import number, quotient, table, times, verdict
 from .subjects import Pactfs, Subject
 from .workloads import REPLACED_FILES, Group, blobs, run_groups, warm_memory
 
-# A title, the command, and how many times the plain mount's time it may take in a repeated run.
 COMMANDS = {
-    "warm-status": ("git status", ("git", "status", "--porcelain"), 1.5),
-    "warm-find": ("find -size", ("find", ".", "-size", "+100k"), 1.5),
-    "warm-grep": ("grep -r", ("grep", "-r", "-c", "--exclude-dir=.git", "define", "."), 1.3),
+    "warm-status": ("git status", "git status --porcelain"),
+    "warm-find": ("find -size", "find . -size +100k"),
+    "warm-grep": ("grep -r", checkout.SEARCH),
+    "warm-remove": ("rm -rf node_modules", "rm -rf node_modules"),
 }
-ROWS = (*COMMANDS, "apply", "blobs", "lines")
+ROWS = tuple(COMMANDS)
+WRITERS = ("apply", "blobs", "lines")
+# How many times the plain mount's time each way may take; to remove, the least of them.
+TARGETS = {"first run": 2, "repeated run": 1.25, "first step": 2, "repeated step": 1.25}
 LINES = """
 import sys
 with open("lines", "w") as file:
@@ -26,46 +30,49 @@ with open("lines", "w") as file:
 """
 
 
-def lay_out(trial, files):
-    """Copies of the source tree, as one repository."""
-    tree = sources.tree(trial.bench)
-    for copy in range(max(1, files // len(tree.names))):
-        (trial.path / str(copy)).mkdir()
-        execute("tar", "--no-same-owner", "-xf", tree.archive, "--exclude=.git",
-                cwd=trial.path / str(copy))
-    # Or git would read the newest files each time.
-    time.sleep(trial.bench.milliseconds(1100) / 1000)
-    for step in "init -q", "add .", "commit -qm tree":
-        execute(*sources.GIT, *step.split(), cwd=trial.path)
-    trial.bench.settle()
+def wrapped(bench, way, words, serial):
+    """A command that differs from all before it starts cold."""
+    if way == "plain":
+        return ["env", *words]
+    step = ["--in", "t"] if way.endswith("step") else []
+    unique = [f"TURN={serial}"] if way.startswith("first") else []
+    return [bench.pactfs, "run", *step, "--", "env", *unique, *words]
 
 
-def commands(bench):
-    rows = []
-    with trials_on(bench, Pactfs(bench)) as [trial]:
-        lay_out(trial, bench.scaled(16_000))
-        ways = {"plain": (), "again": (bench.pactfs, "run", "--"),
-                "first": (bench.pactfs, "run", "--cold", "--")}
+def take_turn(trial, row, way, serial):
+    """Returns what the command printed."""
+    bench, printed = trial.bench, []
+    words = wrapped(bench, way, COMMANDS[row][1].split(), serial)
+    if way == "plain" or way.startswith("repeated"):
+        execute(*(["find", "-size", "0"] if row == "warm-remove" else words), cwd=trial.path)
+    trial.subject.name = way
+    trial.measure(row, words, lambda done: printed.append(done.output) or (1, done.seconds, {}))
+    if row == "warm-remove":
+        back = "undo --in t" if way.endswith("step") else "snapshot restore . whole"
+        execute(bench.pactfs, *back.split(), cwd=trial.subject.path)
+    time.sleep(bench.milliseconds(200) / 1000)  # while the kernel forgets a view
+    return printed[0]
+
+
+def measure(bench):
+    rows, serials = [], itertools.count()
+    with trials_on(bench, Pactfs(bench, options=checkout.ADOPTED)) as [trial]:
+        checkout.lay_out(trial)
+        time.sleep(bench.milliseconds(1100) / 1000)  # or git reads the newest files each time
+        checkout.git(trial.path, "status")
+        execute(bench.pactfs, "snapshot", "create", trial.path, "whole")
         for row in filter(bench.wants, COMMANDS):
-            title, words, most = COMMANDS[row]
-            for way in ["plain", "again"] * 2:
-                expected = execute(*ways[way], *words, cwd=trial.path).output
-
-            def parse(finished):
-                if finished.output != expected:
-                    raise Failure(f"wrong data: {words[0]} has given two results")
-                return 1, finished.seconds, {}
-
-            for way in bench.turns(list(ways), bench.repeats(2)):
-                trial.subject.name = way
-                trial.measure(row, [*ways[way], *words], parse)
-                time.sleep(bench.milliseconds(400 if way == "first" else 20) / 1000)
-            plain, again, first = (bench.median(duration, row, way) for way in ways)
-            rows.append([f"`{title}`", number(plain * 1e3), number(first * 1e3),
-                         times(first / plain), number(again * 1e3), times(again / plain),
-                         verdict(again / plain, most=most)])
-    return table(["Command", "Plain, ms", "First run, ms", "Ratio", "Repeated run, ms", "Ratio",
-                  "Target"], rows)
+            removes = row == "warm-remove"
+            ways = ["plain", *(way for way in TARGETS if not removes or way.startswith("first"))]
+            if len({take_turn(trial, row, way, next(serials)) for way in bench.turns(ways)}) > 1:
+                raise Failure(f"wrong data: {COMMANDS[row][0]} has given two results")
+            plain = bench.median(duration, row, "plain")
+            ratios = {way: bench.median(duration, row, way) / plain for way in ways[1:]}
+            verdicts = [verdict(ratio, most=min(TARGETS.values()) if removes else TARGETS[way])
+                        for way, ratio in ratios.items()]
+            rows.append([f"`{COMMANDS[row][0]}`", number(plain * 1e3),
+                         *(times(ratios.get(way)) for way in TARGETS), ", ".join(verdicts)])
+    return table(["Command", "Plain, ms", *map(str.capitalize, TARGETS), "Target"], rows)
 
 
 def small_commits(trial, _factor):
@@ -96,8 +103,3 @@ def writers(bench):
     rows.append(["Python writes 100 MB of lines, s", number(ours), "ext4", number(theirs),
                  times(quotient(ours, theirs)), verdict(quotient(ours, theirs), most=1.2)])
     return table(["Work", "pactfs", "Against", "", "Ratio", "Target"], rows)
-
-
-def measure(bench):
-    parts = {commands: ROWS[:3], writers: ROWS[3:]}
-    return "\n\n".join(part(bench) for part, rows in parts.items() if bench.wants(*rows))
