@@ -81,12 +81,14 @@ struct listing {
     struct overlay before, after;
     const struct onlooker *who;
     path_changes *changes;
+    struct path_landmark landmarks[2]; /* before and after */
 };
 
-static char *path_in(const struct listing *listing, const struct overlay *sees,
-                     const struct entry *link, bool *whole)
+static char *path_in(struct listing *listing, const struct overlay *sees, const struct entry *link,
+                     bool *whole)
 {
-    return path_as_seen(listing->fs, sees, listing->who, link->dir, link->name, whole);
+    return path_by_landmark(listing->fs, sees, listing->who, link,
+                            &listing->landmarks[sees == &listing->after], whole);
 }
 
 /* Takes over the strings. */
@@ -102,7 +104,7 @@ static int add(path_changes *changes, char status, uint32_t mode, char *path, ch
 }
 
 /* Under each name that can be shown whole; with none, under what can be shown of one. */
-static int list_names(const struct listing *listing, const struct inode *inode)
+static int list_names(struct listing *listing, const struct inode *inode)
 {
     size_t earlier = listing->changes->count;
     struct entry link;
@@ -134,7 +136,7 @@ static bool stays_in_place(const struct listing *listing, const struct inode_cha
 
 static int list_change(void *context, const struct inode_change *change)
 {
-    const struct listing *listing = context;
+    struct listing *listing = context;
     uint32_t mode = change->inode->mode;
     if (change->aspects)
         return list_names(listing, change->inode);
@@ -202,6 +204,8 @@ int changes_list_between(const struct fs *fs, const struct overlay *before,
          !(err = version_seek_changed(before, after, &ino)) &&
          !(err = version_each_change(fs->seed, before, after, ino, list_change, &listing));)
         ino++;
+    free(listing.landmarks[0].path);
+    free(listing.landmarks[1].path);
     return finish(fs->store, changes, err == -ENOENT ? 0 : err);
 }
 

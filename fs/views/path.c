@@ -28,6 +28,7 @@ struct climb {
     const struct fs *fs;
     const struct overlay *sees;
     const struct onlooker *who;
+    struct path_landmark landmark;
     reversed_path path;
     bool whole;
 };
@@ -50,6 +51,10 @@ static char *climb_from(struct climb *climb, uint64_t ino, const char *name)
     struct ascent ascent = ascent_from(ino);
     int err = name && name[0] ? add_name(climb, ino, name) : 0;
     while (!err && ascent.ino != ROOT_INO) {
+        if (climb->landmark.path && ascent.ino == climb->landmark.dir) {
+            err = prepend(path, climb->landmark.path);
+            break;
+        }
         struct entry link;
         err = ascend(climb->sees, &ascent, &link);
         if (!err)
@@ -94,6 +99,21 @@ char *path_as_seen(const struct fs *fs, const struct overlay *sees, const struct
         path = choose_name(&climb, ino, false);
     if (!path)
         path = climb_from(&climb, ino, name);
+    if (whole)
+        *whole = climb.whole;
+    return path;
+}
+
+char *path_by_landmark(const struct fs *fs, const struct overlay *sees, const struct onlooker *who,
+                       const struct entry *link, struct path_landmark *landmark, bool *whole)
+{
+    struct climb climb = {fs, sees, who, *landmark};
+    char *path = climb_from(&climb, link->dir, link->name);
+    const char *slash = path && climb.whole ? strrchr(path, '/') : NULL;
+    if (slash && link->dir != landmark->dir) {
+        free(landmark->path);
+        *landmark = (struct path_landmark){link->dir, strndup(path, (size_t)(slash - path))};
+    }
     if (whole)
         *whole = climb.whole;
     return path;

@@ -1,6 +1,7 @@
 /* Paths, for reports. They start at the root, with no leading slash; the root itself is ".". */
 #pragma once
 
+#include "fs/records/entry.h"
 #include "fs/views/visible.h"
 
 /*
@@ -12,8 +13,19 @@
 char *path_as_seen(const struct fs *fs, const struct overlay *sees, const struct onlooker *who,
                    uint64_t ino, const char *name, bool *whole);
 
+/* A directory at which a climb can stop. Starts as zeros; the caller frees `path`. */
+struct path_landmark {
+    uint64_t dir;
+    char *path;
+};
+
+/* The same for a name in a directory, which becomes the landmark. `sees` must not have changed. */
+char *path_by_landmark(const struct fs *fs, const struct overlay *sees, const struct onlooker *who,
+                       const struct entry *link, struct path_landmark *landmark, bool *whole);
+
 /*
- * The same, from wherever the inode has a name: `txn` (or NULL), the newest version or a session.
+ * As path_as_seen(), from wherever the inode has a name: `txn` (or NULL), the newest version or a
+ * session.
  */
 char *path_for_onlooker(struct fs *fs, const struct txn *txn, const struct onlooker *who,
                         uint64_t ino, const char *name);
