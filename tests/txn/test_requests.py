@@ -34,6 +34,13 @@ def test_a_first_walk_gets_attributes_with_its_listings(tree, flags):
     assert requests_for(tree, walk) < requests_for(tree, lambda: walk("--cold")) - FILES * 0.7
 
 
+def test_a_removal_gets_attributes_with_its_listings(tree):
+    def remove(*flags):
+        at(tree, "run", "--in", f"t{len(flags)}", *flags, "--", "sh", "-c", "rm -r *")
+
+    assert requests_for(tree, remove) < requests_for(tree, lambda: remove("--cold")) - FILES * 0.7
+
+
 def test_a_walk_by_names_alone_does_not_depend_on_the_files(tree):
     step(tree, "t", "find -name 7 -type f | xargs cat > found")
     plain(tree, "for file in */8; do echo changed > $file; done")

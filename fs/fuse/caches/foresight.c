@@ -14,7 +14,7 @@
 void foresight_note_lookup(struct foresight *foresight, const struct call *call,
                            const struct inode *found)
 {
-    if (!foresight || !call->node->was_listed || S_ISDIR(found->mode))
+    if (!foresight || !call->node->listed_to || S_ISDIR(found->mode))
         return;
     foresight->looked_up++;
     if (foresight->looked_up >= LOOKUPS_MIN && 8 * foresight->looked_up >= 7 * foresight->listed)
@@ -36,6 +36,8 @@ bool foresight_expects(struct foresight *foresight, const struct call *call,
         return false;
     bool expects = has_room && foresight->trusted && is_quiet(call, entry->ino);
     foresight->trusted -= expects;
-    foresight->listed += !expects && !S_ISDIR(entry->type);
+    bool is_again = entry->position <= call->node->listed_to; /* rm lists each directory twice */
+    foresight->listed += !expects && !is_again && !S_ISDIR(entry->type);
+    call->node->listed_to = MAX(call->node->listed_to, entry->position);
     return expects;
 }

@@ -18,6 +18,7 @@ struct node {
     uint64_t ino; /* from CONTROL_INO on, a directory of control_dir.h */
     uint64_t lookups;
     uint64_t found_in;   /* the id of the directory where it was last looked up */
+    uint64_t listed_to;  /* of a directory: the last position that foresight.h has seen, or 0 */
     uint32_t generation; /* a new one makes the kernel replace its inode at the next lookup */
     uint32_t opens;
     uint32_t errand_opens, executions; /* among those */
@@ -30,7 +31,6 @@ struct node {
     uint8_t exact_reads;
     bool opened;      /* ever; until then the kernel has no pages of it */
     bool lacks_pages; /* its last open was alone, wrote past the cache, and so emptied that */
-    bool was_listed;  /* ever */
     bool updated;     /* has been open for reading and writing */
     bool was_locked;  /* ever, by flock(2) or fcntl(2) */
     bool listed;      /* a directory that has not changed since it was last opened */

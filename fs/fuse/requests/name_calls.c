@@ -157,7 +157,6 @@ static int list(struct call *call)
     bool may_cache = !node_is_control(call->node) && view_cache_time(view) > 0;
     listing.with_attributes = listing.plus && may_cache && !claims;
     listing.foresight = may_cache && claims ? warm_foresight(view) : NULL;
-    call->node->was_listed = true;
     int err = node_is_control(call->node)
                   ? control_dir_list(call, add_listed, &listing)
                   : fs_list(&call->op, call->node->ino, call->offset, add_listed, &listing);
