@@ -6,7 +6,7 @@ from . import checkout, host, sources
 from .bench import duration
 from .history import trials_on
 from .process import execute
-from .report import number, table, times, verdict
+from .report import against, number, table, verdict
 from .subjects import Pactfs, Subject
 
 ROWS = {
@@ -53,7 +53,8 @@ def measure(bench):
         for row in filter(bench.wants, ROWS):
             for trial in bench.turns(trials):
                 take_turn(trial, row)
-            ours, ext4, off = (bench.median(duration, row, each.name) for each in subjects)
-            rows.append([ROWS[row], number(ours * 1e3), times(ours / ext4), times(ours / off),
+            ours, off = (bench.median(duration, row, name) for name in ("pactfs", "off"))
+            rows.append([ROWS[row], number(ours * 1e3),
+                         *(against(bench, row, "pactfs", name) for name in ("ext4", "off")),
                          verdict(ours / off, most=HISTORY_TARGET)])
     return table(["Work", "ms", "Against ext4", "Against `history=off`", "Target"], rows)

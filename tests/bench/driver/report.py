@@ -3,7 +3,7 @@
 import math
 import re
 
-from .bench import cpu, rate
+from .bench import cpu, duration, rate
 from .process import Failure
 
 ABSENT = "–"
@@ -39,6 +39,13 @@ def with_cpu(bench, workload, subject, measure=rate, cpu_unit=1e6):
     if value is None:
         return ABSENT
     return f"{number(value)} ({number(bench.median(cpu, workload, subject) * cpu_unit)})"
+
+
+def against(bench, workload, subject, baseline):
+    """How many times as long the subject takes, and in brackets the same for CPU time."""
+    wall, used = (quotient(*(bench.median(measure, workload, name) for name in (subject, baseline)))
+                  for measure in (duration, cpu))
+    return ABSENT if wall is None else f"{times(wall)} ({times(used)})"
 
 
 def table(header, rows):

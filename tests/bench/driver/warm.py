@@ -8,7 +8,7 @@ from . import checkout
 from .bench import duration, rate
 from .history import trials_on
 from .process import Failure, execute
-from .report import number, quotient, table, times, verdict
+from .report import against, number, quotient, table, times, verdict
 from .subjects import Pactfs, Subject
 from .workloads import REPLACED_FILES, Group, blobs, run_groups, warm_memory
 
@@ -58,6 +58,9 @@ def measure(bench):
     rows, serials = [], itertools.count()
     with trials_on(bench, Pactfs(bench, options=checkout.ADOPTED)) as [trial]:
         checkout.lay_out(trial)
+        checkout.git(trial.path, "repack -adq")
+        execute("find", "-type", "d", "-exec", "touch", "-d", "2020-01-01", "{}", "+",
+                cwd=trial.path)
         time.sleep(bench.milliseconds(1100) / 1000)  # or git reads the newest files each time
         checkout.git(trial.path, "status")
         execute(bench.pactfs, "snapshot", "create", trial.path, "whole")
@@ -71,7 +74,8 @@ def measure(bench):
             verdicts = [verdict(ratio, most=min(TARGETS.values()) if removes else TARGETS[way])
                         for way, ratio in ratios.items()]
             rows.append([f"`{COMMANDS[row][0]}`", number(plain * 1e3),
-                         *(times(ratios.get(way)) for way in TARGETS), ", ".join(verdicts)])
+                         *(against(bench, row, way, "plain") for way in TARGETS),
+                         ", ".join(verdicts)])
     return table(["Command", "Plain, ms", *map(str.capitalize, TARGETS), "Target"], rows)
 
 
