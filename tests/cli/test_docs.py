@@ -4,14 +4,14 @@ import re
 
 import pytest
 
-from cli.helpers import COMMANDS, run_page, run_script
+from cli.helpers import COMMANDS, run_page, run_script, script_of
 from harness import SOURCE, pactfs
 
 MANUAL = SOURCE / "docs/reference/man"
 MARKDOWN = [SOURCE / "README.md", *sorted(SOURCE.glob("docs/*/*.md"))]
-# test_copies.py runs the one page that is left out.
 PAGES = [str(page.relative_to(SOURCE)) for page in (*MARKDOWN, *sorted(MANUAL.glob("*.scd")))
-         if re.search("^(```sh|# EXAMPLES)$", page.read_text(), re.M) and page.name != "copies.md"]
+         if re.search("^(```sh|# EXAMPLES)$", page.read_text(), re.M)
+         and page.parent.name != "guide"]
 
 MOUNTED = "pactfs mount --create data.img data -o max_size=16M\n"
 BACKED_UP = MOUNTED + """
@@ -29,6 +29,13 @@ for dir in data new project; do if mountpoint -q $dir; then pactfs umount $dir; 
 @pytest.mark.parametrize("page", PAGES)
 def test_page(page, workdir, syslog, client_env, user):
     run_page(page, workdir / "home", user, client_env)
+
+
+def test_guide_in_one_sitting(workdir, syslog, client_env, user):
+    """test_copies.py runs the page that is left out."""
+    pages = ("start", "undo", "trying", "landing", "recover")
+    script = "".join(script_of(SOURCE / f"docs/guide/{name}.md") for name in pages)
+    run_script(script, workdir / "home", user, client_env)
 
 
 @pytest.mark.parametrize("command", COMMANDS)
