@@ -11,7 +11,7 @@
  * 3. While a transaction replays from its versions, it is their `user`, and none of them goes.
  * 4. A change is accepted only once the room for its step is promised. A read is never refused:
  *    with no room for its note, the transaction counts as having read everything.
- * 5. Only its own user adds to it.
+ * 5. Only its own user adds to it. An update moves `settled` too: see views/settled.h.
  * 6. A file that a step has changed is, once that is undone, as if the step had never used it.
  */
 #pragma once

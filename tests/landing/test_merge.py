@@ -59,6 +59,7 @@ def test_markers_bar_every_commit_until_they_are_edited_away(checkout):
     ("rm NOTES", "echo theirs >> NOTES"),
     (r"printf 'a\0' > NOTES", r"printf 'b\0' > NOTES"),
     ("rm NOTES; mkdir NOTES; echo > NOTES/file", "echo theirs >> NOTES"),
+    ("rm -r docs; echo mine > docs; rm NOTES", "echo theirs | tee -a NOTES docs/guide.md"),
     ("ln -sf a NOTES", "ln -sf b NOTES"),
     ("mv NOTES a", "mv NOTES b"),
     ("echo mine >> NOTES", "echo log > NOTES-wal"),

@@ -4,6 +4,10 @@
 
 #define PREFER_MINE "merge.mine.driver=git merge-file --theirs %A %O %B || cp %B %A"
 
+static const char people_and_message[] =
+    "--format=format:GIT_AUTHOR_NAME=%an%nGIT_AUTHOR_EMAIL=%ae%n"
+    "GIT_COMMITTER_NAME=%cn%nGIT_COMMITTER_EMAIL=%ce%nGIT_AUTHOR_DATE=@%ad%n%B%n";
+
 char *commit_tree(struct repository *repo, const char *commit)
 {
     char *name = cli_format("%s^{tree}", commit);
@@ -86,11 +90,7 @@ static char *make_commit(struct repository *repo, const char *model, const char 
                          const char *parent, const char *other)
 {
     struct git git = repository_apart(repo);
-    char *fields =
-        GIT(repo->landing, git, "log", "-1", "--date=raw",
-            "--format=format:GIT_AUTHOR_NAME=%an%nGIT_AUTHOR_EMAIL=%ae%n"
-            "GIT_COMMITTER_NAME=%cn%nGIT_COMMITTER_EMAIL=%ce%nGIT_AUTHOR_DATE=@%ad%n%B%n",
-            model);
+    char *fields = GIT(repo->landing, git, "log", "-1", "--date=raw", people_and_message, model);
     const char *variables[8] = {repo->variables[0], repo->variables[1]};
     char *rest = fields;
     for (size_t i = 2; i + 1 < COUNT_OF(variables); i++)

@@ -193,6 +193,17 @@ static void find_strays(struct landing *l, const struct side *side, const struct
     json_decref(moved);
 }
 
+/* The file that stands where a directory of the path should; or else the path itself. To free. */
+static char *find_file_above(struct landing *l, const char *path)
+{
+    char *top = cli_format("%s", path);
+    while (path_go_up(top))
+        if (look_for_file(l, &l->result, top).st.st_mode)
+            return top;
+    free(top);
+    return cli_format("%s", path);
+}
+
 /* The note has markers too, so the transaction cannot be committed until it is removed. */
 static void leave_note(struct landing *l, const char *path, const char *why)
 {
@@ -207,13 +218,15 @@ static void leave_note(struct landing *l, const char *path, const char *why)
                 path, why) < 0 ||
         close(fd))
         landing_fail(l, path);
-    char *name = cli_format("%s" NOTE_SUFFIX, path);
+    char *stem = find_file_above(l, path);
+    char *name = cli_format("%s" NOTE_SUFFIX, stem);
     for (unsigned i = 2; file_look(l, &l->result, name).st.st_mode; i++) {
         free(name);
-        name = cli_format("%s" NOTE_SUFFIX "%u", path, i);
+        name = cli_format("%s" NOTE_SUFFIX "%u", stem, i);
     }
     l->cannot_mark |= !file_place(l, &l->result, name, &note.source);
     free(name);
+    free(stem);
     free(note.scratch_name);
 }
 
@@ -227,17 +240,6 @@ static bool note_clash(struct landing *l, struct verdict *verdict)
     if (is_kept || l->way != LANDING_UPDATES)
         verdict->source.root = NULL;
     return verdict->source.root != NULL;
-}
-
-/* Removes the file that stands where a directory of the path should, or the directory at it. */
-static void clear_way(struct landing *l, const char *path)
-{
-    char *top = cli_format("%s", path);
-    while (path_go_up(top))
-        if (look_for_file(l, &l->result, top).st.st_mode)
-            file_remove(l, &l->result, top, false);
-    free(top);
-    file_remove(l, &l->result, path, true);
 }
 
 static void take_away(struct landing *l, const struct verdict *verdict)
@@ -262,7 +264,9 @@ static void put_in(struct landing *l, struct verdict *verdict)
         verdict->clash = "one side has a file where the other has a directory";
         if (!note_clash(l, verdict))
             return;
-        clear_way(l, path);
+        char *obstacle = find_file_above(l, path);
+        file_remove(l, &l->result, obstacle, true);
+        free(obstacle);
         file_place(l, &l->result, path, &verdict->source);
     }
     path_set_put(l->landed, path, json_boolean(verdict->scratch_name));
