@@ -15,7 +15,7 @@ ROWS = {
     "undo": "undo an edit of ten files",
     "fork": "fork a workspace",
     "fork-work": "fork, search the sources and compile four files",
-    "land": "land a fork's edit of ten files, after other work",
+    "land": "land a fork's edit of ten files, merging one by line",
 }
 EDITED_FILES = 10
 GIT = shlex.join(sources.GIT)
@@ -26,7 +26,7 @@ SCRIPTS = {
         "undo": ("{pactfs} run -- {edit}", "{pactfs} undo"),
         "fork": (":", "{pactfs} begin --name w{n}"),
         "fork-work": (":", "{pactfs} run --in w{n} -- sh -c '{work}'"),
-        "land": ("{pactfs} run --in w{n} -- {edit}; {other}", "{pactfs} commit w{n}"),
+        "land": ("{pactfs} run --in w{n} -- {edit}; {other}", "{pactfs} commit w{n} --merge"),
     },
     "git": {
         "mark": ("{edit}", "{git} add -A && {git} commit -qm s{n}"),
@@ -47,11 +47,12 @@ MARK_TARGETS = {"git": 10, "btrfs": 2}
 
 
 def take_turn(trial, row, serial, build):
-    *edited, other = checkout.names(trial.bench)[:EDITED_FILES + 1]
+    edited = checkout.names(trial.bench)[:EDITED_FILES]
     line = f"edit{serial}"
     before, timed = (
         script.format(pactfs=shlex.quote(str(trial.bench.pactfs)), git=GIT, n=serial,
-                      edit=f"sed -i 1i{line} {' '.join(edited)}", other=f"echo >> {other}",
+                      edit=f"sed -i 1i{line} {' '.join(edited)}",
+                      other=f"echo {line} >> {edited[0]}",
                       work=f"{checkout.SEARCH} > /dev/null && {build}")
         for script in SCRIPTS[trial.subject.name][row])
     execute("sh", "-ec", before, cwd=trial.path)
