@@ -12,6 +12,7 @@
 
 #include "pager/base/bytes.h"
 #include "pager/base/clock.h"
+#include "tools/mounts/apparmor.h"
 #include "tools/mounts/enter.h"
 #include "tools/mounts/leftovers.h"
 #include "tools/mounts/witness.h"
@@ -58,6 +59,7 @@ static int enter_and_execute(const struct launch *launch)
     sigprocmask(SIG_SETMASK, &launch->mask, NULL);
     if (!enter_view(&launch->entrance) || read(launch->gate[0], &(char){0}, 1))
         return EXIT_RUN_FAILED;
+    apparmor_leave_profile(); /* if it has made no user namespace */
     return execute(launch->entrance.plan->argv);
 }
 
