@@ -33,13 +33,20 @@ def fill(mount, rng):
     snapshot(mount, "second")
     record(mount, "rm one two src/3")
     at(mount, "undo")
+    step(mount, "updated", "echo mine >> src/7")
+    record(mount, "echo theirs > src/8")
+    at(mount, "update", "updated")
+    plain(mount, "mv src/4 src/renamed; echo new > src/5")
+    plain(mount, "pactfs turn 'a label'; rm src/6; echo turn >> src/renamed")
+    step(mount, "parts", "echo failed > late; exit 1", status=1)
     at(mount, "scrub")
     record(mount, "echo more >> one")
+    entries(mount)
     mount.sync()
 
 
 def test_generate_catalogue(mounts):
-    mount = mounts("commit_interval=1h", max_size="16M")
+    mount = mounts("commit_interval=1h,history=all", max_size="16M")
     home = HERE / "format-2"
     home.mkdir()
 
