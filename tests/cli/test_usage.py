@@ -20,8 +20,9 @@ def test_overview_lists_every_command():
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_usage_errors_point_to_help(command):
-    status = 16 if command in ("fsck", "scrub") else 2
-    needs_nothing = command in "umount sync begin log undo redo status locks rescue scrub".split()
+    status = {"fsck": 16, "scrub": 16, "turn": 1}.get(command, 2)
+    needs_nothing = command in ("umount sync begin log undo redo turn status locks rescue scrub"
+                                .split())
     words = ["--bogus"] if needs_nothing else []
     refused(command, *words, saying=f"pactfs {command} --help", status=status)
     refused(command, "--bogus", saying="'--bogus'", status=status)

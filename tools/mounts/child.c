@@ -208,37 +208,3 @@ struct child_end child_run(const struct child_plan *plan)
     sigprocmask(SIG_SETMASK, &launch.mask, NULL);
     return end;
 }
-
-struct tool {
-    struct entrance entrance;
-    pid_t parent;
-    const int *stdio;
-};
-
-static int become_tool(void *context)
-{
-    const struct tool *tool = context;
-    const struct child_plan *plan = tool->entrance.plan;
-    if (!end_with(tool->parent) || chdir(plan->mount->point) || !enter_view(&tool->entrance))
-        return EXIT_RUN_FAILED;
-    for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
-        if (tool->stdio[fd] >= 0 && dup2(tool->stdio[fd], fd) < 0)
-            return EXIT_RUN_FAILED;
-    return execute(plan->argv);
-}
-
-int child_run_confined(const struct mount_entry *mount, const char *view, char **argv,
-                       const int stdio[3])
-{
-    struct outside outside = {.image = image_place_find(mount)};
-    struct child_plan plan = {argv, mount, view, &outside, .is_confined = true};
-    struct tool tool = {{&plan}, getpid(), stdio};
-    struct sigaction on_child;
-    sigaction(SIGCHLD, &(struct sigaction){.sa_handler = SIG_DFL}, &on_child);
-    pid_t pid = enter_clone(&tool.entrance, become_tool, &tool);
-    int status = 0;
-    bool has_run = pid > 0 && TEMP_FAILURE_RETRY(waitpid(pid, &status, 0)) == pid;
-    sigaction(SIGCHLD, &on_child, NULL);
-    outside_free(&outside);
-    return has_run ? shell_status(status) : EXIT_RUN_FAILED;
-}

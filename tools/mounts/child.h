@@ -34,11 +34,3 @@ struct child_end {
 
 /* Passes signals on until the command has ended. A failure to start it has been explained. */
 struct child_end child_run(const struct child_plan *plan);
-
-/*
- * Runs a program for pactfs's own ends, confined to `view` and with the mount point as its working
- * directory. No path is allowed or left out. `stdio` has its three descriptors, each above 2, or -1
- * for this process's own. No other thread may be running. Returns the status as a shell would.
- */
-int child_run_confined(const struct mount_entry *mount, const char *view, char **argv,
-                       const int stdio[3]);
