@@ -192,10 +192,11 @@ static void act_in(struct events *events, const char *path, const struct event *
     errand_close(dir);
 }
 
-static void enqueue(struct events *events, struct list *collected)
+static void enqueue(struct server *server, struct list *collected)
 {
+    struct events *events = server->events;
     list_each (event, collected, struct event, link) {
-        uint64_t hash = link_hash(events->errand.server->fs->seed, event->ino, event->name);
+        uint64_t hash = link_hash(server->fs->seed, event->ino, event->name);
         struct table_link *same = table_find(&events->by_name, hash);
         if (same) {
             struct event *earlier = container_of(same, struct event, by_name);
@@ -221,7 +222,7 @@ static void follow_up(struct events *events, uint64_t dir, bool is_announced)
         event_list_announce(server, dir, &more);
     else if (node && node->lookups > 1) /* more than the errand's own */
         event_list_nested(server, dir, &more);
-    enqueue(events, &more);
+    enqueue(server, &more);
 }
 
 /* It goes by how things are now, and so needs no order among the events. */
@@ -332,8 +333,7 @@ void events_raise(struct server *server, struct list *collected)
     struct events *events = server->events;
     if (has_directories(collected))
         events->heard_by = clock_now() + HEARING_MAX;
-    events->errand.server = server;
-    enqueue(events, collected);
+    enqueue(server, collected);
     if (events->by_name.count && !events->running)
         events->running = !errand_start(server, &events->errand);
 }
