@@ -14,7 +14,7 @@ _DIR_ is a directory on a pactfs mount, by default the working directory. Every
 command takes *--help*. Those that report take *--json*, and then print one JSON
 object. Options may come before or after the operands and are never abbreviated.
 An option that takes a _PATH_ may be repeated. Control characters and stray bytes
-of a name are shown as \\x_NN_.
+of a name are shown as \\xNN.
 
 On a terminal, *log*, *show* and *diff* are coloured, and go through *PACTFS_PAGER*,
 *PAGER* or *less*(1); *--color* *auto*|*always*|*never*, *NO_COLOR* and *--no-pager*
@@ -203,8 +203,8 @@ _NAME_, these commands work on the steps of that named transaction.
 	go on reading, and get EROFS if they write.
 
 *--cold*
-	Take over nothing that the kernel has cached for an earlier run, and so none
-	of that run's reads.
+	Take over nothing that the kernel has cached for an earlier run, and fetch
+	nothing ahead, so that only the command's own reads count.
 
 *--no-namespace*
 	For where namespaces are forbidden. The command starts in the view, and
