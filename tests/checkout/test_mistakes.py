@@ -101,7 +101,7 @@ def test_a_script_writes_again_a_file_that_another_program_has_replaced(checkout
     checkout.sh("sed -i s/1/2/ a")
     script.communicate("\n")
     for expected in "2\n", "1\n":
-        checkout.pactfs("undo", "a")
+        assert "Undid entry" in checkout.pactfs("undo", "a").stdout
         assert checkout.sh("cat a") == expected
 
 

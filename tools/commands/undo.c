@@ -19,6 +19,7 @@ struct job {
     bool partial, merge, force;
     char *typed; /* the command line, for advice */
     char *title; /* of the entry */
+    bool has_one_change;
 };
 
 static int explain_nothing(const struct job *job)
@@ -62,6 +63,11 @@ static void take_entry(struct job *job, const json_t *entry)
                             job->target.number,
                             json_array_size(parts) ? " with its other parts" : "", command);
     free(command);
+    job->has_one_change = !json_array_size(parts) && cli_json_number(entry, "added") +
+                                                             cli_json_number(entry, "modified") +
+                                                             cli_json_number(entry, "deleted") +
+                                                             cli_json_number(entry, "renamed") ==
+                                                         1;
     history_note_left_out(entry);
 }
 
@@ -245,8 +251,8 @@ static int carry_out(struct job *job, bool steps_on)
     bool is_part = undoing->only.list.count || undoing->except.list.count ||
                    (undoing->left.list.count && undoing->way != UNDOING_MERGES);
     if (!undoing->dry_run)
-        cli_line(stdout, "%s %s%s", job->forward ? "Redid" : "Undid", is_part ? "part of " : "",
-                 job->title);
+        cli_line(stdout, "%s %s%s", job->forward ? "Redid" : "Undid",
+                 is_part && !job->has_one_change ? "part of " : "", job->title);
     undoing_print_changes(undoing);
     fflush(stdout);
     list_paths(undoing->way == UNDOING_MERGES ? "merged" : "left as it is", &undoing->left);
