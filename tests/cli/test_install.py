@@ -107,7 +107,8 @@ def test_remounting(staged, system, workdir):
     assert os.statvfs(path).f_flag & os.ST_NOEXEC
 
     flags = ctypes.c_ulong(MS_REMOUNT | os.ST_RDONLY)
-    assert ctypes.CDLL(None).mount(None, bytes(path), None, flags, None) == 0  # as a shutdown does
+    # As a shutdown does. The mount is busy while the daemon tells watchers of the run's commit.
+    wait_until(lambda: ctypes.CDLL(None).mount(None, bytes(path), None, flags, None) == 0)
     wait_until(lambda: ioctl.query(path, ioctl.STATUS)["read_only"])
     pactfs("umount", "--force", path)
     system_run("mount", "-o", "ro", path)

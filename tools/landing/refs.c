@@ -102,7 +102,7 @@ static void replay_reflog(struct repository *repo, const char *name)
     struct cli_strings lines = newest_first(own);
     while (lines.list.count) {
         const char *line = lines.list.at[--lines.list.count];
-        char *object = cli_format("%.*s", (int)strcspn(line, " "), line);
+        char *object = cli_must(strndup(line, strcspn(line, " ")));
         if (!path_set_has(old, line))
             plan(repo, name, object, strchr(line, '\t') + 1);
         free(object);
