@@ -101,6 +101,8 @@ void lasting_act(struct workload *w)
     model_named_name(index, name);
     struct named *found = named_find(w->fs, name);
     uint64_t roll = dice_below(&w->dice, 12);
+    if (!found != !named->head && !store_is_writable(w->fs->store))
+        return; /* the commit that ended it has failed the store, and the disk will be judged */
     if (!found != !named->head)
         workload_fail(w, "a named transaction has come or gone by itself");
     else if (!found)
