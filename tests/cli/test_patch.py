@@ -82,7 +82,7 @@ def change_at_random(rng, top):
         write(path, os.O_CREAT | os.O_EXCL)
 
     def link(path):
-        os.symlink(rng.choice(NAMES), path)
+        os.symlink(f"to {rng.choice(NAMES)}", path)  # git cannot replace a link that loops
 
     steps = [
         *[lambda: create(fresh)] * 4, *[lambda: os.mkdir(fresh)] * 2, lambda: link(fresh),
