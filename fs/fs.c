@@ -1,6 +1,7 @@
 #include "fs/fs.h"
 
 #include "fs/history/history.h"
+#include "fs/history/limits.h"
 #include "fs/named/named.h"
 #include "fs/records/inode.h"
 #include "fs/rescue/rescue.h"
@@ -74,6 +75,13 @@ static int before_commit(struct txn *txn)
     return history_before_commit(txn);
 }
 
+/* The least missed goes first. Nobody's only copy of some work ever gives way. */
+static bool give_way(struct fs *fs, uint64_t pages)
+{
+    return session_save_free_superseded(fs) || history_give_way(fs, pages) || named_give_way(fs) ||
+           named_stop_noting(fs);
+}
+
 static int load(struct fs *fs, struct problem *problem)
 {
     struct item item;
@@ -115,6 +123,7 @@ int fs_open_store(struct store *store, const struct fs_options *options, struct 
         return problem_set(problem, -ENOMEM, "out of memory");
     }
     fs->store = store;
+    fs->give_way = give_way;
     txn_manager_init(&fs->txns, fs->store, &hooks, options->scheduling, options->deadlock);
     fs->firm_reads = options->firm_reads;
     fs->commits_appends = options->commits_appends;
@@ -163,7 +172,7 @@ static int dismantle(struct fs *fs, bool orderly)
     store_lock(store);
     fs->client = (struct fs_client){0};
     while (!list_empty(&fs->views))
-        view_end(list_first(&fs->views, struct view, link));
+        named_end_view(list_first(&fs->views, struct view, link));
     int of_named = orderly ? save_named(fs) : 0;
     named_unload(fs);
     int of_sessions = orderly ? session_save_for_closing(fs) : 0;

@@ -35,8 +35,6 @@ struct view {
     ARRAY(gid_t) groups;
     time_t began;
     struct list cached; /* for the client: what it has cached of the view */
-    size_t cached_count;
-    struct warmth *warmth; /* likewise */
     bool used_after_end;
     struct pin pin; /* of VIEW_SNAPSHOT, until the snapshot is deleted */
 
@@ -132,6 +130,8 @@ struct fs {
     struct store *store;
     struct txn_manager txns;
     struct fs_client client;
+    /* Frees something that is only kept for convenience. Returns whether there was any. */
+    bool (*give_way)(struct fs *fs, uint64_t pages);
     bool firm_reads;
     uint64_t seed; /* of the name hashes */
     struct view plain, rescued;

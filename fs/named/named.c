@@ -291,3 +291,14 @@ int named_after_commit(struct view *view)
     int err = named_delete(named);
     return err ? store_fail(store, err, "ending a named transaction") : 0;
 }
+
+void named_end_view(struct view *view)
+{
+    if (!view_is_open(view))
+        return;
+    view_end(view_hold(view));
+    named_stop_merging(view);
+    if (view->outer && named_around(view))
+        named_secure_room(named_around(view), ROOM_TO_GROW);
+    view_release(view);
+}

@@ -11,7 +11,7 @@
  * 3. While a transaction replays from its versions, it is their `user`, and none of them goes.
  * 4. A change is accepted only once the room for its step is promised. A read is never refused:
  *    with no room for its note, the transaction counts as having read everything.
- * 5. Only its own user adds to it. An update moves `settled` too: see views/settled.h.
+ * 5. Only its own user adds to it. An update moves `settled` too: see named/settled.h.
  * 6. A file that a step has changed is, once that is undone, as if the step had never used it.
  */
 #pragma once
@@ -99,6 +99,9 @@ bool named_has_made(const struct view *view, uint64_t ino);
 int named_start_merging(struct named *named, struct view *view);
 void named_stop_merging(struct view *view);
 
+/* As view_end(), for a view that may be a step or a user. */
+void named_end_view(struct view *view);
+
 /* Around the commit of a view that is merging, with the mutex held. -EBUSY if it has gone on. */
 int named_before_commit(const struct view *view);
 int named_after_commit(struct view *view);
@@ -126,11 +129,6 @@ void named_end_view_steps(struct fs *fs);
 
 /* As history_entry_find(). Entry 0 is all that it has not committed. */
 int named_find_step(struct named *named, uint64_t number, struct history_entry *entry);
-
-/* Visits each inode whose items the step has changed, with the versions before and after it. */
-typedef int step_visitor(void *context, const struct overlay sides[2], uint64_t ino);
-int named_each_changed(const struct named *named, const struct history_entry *step,
-                       step_visitor *visit, void *context);
 
 int named_forget_steps(struct named *named, uint64_t first, uint64_t last);
 
@@ -177,3 +175,8 @@ int named_note_reads(struct named *named, const struct view *by);
 int named_rehearse_unreading(struct named *named, const struct history_entry *step,
                              uint64_t *pages);
 int named_unread(struct named *named, const struct history_entry *step);
+
+/* Visits each inode whose items the step has changed, with the versions before and after it. */
+typedef int step_visitor(void *context, const struct overlay sides[2], uint64_t ino);
+int named_each_changed(const struct named *named, const struct history_entry *step,
+                       step_visitor *visit, void *context);

@@ -200,6 +200,20 @@ static int unread_step(struct noting *noting, const struct history_entry *step)
                : 0;
 }
 
+int named_each_changed(const struct named *named, const struct history_entry *step,
+                       step_visitor *visit, void *context)
+{
+    struct tree trees[2];
+    const struct overlay sides[2] = {{.base = &trees[0]}, {.base = &trees[1]}};
+    int err = history_entry_version(named_book(named), step->before, &trees[0]);
+    if (!err)
+        err = history_entry_version(named_book(named), step->after, &trees[1]);
+    for (uint64_t ino = ROOT_INO; !err && !(err = version_seek_changed(&sides[0], &sides[1], &ino));
+         ino++)
+        err = visit(context, sides, ino);
+    return err == -ENOENT ? 0 : err;
+}
+
 int named_load_reads(struct named *named)
 {
     struct item item;

@@ -249,20 +249,6 @@ int named_find_step(struct named *named, uint64_t number, struct history_entry *
     return 0;
 }
 
-int named_each_changed(const struct named *named, const struct history_entry *step,
-                       step_visitor *visit, void *context)
-{
-    struct tree trees[2];
-    const struct overlay sides[2] = {{.base = &trees[0]}, {.base = &trees[1]}};
-    int err = history_entry_version(named_book(named), step->before, &trees[0]);
-    if (!err)
-        err = history_entry_version(named_book(named), step->after, &trees[1]);
-    for (uint64_t ino = ROOT_INO; !err && !(err = version_seek_changed(&sides[0], &sides[1], &ino));
-         ino++)
-        err = visit(context, sides, ino);
-    return err == -ENOENT ? 0 : err;
-}
-
 int named_forget_steps(struct named *named, uint64_t first, uint64_t last)
 {
     struct store *store = named->fs->store;

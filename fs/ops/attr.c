@@ -2,6 +2,7 @@
 
 #include <unistd.h>
 
+#include "fs/ops/operation.h"
 #include "fs/records/acl.h"
 #include "fs/records/content.h"
 #include "fs/records/inode.h"

@@ -1,11 +1,13 @@
 #include "fs/ops/create.h"
 
 #include "fs/ops/dir.h"
+#include "fs/ops/operation.h"
 #include "fs/records/acl.h"
 #include "fs/records/content.h"
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
 #include "fs/records/xattr.h"
+#include "fs/rescue/saving.h"
 #include "fs/views/access.h"
 #include "fs/views/orphan.h"
 #include "fs/views/session.h"

@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "fs/ops/attr.h"
+#include "fs/ops/operation.h"
 #include "fs/records/inode.h"
 #include "fs/views/access.h"
 #include "fs/views/session.h"

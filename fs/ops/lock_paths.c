@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "fs/ops/dir.h"
+#include "fs/ops/operation.h"
 #include "fs/records/inode.h"
 #include "fs/state.h"
 #include "fs/views/access.h"

@@ -2,6 +2,7 @@
 #include "fs/ops/names.h"
 
 #include "fs/ops/dir.h"
+#include "fs/ops/operation.h"
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
 #include "fs/views/access.h"

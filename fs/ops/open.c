@@ -1,7 +1,9 @@
 /* Opening a file for writing, syncing it and closing it: the life of a session. */
 #include "fs/ops/attr.h"
 #include "fs/ops/file.h"
+#include "fs/ops/operation.h"
 #include "fs/records/inode.h"
+#include "fs/rescue/saving.h"
 #include "fs/views/access.h"
 #include "fs/views/orphan.h"
 #include "fs/views/path.h"

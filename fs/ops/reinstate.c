@@ -5,6 +5,7 @@
 #include "fs/ops/attr.h"
 #include "fs/ops/dir.h"
 #include "fs/ops/names.h"
+#include "fs/ops/operation.h"
 #include "fs/records/acl.h"
 #include "fs/records/inode.h"
 #include "fs/records/version.h"

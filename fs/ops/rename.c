@@ -3,6 +3,7 @@
 #include "fs/history/history.h"
 #include "fs/ops/create.h"
 #include "fs/ops/dir.h"
+#include "fs/ops/operation.h"
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
 #include "fs/views/access.h"

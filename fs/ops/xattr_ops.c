@@ -3,6 +3,7 @@
 #include <sys/xattr.h>
 #include <unistd.h>
 
+#include "fs/ops/operation.h"
 #include "fs/records/inode.h"
 #include "fs/records/xattr.h"
 #include "fs/views/access.h"

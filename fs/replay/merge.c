@@ -1,5 +1,6 @@
 #include "fs/replay/merge.h"
 
+#include "fs/ops/operation.h"
 #include "fs/records/entry.h"
 #include "fs/records/inode.h"
 #include "fs/records/place.h"

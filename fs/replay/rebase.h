@@ -9,8 +9,8 @@
  */
 #pragma once
 
+#include "fs/named/settled.h"
 #include "fs/replay/replay.h"
-#include "fs/views/settled.h"
 
 /* All zeros until it has begun. */
 struct rebase {

@@ -1,5 +1,7 @@
 #include "fs/replay/replay.h"
 
+#include "fs/ops/operation.h"
+
 /* The tree nodes that one operation of a replay may change, beyond what any operation may. */
 #define EXTRA_PAGES 8
 

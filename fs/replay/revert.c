@@ -3,6 +3,7 @@
 #include <stdio.h>
 
 #include "fs/history/history.h"
+#include "fs/ops/operation.h"
 #include "fs/records/entry.h"
 #include "fs/records/version.h"
 #include "fs/views/access.h"

@@ -250,3 +250,13 @@ int session_save_for_closing(struct fs *fs)
     }
     return failure;
 }
+
+void session_end(struct session *session)
+{
+    struct fs *fs = fs_of_txn(session->txn);
+    uint64_t save = session_save_id(session);
+    bool wanted = session->ruin != -EINTR;
+    session_abandon(session);
+    if (save)
+        rescue_settle(fs, save, wanted);
+}

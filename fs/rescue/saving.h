@@ -31,3 +31,9 @@ bool session_save_free_superseded(struct fs *fs);
 
 /* As session_save_all(), but makes room if need be, which lets go of the mutex. */
 int session_save_for_closing(struct fs *fs);
+
+/*
+ * Rolls back whatever is uncommitted. A killed writer's work is meant to go, and takes its save
+ * along. After any other failure the save is rescued.
+ */
+void session_end(struct session *session);

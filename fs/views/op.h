@@ -1,22 +1,11 @@
-/*
- * One operation in one view. Every operation has the same shape:
- *
- *   1. op_start() or op_start_change(), which may let go of the mutex
- *   2. claim and read; this may fail with -EWAITING, and then nothing has happened
- *   3. change a workspace
- *   4. op_finish()
- *
- * In the plain view an operation is a transaction of its own, which op_finish() commits, except
- * that changes to a file with a session go to the session. After -EWAITING the op keeps its place
- * in the queue: call the same function again with the same op once op_waiter() has been woken, or
- * give up with op_cancel(). An op holds nothing otherwise, and can be used again.
- *
- * Permissions are the caller's to check, as the kernel does for the daemon.
- */
+/* An operation in a view: who asks, what it sees, and where its changes go. */
 #pragma once
 
 #include "fs/records/acl.h"
 #include "fs/state.h"
+
+/* For the tree nodes that one operation may come to change. */
+#define OP_PAGES 12
 
 struct op {
     struct view *view;
@@ -44,20 +33,9 @@ static inline struct op op_in(struct view *view, struct caller caller)
 struct locker *op_waiter(const struct op *op);
 void op_cancel(struct op *op);
 
-/* The rest is for the operations themselves. */
+/* The rest is for the operations themselves, whose shape is in ops/operation.h. */
 
 int op_start(struct op *op);
-
-/* `pages` is how much data it may write. */
-int op_start_change(struct op *op, uint64_t pages, enum room room);
-
-/* For a change that may drop the data of a file from `start` up to `end`. */
-int op_start_clearing(struct op *op, uint64_t ino, uint64_t start, uint64_t end, enum room room);
-
-/*
- * Commits a plain change if `err` is 0. A longer transaction that is left half changed is ruined.
- */
-int op_finish(struct op *op, int err);
 
 /* Where to read the items of an inode. */
 const struct overlay *op_sees(struct op *op, uint64_t ino);

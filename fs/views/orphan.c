@@ -1,10 +1,10 @@
 #include "fs/views/orphan.h"
 
-#include "fs/named/named.h"
 #include "fs/records/content.h"
 #include "fs/records/inode.h"
 #include "fs/views/access.h"
 #include "fs/views/op.h"
+#include "fs/views/room.h"
 #include "fs/views/session.h"
 #include "pager/snapshot.h"
 
@@ -26,7 +26,7 @@ int orphan_remove(struct txn *txn, uint64_t ino)
     return workspace_delete(&txn->workspace, orphan_key(ino));
 }
 
-static bool is_orphan(const struct overlay *sees, uint64_t ino)
+bool orphan_is_listed(const struct overlay *sees, uint64_t ino)
 {
     struct item item;
     return !overlay_get(sees, orphan_key(ino), &item);
@@ -64,8 +64,7 @@ static int delete_batch(struct txn *txn, const struct inode *before, uint64_t fi
     return err ? err : -EAGAIN;
 }
 
-/* -EAGAIN if it has deleted only a part. */
-static int purge(struct txn *txn, uint64_t ino)
+int orphan_purge(struct txn *txn, uint64_t ino)
 {
     struct inode inode;
     uint64_t first = 0;
@@ -93,26 +92,27 @@ static bool may_reap(struct fs *fs, uint64_t ino)
     return !is_deferred(fs, ino) &&
            !(fs->client.in_use && fs->client.in_use(fs->client.context, ino)) &&
            !session_find(fs, ino) && !lock_find(&fs->txns.locks, item_key(ino, RESOURCE_TREE, 0)) &&
-           is_orphan(&committed, ino);
+           orphan_is_listed(&committed, ino);
 }
 
-/*
- * Returns whether there is more to do. Starting may let go of the mutex, so it looks again after.
- */
-static bool purge_some(struct view *view, uint64_t ino)
+/* Making room may let go of the mutex, so it looks again after. */
+static int reap_some(struct fs *fs, uint64_t ino)
 {
-    struct op op = op_in(view, (struct caller){0});
-    op.is_chore = true;
-    int err = op_start_change(&op, 0, ROOM_TO_SHRINK);
-    if (!err && (view->kind == VIEW_TXN || may_reap(view->fs, ino)))
-        err = purge(op_txn(&op), ino);
-    return !op_finish(&op, err == -EAGAIN ? 0 : err) && err == -EAGAIN;
+    int err = room_secure(fs, OP_PAGES, ROOM_TO_SHRINK);
+    struct txn *txn = !err && may_reap(fs, ino) ? txn_begin_plain(&fs->txns, 0, 0) : NULL;
+    if (!txn)
+        return err;
+    txn->is_chore = true;
+    int purged = orphan_purge(txn, ino);
+    err = purged && purged != -EAGAIN ? purged : txn_commit(txn);
+    txn_free(txn);
+    return err ? err : purged;
 }
 
 void orphan_reap(struct fs *fs, uint64_t ino)
 {
     for (bool more = may_reap(fs, ino); more;)
-        more = purge_some(&fs->plain, ino);
+        more = reap_some(fs, ino) == -EAGAIN;
 }
 
 void orphan_reap_all(struct fs *fs)
@@ -122,18 +122,6 @@ void orphan_reap_all(struct fs *fs)
          !tree_seek(&fs->store->files, at, orphan_key(INO_LIMIT - 1), &item);
          at = key_next(item.key))
         orphan_reap(fs, item.key.minor);
-}
-
-void orphan_forget(struct view *view, uint64_t ino)
-{
-    struct txn *txn = view->txn;
-    /* A transaction's own temporary files need not take space until it commits. */
-    bool more = txn && txn->state == TXN_ACTIVE && is_orphan(&txn->sees, ino) &&
-                (inode_is_new(txn, ino) || named_has_made(view, ino));
-    while (more)
-        more = purge_some(view, ino);
-    if (view->kind == VIEW_PLAIN || (txn && txn->options.isolation == ISOLATION_READ_COMMITTED))
-        orphan_reap(view->fs, ino);
 }
 
 /* If in doubt, a snapshot has it. */

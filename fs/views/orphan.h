@@ -13,14 +13,15 @@
 int orphan_add(struct txn *txn, uint64_t ino);
 int orphan_remove(struct txn *txn, uint64_t ino);
 
+bool orphan_is_listed(const struct overlay *sees, uint64_t ino);
 bool orphan_any(struct fs *fs);
+
+/* Deletes the orphan in the transaction. -EAGAIN if only a part of it. */
+int orphan_purge(struct txn *txn, uint64_t ino);
 
 /* Does nothing unless the inode is an orphan that is not in use. */
 void orphan_reap(struct fs *fs, uint64_t ino);
 void orphan_reap_all(struct fs *fs);
-
-/* Nothing refers to the inode through this view any more. */
-void orphan_forget(struct view *view, uint64_t ino);
 
 /* Straight after the transaction's commit, which undoing or redoing this entry would reverse. */
 void orphan_defer(const struct txn *txn, uint64_t entry);

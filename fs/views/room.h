@@ -1,7 +1,6 @@
 /*
  * Making room after -ENOSPC, by ever stronger means: freeing the pages that only wait for a
- * checkpoint, then those that only an outdated save has, then the history, then the steps of
- * named transactions, and at last their notes. Nobody's only copy of some work ever gives way.
+ * checkpoint, and then whatever the filesystem's `give_way` finds.
  *
  *   struct relief relief = {0};
  *   do
@@ -18,3 +17,6 @@ struct relief {
 
 /* Whether to try again. It goes by the last refusal of store_room(), and lets go of the mutex. */
 bool room_make(struct fs *fs, struct relief *relief);
+
+/* That loop, around store_room(). */
+int room_secure(struct fs *fs, uint64_t pages, enum room room);

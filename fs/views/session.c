@@ -3,19 +3,11 @@
 #include "fs/records/content.h"
 #include "fs/records/entry.h"
 #include "fs/records/version.h"
-#include "fs/rescue/rescue.h"
-#include "fs/rescue/saving.h"
 #include "fs/views/access.h"
 #include "fs/views/room.h"
 
 /* The next piece of a write that the kernel has split comes well within this. */
 #define PIECE_PATIENCE (250 * MILLISECOND)
-
-struct session *session_find(const struct fs *fs, uint64_t ino)
-{
-    struct table_link *link = table_find(&fs->sessions, hash_number(ino));
-    return link ? session_of(link) : NULL;
-}
 
 int session_begin(struct op *op, uint64_t ino, struct session **begun)
 {
@@ -154,11 +146,6 @@ int session_moved(struct fs *fs, const struct inode *inode, const struct overlay
     return session ? session_claim(session, names) : 0;
 }
 
-static struct session *session_behind(const struct op *op)
-{
-    return op->session_ino ? session_find(op->view->fs, op->session_ino) : NULL;
-}
-
 void session_note_rewrite(const struct op *op)
 {
     struct session *session = session_behind(op);
@@ -223,16 +210,6 @@ int session_commit_patiently(struct fs *fs, uint64_t ino)
         if (err != -ENOSPC || session_failure(session) || !room_make(fs, &relief))
             return err;
     }
-}
-
-void session_end(struct session *session)
-{
-    struct fs *fs = fs_of_txn(session->txn);
-    uint64_t save = session_save_id(session);
-    bool wanted = session->ruin != -EINTR;
-    session_abandon(session);
-    if (save)
-        rescue_settle(fs, save, wanted);
 }
 
 void session_abandon(struct session *session)

@@ -43,7 +43,17 @@ static inline struct session *session_of(struct table_link *link)
     return container_of(link, struct session, link);
 }
 
-struct session *session_find(const struct fs *fs, uint64_t ino);
+static inline struct session *session_find(const struct fs *fs, uint64_t ino)
+{
+    struct table_link *link = table_find(&fs->sessions, hash_number(ino));
+    return link ? session_of(link) : NULL;
+}
+
+/* The one that the operation has gone to, or NULL. */
+static inline struct session *session_behind(const struct op *op)
+{
+    return op->session_ino ? session_find(op->view->fs, op->session_ino) : NULL;
+}
 
 /* A session with no writers. The op's own transaction must hold the claims that it will need. */
 int session_begin(struct op *op, uint64_t ino, struct session **begun);
@@ -91,12 +101,6 @@ int session_commit(struct session *session);
 
 /* The same, making room if need be, which lets go of the mutex. 0 if there is no such session. */
 int session_commit_patiently(struct fs *fs, uint64_t ino);
-
-/*
- * Rolls back whatever is uncommitted. A killed writer's work is meant to go, and takes its save
- * along. After any other failure the save is rescued.
- */
-void session_end(struct session *session);
 
 /* Frees the session, and leaves its save for the next opening. */
 void session_abandon(struct session *session);

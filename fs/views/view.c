@@ -2,10 +2,7 @@
 
 #include <stdio.h>
 
-#include "fs/history/history.h"
-#include "fs/named/named.h"
 #include "fs/views/session.h"
-#include "fs/views/settled.h"
 #include "pager/snapshot.h"
 #include "txn/nesting.h"
 
@@ -57,8 +54,6 @@ int view_begin(struct fs *fs, const struct txn_options *options, struct view **v
 
 int view_begin_inner(struct view *outer, const struct txn_options *options, struct view **view)
 {
-    if (outer->named && options->uid != outer->named->header.uid && !options->read_only)
-        return -EPERM;
     struct txn *txn;
     int err = txn_begin_inner(outer->txn, options, &txn);
     if (!err && !(err = view_of_txn(txn, &outer->fs->views, view)))
@@ -99,56 +94,8 @@ void view_end(struct view *view)
     else
         pin_release(&view->pin);
     list_remove(&view->link);
-    named_stop_merging(view);
-    if (view->outer && named_around(view))
-        named_secure_room(named_around(view), ROOM_TO_GROW);
     if (!view->of_entry)
         view_release(view);
-}
-
-static int commit_inner(struct view *view)
-{
-    int err = txn_validate_inner(view->txn);
-    if (!err && view->outer->named)
-        err = settled_add_step(view->outer->named, view);
-    if (!err && txn_has_changes(view->txn))
-        view_note_change(view->outer);
-    return err ? err : txn_commit_inner(view->txn);
-}
-
-static int commit_outermost(struct view *view)
-{
-    bool is_empty = !txn_has_changes(view->txn);
-    int err = view->merging ? named_before_commit(view) : 0;
-    if (!err)
-        err = txn_commit(view->txn);
-    if (!err && !is_empty && view->replayed.count) /* it may have moved open files */
-        session_claim_anew(view->fs);
-    else if (!err && !is_empty)
-        session_guard_returned(view->fs);
-    if (!err && is_empty)
-        history_note_undo(view);
-    return err || !view->merging ? err : named_after_commit(view);
-}
-
-int view_commit(struct view *view)
-{
-    if (view->review.is_outdated && view->txn->state == TXN_ACTIVE)
-        return -ESTALE;
-    int err = view->outer ? commit_inner(view) : commit_outermost(view);
-    if (!err)
-        view_end(view);
-    else if (err == -EDEADLK)
-        view->txn->doom.told = true;
-    return err;
-}
-
-void view_abort(struct view *view)
-{
-    assert(view->kind == VIEW_TXN);
-    if (view->txn->options.outlasts_abort && named_of_step(view))
-        named_keep_failed(view);
-    view_end(view);
 }
 
 struct view *view_find(struct fs *fs, uint64_t id)

@@ -10,10 +10,6 @@ int view_begin(struct fs *fs, const struct txn_options *options, struct view **v
 /* For a guest. A group that there is no memory for is left out. */
 void view_set_groups(struct view *view, gid_t gid, const gid_t *groups, size_t count);
 
-/* As txn_commit(); fs_sync() then makes it durable. Orphans wait for orphan_reap_all(). */
-int view_commit(struct view *view);
-void view_abort(struct view *view);
-
 /* A transaction that is active or doomed, or NULL. Gives no reference. */
 struct view *view_find(struct fs *fs, uint64_t id);
 
@@ -26,7 +22,7 @@ void view_end_of_entry(struct fs *fs, uint64_t seq);
 /* Takes the transaction over, even if it fails. The view is on `list`, and is open. */
 int view_of_txn(struct txn *txn, struct list *list, struct view **view);
 
-/* A transaction inside that of `outer`. -EPERM for a step in another user's named one. */
+/* A transaction inside that of `outer`. */
 int view_begin_inner(struct view *outer, const struct txn_options *options, struct view **view);
 
 /* All of it, or a transaction's share of that. */
@@ -47,7 +43,7 @@ static inline bool view_is_open(const struct view *view)
     return !list_empty(&view->link);
 }
 
-/* Closes a view of either kind, if it is still open. */
+/* Closes the view, if it is still open. For one that may be a step, see ops/ending.h. */
 void view_end(struct view *view);
 
 struct view *view_hold(struct view *view);

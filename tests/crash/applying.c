@@ -1,5 +1,6 @@
 #include "tests/crash/applying.h"
 
+#include "fs/ops/ending.h"
 #include "fs/ops/reinstate.h"
 #include "fs/views/view.h"
 

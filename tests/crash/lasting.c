@@ -2,6 +2,7 @@
 
 #include <stdio.h>
 
+#include "fs/ops/ending.h"
 #include "fs/views/orphan.h"
 #include "fs/views/view.h"
 #include "tests/crash/actor.h"

@@ -3,6 +3,7 @@
 #include <stdio.h>
 
 #include "fs/history/history.h"
+#include "fs/ops/ending.h"
 #include "fs/replay/merge.h"
 #include "fs/views/view.h"
 #include "tests/crash/undoing.h"

@@ -2,6 +2,7 @@
 
 #include "fs/history/history.h"
 #include "fs/history/limits.h"
+#include "fs/ops/ending.h"
 #include "fs/replay/revert.h"
 #include "fs/rescue/rescue.h"
 #include "fs/views/orphan.h"

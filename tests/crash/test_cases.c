@@ -7,6 +7,7 @@
 #include <cmocka.h>
 
 #include "fs/fs.h"
+#include "fs/ops/ending.h"
 #include "fs/ops/names.h"
 #include "fs/views/view.h"
 #include "pager/checkpoint.h"

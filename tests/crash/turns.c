@@ -2,6 +2,7 @@
 
 #include "fs/fs.h"
 #include "fs/history/history.h"
+#include "fs/ops/ending.h"
 #include "fs/rescue/saving.h"
 #include "fs/views/orphan.h"
 #include "fs/views/view.h"

@@ -1,6 +1,7 @@
 #include "tests/crash/undoing.h"
 
 #include "fs/history/history.h"
+#include "fs/ops/ending.h"
 #include "fs/replay/undo.h"
 #include "fs/views/view.h"
 

@@ -2,6 +2,7 @@
  */
 #include "fs/control/batch_request.h"
 #include "fs/fs.h"
+#include "fs/ops/ending.h"
 #include "fs/pactfs_ioctl.h"
 #include "fs/views/view.h"
 #include "tests/fuzz/target.h"

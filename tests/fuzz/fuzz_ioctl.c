@@ -5,6 +5,7 @@
 #include "fs/control/ioctl_request.h"
 #include "fs/control/report_history.h"
 #include "fs/fs.h"
+#include "fs/ops/ending.h"
 #include "fs/replay/merge.h"
 #include "fs/replay/undo.h"
 #include "fs/views/view.h"

@@ -10,6 +10,7 @@
 #include "fs/history/history.h"
 #include "fs/history/limits.h"
 #include "fs/ops/attr.h"
+#include "fs/ops/ending.h"
 #include "fs/ops/names.h"
 #include "fs/ops/xattr_ops.h"
 #include "fs/records/xattr.h"

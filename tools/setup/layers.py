@@ -17,7 +17,10 @@ PARTS = [
     "txn/",
     "fs/pactfs_ioctl.h fs/private_ioctl.h fs/protocol.h",
     "fs/records/ fs/state.h",
-    "fs/views/ fs/rescue/ fs/history/ fs/named/",
+    "fs/views/",
+    "fs/rescue/",
+    "fs/history/",
+    "fs/named/",
     "fs/ops/",
     "fs/replay/",
     "fs/fs. fs/timers.",
@@ -46,8 +49,6 @@ CIRCULAR = (
     "pager/",
     # A transaction holds inner ones, and a wait for a lock ends others' waits.
     "txn/",
-    # A change that needs room takes it from the history, saves and steps, which are changes too.
-    "fs/views/", "fs/rescue/", "fs/history/", "fs/named/",
     # The workers run calls, which wait, and then give the workers jobs.
     "fs/fuse/waiting/",
 )

@@ -5,6 +5,7 @@
 #include "fs/fuse/kernel/process.h"
 #include "fs/fuse/waiting/alarm.h"
 #include "fs/named/named.h"
+#include "fs/ops/ending.h"
 #include "fs/records/entry.h"
 #include "fs/views/changes.h"
 #include "fs/views/view.h"
@@ -60,9 +61,19 @@ uint64_t warm_starts(const struct server *server)
     return server->warm->starts;
 }
 
-struct foresight *warm_foresight(const struct view *view)
+/* NULL if the view is cold, or has been kept. */
+static struct warmth *warmth_of(const struct server *server, const struct view *view)
 {
-    return view->warmth ? &view->warmth->foresight : NULL;
+    list_each (warmth, &server->warm->open, struct warmth, link)
+        if (warmth->view == view)
+            return warmth;
+    return NULL;
+}
+
+struct foresight *warm_foresight(const struct call *call)
+{
+    struct warmth *warmth = warmth_of(call->server, call->op.view);
+    return warmth ? &warmth->foresight : NULL;
 }
 
 /* Of a named transaction's view. 0 once that has ended, or while it has work that is in no step. */
@@ -84,7 +95,6 @@ static void forget(struct warmth *warmth)
         free(link);
     table_clear(&warmth->stale);
     list_remove(&warmth->link);
-    warmth->view->warmth = NULL;
     view_release(warmth->view);
     free(warmth);
 }
@@ -181,9 +191,9 @@ int warm_commit_inner(struct server *server, struct view *view)
     return err;
 }
 
-void warm_note_abort(struct view *view)
+void warm_note_abort(struct server *server, struct view *view)
 {
-    struct warmth *warmth = view->warmth;
+    struct warmth *warmth = warmth_of(server, view);
     if (!warmth)
         return;
     warmth->is_spoiled |=
@@ -193,18 +203,19 @@ void warm_note_abort(struct view *view)
 
 int warm_admit(const struct call *call, struct view *view)
 {
-    struct warmth *warmth = view->warmth;
+    struct warmth *warmth = warmth_of(call->server, view);
     pid_t owner = view->txn->options.pid;
     if (warmth && !warmth->is_spoiled && (!owner || call->op.caller.pid != owner))
         warmth->is_spoiled = !process_is_or_is_child_of(call->op.caller.pid, owner);
     return warmth && warmth->is_hidden ? -ENOENT : 0;
 }
 
-void warm_vacate(struct view *view)
+void warm_vacate(struct server *server, struct view *view)
 {
-    if (!view->warmth)
+    struct warmth *warmth = warmth_of(server, view);
+    if (!warmth)
         return;
-    view->warmth->is_vacated = true;
+    warmth->is_vacated = true;
     txn_offer_reads(view->txn);
 }
 
@@ -224,16 +235,19 @@ static void make_room(struct warm_views *views, const struct warmth *newest)
     }
 }
 
-bool warm_keep(struct view *view)
+bool warm_keep(struct server *server, struct view *view)
 {
-    struct warmth *warmth = view->warmth;
+    struct warmth *warmth = warmth_of(server, view);
     if (!warmth)
         return false;
     size_t claims = view->txn->past_reads.count;
-    warmth->items = view->cached_count + claims;
+    size_t nodes = 0;
+    list_each (node, &view->cached, struct node, in_view)
+        nodes++;
+    warmth->items = nodes + claims;
     if (!warmth->cold_claims)
         warmth->cold_claims = claims;
-    if (!warmth->is_vacated || warmth->is_spoiled || view->cached_count < NODES_MIN ||
+    if (!warmth->is_vacated || warmth->is_spoiled || nodes < NODES_MIN ||
         warmth->items > ITEMS_MAX || claims > 2 * warmth->cold_claims + CLAIMS_SLACK) {
         forget(warmth);
         return false;
@@ -307,8 +321,8 @@ static bool take_over(struct worker *worker, struct warmth *warmth, struct warmt
     server->warm->starts++;
     warmth->is_hidden = true;
     publish_within(worker, publication);
-    if (view->warmth) /* it may have been aborted meanwhile */
-        view->warmth->is_hidden = false;
+    if (warmth_of(server, view)) /* it may have been aborted meanwhile */
+        warmth->is_hidden = false;
     return true;
 }
 
@@ -324,7 +338,6 @@ void warm_begin(struct worker *worker, struct view *view, uint64_t job)
         return;
     *warmth = (struct warmth){.server = worker->server, .view = view_hold(view), .job = job};
     warmth->version = view->outer ? version_of(view->outer) : 0;
-    view->warmth = warmth;
     list_insert(&views->open, &warmth->link);
     list_each (kept, &views->kept, struct warmth, link) {
         if (!suits(kept, warmth))

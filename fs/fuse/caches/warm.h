@@ -22,7 +22,7 @@ void warm_begin(struct worker *worker, struct view *view, uint64_t job);
 /* Before a lookup of the view's root is answered: 0, or -ENOENT while it is being made true. */
 int warm_admit(const struct call *call, struct view *view);
 
-void warm_vacate(struct view *view);
+void warm_vacate(struct server *server, struct view *view);
 
 /* For struct fs_client. */
 void warm_note_commit(void *server, const struct txn *txn);
@@ -31,16 +31,16 @@ void warm_note_commit(void *server, const struct txn *txn);
 int warm_commit_inner(struct server *server, struct view *view);
 
 /* Just before a view is aborted. */
-void warm_note_abort(struct view *view);
+void warm_note_abort(struct server *server, struct view *view);
 
 /* After it has ended. Returns whether it is kept; if not, the caller retires it. */
-bool warm_keep(struct view *view);
+bool warm_keep(struct server *server, struct view *view);
 
 /* Retires those that have been kept long enough by `now`. Returns when the next will have been. */
 uint64_t warm_expire(struct server *server, uint64_t now);
 
 /* NULL for a view that is to claim nothing but what it reads. */
-struct foresight *warm_foresight(const struct view *view);
+struct foresight *warm_foresight(const struct call *call);
 
 /* How many transactions have started warm. */
 uint64_t warm_starts(const struct server *server);

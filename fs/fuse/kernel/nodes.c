@@ -1,6 +1,6 @@
 #include "fs/fuse/kernel/nodes.h"
 
-#include "fs/views/orphan.h"
+#include "fs/ops/operation.h"
 #include "fs/views/view.h"
 
 struct nodes {
@@ -75,7 +75,6 @@ struct node *node_look_up(struct server *server, struct view *view, uint64_t ino
         node->id = choose_id(server, node);
         table_insert(&server->nodes->table, &node->link, node_hash(view, ino));
         list_insert(&view->cached, &node->in_view);
-        view->cached_count++;
     }
     node->lookups++;
     node->found_in = dir;
@@ -87,7 +86,6 @@ static void drop(struct server *server, struct node *node)
 {
     table_remove(&server->nodes->table, &node->link);
     list_remove(&node->in_view);
-    node->view->cached_count--;
     free(node);
 }
 
@@ -100,7 +98,7 @@ void node_forget(struct server *server, struct node *node, uint64_t lookups)
     uint64_t ino = node->ino;
     drop(server, node);
     if (ino < INO_LIMIT)
-        orphan_forget(view, ino);
+        op_forget(view, ino);
     view_release(view);
 }
 
@@ -138,10 +136,8 @@ void node_move(struct server *server, struct node *node, struct view *view)
 {
     table_remove(&server->nodes->table, &node->link);
     list_remove(&node->in_view);
-    node->view->cached_count--;
     view_release(node->view);
     node->view = view_hold(view);
-    view->cached_count++;
     table_insert(&server->nodes->table, &node->link, node_hash(view, node->ino));
     list_insert(&view->cached, &node->in_view);
 }

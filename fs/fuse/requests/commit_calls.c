@@ -9,6 +9,7 @@
 #include "fs/history/history.h"
 #include "fs/history/limits.h"
 #include "fs/named/named.h"
+#include "fs/ops/ending.h"
 #include "fs/views/orphan.h"
 #include "fs/views/room.h"
 #include "fs/views/view.h"
@@ -65,7 +66,7 @@ int ioctl_commit_view(struct call *call, struct durable_answer answer)
         flux_end(&flux);
         return err;
     }
-    bool is_kept = warm_keep(view);
+    bool is_kept = warm_keep(server, view);
     /* Even one that changed nothing waits until what it read is durable, unless it is read-only. */
     if (view->txn->options.read_only)
         ioctl_reply(call, NULL, 0);
@@ -103,10 +104,10 @@ int ioctl_commit(struct call *call, const struct ioctl_request *request)
 void ioctl_abort(struct server *server, struct view *view)
 {
     breath_allow(server->fs->store);
-    warm_note_abort(view);
+    warm_note_abort(server, view);
     view_abort(view);
     file_locks_end(server, view);
-    if (!warm_keep(view))
+    if (!warm_keep(server, view))
         publish_retire_view(server, view, NULL, true);
     orphan_reap_all(server->fs); /* it may have had one of them locked */
     breath_forbid(server->fs->store);
@@ -125,6 +126,6 @@ int ioctl_vacate(struct call *call, const struct ioctl_request *request)
 {
     int err = ioctl_enter(call, request->id);
     if (!err)
-        warm_vacate(call->op.view);
+        warm_vacate(call->server, call->op.view);
     return err ? err : ioctl_reply(call, NULL, 0);
 }

@@ -33,6 +33,8 @@ int ioctl_begin_view(struct call *call, struct view *outer, struct txn_options *
     options->uid = call->op.caller.uid;
     options->is_guest = !call_by_manager(call);
     options->pid = call->op.caller.pid;
+    if (outer && outer->named && options->uid != outer->named->header.uid && !options->read_only)
+        return -EPERM;
     int err = outer ? view_begin_inner(outer, options, view)
                     : view_begin(call->server->fs, options, view);
     if (!err && options->is_guest) {

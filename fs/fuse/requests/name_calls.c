@@ -42,7 +42,7 @@ static int look_up(struct call *call)
         return err == -ENOENT ? reply_absent(call) : retry_change(call, CHANGE_LOOKS, err);
     if (!S_ISDIR(inode.mode) && !S_ISLNK(inode.mode))
         retry_note_last_name(call);
-    foresight_note_lookup(warm_foresight(call->op.view), call, &inode);
+    foresight_note_lookup(warm_foresight(call), call, &inode);
     return reply_entry(call, call->op.view, &inode, KEEP_ALL);
 }
 
@@ -156,7 +156,7 @@ static int list(struct call *call)
     bool claims = view->txn && txn_needs_claim(view->txn, ACCESS_READ);
     bool may_cache = !node_is_control(call->node) && view_cache_time(view) > 0;
     listing.with_attributes = listing.plus && may_cache && !claims;
-    listing.foresight = may_cache && claims ? warm_foresight(view) : NULL;
+    listing.foresight = may_cache && claims ? warm_foresight(call) : NULL;
     int err = node_is_control(call->node)
                   ? control_dir_list(call, add_listed, &listing)
                   : fs_list(&call->op, call->node->ino, call->offset, add_listed, &listing);

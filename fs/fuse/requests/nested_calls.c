@@ -33,7 +33,7 @@ int ioctl_commit_inner(struct call *call)
     view->txn->doom.told |= err == -EDEADLK;
     if (err)
         return err;
-    bool is_kept = warm_keep(view);
+    bool is_kept = warm_keep(call->server, view);
     publish_within(call->worker, publication);
     file_locks_end(call->server, view);
     if (!is_kept)

@@ -18,6 +18,7 @@
 #include "fs/ops/attr.h"
 #include "fs/ops/file.h"
 #include "fs/ops/names.h"
+#include "fs/ops/operation.h"
 #include "fs/records/inode.h"
 #include "fs/views/session.h"
 #include "fs/views/view.h"

@@ -1,5 +1,6 @@
 /* PACTFS_SNAPSHOT_RESTORE and PACTFS_HISTORY_RESTORE. */
 #include "fs/fuse/requests/ioctl.h"
+#include "fs/ops/ending.h"
 #include "fs/replay/revert.h"
 #include "fs/views/view.h"
 

@@ -1,4 +1,4 @@
-#include "fs/views/settled.h"
+#include "fs/named/settled.h"
 
 #include "fs/records/inode.h"
 #include "fs/views/changes.h"
