@@ -1,7 +1,7 @@
 #include "pager/checkpoint.h"
 
 /* Up to here, copying pages into the record costs less than a second place to sync. */
-#define RIDERS_MAX 64
+#define LOGGED_PAGES_MAX 64
 #define AGING_DUE_PAGES (8 * MIB / PAGE_BYTES)
 #define AGING_OVERDUE_PAGES (10 * AGING_DUE_PAGES)
 /* Redoing a mark keeps its new nodes in memory. */
@@ -22,11 +22,12 @@ static void give_disk(struct store *store)
     pthread_cond_broadcast(&store->disk_free);
 }
 
-/* Whether the record, with this many riders, leaves alone what the older root needs of the ring. */
-static bool fits_log(const struct store *store, size_t riders)
+/* Whether the record, with this many data pages, leaves alone what the older root needs of the
+ * ring. */
+static bool fits_log(const struct store *store, size_t logged_pages)
 {
     struct log_record record = store->pending.record;
-    record.riders = (uint32_t)riders;
+    record.logged_pages = (uint32_t)logged_pages;
     uint64_t pages = log_record_pages(&record);
     return !store->pending.overflowed && pages <= log_record_pages_max(&store->root) &&
            record.position + pages - store->log_tail <= store->root.log_pages;
@@ -46,15 +47,15 @@ static struct log_record cut_record(struct store *store, bool logged)
     return record;
 }
 
-static int board_riders(struct store *store)
+static int log_data_pages(struct store *store)
 {
     struct cache *cache = &store->cache;
-    if (cache->unlogged_count > RIDERS_MAX || !fits_log(store, cache->unlogged_count))
+    if (cache->unlogged_count > LOGGED_PAGES_MAX || !fits_log(store, cache->unlogged_count))
         return store_write_dirty(store);
     for (struct list *link = cache->dirty.prev; cache->unlogged_count; link = link->prev) {
         struct page *page = container_of(link, struct page, link);
         if (page->unlogged)
-            log_add_rider(&store->pending.record, page->addr, page->bytes);
+            log_add_page(&store->pending.record, page->addr, page->bytes);
         cache_set_unlogged(cache, page, false);
     }
     return 0;
@@ -81,7 +82,7 @@ static int write_and_sync(struct store *store, const struct log_record *record,
 
 static int write_record(struct store *store)
 {
-    int err = board_riders(store);
+    int err = log_data_pages(store);
     if (err)
         return err;
     struct log_record record = cut_record(store, true);

@@ -2,7 +2,7 @@
 
 #include "pager/syncer.h"
 
-/* A shorter run waits in the cache, to join its neighbours or to ride in a log record. */
+/* A shorter run waits in the cache, to join its neighbours or to go into a log record. */
 #define DIRECT_MIN_PAGES 16
 
 static size_t run_length(const struct page_ref *refs, size_t count)

@@ -7,14 +7,14 @@
 #define BODY_AT 16
 #define IMAGE_AT 56
 
-static size_t rider_at(const struct log_record *record, uint32_t index)
+static size_t page_at(const struct log_record *record, uint32_t index)
 {
-    return LOG_HEADER_BYTES + record->change_bytes + index * LOG_RIDER_BYTES;
+    return LOG_HEADER_BYTES + record->change_bytes + index * LOGGED_PAGE_BYTES;
 }
 
 static size_t used_bytes(const struct log_record *record)
 {
-    return rider_at(record, record->riders);
+    return page_at(record, record->logged_pages);
 }
 
 uint64_t log_record_pages(const struct log_record *record)
@@ -24,7 +24,7 @@ uint64_t log_record_pages(const struct log_record *record)
 
 void log_add_change(struct log_record *record, const struct change *change)
 {
-    assert(record->riders == 0);
+    assert(record->logged_pages == 0);
     struct writer w = writer_on(record->bytes + used_bytes(record), LOG_CHANGE_MAX);
     put8(&w, (uint8_t)change->kind);
     put_varint(&w, change->key.major);
@@ -62,19 +62,19 @@ int log_next_change(struct reader *changes, struct change *change)
     return 0;
 }
 
-void log_add_rider(struct log_record *record, uint64_t addr, const uint8_t *page)
+void log_add_page(struct log_record *record, uint64_t addr, const uint8_t *page)
 {
-    struct writer w = writer_on(record->bytes + used_bytes(record), LOG_RIDER_BYTES);
+    struct writer w = writer_on(record->bytes + used_bytes(record), LOGGED_PAGE_BYTES);
     put64(&w, addr);
     put_bytes(&w, page, PAGE_BYTES);
-    record->riders++;
+    record->logged_pages++;
 }
 
-const uint8_t *log_rider(const struct log_record *record, uint32_t index, uint64_t *addr)
+const uint8_t *log_page(const struct log_record *record, uint32_t index, uint64_t *addr)
 {
-    const uint8_t *rider = record->bytes + rider_at(record, index);
-    *addr = load64(rider);
-    return rider + 8;
+    const uint8_t *logged = record->bytes + page_at(record, index);
+    *addr = load64(logged);
+    return logged + 8;
 }
 
 static uint64_t record_sum(const struct root *root, const struct log_record *record)
@@ -113,7 +113,7 @@ int log_write(struct device *device, const struct root *root, const struct log_r
     put64(&w, record->last_seq);
     put64(&w, record->next_id);
     put32(&w, record->change_bytes);
-    put32(&w, record->riders);
+    put32(&w, record->logged_pages);
     put64(&w, root->image_id);
     save64(record->bytes + SUM_AT, record_sum(root, record));
     return transfer(device, root, record->position, pages, record->bytes, true);
@@ -138,7 +138,7 @@ int log_read(struct device *device, const struct root *root, uint64_t position,
     record->last_seq = get64(&r);
     record->next_id = get64(&r);
     record->change_bytes = get32(&r);
-    record->riders = get32(&r);
+    record->logged_pages = get32(&r);
     uint64_t pages = log_record_pages(record);
     if (memcmp(record->bytes, MAGIC, SUM_AT) != 0 || record->position != position ||
         pages > log_record_pages_max(root) || record->first_seq > record->last_seq ||

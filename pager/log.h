@@ -7,8 +7,8 @@
  *    all.
  * 3. A record is written only after the one before it is durable. So only the last can be torn,
  *    and a sound record after a bad one proves damage.
- * 4. Each new data page that a record points to either rides in it, or was written before the same
- *    sync. The record vouches for the latter by their checksums.
+ * 4. Each new data page that a record points to is either logged in it, or was written before the
+ * same sync. The record vouches for the latter by their checksums.
  */
 #pragma once
 
@@ -16,15 +16,15 @@
 #include "pager/root.h"
 
 #define LOG_HEADER_BYTES ((size_t)64)
-#define LOG_RIDER_BYTES (8 + PAGE_BYTES)
+#define LOGGED_PAGE_BYTES (8 + PAGE_BYTES)
 #define LOG_CHANGE_MAX (32 + VALUE_MAX)
 
 struct log_record {
     uint64_t position;
     uint64_t first_seq, last_seq; /* the commits it holds */
     uint64_t next_id;
-    uint32_t change_bytes, riders;
-    uint8_t *bytes; /* the header, the changes, the riders, and zeros up to a whole page */
+    uint32_t change_bytes, logged_pages;
+    uint8_t *bytes; /* the header, the changes, the data pages, and zeros up to a whole page */
 };
 
 enum change_kind {
@@ -57,13 +57,13 @@ static inline uint64_t log_record_pages_max(const struct root *root)
 
 uint64_t log_record_pages(const struct log_record *record);
 
-/* The caller sees to it that `bytes` has room. All changes come before the first rider. */
+/* The caller sees to it that `bytes` has room. All changes come before the first page. */
 void log_add_change(struct log_record *record, const struct change *change);
-void log_add_rider(struct log_record *record, uint64_t addr, const uint8_t *page);
+void log_add_page(struct log_record *record, uint64_t addr, const uint8_t *page);
 
 struct reader log_changes(const struct log_record *record);
 int log_next_change(struct reader *changes, struct change *change);
-const uint8_t *log_rider(const struct log_record *record, uint32_t index, uint64_t *addr);
+const uint8_t *log_page(const struct log_record *record, uint32_t index, uint64_t *addr);
 
 /* Fills in the header and writes the record at its position. */
 int log_write(struct device *device, const struct root *root, const struct log_record *record);

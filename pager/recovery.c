@@ -203,9 +203,9 @@ static int reserve_fixed_places(struct store *store)
 {
     struct device *device = store->device;
     int err = device->ops->reserve(device, 0, store->space.first * PAGE_BYTES);
-    list_each (rider, &store->cache.dirty, struct page, link)
+    list_each (logged, &store->cache.dirty, struct page, link)
         if (!err)
-            err = device->ops->reserve(device, rider->addr * PAGE_BYTES, PAGE_BYTES);
+            err = device->ops->reserve(device, logged->addr * PAGE_BYTES, PAGE_BYTES);
     return err;
 }
 

@@ -49,6 +49,6 @@ int recovery_redo_stranded(struct store *store, struct damage *damage, uint64_t 
 int recovery_each_stranded(struct store *store,
                            int (*visit)(void *context, const struct change *change), void *context);
 
-/* Visits the place of each page that rides in a sound record, redone or not. */
-int recovery_each_rider(struct store *store, void (*visit)(void *context, uint64_t addr),
-                        void *context);
+/* Visits the place of each page that is logged in a sound record, redone or not. */
+int recovery_each_logged_page(struct store *store, void (*visit)(void *context, uint64_t addr),
+                              void *context);

@@ -3,11 +3,11 @@
 #include "pager/recovery.h"
 #include "pager/redo_room.h"
 
-static bool rides(const struct log_record *record, uint64_t addr)
+static bool is_logged(const struct log_record *record, uint64_t addr)
 {
-    for (uint32_t i = 0; i < record->riders; i++) {
+    for (uint32_t i = 0; i < record->logged_pages; i++) {
         uint64_t home;
-        log_rider(record, i, &home);
+        log_page(record, i, &home);
         if (home == addr)
             return true;
     }
@@ -24,7 +24,7 @@ static int check_vouched(struct store *store, const struct log_record *record,
             return -EUCLEAN;
         if (ref.addr >= length || !space_contains(&store->space, (struct extent){ref.addr, 1}))
             return -ENOENT; /* the growth of the image was lost */
-        if (rides(record, ref.addr))
+        if (is_logged(record, ref.addr))
             continue;
         uint8_t page[PAGE_BYTES];
         int err = device_read(store->device, ref.addr, 1, page);
@@ -117,13 +117,13 @@ static int apply_regardless(struct store *store, struct damage *damage, const st
     return tree_put(files, change->key, item.value, writer_size(&w));
 }
 
-static int unload_riders(struct store *store, const struct damage *damage,
-                         const struct log_record *record)
+static int restore_logged_pages(struct store *store, const struct damage *damage,
+                                const struct log_record *record)
 {
-    for (uint32_t i = 0; i < record->riders; i++) {
+    for (uint32_t i = 0; i < record->logged_pages; i++) {
         uint64_t addr;
-        const uint8_t *bytes = log_rider(record, i, &addr);
-        /* A rider that a later commit of the same record replaced is not needed. */
+        const uint8_t *bytes = log_page(record, i, &addr);
+        /* A page that a later commit of the same record replaced is not needed. */
         if (!damage && !space_is_live(&store->space, addr))
             continue;
         int err = cache_stock(&store->cache, 1);
@@ -235,7 +235,7 @@ static int redo(struct store *store, struct damage *damage, const struct log_rec
         if (!err && is_mark)
             enter_commit(store, record, changes);
     }
-    return err ? err : unload_riders(store, damage, record);
+    return err ? err : restore_logged_pages(store, damage, record);
 }
 
 static int redo_in_order(struct store *store, struct damage *damage)
@@ -304,16 +304,16 @@ int recovery_each_stranded(struct store *store,
     return err;
 }
 
-int recovery_each_rider(struct store *store, void (*visit)(void *context, uint64_t addr),
-                        void *context)
+int recovery_each_logged_page(struct store *store, void (*visit)(void *context, uint64_t addr),
+                              void *context)
 {
     struct log_record record = {.bytes = store->log_buffer};
     uint64_t position = store->root.log_start;
     int err;
     while (!(err = next_record(store, true, &position, &record))) {
-        for (uint32_t i = 0; i < record.riders; i++) {
+        for (uint32_t i = 0; i < record.logged_pages; i++) {
             uint64_t addr;
-            log_rider(&record, i, &addr);
+            log_page(&record, i, &addr);
             visit(context, addr);
         }
     }

@@ -39,9 +39,9 @@ int rewrite_protect(struct checker *checker)
 static int protect_old_state(struct checker *checker)
 {
     struct store *store = checker->store;
-    list_each (rider, &store->cache.dirty, struct page, link)
-        if (!page_set_has(&checker->reached, rider->addr))
-            cache_forget(&store->cache, (struct extent){rider->addr, 1});
+    list_each (logged, &store->cache.dirty, struct page, link)
+        if (!page_set_has(&checker->reached, logged->addr))
+            cache_forget(&store->cache, (struct extent){logged->addr, 1});
     return rewrite_protect(checker);
 }
 

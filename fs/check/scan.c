@@ -68,7 +68,7 @@ static int by_first_key(const void *a, const void *b)
 }
 
 /* What the image has there is from before the page was freed. */
-static void disown_place_of_rider(void *checker, uint64_t addr)
+static void disown_place_of_logged_page(void *checker, uint64_t addr)
 {
     page_set_add(&((struct checker *)checker)->mentioned, addr);
 }
@@ -80,8 +80,9 @@ int scan_for_nodes(struct checker *checker)
     checker->scanned = true;
     uint64_t first = checker->store->space.first;
     struct extent all = {first, MAX(checker->damage.length, first) - first};
-    int err =
-        checker->rootless ? 0 : recovery_each_rider(checker->store, disown_place_of_rider, checker);
+    int err = checker->rootless
+                  ? 0
+                  : recovery_each_logged_page(checker->store, disown_place_of_logged_page, checker);
     if (!err)
         err = scan_pages(checker->store->device, all, may_hold_node, keep_if_node, checker);
     array_sort(&checker->found, by_first_key);

@@ -5,6 +5,7 @@ fs_control_sources = files(
   'report_history.c',
   'report_rescued.c',
   'report_scrub.c',
+  'report_source.c',
 )
 
 fs_control = declare_dependency(

@@ -350,38 +350,14 @@ json_t *report_status(const struct audience *audience)
                      "waits_for", list_locks(audience, true), "counters", counters(fs));
 }
 
-static const char *type_name(uint32_t type)
-{
-    if (S_ISREG(type) || S_ISDIR(type))
-        return S_ISDIR(type) ? "directory" : "file";
-    return S_ISLNK(type) ? "symlink" : "special";
-}
-
-static json_t *describe_changes(struct store *store, const path_changes *changes)
-{
-    json_t *array = json_array();
-    for (size_t i = 0; i < changes->count; i++) {
-        breath_offer(store);
-        const struct path_change *change = &changes->at[i];
-        json_t *object =
-            json_pack("{ss# ss}", "status", &change->status, 1, "type", type_name(change->type));
-        object = report_with_text(object, "path", change->path);
-        array =
-            and_item(array, change->from ? report_with_text(object, "from", change->from) : object);
-    }
-    return array;
-}
-
 int report_differences(const struct audience *audience, const struct overlay *before,
-                       const struct overlay *after, const struct txn *txn, json_t **array)
+                       const struct overlay *after, const struct txn *txn, struct report *report)
 {
     struct onlooker who = onlooker_in(audience, txn);
-    path_changes changes;
     breath_allow(audience->fs->store);
-    int err = changes_list_between(audience->fs, before, after, &who, &changes);
-    if (!err)
-        *array = describe_changes(audience->fs->store, &changes);
-    changes_free(&changes);
+    int err = changes_list_between(audience->fs, before, after, &who, &report->changes);
+    report->has_changes = true;
+    report->object = err ? NULL : json_object();
     breath_forbid(audience->fs->store);
     return err;
 }
@@ -404,18 +380,15 @@ static json_t *describe_stale_reads(const struct view *landing)
     return with(object, "files", files);
 }
 
-int report_changes(const struct audience *audience, const struct view *view, json_t **report)
+int report_changes(const struct audience *audience, const struct view *view, struct report *report)
 {
     const struct txn *txn = view->txn;
     struct overlay before = txn_beneath(txn);
-    json_t *array;
     int err = txn->state == TXN_ACTIVE
-                  ? report_differences(audience, &before, &txn->sees, txn, &array)
+                  ? report_differences(audience, &before, &txn->sees, txn, report)
                   : -ECANCELED;
-    if (!err)
-        *report = json_pack("{so}", "changes", array);
     if (!err && merge_is_landing(view))
-        *report = with(*report, "reads", describe_stale_reads(view));
+        report->object = with(report->object, "reads", describe_stale_reads(view));
     return err;
 }
 
@@ -441,41 +414,5 @@ int report_snapshots(struct fs *fs, json_t **report)
         return err;
     }
     *report = json_pack("{so}", "snapshots", array);
-    return 0;
-}
-
-struct text_source {
-    struct byte_source source;
-    char *text;
-    size_t size, done;
-};
-
-static ssize_t read_text(struct byte_source *source, void *buffer, size_t size)
-{
-    struct text_source *self = container_of(source, struct text_source, source);
-    size = MIN(size, self->size - self->done);
-    memcpy(buffer, self->text + self->done, size);
-    self->done += size;
-    return (ssize_t)size;
-}
-
-static void close_text(struct byte_source *source)
-{
-    struct text_source *self = container_of(source, struct text_source, source);
-    free(self->text);
-    free(self);
-}
-
-int report_source(json_t *report, struct byte_source **source)
-{
-    char *text = report ? json_dumps(report, JSON_COMPACT | JSON_REAL_PRECISION(9)) : NULL;
-    struct text_source *self = text ? malloc(sizeof(*self)) : NULL;
-    json_decref(report);
-    if (!self) {
-        free(text);
-        return -ENOMEM;
-    }
-    *self = (struct text_source){{read_text, close_text}, text, strlen(text), 0};
-    *source = &self->source;
     return 0;
 }

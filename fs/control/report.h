@@ -17,6 +17,13 @@ struct audience {
     struct named *named;              /* in whose view they ask, or NULL */
 };
 
+/* The member "changes" can have millions of items, so it is kept apart, and not as JSON. */
+struct report {
+    json_t *object;
+    bool has_changes;
+    path_changes changes;
+};
+
 /* Sets a member to bytes that need not be UTF-8. Returns the object; failing, frees it. */
 json_t *report_with_text(json_t *object, const char *member, const char *text);
 
@@ -30,11 +37,11 @@ json_t *report_transaction(const struct audience *audience, const struct view *v
 json_t *report_wait(const struct audience *audience, const struct txn *txn,
                     struct resource resource, const struct txn *holder, pid_t pid);
 
-/* An array, of what the audience may see of it. `txn` is theirs, or NULL. */
+/* What the audience may see of it. `txn` is theirs, or NULL. */
 int report_differences(const struct audience *audience, const struct overlay *before,
-                       const struct overlay *after, const struct txn *txn, json_t **array);
-int report_changes(const struct audience *audience, const struct view *view, json_t **report);
+                       const struct overlay *after, const struct txn *txn, struct report *report);
+int report_changes(const struct audience *audience, const struct view *view, struct report *report);
 int report_snapshots(struct fs *fs, json_t **report);
 
-/* Takes over the report. */
-int report_source(json_t *report, struct byte_source **source);
+/* Takes the report over, and puts its changes into words only as they are read. */
+int report_source(struct report report, struct byte_source **source);

@@ -89,21 +89,18 @@ static int find_sides(const struct audience *audience, const struct history_entr
     return err ? err : history_entry_version(book_of(audience), entry->after, &sides->tree[1]);
 }
 
-int report_entry_with_changes(const struct audience *audience, uint64_t number, json_t **report)
+int report_entry_with_changes(const struct audience *audience, uint64_t number,
+                              struct report *report)
 {
     struct history_entry entry;
     struct sides sides;
-    json_t *changes;
     int err = history_entry_find(book_of(audience), number, &entry);
     if (!err)
         err = may_see(audience, &entry) ? find_sides(audience, &entry, &sides) : -ENOENT;
-    if (err || (err = report_differences(audience, &sides.before, &sides.after, NULL, &changes)))
+    if (err || (err = report_differences(audience, &sides.before, &sides.after, NULL, report)))
         return err;
-    *report = describe(audience, &entry);
-    if (json_object_set_new(*report, "changes", changes)) {
-        json_decref(*report);
-        *report = NULL;
-    }
+    json_decref(report->object);
+    report->object = describe(audience, &entry);
     return 0;
 }
 

@@ -8,7 +8,8 @@
 json_t *report_history_status(const struct fs *fs);
 
 /* -ENOENT unless the audience may see it. */
-int report_entry_with_changes(const struct audience *audience, uint64_t number, json_t **report);
+int report_entry_with_changes(const struct audience *audience, uint64_t number,
+                              struct report *report);
 
 /* How far a listing has come. */
 struct listing_place {

@@ -117,7 +117,7 @@ void actor_commit(struct workload *w, struct actor *actor)
     actor_record(w);
 }
 
-/* Sizes that stay in the tree, that ride in the log, and that go straight to the disk. */
+/* Sizes that stay in the tree, that go into the log, and that go straight to the disk. */
 static size_t pick_size(struct workload *w)
 {
     const size_t limits[] = {100, 100, 2000, 2000, 2000, 9000, 9000, 9000, 30000, 100000};

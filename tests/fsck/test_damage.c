@@ -160,11 +160,11 @@ static void plant_stale_leaves(struct subject subject)
     struct snapshot first;
     struct tree_path path = path_in_first_snapshot(fs, KEY_FIRST, &first);
     assert_true(fs->store->cache.dirty_count > 0);
-    list_each (rider, &fs->store->cache.dirty, struct page, link) {
+    list_each (logged, &fs->store->cache.dirty, struct page, link) {
         uint8_t leaf[PAGE_BYTES];
         memcpy(leaf, path.step[0].page->bytes, PAGE_BYTES);
-        node_stamp(leaf, subject.root.image_id, rider->addr, first.seq);
-        sim_device_poke(sim, rider->addr, leaf);
+        node_stamp(leaf, subject.root.image_id, logged->addr, first.seq);
+        sim_device_poke(sim, logged->addr, leaf);
     }
     flip_bit(sim, path.step[1].ref.addr, 1000);
     specimen_close(fs);
@@ -172,7 +172,7 @@ static void plant_stale_leaves(struct subject subject)
     subject_free(&subject);
 }
 
-static void a_stale_leaf_under_a_rider_is_not_taken(void **state)
+static void a_stale_leaf_under_a_logged_page_is_not_taken(void **state)
 {
     (void)state;
     plant_stale_leaves(subject_new(true));
@@ -405,7 +405,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(an_inner_node_costs_nothing),
         cmocka_unit_test(a_lost_leaf_under_a_lost_inner_node_is_a_loss),
-        cmocka_unit_test(a_stale_leaf_under_a_rider_is_not_taken),
+        cmocka_unit_test(a_stale_leaf_under_a_logged_page_is_not_taken),
         cmocka_unit_test(a_stale_leaf_under_a_redone_mark_is_not_taken),
         cmocka_unit_test_prestate(any_mix_of_damage_is_repaired_at_once, &dice),
         cmocka_unit_test_prestate(a_power_cut_leaves_a_repair_to_finish, &dice),

@@ -1,6 +1,6 @@
 /*
  * An input is the log after a sound checkpoint. Each record is: how many commits it skips and
- * holds, its next id, its changes with their size first, and the addresses of its riders likewise.
+ * holds, its next id, its changes with their size first, and the addresses of its pages likewise.
  */
 #include "pager/log.h"
 #include "tests/fuzz/forge.h"
@@ -8,7 +8,7 @@
 
 #define RECORD_BYTES (8 * PAGE_BYTES) /* the most that the specimen's log takes */
 #define CHANGE_BYTES_MAX (2 * PAGE_BYTES)
-#define RIDERS_MAX 4
+#define LOGGED_PAGES_MAX 4
 #define RECORDS_MAX 6
 
 static struct {
@@ -34,12 +34,13 @@ static void next_record(struct sim_device *sim, struct reader *input, struct log
     memcpy(record->bytes + LOG_HEADER_BYTES, get_bytes(input, record->change_bytes),
            record->change_bytes);
     forge_changes(sim, record);
-    record->riders = 0;
-    for (unsigned riders = get8(input) % (RIDERS_MAX + 1); riders > 0; riders--) {
+    record->logged_pages = 0;
+    for (unsigned logged_pages = get8(input) % (LOGGED_PAGES_MAX + 1); logged_pages > 0;
+         logged_pages--) {
         uint8_t page[PAGE_BYTES];
         uint64_t addr = get_varint(input);
         sim_device_peek(sim, addr, page);
-        log_add_rider(record, addr, page);
+        log_add_page(record, addr, page);
     }
 }
 
@@ -64,10 +65,10 @@ static void put_record(struct writer *w, const struct log_record *record)
     put_varint(w, record->next_id);
     put_varint(w, record->change_bytes);
     put_bytes(w, log_changes(record).at, record->change_bytes);
-    put8(w, (uint8_t)record->riders);
-    for (uint32_t i = 0; i < record->riders; i++) {
+    put8(w, (uint8_t)record->logged_pages);
+    for (uint32_t i = 0; i < record->logged_pages; i++) {
         uint64_t addr;
-        log_rider(record, i, &addr);
+        log_page(record, i, &addr);
         put_varint(w, addr);
     }
 }

@@ -184,12 +184,8 @@ struct sim_device *specimen_new(bool crashed)
     return sim;
 }
 
-int specimen_back_up(struct fs *fs, const char *name, const char *since, struct writer *w)
+static int drain(struct byte_source *source, struct writer *w)
 {
-    struct byte_source *source;
-    int err = backup_open(fs->store, name, since, &source);
-    if (err)
-        return err;
     uint8_t bytes[PAGE_BYTES];
     ssize_t size;
     while ((size = source->read(source, bytes, sizeof(bytes))) > 0)
@@ -199,15 +195,24 @@ int specimen_back_up(struct fs *fs, const char *name, const char *since, struct 
     return (int)size;
 }
 
+int specimen_back_up(struct fs *fs, const char *name, const char *since, struct writer *w)
+{
+    struct byte_source *source;
+    int err = backup_open(fs->store, name, since, &source);
+    return err ? err : drain(source, w);
+}
+
 static void report_entries(struct fs *fs, struct named *named)
 {
     struct audience audience = {fs, .sees_all = true, .named = named};
     struct listing_place place = {UINT64_MAX, {"outer", 1}};
     json_t *array = json_array();
-    json_t *report;
+    struct report report;
+    struct byte_source *source;
     while (!report_previous_entry(&audience, &place, array))
-        if (!report_entry_with_changes(&audience, place.number, &report))
-            json_decref(report);
+        if (!report_entry_with_changes(&audience, place.number, &report) &&
+            !report_source(report, &source))
+            drain(source, NULL);
     report_next_entry(&audience, true, array);
     json_decref(array);
 }

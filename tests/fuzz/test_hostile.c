@@ -455,11 +455,11 @@ static void log_record_with_huge_counts_is_no_record(void **state)
     uint8_t bytes[PAGE_BYTES];
     struct log_record record = {victim->root.log_start, 1, 1, 1, .bytes = bytes};
     assert_int_equal(log_write(&victim->sim->device, &victim->root, &record), 0);
-    memset(bytes + 48, 0xff, 8); /* the size of the changes, and the number of riders */
+    memset(bytes + 48, 0xff, 8); /* the size of the changes, and the number of pages */
     sim_device_poke(victim->sim, 1 + record.position % victim->root.log_pages, bytes);
     assert_int_equal(log_read(&victim->sim->device, &victim->root, record.position, &record),
                      -ENOENT);
-    assert_int_equal(record.riders, UINT32_MAX);
+    assert_int_equal(record.logged_pages, UINT32_MAX);
 }
 
 #define HOSTILE(test) cmocka_unit_test_setup_teardown(test, set_up, tear_down)

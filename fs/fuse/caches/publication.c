@@ -41,8 +41,9 @@ bool publish_is_waiting_at(const struct server *server, const struct node *dir, 
 static bool may_open(const struct call *call)
 {
     list_each (publication, &call->server->publications->under_way, struct publication, link) {
-        const struct flux *flux = publication->flux;
-        if (!flux || flux->reroutes || publication->links_left || flux_has(flux, call->node->ino))
+        const struct write_set *writes = publication->writes;
+        if (!writes || writes->reroutes || publication->links_left ||
+            write_set_has(writes, call->node->ino))
             return false;
     }
     return true;

@@ -24,11 +24,11 @@ struct publication {
     ARRAY(struct stale_inode) inodes;
     ARRAY(struct stale_name) names;
     struct open_files files;
-    dir_list dirs;                 /* that the kernel knows, and that lose a name */
-    ARRAY(struct node *) programs; /* that are running, and whose data changes */
-    struct view *before;           /* for those; or NULL */
-    const struct txn *txn;         /* until it commits */
-    const struct flux *flux;       /* of a large commit; or NULL */
+    dir_list dirs;                  /* that the kernel knows, and that lose a name */
+    ARRAY(struct node *) programs;  /* that are running, and whose data changes */
+    struct view *before;            /* for those; or NULL */
+    const struct txn *txn;          /* until it commits */
+    const struct write_set *writes; /* of a large commit; or NULL */
     size_t links_left; /* to invalidate: the first of `names` are those of symbolic links */
     struct durable_answer answer; /* to give at the end, if it has a request */
     bool may_block;               /* on a lock that the kernel holds for a request */

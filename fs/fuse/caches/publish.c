@@ -112,25 +112,27 @@ static int note_name(void *context, const struct entry *entry, bool goes)
         return err;
     if (!err && goes && S_ISDIR(entry->type) && cached_node(publication, entry->ino))
         err = array_push(&publication->dirs, entry->ino);
-    if (!err && goes && S_ISLNK(entry->type) && publication->flux)
+    if (!err && goes && S_ISLNK(entry->type) && publication->writes)
         bring_forward(publication);
     publication->redirects |= goes && (S_ISDIR(entry->type) || S_ISLNK(entry->type));
     return err;
 }
 
-static int note_stale(struct publication *publication, const struct txn *txn, struct flux *flux)
+static int note_stale(struct publication *publication, const struct txn *txn,
+                      struct write_set *writes)
 {
     publication_clear(publication);
     publication->txn = txn;
-    publication->flux = NULL;
-    if (flux_begin(publication->server, flux, txn))
-        publication->flux = flux;
+    publication->writes = NULL;
+    if (write_set_begin(publication->server, writes, txn))
+        publication->writes = writes;
     return changes_visit_stale(
         txn, &(struct stale_visitor){note_inode, note_name, is_cached, publication});
 }
 
 /* Opens are held back from here on. The mutex is let go, so what is stale must be noted afresh. */
-static int empty_open_files(struct call *call, struct publication *publication, struct flux *flux)
+static int empty_open_files(struct call *call, struct publication *publication,
+                            struct write_set *writes)
 {
     const struct txn *txn = call->op.view->txn;
     int err = changes_visit_stale(
@@ -140,10 +142,10 @@ static int empty_open_files(struct call *call, struct publication *publication, 
     publication->withholds = false; /* reads get the old version until the commit */
     publication_hold_opens(publication);
     open_files_empty(call->worker, &publication->files);
-    return note_stale(publication, txn, flux);
+    return note_stale(publication, txn, writes);
 }
 
-int publish_prepare(struct call *call, struct flux *flux, struct publication **prepared)
+int publish_prepare(struct call *call, struct write_set *writes, struct publication **prepared)
 {
     struct server *server = call->server;
     const struct txn *txn = call->op.view->txn;
@@ -152,9 +154,9 @@ int publish_prepare(struct call *call, struct flux *flux, struct publication **p
     if (publish_is_under_way(server) && txn_has_changes(txn) && parking_has(server, is_held_back))
         return publish_await_end(call);
     struct publication *publication = publication_create(server);
-    int err = publication ? note_stale(publication, txn, flux) : -ENOMEM;
+    int err = publication ? note_stale(publication, txn, writes) : -ENOMEM;
     if (!err && publication->withholds)
-        err = empty_open_files(call, publication, flux);
+        err = empty_open_files(call, publication, writes);
     if (!err && publication->redirects)
         err = retry_await_walks(call);
     if (!err && publication->redirects)

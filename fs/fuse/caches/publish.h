@@ -26,10 +26,10 @@ struct publications *publications_create(void);
 
 /*
  * Just before the commit of the call's transaction: notes what that will make stale. Gives NULL if
- * the kernel has none of it. May step aside, or fail with -EWAITING. The caller ends the flux, once
+ * the kernel has none of it. May step aside, or fail with -EWAITING. The caller ends the set, once
  * the publication has ended.
  */
-int publish_prepare(struct call *call, struct flux *flux, struct publication **prepared);
+int publish_prepare(struct call *call, struct write_set *writes, struct publication **prepared);
 void publish_cancel(struct publication *publication);
 
 /* After it: invalidates, and gives the commit's request its durable reply. Steps aside. */

@@ -15,7 +15,7 @@
 #include "fs/views/view.h"
 #include "txn/nesting.h"
 
-static int try_commit(struct call *call, struct flux *flux, struct publication **publication,
+static int try_commit(struct call *call, struct write_set *writes, struct publication **publication,
                       struct list *events)
 {
     struct view *view = call->op.view;
@@ -28,7 +28,7 @@ static int try_commit(struct call *call, struct flux *flux, struct publication *
     if (!err)
         err = events_admit_commit(call);
     if (!err)
-        err = publish_prepare(call, flux, publication);
+        err = publish_prepare(call, writes, publication);
     if (err)
         return err;
     event_list_collect(call->server, view->txn, events);
@@ -56,14 +56,14 @@ int ioctl_commit_view(struct call *call, struct durable_answer answer)
     struct list events;
     list_init(&events);
     int err;
-    struct flux flux = {0};
+    struct write_set writes = {0};
     breath_allow(server->fs->store);
     history_expect_commit(view);
     do
-        err = try_commit(call, &flux, &publication, &events);
+        err = try_commit(call, &writes, &publication, &events);
     while (err == -ENOSPC && (room_make(server->fs, &relief) || history_do_without(view)));
     if (err) {
-        flux_end(&flux);
+        write_set_end(&writes);
         return err;
     }
     bool is_kept = warm_keep(server, view);
@@ -72,7 +72,7 @@ int ioctl_commit_view(struct call *call, struct durable_answer answer)
         ioctl_reply(call, NULL, 0);
     else
         publish_commit(call->worker, publication, answer);
-    flux_end(&flux);
+    write_set_end(&writes);
     breath_allow(server->fs->store);
     file_locks_end(server, view);
     events_raise(server, &events);

@@ -38,7 +38,7 @@ static int list(struct call *call, const struct ioctl_request *request)
                   ? report_next_entry(&audience, request->flags == PACTFS_HISTORY_NEXT_REDO, array)
                   : list_page(call, request, array);
     if (!err || err == -ENOENT)
-        return ioctl_answer_with(call, json_pack("{so}", "entries", array));
+        return ioctl_answer_with(call, (struct report){json_pack("{so}", "entries", array)});
     json_decref(array);
     return err;
 }
@@ -46,7 +46,7 @@ static int list(struct call *call, const struct ioctl_request *request)
 static int show(struct call *call, uint64_t number)
 {
     struct audience audience = ioctl_audience(call);
-    json_t *report;
+    struct report report;
     int err = report_entry_with_changes(&audience, number, &report);
     return err ? err : ioctl_answer_with(call, report);
 }

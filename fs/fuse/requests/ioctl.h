@@ -58,8 +58,8 @@ int ioctl_commit_and_reply(struct call *call);
 int ioctl_query(struct call *call, const struct ioctl_request *request);
 int ioctl_read_answer(struct call *call);
 
-/* Makes the report the descriptor's answer, and replies. Takes it over, and may step aside. */
-int ioctl_answer_with(struct call *call, json_t *report);
+/* Makes the report the descriptor's answer, and replies. Takes it over. */
+int ioctl_answer_with(struct call *call, struct report report);
 
 /* PACTFS_IOC_GUARD: guard_calls.c. */
 int ioctl_guard(struct call *call, const struct ioctl_request *request);

@@ -16,8 +16,6 @@
 #include "fs/views/access.h"
 #include "fs/views/view.h"
 
-#define LONG_REPORT_CHANGES 1000 /* that are put into words without the mutex */
-
 static json_t *rescue_status(const struct call *call)
 {
     const struct timers *timers = &call->server->options.timers;
@@ -117,7 +115,7 @@ static bool is_readable(const struct view *view)
 }
 
 static int differences(struct call *call, const struct audience *audience, uint64_t token,
-                       json_t **report)
+                       struct report *report)
 {
     const struct view *to = call->node->view;
     if (to->kind == VIEW_PLAIN || to->kind == VIEW_RESCUED)
@@ -127,10 +125,7 @@ static int differences(struct call *call, const struct audience *audience, uint6
             continue;
         struct overlay before = view_sees(from);
         struct overlay after = view_sees(to);
-        json_t *array;
-        int err = report_differences(audience, &before, &after, NULL, &array);
-        *report = err ? NULL : json_pack("{so}", "changes", array);
-        return err;
+        return report_differences(audience, &before, &after, NULL, report);
     }
     return -ESTALE;
 }
@@ -146,50 +141,49 @@ static int scrub_on(struct call *call, json_t **report)
     return report_scrub_step(handle->scrub, report);
 }
 
-static int make_report(struct call *call, const struct ioctl_request *request, json_t **made)
+static int make_report(struct call *call, const struct ioctl_request *request,
+                       struct report *report)
 {
     struct server *server = call->server;
     struct audience audience = ioctl_audience(call);
     struct asker asker = ioctl_asker(call);
-    json_t *report = NULL;
     int err = 0;
     switch (request->what) {
     case PACTFS_QUERY_STATUS:
-        report = status(call, &audience);
+        report->object = status(call, &audience);
         break;
     case PACTFS_QUERY_RESCUED:
-        report = report_rescued(server->fs, &asker, server->options.timers.keep_rescued);
+        report->object = report_rescued(server->fs, &asker, server->options.timers.keep_rescued);
         break;
     case PACTFS_QUERY_WAITS:
-        report = waits(server, &audience);
+        report->object = waits(server, &audience);
         break;
     case PACTFS_QUERY_TOKEN:
-        err = token(call->node->view, &report);
+        err = token(call->node->view, &report->object);
         break;
     case PACTFS_QUERY_DIFFERENCES:
-        err = differences(call, &audience, request->id, &report);
+        err = differences(call, &audience, request->id, report);
         break;
     case PACTFS_QUERY_SCRUB:
-        err = scrub_on(call, &report);
+        err = scrub_on(call, &report->object);
         break;
     case PACTFS_QUERY_LOCKS:
-        report = report_locks(&audience);
+        report->object = report_locks(&audience);
         break;
     case PACTFS_QUERY_TRANSACTION:
         err = ioctl_enter(call, request->id);
-        report = err ? NULL : report_transaction(&audience, call->op.view);
+        report->object = err ? NULL : report_transaction(&audience, call->op.view);
         break;
     case PACTFS_QUERY_CHANGES:
         err = ioctl_enter(call, request->id);
         if (!err)
             err = invalidate_mappings(call->worker, call->op.view);
         if (!err)
-            err = report_changes(&audience, call->op.view, &report);
+            err = report_changes(&audience, call->op.view, report);
         break;
     default:
-        err = report_snapshots(server->fs, &report);
+        err = report_snapshots(server->fs, &report->object);
     }
-    *made = report;
     return err;
 }
 
@@ -222,23 +216,15 @@ int ioctl_query(struct call *call, const struct ioctl_request *request)
         return -EWAITING;
     if (request->what == PACTFS_QUERY_BACKUP)
         return back_up(call, request);
-    json_t *report;
+    struct report report = {0};
     int err = make_report(call, request, &report);
     return err ? err : ioctl_answer_with(call, report);
 }
 
-int ioctl_answer_with(struct call *call, json_t *report)
+int ioctl_answer_with(struct call *call, struct report report)
 {
-    struct store *store = call->server->fs->store;
     struct byte_source *source;
-    bool is_long = json_array_size(json_object_get(report, "changes")) >= LONG_REPORT_CHANGES;
-    if (is_long) {
-        worker_step_aside(call->worker);
-        store_unlock(store);
-    }
     int err = report_source(report, &source);
-    if (is_long)
-        store_lock(store);
     return err ? err : answer_from(call, source);
 }
 

@@ -14,14 +14,14 @@
 #define LARGE_NODES 32
 
 struct bystanders {
-    struct list fluxes;
+    struct list write_sets;
 };
 
 struct bystanders *bystanders_create(void)
 {
     struct bystanders *bystanders = calloc(1, sizeof(*bystanders));
     if (bystanders)
-        list_init(&bystanders->fluxes);
+        list_init(&bystanders->write_sets);
     return bystanders;
 }
 
@@ -42,19 +42,19 @@ static bool reroutes(const struct txn *txn, uint64_t ino)
 
 static int add(const struct txn *txn, uint64_t ino, void *context)
 {
-    struct flux *flux = context;
-    flux->reroutes = flux->reroutes || reroutes(txn, ino);
-    return array_push(&flux->inodes, ino);
+    struct write_set *writes = context;
+    writes->reroutes = writes->reroutes || reroutes(txn, ino);
+    return array_push(&writes->inodes, ino);
 }
 
-bool flux_begin(struct server *server, struct flux *flux, const struct txn *txn)
+bool write_set_begin(struct server *server, struct write_set *writes, const struct txn *txn)
 {
     struct store *store = server->fs->store;
-    flux_end(flux);
+    write_set_end(writes);
     if (txn->workspace.tree.nodes >= LARGE_NODES) {
         breath_allow(store);
-        if (!changes_each_inode(txn, add, flux)) {
-            list_insert(&server->bystanders->fluxes, &flux->link);
+        if (!changes_each_inode(txn, add, writes)) {
+            list_insert(&server->bystanders->write_sets, &writes->link);
             return true;
         }
     }
@@ -62,24 +62,24 @@ bool flux_begin(struct server *server, struct flux *flux, const struct txn *txn)
     return false;
 }
 
-void flux_end(struct flux *flux)
+void write_set_end(struct write_set *writes)
 {
-    if (flux->link.next)
-        list_remove(&flux->link);
-    array_free(&flux->inodes);
-    *flux = (struct flux){0};
+    if (writes->link.next)
+        list_remove(&writes->link);
+    array_free(&writes->inodes);
+    *writes = (struct write_set){0};
 }
 
-bool flux_has(const struct flux *flux, uint64_t ino)
+bool write_set_has(const struct write_set *writes, uint64_t ino)
 {
-    return flux->inodes.count &&
-           bsearch(&ino, flux->inodes.at, flux->inodes.count, sizeof(ino), array_compare_numbers);
+    return writes->inodes.count && bsearch(&ino, writes->inodes.at, writes->inodes.count,
+                                           sizeof(ino), array_compare_numbers);
 }
 
 static bool is_steady(const struct server *server, uint64_t ino)
 {
-    list_each (flux, &server->bystanders->fluxes, struct flux, link)
-        if (flux_has(flux, ino))
+    list_each (writes, &server->bystanders->write_sets, struct write_set, link)
+        if (write_set_has(writes, ino))
             return false;
     return true;
 }

@@ -8,7 +8,7 @@
 
 /* The inodes that a large commit changes, from before it looks at the caches until they are true.
  */
-struct flux {
+struct write_set {
     struct list link;
     ARRAY(uint64_t) inodes; /* in order */
     bool reroutes; /* it may lead a path to another file that is not among those, or bar the way */
@@ -17,13 +17,13 @@ struct flux {
 struct bystanders *bystanders_create(void);
 
 /*
- * Allows breaths if the transaction is large, and otherwise forbids them; returns which. The flux
+ * Allows breaths if the transaction is large, and otherwise forbids them; returns which. The set
  * starts as zeros, and may be begun again.
  */
-bool flux_begin(struct server *server, struct flux *flux, const struct txn *txn);
-void flux_end(struct flux *flux);
+bool write_set_begin(struct server *server, struct write_set *writes, const struct txn *txn);
+void write_set_end(struct write_set *writes);
 
-bool flux_has(const struct flux *flux, uint64_t ino);
+bool write_set_has(const struct write_set *writes, uint64_t ino);
 
 /* Takes a request as the kernel sent it. */
 bool bystanders_admit(struct server *server, const uint8_t *request);
