@@ -39,6 +39,7 @@ fs_sources = files(
   'ops/operation.c',
   'ops/reinstate.c',
   'ops/rename.c',
+  'ops/renewal.c',
   'ops/rescued.c',
   'ops/xattr_ops.c',
   'records/acl.c',

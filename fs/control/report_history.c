@@ -7,7 +7,6 @@
 #include "fs/history/limits.h"
 #include "fs/history/next.h"
 #include "fs/named/named.h"
-#include "fs/records/place.h"
 #include "fs/records/version.h"
 
 json_t *report_history_status(const struct fs *fs)
@@ -114,27 +113,6 @@ static bool bears_on(const struct path_change *change, const char *path)
             path_is_within(path, change->path));
 }
 
-/* How far a path leads. */
-struct reach {
-    struct inode inode; /* of the last name that exists */
-    const char *rest;   /* "" if that is the last of all; or else "/..." or the whole path */
-};
-
-static int look_up(const struct fs *fs, const struct overlay *sees, const char *path,
-                   struct reach *reach)
-{
-    char name[NAME_MAX + 1];
-    struct place place;
-    int err;
-    *reach = (struct reach){{.ino = ROOT_INO, .mode = S_IFDIR}, path};
-    while (!(err = path_take_name(&path, name)) && *name &&
-           !(err = place_find_in(sees, fs->seed, reach->inode.ino, name, &place)) && place.exists)
-        *reach = (struct reach){place.inode, path};
-    if (!err && !*name)
-        reach->rest = "";
-    return err == -EIO || err == -ENOMEM ? err : 0;
-}
-
 /*
  * As changed_any(), however large the entry; but -EISDIR if the answer depends on a directory. An
  * excerpt has a directory that was moved, but not the files in it.
@@ -143,8 +121,8 @@ static int changed_file(const struct fs *fs, const struct sides *sides, const ch
 {
     struct reach old;
     struct reach new;
-    int result = look_up(fs, &sides->before, path, &old);
-    if (result || (result = look_up(fs, &sides->after, path, &new)))
+    int result = path_follow(fs, &sides->before, path, &old);
+    if (result || (result = path_follow(fs, &sides->after, path, &new)))
         return result;
     if (*old.rest && *new.rest)
         return old.inode.ino == new.inode.ino &&old.rest == new.rest ? 0 : -EISDIR;
@@ -184,8 +162,8 @@ static char *find_former_path(const struct audience *audience, const struct side
     struct onlooker who = {audience->uid, audience->sees_all, NULL, audience->caller};
     struct reach old;
     struct reach new;
-    if (look_up(audience->fs, &sides->before, path, &old) || !*old.rest ||
-        look_up(audience->fs, &sides->after, path, &new) || new.inode.ino == ROOT_INO)
+    if (path_follow(audience->fs, &sides->before, path, &old) || !*old.rest ||
+        path_follow(audience->fs, &sides->after, path, &new) || new.inode.ino == ROOT_INO)
         return NULL;
     bool is_whole = false;
     char *top = path_as_seen(audience->fs, &sides->before, &who, new.inode.ino, NULL, &is_whole);

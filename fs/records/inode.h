@@ -49,5 +49,10 @@ static inline bool time_equal(struct timespec a, struct timespec b)
     return a.tv_sec == b.tv_sec && a.tv_nsec == b.tv_nsec;
 }
 
+static inline bool time_is_earlier(struct timespec a, struct timespec b)
+{
+    return a.tv_sec != b.tv_sec ? a.tv_sec < b.tv_sec : a.tv_nsec < b.tv_nsec;
+}
+
 /* The first from `ino` on that has a name and can be read. */
 bool inode_seek_named(const struct tree *files, uint64_t ino, struct inode *inode);

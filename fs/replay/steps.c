@@ -122,19 +122,6 @@ int replay_look(const struct replay *replay, const struct overlay *sees, const s
     return look(replay, sees, link->dir, link->name, place);
 }
 
-/* Takes `*dir` down the path, or makes it 0. */
-static int descend(const struct replay *replay, const struct overlay *sees, const char *path,
-                   uint64_t *dir)
-{
-    char name[NAME_MAX + 1];
-    struct place place;
-    int err;
-    while (!(err = path_take_name(&path, name)) && *name && *dir &&
-           !(err = look(replay, sees, *dir, name, &place)))
-        *dir = place.exists ? place.inode.ino : 0;
-    return err;
-}
-
 int replay_look_by_path(const struct replay *replay, const struct overlay *sees,
                         const struct overlay *version, const struct entry *link,
                         struct last_lookup *last, struct place *place)
@@ -144,8 +131,9 @@ int replay_look_by_path(const struct replay *replay, const struct overlay *sees,
     struct inode dir;
     int has_dir = version_has(version, link->dir, &dir);
     char *path = has_dir > 0 ? path_in_full(replay->view->fs, version, link->dir, NULL) : NULL;
-    uint64_t found = path ? ROOT_INO : 0;
-    int err = path ? descend(replay, sees, path, &found) : (has_dir ? -EIO : 0);
+    struct reach reach;
+    int err = path ? path_follow(replay->view->fs, sees, path, &reach) : (has_dir ? -EIO : 0);
+    uint64_t found = path && !err && !*reach.rest ? reach.inode.ino : 0;
     free(path);
     if (!err && last)
         *last = (struct last_lookup){link->dir, found};

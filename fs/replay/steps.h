@@ -1,6 +1,7 @@
 /* The state of a replay, and how its phases find their way among its steps and versions. */
 #pragma once
 
+#include "fs/ops/renewal.h"
 #include "fs/records/place.h"
 #include "fs/records/version.h"
 #include "fs/views/op.h"
@@ -34,11 +35,6 @@ struct last_lookup {
     uint64_t dir, found;
 };
 
-struct renewal {
-    uint64_t ino;
-    struct timespec mtime;
-};
-
 /* A directory that has taken another's place, and how far their entries have been compared. */
 struct succession {
     uint64_t dir, former, position;
@@ -69,7 +65,7 @@ struct replay {
 
     ARRAY(struct replay_step) steps; /* in order of `ino`, and then of `lost` */
     ARRAY(uint64_t) timed;           /* the inodes that may get the times of `to` */
-    ARRAY(struct renewal) renewals;  /* the files that get the present time */
+    renewals renewals;               /* the files that get the present time */
     ARRAY(struct succession) successions;
     struct overlay unforced; /* what `from` was, if it has been forced; else it has no base */
     bool leaves_some;        /* of the change, for want of being chosen */

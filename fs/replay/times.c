@@ -10,15 +10,10 @@
 #include "fs/records/inode.h"
 #include "fs/replay/replay.h"
 
-static bool is_earlier(struct timespec a, struct timespec b)
-{
-    return a.tv_sec != b.tv_sec ? a.tv_sec < b.tv_sec : a.tv_nsec < b.tv_nsec;
-}
-
 /* It stands for the moment of the change, which for everybody else is the commit. */
 static bool is_the_clocks(const struct replay *replay, struct timespec time)
 {
-    return replay->began && time.tv_sec >= replay->began && is_earlier(time, replay->now);
+    return replay->began && time.tv_sec >= replay->began && time_is_earlier(time, replay->now);
 }
 
 /* The inode has a path at which `former` was found. */
@@ -78,32 +73,10 @@ static int compare_next_entry(struct op *op, struct replay *replay)
     return succeed(replay, &inode, &former, true);
 }
 
-static int by_time(const void *a, const void *b)
-{
-    const struct renewal *left = a;
-    const struct renewal *right = b;
-    return is_earlier(right->mtime, left->mtime) - is_earlier(left->mtime, right->mtime);
-}
-
-/* Gives each renewal its new time: now, and a nanosecond more for each that was later. */
-static void deal_times(struct replay *replay)
-{
-    struct renewal *all = replay->renewals.at;
-    qsort(all, replay->renewals.count, sizeof(*all), by_time);
-    struct timespec last = all[0].mtime;
-    uint64_t nanoseconds = (uint64_t)replay->now.tv_nsec;
-    for (size_t i = 0; i < replay->renewals.count; i++) {
-        nanoseconds += !time_equal(all[i].mtime, last);
-        last = all[i].mtime;
-        all[i].mtime = (struct timespec){replay->now.tv_sec + (time_t)(nanoseconds / SECOND),
-                                         (long)(nanoseconds % SECOND)};
-    }
-}
-
 static int renew_next(struct op *op, struct replay *replay)
 {
     if (!replay->done && !replay->is_trusted)
-        deal_times(replay);
+        renewal_deal_times(&replay->renewals, replay->now);
     const struct renewal *renewal = &replay->renewals.at[replay->done++];
     struct inode before;
     int err = replay_read(&op_txn(op)->sees, renewal->ino, &before);

@@ -209,11 +209,6 @@ int changes_list_between(const struct fs *fs, const struct overlay *before,
     return finish(fs->store, changes, err == -ENOENT ? 0 : err);
 }
 
-static bool is_in_git_dir(const char *path)
-{
-    return path_is_within(path, ".git") || strstr(path, "/.git/");
-}
-
 /* One of those that lie under the same name in the root, or under the same two. */
 static bool is_typical(const path_changes *changes, size_t index, unsigned names)
 {
@@ -236,7 +231,8 @@ static void take_sample(const path_changes *changes, char sample[HISTORY_SAMPLE_
             const char *path = changes->at[i].path;
             unsigned rank = is_typical(changes, i, 1) ? 0 : (is_typical(changes, i, 2) ? 1 : 2);
             size_t size = strlen(path) + 1;
-            if ((is_in_git_dir(path) ? 3 : rank) != round || used + size > HISTORY_SAMPLE_BYTES - 2)
+            if ((path_is_in_git_dir(path) ? 3 : rank) != round ||
+                used + size > HISTORY_SAMPLE_BYTES - 2)
                 continue;
             memcpy(sample + used, path, size);
             used += size;

@@ -4,6 +4,7 @@
 #include <stdio.h>
 
 #include "fs/records/entry.h"
+#include "fs/records/place.h"
 #include "fs/views/session.h"
 
 /* Built from its end, as the climb finds the names, and so kept backwards. */
@@ -155,6 +156,11 @@ bool path_is_within(const char *path, const char *top)
            (!strncmp(path, top, length) && (path[length] == '\0' || path[length] == '/'));
 }
 
+bool path_is_in_git_dir(const char *path)
+{
+    return path_is_within(path, ".git") || strstr(path, "/.git/");
+}
+
 int path_take_name(const char **path, char name[NAME_MAX + 1])
 {
     size_t length;
@@ -168,4 +174,19 @@ int path_take_name(const char **path, char name[NAME_MAX + 1])
     memcpy(name, *path - length, length);
     name[length] = '\0';
     return 0;
+}
+
+int path_follow(const struct fs *fs, const struct overlay *sees, const char *path,
+                struct reach *reach)
+{
+    char name[NAME_MAX + 1];
+    struct place place;
+    int err;
+    *reach = (struct reach){{.ino = ROOT_INO, .mode = S_IFDIR}, path};
+    while (!(err = path_take_name(&path, name)) && *name &&
+           !(err = place_find_in(sees, fs->seed, reach->inode.ino, name, &place)) && place.exists)
+        *reach = (struct reach){place.inode, path};
+    if (!err && !*name)
+        reach->rest = "";
+    return err == -EIO || err == -ENOMEM ? err : 0;
 }

@@ -45,6 +45,16 @@ struct string_row {
 
 /* Whether the path is `top`, or lies below it. */
 bool path_is_within(const char *path, const char *top);
+bool path_is_in_git_dir(const char *path);
 
 /* Takes the next name off the path, passing over "." and empty ones. Empty at the end. */
 int path_take_name(const char **path, char name[NAME_MAX + 1]);
+
+/* How far a path leads. */
+struct reach {
+    struct inode inode; /* of the last name that exists */
+    const char *rest;   /* "" if that is the last of all; or else "/..." or the whole path */
+};
+
+int path_follow(const struct fs *fs, const struct overlay *sees, const char *path,
+                struct reach *reach);

@@ -16,7 +16,8 @@ class Agent:
 
     def __init__(self, mount, *flags):
         self.process = spawn("pactfs", "run", *flags, "--", "sh", "-e", cwd=mount.path, text=True,
-                             stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+                             stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE,
+                             user=mount.user)
 
     def does(self, script):
         print(script, "echo; echo DONE", sep="\n", file=self.process.stdin, flush=True)

@@ -3,7 +3,7 @@
 import pytest
 
 from history.helpers import at, plain, record
-from named.helpers import step
+from named.helpers import Agent, step
 
 
 @pytest.fixture
@@ -31,6 +31,36 @@ def test_make_rebuilds_after_a_named_commit_and_after_its_undo(mount, change):
     assert built(mount) == "new"
     at(mount, "undo")
     assert built(mount) == "old"
+
+
+@pytest.mark.parametrize("change", ["echo new > src/lib/in", "sed -i s/old/new/ src/lib/in",
+                                    "mv src src.old; cp -r next src",
+                                    "pactfs run -- cp next/lib/in src/lib/in"])
+def test_make_rebuilds_what_it_made_while_a_run_was_under_way(mount, change):
+    run = Agent(mount)
+    run.does(change)
+    assert built(mount) == "old"
+    run.ends()
+    assert built(mount) == "new"
+
+
+def test_what_was_out_of_date_in_a_run_stays_so_although_it_was_read(mount):
+    plain(mount, "echo stale > out; touch -d 2001-01-01 out")
+    run = Agent(mount)
+    run.does("make; echo new > src/lib/in")
+    assert plain(mount, "cat out") == "stale\n"
+    run.ends()
+    assert built(mount) == "new"
+
+
+def test_a_run_keeps_the_times_that_nobody_can_have_built_on(mount):
+    times = "stat -c %y first src/lib/in"
+    plain(mount, "echo old | tee first last")
+    run = Agent(mount)
+    inside = run.does(f"echo new > first; cp -p next/lib/in src/lib; echo new > last; {times}")
+    plain(mount, "cat Makefile src/lib/in last")
+    run.ends()
+    assert plain(mount, times) == inside
 
 
 @pytest.mark.parametrize("work, is_current", [("echo new > src/lib/in; make", True),

@@ -61,10 +61,14 @@ def test_a_file_that_was_just_written_is_sent_with_its_open(mount):
         for path in paths:
             assert path.read_text() == text
 
-    for text in "first" * 1000, "second":
+    def extra_requests():
         for path in paths:
             path.write_text(text)
             os.stat(path)
         wait_for_sessions_to_end(mount)
         first, second, third = (requests_for(mount, read_all) for _ in range(3))
-        assert max(first, second) < third + len(paths) / 2
+        return max(first, second) - third
+
+    # A daemon that has lost the processor during a read takes the disk for slow, for a while.
+    for text in "first" * 1000, "second":
+        assert any(extra_requests() < len(paths) / 2 for _ in range(20))

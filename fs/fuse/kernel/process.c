@@ -128,16 +128,6 @@ bool process_is_named(pid_t thread, const char *name)
     return !strcmp(comm.text, name);
 }
 
-/* Reading its command line could wait for a page of the mount. */
-pid_t process_describe(pid_t thread, char *name, size_t size)
-{
-    struct proc_file comm;
-    read_proc(thread, "comm", &comm);
-    snprintf(name, size, "%.*s", (int)strcspn(comm.text, "\n"), comm.text);
-    pid_t group = thread ? getpgid(thread) : 0;
-    return group < 0 ? 0 : group;
-}
-
 bool process_wants_to_stop(pid_t thread)
 {
     /* Programs do not expect EINTR from stat() or unlink() because a child ended, say. */

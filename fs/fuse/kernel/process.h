@@ -32,6 +32,3 @@ bool process_wants_to_stop(pid_t thread);
 bool process_is_blocked(pid_t thread);
 
 bool process_is_named(pid_t thread, const char *name);
-
-/* Gives its short name, and returns its process group or 0. */
-pid_t process_describe(pid_t thread, char *name, size_t size);

@@ -10,6 +10,7 @@
 #include "fs/history/limits.h"
 #include "fs/named/named.h"
 #include "fs/ops/ending.h"
+#include "fs/ops/renewal.h"
 #include "fs/views/orphan.h"
 #include "fs/views/room.h"
 #include "fs/views/view.h"
@@ -27,6 +28,8 @@ static int try_commit(struct call *call, struct write_set *writes, struct public
         err = file_locks_admit_commit(call);
     if (!err)
         err = events_admit_commit(call);
+    if (!err)
+        err = renewal_carry_out(view);
     if (!err)
         err = publish_prepare(call, writes, publication);
     if (err)

@@ -19,6 +19,7 @@
 #include "fs/ops/file.h"
 #include "fs/ops/names.h"
 #include "fs/ops/operation.h"
+#include "fs/ops/renewal.h"
 #include "fs/records/inode.h"
 #include "fs/views/session.h"
 #include "fs/views/view.h"
@@ -159,6 +160,8 @@ static int open_file(struct call *call)
     }
     if (err)
         return err;
+    if (call_is_plain(call) && !call->errand && !handle->writer)
+        renewal_note_open(server->fs, call->node->ino);
     bool has_no_pages = !call->node->opened || (call->node->lacks_pages && call->node->opens == 1);
     if (has_no_pages && !workers_expect_disk(server) && !handover_is_likely(call)) {
         uint64_t began = clock_now();
