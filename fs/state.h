@@ -35,6 +35,7 @@ struct view {
     ARRAY(gid_t) groups;
     time_t began;
     struct list cached; /* for the client: what it has cached of the view */
+    size_t cached_count;
     bool used_after_end;
     struct pin pin; /* of VIEW_SNAPSHOT, until the snapshot is deleted */
 

@@ -33,7 +33,7 @@ void borrowing_end(struct txn *txn)
     list_remove(&txn->in_borrowers);
     if (!txn->offers_reads || !txn_needs_claim(txn, ACCESS_READ))
         return;
-    if (txn->has_claimed_writes || txn->is_inner) {
+    if (txn->has_claimed_writes || txn->is_disturbed) {
         table_each (link, &txn->claims) {
             struct claim *claim = claim_of(link);
             claim->mode = read_part(claim->mode);

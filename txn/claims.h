@@ -21,6 +21,7 @@ struct claim {
     struct key key;
     enum lock_mode mode;
     enum lock_mode marked; /* what it was at txn_mark_claims() */
+    uint8_t noted;         /* for the owner of a branch: the mode that it has on record for good */
     bool blind;      /* with MODE_NONE: the write was left out, but still orders the transaction */
     uint8_t spoiled; /* of an inner transaction: the rights that have been used on it since, */
     uint64_t outdated_by; /* and by which other inner one, or 0 */

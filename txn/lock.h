@@ -60,9 +60,10 @@ struct resource {
     bool is_page;      /* one of many alike, which nobody minds being taken together */
 };
 
+/* The low byte of a major is a kind. Like resources of neighbouring objects stay neighbours. */
 static inline uint64_t resource_hash(struct key key)
 {
-    return hash_number(hash_number(key.major) + key.minor);
+    return hash_number(key.major >> 8) + hash_number((key.minor << 8 | (key.major & 0xff)) << 6);
 }
 
 enum deadlock_policy {

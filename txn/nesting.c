@@ -126,6 +126,7 @@ static void disturb(struct txn *outer, struct key key, enum lock_mode mode, uint
         struct claim *claim = inner->id == by ? NULL : txn_find_claim(inner, key);
         if (!claim || !(claim->mode & excluded))
             continue;
+        inner->is_disturbed = true;
         claim->spoiled |= mode & RIGHTS_TO_WRITE;
         claim->outdated_by = by ? by : claim->outdated_by;
         if (claim->mode & excluded & RIGHTS_TO_WRITE)
@@ -158,9 +159,10 @@ int txn_validate_inner(struct txn *txn)
     int err = txn_check(txn);
     if (err || (err = txn_flatten(txn)) || !txn_has_changes(txn))
         return err;
-    table_each (link, &txn->claims)
-        if (claim_of(link)->outdated_by)
-            return lose(txn, claim_of(link));
+    if (txn->is_disturbed)
+        table_each (link, &txn->claims)
+            if (claim_of(link)->outdated_by)
+                return lose(txn, claim_of(link));
     txn->has_written = true;
     return 0;
 }
@@ -168,9 +170,10 @@ int txn_validate_inner(struct txn *txn)
 static void disturb_siblings(struct txn *txn)
 {
     struct txn *outer = txn->outer;
-    table_each (link, &txn->claims)
-        if (txn->has_written && (claim_of(link)->mode & RIGHTS_TO_WRITE))
-            disturb(outer, claim_of(link)->key, claim_of(link)->mode, txn->id);
+    if (txn->has_written && outer->inners.next != outer->inners.prev)
+        table_each (link, &txn->claims)
+            if (claim_of(link)->mode & RIGHTS_TO_WRITE)
+                disturb(outer, claim_of(link)->key, claim_of(link)->mode, txn->id);
     outer->serves_users |= txn->serves_users;
 }
 

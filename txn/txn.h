@@ -120,6 +120,7 @@ struct txn {
 
     /* These are for borrowing.h. */
     bool offers_reads, has_claimed_writes;
+    bool is_disturbed; /* of an inner one: some claim may be spoiled */
     struct table past_reads;
     struct list in_borrowers;
 

@@ -10,6 +10,7 @@ struct noting {
     struct named *named;
     bool writes;
     uint64_t items, bytes; /* that are new or changed */
+    bool is_for_good; /* the catalogue has the last inode's note, and no undo will take that away */
 };
 
 /* What a claim does to the count of an inode's writers. */
@@ -56,7 +57,11 @@ static int note_inode(struct noting *noting, uint64_t ino, unsigned what, enum u
     item.value[0] =
         (uint8_t)((noted & (READ_ALL | READ_EVERYTHING)) | what | writers << READ_WRITERS_SHIFT);
     item.size = 1;
-    return err ? err : note(noting, &old, &item);
+    if (!err)
+        err = note(noting, &old, &item);
+    noting->is_for_good =
+        !err && !writers && (noting->writes || (old.size && noted == item.value[0]));
+    return err;
 }
 
 static void encode_name(const struct noting *noting, uint64_t dir, const char *name,
@@ -85,7 +90,8 @@ static enum use use_of(const struct claim *claim)
     return claim->mode & RIGHTS_TO_WRITE ? USE_TO_CHANGE : USE_FOR_GOOD;
 }
 
-static int note_claim(struct noting *noting, const struct claim *claim, bool counts)
+/* A step that takes over the reads of the last would look them all up again. */
+static int note_claim(struct noting *noting, struct claim *claim, bool counts)
 {
     static const unsigned reads[RESOURCE_OPEN + 1] = {
         [RESOURCE_TREE] = READ_ATTRIBUTES | READ_DATA,
@@ -96,8 +102,12 @@ static int note_claim(struct noting *noting, const struct claim *claim, bool cou
     unsigned kind = key_type(claim->key);
     if (kind == RESOURCE_NAME)
         return note_name(noting, key_ino(claim->key), claim->label);
-    return note_inode(noting, key_ino(claim->key), claim->mode & RIGHT_READ ? reads[kind] : 0,
-                      counts ? use_of(claim) : USE_NOT_COUNTED);
+    if (claim->noted && lock_covers(claim->noted, claim->mode))
+        return 0;
+    int err = note_inode(noting, key_ino(claim->key), claim->mode & RIGHT_READ ? reads[kind] : 0,
+                         counts ? use_of(claim) : USE_NOT_COUNTED);
+    claim->noted = noting->is_for_good ? claim->mode : MODE_NONE;
+    return err;
 }
 
 /*
@@ -142,7 +152,7 @@ static int note_all(struct noting *noting, const struct view *by)
     bool is_undo = view_undoes(by) && by->replayed.at[0].leaves == HISTORY_UNDONE;
     int err = is_undo ? 0 : changes_each_inode(by->txn, note_if_made, noting);
     table_each (link, &own->claims) {
-        const struct claim *claim = claim_of(link);
+        struct claim *claim = claim_of(link);
         bool is_lent = is_of_a_step(own, claim->key);
         bool can_wait = (key_type(claim->key) == RESOURCE_NAME && (claim->mode & RIGHT_WRITE)) ||
                         (by->outer && txn_find_claim(by->txn, claim->key));

@@ -5,6 +5,7 @@
 #define SHORT_CHAIN 8
 #define BUCKETS_MIN 64 /* that memory is taken for */
 #define SPLITS_PER_INSERT 4
+#define LOOK_AHEAD 16
 
 /* A bucket that is not in use yet still has its entries in its twin, in the lower half. */
 static size_t index_of(const struct table *table, uint64_t hash)
@@ -96,9 +97,11 @@ struct table_link *table_walk(const struct table *table, const struct table_link
 {
     if (after && after->next)
         return after->next;
-    for (size_t i = after ? index_of(table, after->hash) + 1 : 0; i <= table->last; i++)
+    for (size_t i = after ? index_of(table, after->hash) + 1 : 0; i <= table->last; i++) {
+        __builtin_prefetch(chain(table, i + LOOK_AHEAD));
         if (chain(table, i))
             return chain(table, i);
+    }
     return NULL;
 }
 

@@ -22,11 +22,14 @@ struct table {
     size_t last; /* of the buckets in use; below `mask` while the table grows */
 };
 
-/* A bijection: two numbers never share a hash. */
+/*
+ * A bijection: two numbers never share a hash. Each run of 64 gets neighbouring buckets, since
+ * inodes and pages are mostly used in their order, and a large table is slow only by cache misses.
+ */
 static inline uint64_t hash_number(uint64_t n)
 {
-    n *= UINT64_C(0x9e3779b97f4a7c15);
-    return n ^ n >> 32;
+    uint64_t run = (n & ~UINT64_C(63)) * UINT64_C(0x9e3779b97f4a7c15);
+    return (run | (n & 63)) ^ run >> 32;
 }
 
 /* Cannot fail: a table that finds no memory to grow gets longer chains. */

@@ -241,13 +241,10 @@ bool warm_keep(struct server *server, struct view *view)
     if (!warmth)
         return false;
     size_t claims = view->txn->past_reads.count;
-    size_t nodes = 0;
-    list_each (node, &view->cached, struct node, in_view)
-        nodes++;
-    warmth->items = nodes + claims;
+    warmth->items = view->cached_count + claims;
     if (!warmth->cold_claims)
         warmth->cold_claims = claims;
-    if (!warmth->is_vacated || warmth->is_spoiled || nodes < NODES_MIN ||
+    if (!warmth->is_vacated || warmth->is_spoiled || view->cached_count < NODES_MIN ||
         warmth->items > ITEMS_MAX || claims > 2 * warmth->cold_claims + CLAIMS_SLACK) {
         forget(warmth);
         return false;

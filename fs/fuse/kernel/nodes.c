@@ -75,6 +75,7 @@ struct node *node_look_up(struct server *server, struct view *view, uint64_t ino
         node->id = choose_id(server, node);
         table_insert(&server->nodes->table, &node->link, node_hash(view, ino));
         list_insert(&view->cached, &node->in_view);
+        view->cached_count++;
     }
     node->lookups++;
     node->found_in = dir;
@@ -86,6 +87,7 @@ static void drop(struct server *server, struct node *node)
 {
     table_remove(&server->nodes->table, &node->link);
     list_remove(&node->in_view);
+    node->view->cached_count--;
     free(node);
 }
 
@@ -136,8 +138,10 @@ void node_move(struct server *server, struct node *node, struct view *view)
 {
     table_remove(&server->nodes->table, &node->link);
     list_remove(&node->in_view);
+    node->view->cached_count--;
     view_release(node->view);
     node->view = view_hold(view);
+    view->cached_count++;
     table_insert(&server->nodes->table, &node->link, node_hash(view, node->ino));
     list_insert(&view->cached, &node->in_view);
 }
