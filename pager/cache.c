@@ -35,6 +35,7 @@ static void add_spare(struct cache *cache, struct page *page)
 
 static void recycle(struct cache *cache, struct page *page)
 {
+    cache->epoch++;
     if (cache->spare_count < SPARE_MAX)
         add_spare(cache, page);
     else
@@ -59,6 +60,7 @@ struct page *cache_take(struct cache *cache)
     list_remove(&page->link);
     cache->spare_count--;
     cache->drafts++;
+    cache->epoch++;
     page->addr = 0;
     page->dirty = page->is_node = page->unlogged = false;
     return page;

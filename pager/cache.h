@@ -31,7 +31,8 @@ struct cache {
     struct list clean; /* least recently used first */
     struct list dirty, spare;
     size_t dirty_count, spare_count, unlogged_count;
-    size_t drafts; /* pages that cache_take() gave out and that have no address yet */
+    size_t drafts;  /* pages that cache_take() gave out and that have no address yet */
+    uint64_t epoch; /* grows whenever a page comes or goes, or a tree changes its shape */
     uint64_t hits, misses, written;
 };
 

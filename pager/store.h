@@ -64,6 +64,7 @@ struct store {
     struct space space;
     struct spacemap spacemap;
     struct cache cache;
+    struct tree_fingers fingers;
     struct reclaim reclaim;
     struct tree files, meta, saves, shares, catalogue;
     uint64_t seq, durable_seq;

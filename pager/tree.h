@@ -84,6 +84,17 @@ struct tree_path {
     } step[NODE_LEVELS];  /* by level, so the leaf comes first */
 };
 
+/* The leaves that were last searched, since the next search is mostly nearby. */
+struct tree_fingers {
+    struct tree_finger {
+        uint64_t epoch; /* of the cache */
+        enum tree_kind kind;
+        struct page_ref root;
+        struct tree_step leaf;
+    } at[8];
+    unsigned oldest;
+};
+
 #define TREE_ANY_LEVEL NODE_LEVELS
 
 /* For code that walks nodes itself. The pages hold for as long as cache.h says. */

@@ -119,12 +119,43 @@ bool tree_path_found(const struct tree_path *path, struct key key)
     return key_equal(key_reached(path, &is_item), key) && is_item;
 }
 
+static bool is_same_node(struct page_ref a, struct page_ref b)
+{
+    return a.addr == b.addr && a.sum == b.sum;
+}
+
+static bool leads_to(const struct tree_finger *finger, const struct tree *tree, struct key key)
+{
+    return finger->epoch == tree->store->cache.epoch && is_same_node(finger->root, tree->root) &&
+           finger->kind == tree->kind && !key_less(key, finger->leaf.floor) &&
+           key_less(key, finger->leaf.bound);
+}
+
+/* As tree_descend(), but the path may have only its leaf. */
+static int find_leaf(const struct tree *tree, struct key key, struct tree_path *path)
+{
+    struct tree_fingers *fingers = &tree->store->fingers;
+    for (size_t i = 0; i < COUNT_OF(fingers->at) && !tree_is_empty(tree) && !tree->broken; i++) {
+        if (!leads_to(&fingers->at[i], tree, key))
+            continue;
+        path->height = 1;
+        path->step[0] = fingers->at[i].leaf;
+        path->step[0].index = node_search(path->step[0].page->bytes, key);
+        return 0;
+    }
+    int err = tree_descend(tree, key, path);
+    if (!err && path->height)
+        fingers->at[fingers->oldest++ % COUNT_OF(fingers->at)] =
+            (struct tree_finger){tree->store->cache.epoch, tree->kind, tree->root, path->step[0]};
+    return err;
+}
+
 int tree_seek(const struct tree *tree, struct key from, struct key last, struct item *item)
 {
     for (;;) {
         struct tree_path path;
         store_trim(tree->store);
-        int err = tree_descend(tree, from, &path);
+        int err = find_leaf(tree, from, &path);
         if (err)
             return err;
         bool is_item;
@@ -166,11 +197,6 @@ int tree_get(const struct tree *tree, struct key key, struct item *item)
 static struct key key_min(struct key a, struct key b)
 {
     return key_less(a, b) ? a : b;
-}
-
-static bool is_same_node(struct page_ref a, struct page_ref b)
-{
-    return a.addr == b.addr && a.sum == b.sum;
 }
 
 static bool about_to_meet(const struct descent *a, const struct descent *b)

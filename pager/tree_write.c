@@ -23,6 +23,7 @@ static struct page *new_draft(struct tree *tree, unsigned level)
 static void drop_node(struct tree *tree, struct page_ref ref)
 {
     tree->nodes--;
+    tree->store->cache.epoch++;
     if (ref.addr) {
         reclaim_node(tree->store, tree->kind, ref);
     } else {
