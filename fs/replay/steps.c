@@ -14,10 +14,17 @@ static int by_inode_and_name(const void *a, const void *b)
     return order ? order : array_compare_numbers(&left->gained, &right->gained);
 }
 
+static int compare_and_breathe(const void *a, const void *b, void *store)
+{
+    breath_offer(store);
+    return by_inode_and_name(a, b);
+}
+
 void replay_sort(struct replay *replay)
 {
     if (replay->steps.count)
-        qsort(replay->steps.at, replay->steps.count, sizeof(*replay->steps.at), by_inode_and_name);
+        qsort_r(replay->steps.at, replay->steps.count, sizeof(*replay->steps.at),
+                compare_and_breathe, replay->view->fs->store);
 }
 
 /* The first step of the inode that does not come before these names. */

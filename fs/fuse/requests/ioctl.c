@@ -36,6 +36,7 @@ int ioctl_give_turn(struct call *call, uint64_t *turn_ends)
     store_unlock(store);
     usleep(PAUSE_MICROSECONDS);
     store_lock(store);
+    breath_allow(store); /* for a turn that runs over, as when a workspace spills */
     *turn_ends = clock_now() + TURN;
     return call->server->phase != PHASE_SERVING || fuse_req_interrupted(call->req) ? -EINTR : 0;
 }

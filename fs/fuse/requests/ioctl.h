@@ -40,8 +40,8 @@ int ioctl_begin_view(struct call *call, struct view *outer, struct txn_options *
 int ioctl_enter(struct call *call, uint64_t id);
 
 /*
- * For long work: lets go of the mutex now and then. -EINTR if the work is to stop. `*turn_ends`
- * starts as 0.
+ * For long work: lets go of the mutex now and then, and allows breaths. -EINTR if the work is to
+ * stop. `*turn_ends` starts as 0.
  */
 int ioctl_give_turn(struct call *call, uint64_t *turn_ends);
 
