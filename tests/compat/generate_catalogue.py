@@ -2,7 +2,8 @@
 
     python3 -m pytest tests/compat/generate_catalogue.py
 
-It has every kind of version, a catalogue of more than one page, and a log to redo.
+It has every kind of version, a catalogue of more than one page, an index of entries by path, and
+a log to redo.
 """
 
 import json
@@ -20,6 +21,11 @@ from snapshots.helpers import PAGE, save, snapshot, snapshots, write_at
 def fill(mount, rng):
     plain(mount, "mkdir src; for n in $(seq 200); do echo $n > src/$n; done")
     save(mount / "src/large", rng.randbytes(70 * PAGE - 9))
+    plain(mount, "mkdir early; echo first > early/0")
+    for n in range(1, 40):
+        plain(mount, f"echo {n} > early/{n}")
+    plain(mount, "mv early indexed")
+    mount.sync()
     snapshot(mount, "first")
     with crashing(mount, "src/large"):
         write_at(mount / "src/large", PAGE, rng.randbytes(PAGE + 5))
@@ -54,6 +60,7 @@ def test_generate_catalogue(mounts):
     mount.kill()
     anatomy = Anatomy(mount.image)
     assert anatomy.records() and anatomy.nodes(anatomy.newest.catalogue)[0].level > 0
+    assert sum(major > 2**63 + 2 for major, _, _ in anatomy.catalogue()) > 80
     image = mount.image.read_bytes()
 
     trees = {"live": describe(mount.start().path), "rescued": describe(mount / ".pactfs/rescued")}

@@ -49,3 +49,10 @@ def test_its_work_goes_on(mounts, old):
     assert (view(mount, "parts") / "late").read_text() == "failed\n"
     at(mount, "commit", "updated")
     assert plain(mount, "cat src/7 src/8") == "7\nmine\ntheirs\n"
+
+
+def test_its_index_finds_entries_by_path(mounts, old):
+    mount = mounts(FOR_EVER, image=old.image)
+    expected = [entry["number"] for entry in old.entries
+                if entry["command"].endswith(("early/17'", "mv early indexed'"))]
+    assert len(expected) == 2 and numbers(mount, "--path", "early/17") == expected
