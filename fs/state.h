@@ -50,7 +50,8 @@ struct view {
         uint64_t version; /* of the named transaction that it is to merge; or 0 */
     } review;
     bool awaits_writers, is_dry;
-    struct timespec renews_since; /* or 0: see ops/renewal.h */
+    bool renews;                  /* see ops/renewal.h */
+    struct timespec renews_since; /* or 0 */
     struct {
         ARRAY(char *) paths;
         pid_t pid;

@@ -1,6 +1,5 @@
 #include "fs/ops/renewal.h"
 
-#include "fs/named/named.h"
 #include "fs/records/inode.h"
 #include "fs/records/version.h"
 #include "fs/views/changes.h"
@@ -27,10 +26,15 @@ void renewal_deal_times(renewals *list, struct timespec now)
     }
 }
 
+static struct view *outermost_of(const struct view *view)
+{
+    return txn_outermost(view->txn)->owner;
+}
+
 /* A time from before the transaction was chosen by a program such as tar(1), and stays. */
 static void note_successor(const struct view *view, const struct inode *old, const char *path)
 {
-    struct view *outermost = txn_outermost(view->txn)->owner;
+    struct view *outermost = outermost_of(view);
     struct timespec *since = &outermost->renews_since;
     struct reach new;
     if (!path_follow(view->fs, &view->txn->sees, path, &new) && !*new.rest &&
@@ -43,7 +47,7 @@ static void note_successor(const struct view *view, const struct inode *old, con
 static bool may_have_replaced(const struct view *view)
 {
     return view->txn && view->txn->state == TXN_ACTIVE && txn_has_changes(view->txn) &&
-           !view->replayed.count && !view->merging && !view->is_dry && !named_around(view);
+           outermost_of(view)->renews && !view->replayed.count && !view->merging && !view->is_dry;
 }
 
 /* A prompt reads git's own files all the time, and builds nothing of them. */

@@ -2,9 +2,9 @@
  * Giving files the time of the commit, so that make(1) rebuilds what was made of their old
  * contents. They keep their order, so that what was out of date among them stays so.
  *
- * Plain work reads a file's old contents until the transaction that has changed it commits. If it
- * does, that file is renewed, with all that the transaction wrote later. Otherwise the times stay,
- * since build tools and git have noted them.
+ * Plain work reads a file's old contents until the run that has changed it commits. If it does,
+ * that file is renewed, with all that the run wrote later. Otherwise the times stay, since build
+ * tools and git have noted them. So do those of a transaction without PACTFS_YIELDING.
  */
 #pragma once
 

@@ -46,9 +46,10 @@ int view_begin(struct fs *fs, const struct txn_options *options, struct view **v
     struct overlay committed = fs_committed(fs);
     if (fs->txns.contenders == 1 && !options->read_only)
         err = session_claim_all(fs, &committed);
-    if (!err)
-        return view_of_txn(txn, &fs->views, view);
-    txn_free(txn);
+    if (err)
+        txn_free(txn);
+    else if (!(err = view_of_txn(txn, &fs->views, view)))
+        (*view)->renews = options->yields;
     return err;
 }
 

@@ -157,6 +157,12 @@ def test_show_and_diff_fold_on_a_terminal_only(checkout, shell):
     assert len(json.loads(shell(f"{show} --json"))["changes"]) == 7
 
 
+def test_an_undo_folds_what_it_has_put_back(shell):
+    shell("rm -r node_modules NOTES .git/HEAD")
+    assert shell("pactfs undo").splitlines()[1:] == [
+        "A\tNOTES", "ignored by git: 3 added (node_modules/)", ".git: 1 added (HEAD)"]
+
+
 def test_a_review_folds_and_can_list_everything(checkout, shell):
     shell.type(f"pactfs run --review -- sh -c '{MIXED}'\n")
     assert shell.read_until("[l]ist: ").splitlines()[-5:-1] == FOLDED

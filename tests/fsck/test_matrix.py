@@ -47,7 +47,8 @@ VICTIMS = {
     "newest root": Victim(lambda p: p.anatomy.newest.addr, "root", crashed=True),
     "older root": Victim(lambda p: p.anatomy.older.addr, "root", crashed=True),
     "log record": Victim(lambda p: p.anatomy.records()[1], "log", range(3, 4), "logged-3", True),
-    "logged page": Victim(lambda p: p.anatomy.records()[1] + 1, "log", range(3, 4), "logged-3", True),
+    "logged page":
+        Victim(lambda p: p.anatomy.records()[1] + 1, "log", range(3, 4), "logged-3", True),
     "map index": Victim(lambda p: p.anatomy.newest.space, "allocation"),
     "map bitmap": Victim(lambda p: p.anatomy.bitmap(), "allocation", crashed=True),
     "tree top": Victim(lambda p: p.anatomy.newest.files, "tree", crashed=True),

@@ -176,3 +176,16 @@ def test_random_bursts_with_open_files_are_undone_as_they_stood(mounts, rng):
             if entry["number"] > last and entry["deleted"]:
                 at(mount, "undo", str(entry["number"]))
         assert_same_tree(before, mount.path, TIMES)
+
+
+def test_the_advice_after_a_conflict_does_not_wait_for_a_writer(mounts):
+    mount = mounts("lock_timeout=1h")
+    plain(mount, "seq 9 > f; echo 1 > g")
+    record(mount, "sed -i 1d f g")
+    with opened(mount / "f") as fd:
+        os.pwrite(fd, b"x", 14)
+        os.fsync(fd)
+        os.pwrite(fd, b"y", 14)
+        said = at(mount, "undo", status=75).stderr
+    assert "--partial" in said and "--merge" not in said
+    assert f"(pid {os.getpid()}) has closed the file" in said

@@ -45,6 +45,13 @@ def test_a_sync_or_a_stop_commits_the_youngest_lines(mounts, stop):
     assert ((mount / "log").read_text(), mount.status()["rescued"]["files"]) == ("line", 0)
 
 
+def test_a_log_that_is_still_empty_commits_too(mounts):
+    mount = mounts("max_append=50ms")
+    with opened(mount / "log", APPEND):
+        wait_until(lambda: not uncommitted(mount), "the log to commit")
+        assert plain(mount, "pactfs run --dry-run -- rm log") == "D\tlog\n"
+
+
 def test_it_can_be_turned_off(mounts):
     mount = mounts("max_append=0,save_interval=50ms")
     with opened(mount / "log", APPEND) as fd:

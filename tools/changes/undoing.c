@@ -5,6 +5,7 @@
 
 #include "fs/views/path.h"
 #include "tools/changes/comparison.h"
+#include "tools/changes/folding.h"
 #include "tools/changes/text_merge.h"
 #include "tools/mounts/notices.h"
 
@@ -263,15 +264,21 @@ void undoing_free(struct undoing *undoing)
 
 void undoing_print_changes(const struct undoing *undoing)
 {
-    const json_t *all = changes_in(undoing->changes);
+    struct folding folding =
+        folding_begin(undoing->target->mount.point, changes_in(undoing->changes));
+    json_t *unfolded = folding_select(&folding, undoing->changes, FOLD_NONE);
+    const json_t *all = changes_in(unfolded);
     json_t *first = cli_must(json_pack("{s[]}", "changes"));
     for (int in_git = 0; in_git < 2 && !undoing->dry_run; in_git++)
         for (size_t i = 0;
              i < json_array_size(all) && json_array_size(changes_in(first)) < LISTED_MAX; i++)
             if (path_is_within(cli_json_text(json_array_get(all, i), "path"), ".git") == in_git)
                 json_array_append(changes_in(first), json_array_get(all, i));
-    changes_print_list(undoing->dry_run ? undoing->changes : first);
+    changes_print_list(undoing->dry_run ? unfolded : first);
     if (!undoing->dry_run && json_array_size(all) > LISTED_MAX)
         printf("and %zu more\n", json_array_size(all) - LISTED_MAX);
+    folding_print(&folding, undoing->changes);
     json_decref(first);
+    json_decref(unfolded);
+    folding_end(&folding);
 }

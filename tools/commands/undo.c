@@ -6,6 +6,8 @@
 #include "tools/changes/rewind.h"
 #include "tools/cli/moment.h"
 #include "tools/commands/commands.h"
+#include "tools/mounts/programs.h"
+#include "tools/mounts/query.h"
 
 #define PROBED_MAX 50 /* with more conflicts, whether a merge would work is not tried */
 #define VERSIONS_AT_ONCE 16
@@ -179,16 +181,41 @@ static bool would_work(struct job *job, enum undoing_way way)
     return !undoing_run(undoing) && json_array_size(json_object_get(undoing->changes, "changes"));
 }
 
-/* Each is tried first, in a transaction that does not commit. */
-static void advise(struct job *job, size_t conflicts)
+/* A program that has one of the paths open for writing, to free; or NULL. */
+static char *find_writer(const struct job *job, const json_t *paths)
 {
-    enum undoing_way tried = job->undoing.way;
+    json_t *status =
+        job->target.is_named ? NULL : mount_report(job->target.root, PACTFS_QUERY_STATUS);
+    const json_t *sessions = json_object_get(status, "sessions");
+    char *writer = NULL;
+    for (size_t i = 0; !writer && i < json_array_size(sessions); i++) {
+        const json_t *session = json_array_get(sessions, i);
+        for (size_t j = 0; !writer && j < json_array_size(paths); j++)
+            if (!strcmp(cli_json_text(session, "path"),
+                        cli_json_text(json_array_get(paths, j), "path")))
+                writer = program_describe((pid_t)cli_json_number(session, "pid"));
+    }
+    json_decref(status);
+    return writer;
+}
+
+/* Each is tried first, in a transaction that does not commit. A merge would wait for a writer. */
+static void advise(struct job *job, const json_t *paths)
+{
+    char *writer = find_writer(job, paths);
+    bool may_merge =
+        !writer && job->undoing.way != UNDOING_MERGES && json_array_size(paths) <= PROBED_MAX;
     cli_note("these would work:");
-    if (tried != UNDOING_MERGES && conflicts <= PROBED_MAX && would_work(job, UNDOING_MERGES))
+    if (may_merge && would_work(job, UNDOING_MERGES))
         cli_note("  %s --merge    # keeps the later work, by line", job->typed);
     if (would_work(job, UNDOING_SKIPS))
         cli_note("  %s --partial  # leaves those paths as they are", job->typed);
-    cli_note("  %s --force    # replaces the later work, which stays in the history", job->typed);
+    if (writer)
+        cli_note("  %s --force    # once %s has closed the file", job->typed, writer);
+    else
+        cli_note("  %s --force    # replaces the later work, which stays in the history",
+                 job->typed);
+    free(writer);
 }
 
 static int explain_conflict(struct job *job)
@@ -200,7 +227,7 @@ static int explain_conflict(struct job *job)
     list_paths("conflict", &undoing->unmerged);
     transaction_list_paths(undoing->reason, "conflict");
     if (undoing->way != UNDOING_FORCES && undoing->way != UNDOING_SKIPS)
-        advise(job, json_array_size(json_object_get(undoing->reason, "paths")));
+        advise(job, json_object_get(undoing->reason, "paths"));
     return EXIT_CONFLICT;
 }
 

@@ -18,8 +18,8 @@ of a name are shown as \\xNN.
 
 On a terminal, *log*, *show* and *diff* are coloured, and go through *PACTFS_PAGER*,
 *PAGER* or *less*(1); *--color* *auto*|*always*|*never*, *NO_COLOR* and *--no-pager*
-change that. There they and reviews fold what git ignores, and .git, into a line
-each, unless such a path is named.
+change that. There they, *undo* and reviews fold what git ignores, and .git, into
+a line each, unless such a path is named.
 
 Pages such as transactions.md are in /usr/share/doc/pactfs/reference, and the
 guide is beside that.

@@ -277,6 +277,8 @@ static int create_file(struct call *call)
     struct creation what = {.mode = call->attributes.mode, .open = true};
     struct inode inode;
     int err = fs_create(&call->op, call->node->ino, call->name, &what, &inode);
+    if (!err && call_is_plain(call) && (call->flags & O_APPEND)) /* a log, even with no line yet */
+        session_find(call->server->fs, inode.ino)->appended = true;
     /*
      * A commit made the name after the kernel found it absent: have it look again, and open that.
      */
