@@ -84,6 +84,7 @@ pactfs_sources = files(
   'landing/renames.c',
   'landing/repository.c',
   'landing/resolve.c',
+  'landing/settings.c',
   'landing/times.c',
   'main.c',
   'mounts/apparmor.c',

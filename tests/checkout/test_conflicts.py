@@ -157,3 +157,11 @@ def test_a_restore_names_what_it_waits_for_and_can_leave_that_out(busy):
     assert busy.sh("ls -d .env docs 2> /dev/null || true") == "docs\n"
     busy.pactfs("snapshot", "restore", "s", *logs)
     assert busy.sh("cat .env") == "SECRET=1\n"
+
+
+def test_going_back_in_time_with_a_subdirectory_leaves_the_rest(checkout, shell):
+    shell("rm src/a.js")
+    shell("rm NOTES")
+    assert "--only" in checkout.pactfs("undo", "src", "--dry-run").stderr
+    checkout.pactfs("undo", "src", "--to", "1w")
+    checkout.sh("test -e src/a.js; test ! -e NOTES")

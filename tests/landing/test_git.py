@@ -23,6 +23,21 @@ def test_three_that_build_and_commit_all_land(checkout, option):
     assert_sound(checkout)
 
 
+def test_settings_that_both_sides_have_added_are_merged_by_key(checkout):
+    checkout.sh("git config old.gone 1; git config old.kept 1")
+    for name in "abc":
+        work(checkout, name, f"""git remote add {name} '../{name} #é'; git config --unset old.gone
+            git config --add remote.{name}.fetch more; git config shared.key {name == "c"}""")
+    checkout.pactfs("commit", "a", "--merge")
+    checkout.pactfs("commit", "b", "--merge")
+    assert checkout.sh("git config --get-regexp '^(old|shared|remote.b)'").splitlines() == [
+        "old.kept 1", "shared.key False", "remote.b.url ../b #é",
+        "remote.b.fetch +refs/heads/*:refs/remotes/b/*", "remote.b.fetch more"]
+    assert checkout.sh("git remote") == "a\nb\n"
+    assert "conflict: .git/config" in checkout.pactfs("commit", "c", "--merge", status=75).stderr
+    assert_sound(checkout)
+
+
 def test_force_keeps_the_commits_of_others_where_lines_clash(checkout):
     work(checkout, "w", edit("NOTES", 1, "mine") + "; git commit -qm mine NOTES")
     checkout.sh(edit("NOTES", 1, "theirs") + "; git commit -qm theirs NOTES")

@@ -41,7 +41,7 @@ uint64_t moment_parse(const struct cli_syntax *syntax, const char *option, const
     if (matches("(^|[^0-9/])[0-9]{1,2}[/.][0-9]{1,2}[/.][0-9]|^[0-9]{1,2}/[0-9]{1,2}( |$)", text))
         cli_usage(syntax, "%s: '%s' could be day or month first; write it like 2026-05-04", option,
                   text);
-    if (matches("^[0-9.]+ ?(ms|[smhd])( ago)?$", text)) {
+    if (matches("^[0-9.]+ ?(ms|[smhdw])( ago)?$", text)) {
         char *span =
             cli_format("%.*s", (int)(strlen(text) - (strcasestr(text, " ago") ? 4 : 0)), text);
         for (char *at = span; *at; at++)

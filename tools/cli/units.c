@@ -57,8 +57,8 @@ uint64_t cli_nanoseconds(const struct cli_syntax *syntax, const char *option, co
         const char *name;
         uint64_t length;
     } units[] = {
-        {"", SECOND},       {"ms", MILLISECOND},  {"s", SECOND},
-        {"m", 60 * SECOND}, {"h", 3600 * SECOND}, {"d", 86400 * SECOND},
+        {"", SECOND},         {"ms", MILLISECOND},   {"s", SECOND},          {"m", 60 * SECOND},
+        {"h", 3600 * SECOND}, {"d", 86400 * SECOND}, {"w", 604800 * SECOND},
     };
     long double value;
     const char *unit = read_decimal(text, &value);

@@ -293,11 +293,30 @@ static bool is_file(const char *operand)
            (stat(operand, &st) || !S_ISDIR(st.st_mode));
 }
 
+/* Like `src`. As DIR it selects no other mount than "." does, so its files may be what is meant. */
+static bool is_subdirectory(const char *operand)
+{
+    char *here = realpath(".", NULL);
+    char *there = operand && *operand != '/' ? realpath(operand, NULL) : NULL;
+    struct stat top;
+    struct stat st;
+    bool is_below = here && there && path_below(here, there) && strcmp(here, there) != 0 &&
+                    !stat(here, &top) && !stat(there, &st) && S_ISDIR(st.st_mode) &&
+                    st.st_dev == top.st_dev;
+    free(there);
+    free(here);
+    return is_below;
+}
+
 /* [DIR] [N], or [DIR] FILE. A FILE by itself may lie on a mount that is not the present one. */
 static void parse_operands(const struct cli_syntax *syntax, char **operands, struct job *job)
 {
     char **last = operands + (operands[0] && operands[1]);
-    if (is_file(*last) || (last != operands && (*last)[strspn(*last, "0123456789")])) {
+    bool is_ambiguous = last == operands && !job->undoing.only.list.count && is_subdirectory(*last);
+    if (is_ambiguous && !job->moment)
+        cli_note("a directory only selects the mount; --only takes the last change in one");
+    if (is_file(*last) || (is_ambiguous && job->moment) ||
+        (last != operands && (*last)[strspn(*last, "0123456789")])) {
         job->file = *last;
         *last = NULL;
         cli_strings_add(&job->undoing.only, job->file);

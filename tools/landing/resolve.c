@@ -79,6 +79,15 @@ static void merge_lines(struct landing *l, const struct versions *v, struct verd
         close(text);
 }
 
+static void merge_settings(struct landing *l, const struct versions *v, struct verdict *verdict)
+{
+    bool has_texts = S_ISREG(v->base.st.st_mode) && S_ISREG(v->mine.st.st_mode);
+    if (!has_texts || !(verdict->scratch_name = settings_merge(l, &v->base, &v->mine, &v->theirs)))
+        return;
+    verdict->source = file_look(l, &l->scratch, verdict->scratch_name);
+    verdict->clash = NULL;
+}
+
 /* Each bit of the mode, and the owner, are those of the side that has changed them. */
 static void merge_attributes(const struct versions *v, struct stat *st)
 {
@@ -110,6 +119,9 @@ static void merge_versions(struct landing *l, const struct versions *v, struct v
             verdict->source = v->theirs;
         else if (!file_is_like(l, &v->base, &v->theirs) && !file_is_like(l, &v->mine, &v->theirs))
             merge_lines(l, v, verdict);
+        if (verdict->clash && path_is_in_git(verdict->path) &&
+            !strcmp(basename(verdict->path), "config"))
+            merge_settings(l, v, verdict);
         merge_attributes(v, &verdict->source.st);
     }
 }

@@ -114,6 +114,10 @@ static inline bool path_is_in_git(const char *path)
     return !strncmp(path, ".git/", strlen(".git/")) || strstr(path, "/.git/");
 }
 
+/* settings.c: the name of a scratch file with the merged settings, to free; NULL if keys clash. */
+char *settings_merge(struct landing *l, const struct file *base, const struct file *mine,
+                     const struct file *theirs);
+
 /* repository.c */
 
 json_t *landing_find_git_files(struct landing *l);

@@ -64,8 +64,8 @@ _NAME_, these commands work on the steps of that named transaction.
 	change to _FILE_, in one transaction. If later work has touched the same
 	things, change nothing, say what would work and exit 75.
 
-	*--to* _TIME_ takes _FILE_, or everything, back to a time such as 12:00, 2h,
-	yesterday or 2026-05-04.
+	*--to* _TIME_ takes _FILE_, a subdirectory or everything back to a time such
+	as 12:00, 2h, yesterday or 2026-05-04.
 
 	*--only* _PATH_ and *--except* _PATH_ take a part. *--dry-run* only lists the
 	changes.
