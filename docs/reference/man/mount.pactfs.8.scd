@@ -41,8 +41,8 @@ These are for *pactfs mount*.
 
 # MOUNT OPTIONS
 
-A _TIME_ is in seconds and may have a fraction, or ends in *ms*, *s*, *m*, *h*
-or *d*. An _AGE_ must have such a unit, unless it is 0. A _SIZE_ is as in
+A _TIME_ is in seconds and may have a fraction, or ends in *ms*, *s*, *m*, *h*,
+*d* or *w*. An _AGE_ must have such a unit, unless it is 0. A _SIZE_ is as in
 *mkfs.pactfs*(8).
 
 *sessions*=*shared*|*strict*
