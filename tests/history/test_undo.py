@@ -265,7 +265,7 @@ def test_the_sides_are_read_only_and_end_with_their_entry(mount):
     with opened(side(mount, 1, "before") / "f") as fd:
         at(mount, "forget", 1)
         os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
-        with raises_errno(errno.ESTALE):
+        with raises_errno(errno.ESTALE, errno.EIO):  # Linux 7 may give the second
             os.pread(fd, 1, 20000)
     assert os.listdir(mount / ".pactfs/history") == [] and not side(mount, 1, "before").exists()
     assert plain(mount.remount(), "wc -l < copy") == "9000\n"

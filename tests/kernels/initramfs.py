@@ -14,7 +14,7 @@ from .archive import CACHE, Unavailable, cached, output, own_suite
 PACKAGES = """
     base-passwd bash dash libc-bin coreutils diffutils findutils grep sed tar mount util-linux
     acl attr e2fsprogs kmod procps strace fuse3 libjansson4 libxxhash0
-    bsdutils inotify-tools sqlite3 python3-pytest python3-pytest-timeout
+    bsdutils inotify-tools make sqlite3 python3-pytest python3-pytest-timeout
 """.split()
 UNUSED = """
     usr/share/doc usr/share/info usr/share/locale usr/share/man usr/share/perl* usr/lib/*/gconv

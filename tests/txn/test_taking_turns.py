@@ -63,7 +63,7 @@ def test_both_scripts_count(mount, script, first):
     holder = Stepper(*(IN_A_RUN if first == "run" else ()), *argv, **mount.where).reaches("read")
     second = Stepper(*(() if first == "run" else IN_A_RUN), *argv, **mount.where)
     if first == "outside":
-        wait_until(lambda: waits(mount), "the run to wait")
+        wait_until(lambda: any(wait["seconds"] > 0.5 for wait in waits(mount)), "the run to wait")
     assert (holder.finish(), second.finish(), counter(mount)) == (0, 0, 2)
 
 

@@ -3,6 +3,7 @@
 #include "fs/fuse/caches/invalidate.h"
 #include "fs/fuse/locks/ranges.h"
 #include "fs/records/entry.h"
+#include "fs/records/inode.h"
 #include "fs/views/access.h"
 #include "fs/views/session.h"
 
@@ -16,6 +17,21 @@ bool handover_is_likely(const struct call *call)
     const struct node *plain = call->op.view->txn ? plain_node(call) : NULL;
     return call->op.view->txn && view_shares_locks(call->op.view) &&
            ((plain && plain->was_locked) || ranges_next(call->server, call->node->ino, NULL));
+}
+
+void handover_reveal(const struct call *call)
+{
+    struct inode inode;
+    if (!call->op.view->txn || !view_shares_locks(call->op.view))
+        return;
+    table_each (link, &call->server->fs->sessions) {
+        struct session *session = session_of(link);
+        const struct entry *entry = session->unborn;
+        if (entry && entry->dir == call->node->ino && !strcmp(entry->name, call->name) &&
+            ranges_next(call->server, session->ino, NULL) &&
+            !inode_read(&session->txn->sees, session->ino, &inode) && !inode.size)
+            session_commit(session);
+    }
 }
 
 static bool has_only_found(const struct txn *txn, uint64_t ino)

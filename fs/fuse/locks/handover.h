@@ -16,6 +16,12 @@
 /* Whether a transaction that opens the call's file is likely to lock it before it reads. */
 bool handover_is_likely(const struct call *call);
 
+/*
+ * The call is a lookup that has to wait. If that is for an empty file which plain work has made and
+ * locked, the file commits: a transaction that went past it would make its own, and lose.
+ */
+void handover_reveal(const struct call *call);
+
 /* Rule 3: others will change the call's file before its transaction uses it. */
 void handover_expect(struct call *call);
 

@@ -7,6 +7,7 @@
 #include "fs/fuse/caches/removed_names.h"
 #include "fs/fuse/caches/stale_walks.h"
 #include "fs/fuse/caches/warm.h"
+#include "fs/fuse/locks/handover.h"
 #include "fs/fuse/requests/control_dir.h"
 #include "fs/fuse/requests/reply.h"
 #include "fs/fuse/requests/requests.h"
@@ -38,6 +39,8 @@ static int look_up(struct call *call)
         return control_dir_look_up(call);
     struct inode inode;
     int err = fs_lookup(&call->op, call->node->ino, call->name, &inode);
+    if (err == -EWAITING)
+        handover_reveal(call);
     if (err)
         return err == -ENOENT ? reply_absent(call) : retry_change(call, CHANGE_LOOKS, err);
     if (!S_ISDIR(inode.mode) && !S_ISLNK(inode.mode))
