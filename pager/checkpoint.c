@@ -22,8 +22,7 @@ static void give_disk(struct store *store)
     pthread_cond_broadcast(&store->disk_free);
 }
 
-/* Whether the record, with this many data pages, leaves alone what the older root needs of the
- * ring. */
+/* Whether the record, with this many pages, leaves alone what the older root needs of the ring. */
 static bool fits_log(const struct store *store, size_t logged_pages)
 {
     struct log_record record = store->pending.record;

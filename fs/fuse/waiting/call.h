@@ -72,7 +72,7 @@ struct call {
     bool flushed;
     bool awaited_forgets;
     unsigned awaited_walks; /* how often */
-    uint64_t drain;         /* that it waits for, or has; or 0 */
+    uint64_t barrier;       /* the number of the last that it has waited for; or 0 */
     struct {
         uint64_t ino; /* or 0 */
         pid_t pid;

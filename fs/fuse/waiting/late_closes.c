@@ -6,11 +6,11 @@
 #define QUIET_ROUNDS 2
 
 struct late_closes {
-    bool suspected;      /* since the queue was last empty, or began to be drained */
+    bool suspected;      /* since the queue was last empty, or a barrier began */
     unsigned background; /* requests, in the same time */
     unsigned reads[2];   /* under way on writers' descriptors, by the round that they began in */
 
-    uint64_t begun, finished, wanted; /* drains */
+    uint64_t begun, finished, wanted; /* barriers */
     uint64_t newest_handle;           /* when this one began */
     unsigned round, quiet_rounds;
     bool marker_out;
@@ -21,7 +21,7 @@ struct late_closes *late_closes_create(void)
     return calloc(1, sizeof(struct late_closes));
 }
 
-static bool is_draining(const struct late_closes *closes)
+static bool has_barrier(const struct late_closes *closes)
 {
     return closes->finished < closes->begun;
 }
@@ -40,7 +40,7 @@ static bool send_marker(struct server *server)
     return false;
 }
 
-static void begin_drain(struct server *server)
+static void begin_barrier(struct server *server)
 {
     struct late_closes *closes = server->late_closes;
     closes->begun++;
@@ -55,8 +55,8 @@ static void advance(struct server *server)
     struct late_closes *closes = server->late_closes;
     while (closes->finished < closes->wanted && !closes->marker_out &&
            !closes->reads[(closes->round + 1) % 2]) {
-        if (!is_draining(closes))
-            begin_drain(server);
+        if (!has_barrier(closes))
+            begin_barrier(server);
         closes->round++;
         closes->marker_out = closes->quiet_rounds++ < QUIET_ROUNDS && send_marker(server);
         if (!closes->marker_out) {
@@ -85,7 +85,7 @@ void late_closes_register(struct fuse_lowlevel_ops *ops)
 
 static bool have_come(const struct call *call)
 {
-    return call->server->late_closes->finished >= call->drain;
+    return call->server->late_closes->finished >= call->barrier;
 }
 
 static const struct wait for_closes = {have_come, .is_harmless = true};
@@ -94,9 +94,9 @@ int late_closes_await(struct call *call)
 {
     struct server *server = call->server;
     struct late_closes *closes = server->late_closes;
-    if (call->drain || !server->fs->sessions.count || !(closes->suspected || is_draining(closes)))
+    if (call->barrier || !server->fs->sessions.count || !(closes->suspected || has_barrier(closes)))
         return 0;
-    call->drain = closes->wanted = closes->begun + 1;
+    call->barrier = closes->wanted = closes->begun + 1;
     advance(server);
     return have_come(call) ? 0 : call_wait(call, &for_closes);
 }

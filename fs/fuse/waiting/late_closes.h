@@ -3,7 +3,7 @@
  * afterwards finds the file committed. Twice it does not: the RELEASE waits for reads ahead on the
  * same descriptor, and it waits in a second queue while too many others are unanswered.
  *
- * When either may have happened, requests that must follow closes wait while the queue is drained.
+ * When either may have happened, requests that must follow closes wait for a barrier.
  * A marker is sent round through the kernel, behind all that is queued. Answering what came before
  * it lets late RELEASEs in, ahead of the next marker. Two rounds that bring none end the wait.
  */
