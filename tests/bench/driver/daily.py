@@ -36,6 +36,8 @@ def take_turn(trial, row):
         "day-switch": [*sources.GIT, "switch", "-q", "-"],
         "day-build": ["make", "-sBC", "native", f"-j{host.CORES}"],
     }[row]
+    if trial.subject.is_pactfs:  # or the filing of earlier rows' work would fall into this one
+        execute(trial.bench.pactfs, "log", "-n", 1, cwd=trial.path)
     if row in ("day-search", "day-status"):
         execute(*command, cwd=trial.path)
     trial.measure(row, command)
@@ -51,7 +53,7 @@ def measure(bench):
         for trial in trials:
             lay_out(trial)
         for row in filter(bench.wants, ROWS):
-            for trial in bench.turns(trials):
+            for trial in bench.turns(trials, bench.repeats(3 if row == "day-switch" else 1)):
                 take_turn(trial, row)
             ours, off = (bench.median(duration, row, name) for name in ("pactfs", "off"))
             rows.append([ROWS[row], number(ours * 1e3),
