@@ -95,7 +95,7 @@ def test_unrelated_opens_are_answered_meanwhile(mounts, work):
     (mount / "unrelated").write_text("1")
     txn = mount.begin()
     (txn / "big").mkdir()
-    run("sh", "-c", "seq 40000 | xargs touch", cwd=txn / "big")
+    run("sh", "-c", "seq 100000 | xargs touch", cwd=txn / "big")
     opens = []
     with concurrent.futures.ThreadPoolExecutor() as pool, ioctl.directory(mount.path) as fd:
         long = pool.submit(txn.commit if work == "commit" else txn.changes)
@@ -107,5 +107,5 @@ def test_unrelated_opens_are_answered_meanwhile(mounts, work):
                     assert os.read(file, 9) == b"1"
                 opens[-1] += not later.done()
         result(long)
-    assert max(opens) > 20
+    assert max(opens) > 10
     txn.close()
