@@ -107,5 +107,5 @@ def test_unrelated_opens_are_answered_meanwhile(mounts, work):
                     assert os.read(file, 9) == b"1"
                 opens[-1] += not later.done()
         result(long)
-    assert max(opens) > 10
+    assert max(opens) > 20
     txn.close()
